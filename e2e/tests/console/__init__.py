@@ -1,0 +1,1 @@
+"""The web console, in Chromium and over plain HTTP."""
