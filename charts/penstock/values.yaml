@@ -27,6 +27,9 @@ dashboard:
 # Serve only the Gateways of the release's own namespace, with a Role in place of a ClusterRole.
 namespaced: false
 
+# Whether a Gateway may set console.manage. The operator then holds the right to write resources, in order to grant it.
+allowConsoleManage: true
+
 # With more than one, the operators elect a leader and the others stand by.
 replicas: 1
 

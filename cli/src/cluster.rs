@@ -1,6 +1,7 @@
 //! The two commands that run in pods.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -98,7 +99,8 @@ pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
     let ProxyArguments { gateway, data_dir, pod, serving } = arguments;
     let home = Home { folder: data_dir, always_logs: false };
     let (stop, client, proxy) = (process::stop_signal()?, pod_client().await?, Proxy::new(home)?);
-    penstock_console::serve(proxy.clone(), pod.listen(CONSOLE_PORT)?)?;
+    let workspace = Arc::new(crate::remote::workspace::Cluster::new(client.clone(), &gateway));
+    penstock_console::serve(proxy.clone(), workspace, pod.listen(CONSOLE_PORT)?)?;
     process::serve_in_background(pod.listen(METRICS_PORT)?, admin_routes(proxy.clone()));
     let drain = Drain { keep_accepting: KEEP_ACCEPTING, timeout: serving.drain_timeout };
     tokio::select! {

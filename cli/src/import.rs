@@ -2,9 +2,10 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use penstock_manage::yaml;
 
+use crate::files;
 use crate::process::printable;
-use crate::{files, yaml};
 
 #[derive(clap::Args)]
 pub struct Arguments {

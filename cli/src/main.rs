@@ -10,7 +10,6 @@ mod process;
 mod remote;
 mod standalone;
 mod validate;
-mod yaml;
 
 use std::process::ExitCode;
 

@@ -111,8 +111,12 @@ impl Manifests {
 
     /// A resource's name, after its file and line.
     pub fn locate(&self, namespace: &str, id: &ResourceId) -> String {
-        let found = self.resources.get(&(namespace.to_owned(), id.clone()));
-        found.map_or_else(|| id.to_string(), |(place, _)| format!("{place}: {id}"))
+        self.place(namespace, id).map_or_else(|| id.to_string(), |place| format!("{place}: {id}"))
+    }
+
+    /// A resource's file and line.
+    pub fn place(&self, namespace: &str, id: &ResourceId) -> Option<&str> {
+        Some(&self.resources.get(&(namespace.to_owned(), id.clone()))?.0)
     }
 
     /// Every Gateway with its members, and an error for each resource whose Gateway is not among them.

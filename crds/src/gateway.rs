@@ -5,8 +5,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Cache, Duration, Firewall, Logging, NAME_PATTERN, Pii, PolicyLimits, Quantity, Retry, SecretRef, Status, Storage,
-    Telemetry,
+    Cache, Console, Duration, Firewall, Logging, NAME_PATTERN, Pii, PolicyLimits, Quantity, Retry, SecretRef, Status,
+    Storage, Telemetry,
 };
 
 /// A set of proxies behind a Service of the same name, and the policy for their traffic.
@@ -32,6 +32,8 @@ pub struct GatewaySpec {
     pub telemetry: Option<Telemetry>,
     /// Where alerts are sent, beside Events and metrics. Applied outside the release gate.
     pub alerts: Option<Alerts>,
+    /// The web pages and the management API on port 4001. Applied outside the release gate.
+    pub console: Option<Console>,
     /// How traffic is treated. This is part of the released configuration.
     pub policy: Option<Policy>,
 }

@@ -14,6 +14,8 @@ use crate::{Duration, Limits, NAME_PATTERN, SHA256_PATTERN, SecretRef, Status};
     .message("only an issued token is rotated; to replace your own, add a second key and then delete this one").field_path(".rotation"))]
 #[x_kube(validation = Rule::new("[has(self.secretName), has(self.tokenRef), has(self.tokenSha256)].filter(x, x).size() <= 1")
     .message("set at most one of secretName, tokenRef and tokenSha256"))]
+#[x_kube(validation = Rule::new("!has(self.retiredTokens) || has(self.tokenSha256)")
+    .message("goes with tokenSha256; for an issued token use rotation").field_path(".retiredTokens"))]
 #[serde(rename_all = "camelCase")]
 pub struct GatewayKeySpec {
     /// The Gateway that accepts this key. Default: the one named penstock.
@@ -26,6 +28,10 @@ pub struct GatewayKeySpec {
     /// The SHA-256 of a token of your own, as 64 hex digits, in place of an issued one.
     #[schemars(pattern(SHA256_PATTERN))]
     pub token_sha256: Option<String>,
+    /// Earlier tokens that go on working for a time beside tokenSha256. The console writes these when it rotates a key.
+    #[serde(default)]
+    #[schemars(length(max = 8))]
+    pub retired_tokens: Vec<RetiredToken>,
     /// What the key may call: `*`, `provider:<name>`, `model:<name>` (a * stands for any text) and `function:<name>`.
     /// Scopes of one kind are alternatives; provider and model scopes must both hold for every target. Default: `*`.
     #[schemars(length(min = 1, max = 256), inner(length(min = 1, max = 300)))]
@@ -61,6 +67,17 @@ pub struct GatewayKeySpec {
     pub limits: Option<Limits>,
     /// When an issued token is replaced.
     pub rotation: Option<Rotation>,
+}
+
+/// A token that has been replaced.
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+pub struct RetiredToken {
+    /// Its SHA-256, as 64 hex digits.
+    #[schemars(pattern(SHA256_PATTERN))]
+    pub sha256: String,
+    /// When it stops working, as in 2030-01-01T00:00:00Z.
+    #[schemars(length(max = 64), extend("format" = "date-time"))]
+    pub until: String,
 }
 
 /// The Gateway that a key belongs to.

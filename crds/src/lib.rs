@@ -4,6 +4,7 @@
 //! a default in the schema would leave GitOps tools reporting a difference for ever.
 
 mod cache;
+mod console;
 mod function;
 mod gateway;
 mod guards;
@@ -20,6 +21,7 @@ mod telemetry;
 mod values;
 
 pub use cache::*;
+pub use console::*;
 pub use function::*;
 pub use gateway::*;
 pub use guards::*;

@@ -12,7 +12,7 @@ pub struct Storage {
     pub sqlite: Option<Sqlite>,
     /// A database that this Gateway's proxies share, and no other's.
     pub postgres: Option<Postgres>,
-    /// The same, for more traffic. It takes over the request log from postgres.
+    /// The same, for more traffic. It takes over the request log from postgres, which keeps the accounts.
     pub clickhouse: Option<ClickHouse>,
     /// How long records are kept, at least. They go a whole day at a time. Default: 720h.
     pub retention: Option<Duration>,

@@ -30,6 +30,15 @@ rules:
       - {{ . }}/status
       {{- end }}
     verbs: [patch]
+  {{- if .Values.allowConsoleManage }}
+  # It uses none of these, and holds them in order to grant them to the proxies of a Gateway with console.manage.
+  - apiGroups: [penstock.dev]
+    resources:
+      {{- range include "penstock.kinds" . | splitList " " }}
+      - {{ . }}
+      {{- end }}
+    verbs: [create, patch, delete]
+  {{- end }}
   # What it makes for each Gateway and GatewayKey, and the Secrets that Providers name.
   - apiGroups: [""]
     resources: [configmaps, secrets, services, serviceaccounts]

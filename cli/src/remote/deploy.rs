@@ -11,11 +11,11 @@ use kube::Api;
 use kube::api::{DeleteParams, Patch, PatchParams};
 use penstock_compiler::{Resource, ResourceId, Specs, gate_is_open};
 use penstock_crds::Kind;
+use penstock_manage::{manifest, readiness};
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
-use super::inspect::readiness;
-use super::{Remote, Target, emit, manifest};
+use super::{Remote, Target, emit};
 use crate::digest::whole_gateway;
 use crate::files::Paths;
 use crate::process::{self, say};

@@ -1,21 +1,12 @@
 //! `status`, `history` and `export`.
 
 use anyhow::Result;
-use penstock_compiler::{Entry, Resource};
-use penstock_crds::Status;
+use penstock_compiler::Entry;
+use penstock_manage::{manifest, readiness, yaml};
 use serde_json::{Value, json};
 
-use super::{Target, emit, manifest, table};
+use super::{Target, emit, table};
 use crate::process::say;
-use crate::yaml;
-
-/// Ready, reason and message, unless the status is about an earlier generation.
-pub(super) fn readiness<'a>(resource: &Resource, status: &'a Status) -> (bool, &'a str, &'a str) {
-    let ready = status.condition("Ready").filter(|_| status.observed_generation == resource.generation);
-    ready.map_or((false, "Unseen", "Waiting for the operator"), |ready| {
-        (ready.status == "True", &ready.reason, &ready.message)
-    })
-}
 
 pub async fn status(target: Target) -> Result<()> {
     let remote = target.connect(None).await?;

@@ -4,18 +4,19 @@ pub mod deploy;
 pub mod diff;
 pub mod inspect;
 pub mod release;
+pub mod workspace;
 
 use std::io::Write;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use kube::api::{DynamicObject, ListParams};
+use kube::api::{DynamicObject, ListParams, ObjectMeta};
 use kube::{Api, Client};
 use penstock_compiler::{Resource, State};
 use penstock_controller::snapshots;
-use penstock_crds::{API_VERSION, DEFAULT_GATEWAY, Kind, Status};
+use penstock_crds::{DEFAULT_GATEWAY, Kind, Status};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::manifests::Group;
 
@@ -76,6 +77,11 @@ impl Remote {
 
     /// Of every Gateway in the namespace.
     async fn all_resources(&self) -> Result<Vec<(Arc<Resource>, Status)>> {
+        Ok(self.objects().await?.into_iter().map(|(resource, status, _)| (resource, status)).collect())
+    }
+
+    /// The same, each with its metadata.
+    async fn objects(&self) -> Result<Vec<(Arc<Resource>, Status, ObjectMeta)>> {
         let mut all = Vec::new();
         for kind in Kind::ALL {
             let listed = self.api(kind).list(&ListParams::default()).await;
@@ -83,10 +89,10 @@ impl Remote {
                 format!("cannot list the {kind}s in {}; is Penstock installed there?", self.namespace)
             })? {
                 let status = Status::deserialize(&object.data["status"]).unwrap_or_default();
-                all.push((Arc::new(Resource::read(kind, &json!(object))), status));
+                all.push((Arc::new(Resource::read(kind, &json!(object))), status, object.metadata));
             }
         }
-        all.retain(|(resource, _)| resource.guest_from().is_none());
+        all.retain(|(resource, ..)| resource.guest_from().is_none());
         Ok(all)
     }
 
@@ -103,13 +109,6 @@ impl Remote {
     async fn state(&self) -> Result<State> {
         Ok(snapshots::state(&Api::namespaced(self.client.clone(), &self.namespace), &self.gateway, false).await?)
     }
-}
-
-/// A resource as it would be committed.
-fn manifest(resource: &Resource) -> Value {
-    let mut metadata = json!({"name": resource.name()});
-    resource.marks.iter().for_each(|(field, marks)| metadata[field] = marks.clone());
-    json!({"apiVersion": API_VERSION, "kind": resource.id.kind.name(), "metadata": metadata, "spec": resource.written})
 }
 
 /// For programs, so exactly as it is.

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use kube::api::PostParams;
 use penstock_compiler::{Resource, Specs};
-use penstock_crds::{API_VERSION, DEFAULT_GATEWAY, Kind};
+use penstock_crds::Kind;
+use penstock_manage::{releases, yaml};
 use serde_json::{Value, json};
 
-use super::{Target, diff, emit};
+use super::{Target, emit};
 use crate::digest::whole_gateway;
 use crate::files::Paths;
 use crate::process::say;
-use crate::yaml;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -68,16 +68,16 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     if resources[0].0.written["releasePolicy"] == "Immediate" {
         bail!("Gateway {} has releasePolicy Immediate, so a Release would do nothing; set it to Gated", remote.gateway);
     }
+    let resources: Vec<_> = resources.into_iter().map(|(resource, _)| resource).collect();
     let pinned = match &arguments.action {
         Action::Open => None,
         Action::Publish { .. } => written.or_else(|| Some(state.specs())),
-        Action::Rollback { to: Some(name) } => Some(diff::recall(name, &resources, &state)?),
+        Action::Rollback { to: Some(name) } => Some(releases::recall(name, &resources, &state)?),
         Action::Rollback { to: None } => {
-            let before = state.history().iter().rev().nth(1).and_then(|entry| state.recall(&entry.digest));
-            Some(before.context("history has no earlier configuration")?)
+            Some(releases::before(&state.specs(), &state).context("history has no earlier configuration")?)
         }
     };
-    let known = resources.iter().map(|(resource, _)| resource).chain(files.iter().flat_map(|group| &group.members));
+    let known = resources.iter().chain(files.iter().flat_map(|group| &group.members));
     let release = arguments.next(&remote.gateway, known, pinned)?;
     if !arguments.print {
         let created =
@@ -95,22 +95,14 @@ impl Arguments {
         known: impl Iterator<Item = &'a Arc<Resource>>,
         pinned: Option<Specs>,
     ) -> Result<Value> {
-        let sequences = known.filter(|it| it.id.kind == Kind::Release).filter_map(|it| it.written["sequence"].as_i64());
-        let sequence =
-            sequences.max().unwrap_or(0).checked_add(1).context("a Release has the highest sequence there is")?;
-        let other = (gateway != DEFAULT_GATEWAY).then_some(gateway);
-        let spec = [
-            ("gatewayRef", json!(other.map(|name| json!({"name": name})))),
-            ("sequence", sequence.into()),
-            ("state", if pinned.is_some() { "Published" } else { "Active" }.into()),
-            ("digest", json!(pinned.map(|specs| specs.digest()))),
-            ("description", json!(self.description)),
-            ("author", json!(self.author)),
-            ("changeRef", json!(self.change_ref)),
-        ];
-        let spec: Value = spec.into_iter().filter(|(_, value)| !value.is_null()).collect();
-        let name = format!("{}r{sequence}", other.map(|name| format!("{name}-")).unwrap_or_default());
-        Ok(json!({"apiVersion": API_VERSION, "kind": "Release", "metadata": {"name": name}, "spec": spec}))
+        let fields = json!({
+            "state": if pinned.is_some() { "Published" } else { "Active" },
+            "digest": pinned.map(|specs| specs.digest()),
+            "description": self.description,
+            "author": self.author,
+            "changeRef": self.change_ref,
+        });
+        Ok(releases::next(gateway, known, fields)?)
     }
 
     fn show(&self, release: &Value) -> Result<()> {

@@ -57,6 +57,10 @@ impl DataDir {
         self.0.join("spend.json")
     }
 
+    pub fn console_path(&self) -> PathBuf {
+        self.0.join("console.json")
+    }
+
     pub fn save(&self, gateway: &str, state: &State) -> Result<()> {
         write(&self.state_path(gateway), &serde_json::to_vec(&Stored { format: FORMAT, state })?)
     }

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use k8s_openapi::jiff::Timestamp;
+use penstock_compiler::children::console_secret;
 use penstock_compiler::manifest::Secret;
 use penstock_compiler::{Issued, Observed, Problem, Resource, Secrets, State, Verdict, compile_live};
 use penstock_crds::Kind;
@@ -17,18 +18,20 @@ use serde_json::json;
 
 use super::data::DataDir;
 use super::summary::Summary;
+use super::workspace::{Local, Made};
 use crate::files::Stamp;
 use crate::manifests::{Group, Manifests};
 
 pub struct Gateway {
     proxy: Arc<Proxy>,
     data: DataDir,
+    workspace: Arc<Local>,
     address: SocketAddr,
     /// What `--gateway` names, and after the first update whichever is being served.
     wanted: Option<String>,
     /// The declared Gateway that is being served, and its state. An implied one's is not kept across restarts.
     declared: Option<String>,
-    state: State,
+    state: Arc<State>,
     /// Whether the manifests have ever been read without a document that could be a mistyped Gateway.
     understood: bool,
     /// The files of the issued tokens, as they were at the last update.
@@ -40,14 +43,21 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub fn new(proxy: Arc<Proxy>, data: DataDir, address: SocketAddr, wanted: Option<String>) -> Self {
+    pub fn new(
+        proxy: Arc<Proxy>,
+        data: DataDir,
+        workspace: Arc<Local>,
+        address: SocketAddr,
+        wanted: Option<String>,
+    ) -> Self {
         Self {
             proxy,
             data,
+            workspace,
             address,
             wanted,
             declared: None,
-            state: State::default(),
+            state: Arc::default(),
             understood: false,
             token_files: Vec::new(),
             due: None,
@@ -63,12 +73,13 @@ impl Gateway {
     /// Whether to update even though no file has changed.
     pub fn is_due(&self) -> bool {
         let has_news = || self.state.needs_limits_report() && self.proxy.report() != self.limits;
-        self.due.is_some_and(|due| due <= Instant::now()) || has_news()
+        self.due.is_some_and(|due| due <= Instant::now()) || has_news() || self.workspace.has_news()
     }
 
     /// Serves what the manifests say. On an error, what was served stays.
     pub fn update(&mut self, manifests: &Manifests) -> Result<Summary> {
         self.limits = self.proxy.report();
+        self.workspace.take_news();
         let (groups, mut errors) = manifests.groups();
         let mut group = self.select(groups)?;
         self.understood |= manifests.errors.is_empty();
@@ -77,8 +88,10 @@ impl Gateway {
             let guarded = json!({"metadata": {"name": group.gateway.name()}, "spec": {"releasePolicy": "Immediate"}});
             group.gateway = Resource::read(Kind::Gateway, &guarded).into();
         }
-        let origin = self.origin();
-        let secrets = LocalSecrets { manifests, namespace: &group.namespace, data: &self.data };
+        let (origin, made) = (self.origin(), self.workspace.add_to(&mut group, self.understood, &mut errors));
+        let console_secret = console_secret(group.gateway.name());
+        let secrets =
+            LocalSecrets { manifests, namespace: &group.namespace, data: &self.data, console_secret, made: &made };
         let observed =
             Observed { tally: self.proxy.tally().unwrap_or_default(), complete: true, limits: self.limits.clone() };
         let run = || compile_live(&group.gateway, &group.members, &secrets, &self.state, &observed, Timestamp::now());
@@ -100,7 +113,7 @@ impl Gateway {
                 Verdict::Stalled { problems: vec![Problem::refused(format!("{error:#}"))], last_good: false },
             );
         }
-        if let Some(name) = self.declared.as_ref().filter(|_| compiled.state != self.state) {
+        if let Some(name) = self.declared.as_ref().filter(|_| compiled.state != *self.state) {
             errors.extend(self.data.save(name, &compiled.state).err().map(|error| format!("{error:#}")));
         }
         self.proxy.load(&compiled.state.snapshot(), &compiled.credentials);
@@ -109,7 +122,8 @@ impl Gateway {
         let token_paths = compiled.issues.iter().map(|issue| self.data.token_path(&issue.secret));
         self.token_files = token_paths.map(|path| (path.clone(), stamp(&path))).collect();
         self.due = compiled.recheck_in.map(|wait| Instant::now() + wait);
-        self.state = compiled.state;
+        self.state = Arc::new(compiled.state);
+        self.workspace.publish(&made, manifests, &group, &compiled.verdicts, self.state.clone());
         Ok(summary)
     }
 
@@ -129,7 +143,7 @@ impl Gateway {
                 self.address.port()
             );
         } else if self.declared != Some(group.full_name()) {
-            self.state = self.data.state(&group.full_name())?;
+            self.state = self.data.state(&group.full_name())?.into();
             self.declared = Some(group.full_name());
         }
         Ok(group)
@@ -145,11 +159,13 @@ fn stamp(path: &Path) -> Stamp {
     path.metadata().map(|metadata| Stamp::of(&metadata)).unwrap_or_default()
 }
 
-/// Secret documents, then the environment.
+/// Secret documents, then what the console was given, then the environment.
 struct LocalSecrets<'a> {
     manifests: &'a Manifests,
     namespace: &'a str,
     data: &'a DataDir,
+    console_secret: String,
+    made: &'a Made,
 }
 
 impl LocalSecrets<'_> {
@@ -164,6 +180,7 @@ impl Secrets for LocalSecrets<'_> {
         let in_document = self.document(name).and_then(|secret| secret.values.get(key).cloned());
         let in_environment = || std::env::var(key).ok().filter(|value| !value.is_empty()).map(SecretString::from);
         in_document
+            .or_else(|| self.made.credential(key).filter(|_| *name == self.console_secret))
             .or_else(in_environment)
             .ok_or_else(|| format!("set {key} in the environment, or in a Secret document named {name}"))
     }

@@ -5,6 +5,7 @@ mod gateway;
 mod reload;
 mod spend;
 mod summary;
+mod workspace;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -23,7 +24,7 @@ pub struct Arguments {
     /// The address for LLM traffic
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:4000", value_parser = address)]
     listen: SocketAddr,
-    /// The address for the management API, /api
+    /// The address for the console, /ui, and its API, /api
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:4001", value_parser = address)]
     console_listen: SocketAddr,
     /// The address for /metrics, /healthz, /readyz and /status
@@ -55,11 +56,13 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let data = data::DataDir::new(arguments.data_dir, &arguments.paths);
     let proxy = Proxy::new(Home { folder: data.folder(), always_logs: true })?;
     let spend = spend::Keeper::start(proxy.meter.clone(), data.spend_path())?;
-    let mut gateway = gateway::Gateway::new(proxy.clone(), data, traffic.local_addr()?, arguments.gateway);
+    let workspace = workspace::Local::open(data.console_path())?;
+    let mut gateway =
+        gateway::Gateway::new(proxy.clone(), data, workspace.clone(), traffic.local_addr()?, arguments.gateway);
     let summary = gateway.update(&files.manifests())?;
     summary.print(None);
     say(format_args!(
-        "\nMetrics at http://{}/metrics, health at http://{}/api/health",
+        "\nConsole at http://{1}/ui\nMetrics at http://{0}/metrics, health at http://{1}/api/health",
         metrics.local_addr()?,
         console.local_addr()?
     ));
@@ -87,7 +90,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         }
     })?;
     process::serve_in_background(metrics, admin_routes(proxy.clone()));
-    penstock_console::serve(proxy.clone(), console)?;
+    penstock_console::serve(proxy.clone(), workspace, console)?;
     let drain = Drain { keep_accepting: Duration::ZERO, timeout: arguments.serving.drain_timeout };
     listen(proxy, traffic, arguments.serving.workers(), drain, stop).await?;
     spend.save()

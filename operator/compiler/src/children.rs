@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use penstock_crds::{self as crds, API_VERSION};
+use penstock_crds::{self as crds, API_VERSION, Kind};
 use penstock_snapshot::store::{self, Chunk, Head};
 use penstock_snapshot::{BaseUrl, Credentials};
 use secrecy::ExposeSecret;
@@ -71,13 +71,6 @@ pub fn workload(gateway: &Resource, whole: &crds::GatewaySpec, default_image: &s
     let name = gateway.name();
     let selector = json!({NAME_LABEL: "penstock-proxy", GATEWAY_LABEL: name});
     let rbac = "rbac.authorization.k8s.io/v1";
-    let watch = |resource, name| json!({"apiGroups": [""], "resources": [resource], "resourceNames": [name], "verbs": ["get", "list", "watch"]});
-    let rules = json!([
-        watch("configmaps", store::head_name(name)),
-        watch("secrets", store::credentials_name(name)),
-        // Chunks are named after their content, so a Role cannot list them beforehand.
-        {"apiGroups": [""], "resources": ["configmaps"], "verbs": ["get"]},
-    ]);
     let binding = json!({
         "roleRef": {"apiGroup": "rbac.authorization.k8s.io", "kind": "Role", "name": name},
         "subjects": [{"kind": "ServiceAccount", "name": name, "namespace": gateway.namespace}],
@@ -112,7 +105,7 @@ pub fn workload(gateway: &Resource, whole: &crds::GatewaySpec, default_image: &s
     };
     let fixed = [
         annotated(child(gateway, "v1", "ServiceAccount", name, json!({})), &spec.service_account_annotations),
-        child(gateway, rbac, "Role", name, json!({"rules": rules})),
+        child(gateway, rbac, "Role", name, json!({"rules": rules(name, whole)})),
         child(gateway, rbac, "RoleBinding", name, binding),
         annotated(child(gateway, "v1", "Service", name, json!({"spec": service})), &spec.service_annotations),
         child(gateway, "policy/v1", "PodDisruptionBudget", name, json!({"spec": budget})),
@@ -122,6 +115,34 @@ pub fn workload(gateway: &Resource, whole: &crds::GatewaySpec, default_image: &s
         .chain(claim)
         .chain([child(gateway, "apps/v1", "Deployment", name, json!({"spec": deployment}))])
         .collect()
+}
+
+/// What a Gateway's proxies may ask of the API server.
+fn rules(gateway: &str, spec: &crds::GatewaySpec) -> Vec<Value> {
+    let named = |resource, name, verbs: &[&str]| json!({"apiGroups": [""], "resources": [resource], "resourceNames": [name], "verbs": verbs});
+    let plurals = Kind::ALL.map(|kind| kind.api_resource().plural);
+    let (gateways, members) = plurals.split_at(1);
+    let mut rules = vec![
+        named("configmaps", store::head_name(gateway), &["get", "list", "watch"]),
+        named("secrets", store::credentials_name(gateway), &["get", "list", "watch"]),
+        // Chunks are named after their content, so a Role cannot list them beforehand.
+        json!({"apiGroups": [""], "resources": ["configmaps"], "verbs": ["get"]}),
+        // The console shows each resource's status, and where it comes from.
+        json!({"apiGroups": ["penstock.dev"], "resources": plurals, "verbs": ["list"]}),
+    ];
+    if spec.console.as_ref().is_some_and(|console| console.manage) {
+        rules.extend([
+            json!({"apiGroups": ["penstock.dev"], "resources": members, "verbs": ["create", "patch", "delete"]}),
+            json!({"apiGroups": ["penstock.dev"], "resources": gateways, "resourceNames": [gateway], "verbs": ["patch"]}),
+            named("secrets", console_secret(gateway), &["create", "patch"]),
+        ]);
+    }
+    rules
+}
+
+/// The Secret for the credentials that people give the console.
+pub fn console_secret(gateway: &str) -> String {
+    format!("{gateway}-console-providers")
 }
 
 /// Nothing here depends on the configuration, so a change of that never restarts a pod.

@@ -23,6 +23,11 @@ pub fn gate_is_open(gateway: &Resource, resources: &[Arc<Resource>], previous: &
     gate.closed().is_none() || gate.pin().is_some_and(|digest| Specs::written(gateway, resources).digest() == digest)
 }
 
+/// Whether the gate would hold a change to these resources.
+pub fn gate_is_shut(gateway: &Resource, resources: &[Arc<Resource>], previous: &State) -> bool {
+    Gate::new(gateway, resources, previous, &mut Verdicts::new()).closed().is_some()
+}
+
 impl<'a> Gate<'a> {
     /// Gives every Release but the newest its verdict.
     pub fn new(gateway: &Resource, resources: &'a [Arc<Resource>], previous: &State, verdicts: &mut Verdicts) -> Self {

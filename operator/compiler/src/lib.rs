@@ -25,7 +25,7 @@ pub mod status;
 
 pub use compile::{Compiled, Observed, Verdict, Verdicts, compile, compile_live, without_gateway};
 pub use digest::Specs;
-pub use gate::gate_is_open;
+pub use gate::{gate_is_open, gate_is_shut};
 pub use history::Entry;
 pub use keys::{Issue, Tokens, new_token};
 pub use problem::{Problem, Reason, suggest};

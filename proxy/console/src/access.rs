@@ -6,12 +6,13 @@ use std::time::Duration;
 use axum::extract::FromRequestParts;
 use http::request::Parts;
 use penstock_ledger::{Dimension, Filter, Ledger, Store};
+use penstock_manage::Power;
 use penstock_server::Visitor;
-use penstock_snapshot::Permission;
 use tokio::time::Instant;
 
 use crate::Shared;
 use crate::failure::Failure;
+use crate::identity::Identity;
 
 /// How long a call waits for this proxy's queued records, so that a caller finds the request that it has just made.
 const CATCH_UP: Duration = Duration::from_millis(100);
@@ -40,9 +41,9 @@ impl<const WRITES: bool> FromRequestParts<Shared> for Access<WRITES> {
     type Rejection = Failure;
 
     async fn from_request_parts(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
-        let needed = if WRITES { Permission::Proxy } else { Permission::ReadAnalytics };
-        let (visitor, ledger) =
-            (console.proxy.visitor(head, needed, console.on_loopback)?, console.proxy.ledger.clone());
+        let identity = Identity::from_request_parts(head, console).await?;
+        identity.need(if WRITES { Power::Call } else { Power::Read })?;
+        let (visitor, ledger) = (identity.visitor, console.proxy.ledger.clone());
         let none = || match ledger.trouble() {
             Some(_) => Failure::new(
                 503,

@@ -1,25 +1,32 @@
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
+use http::header::RETRY_AFTER;
 use serde::Serialize;
 use utoipa::ToSchema;
 
 /// Why a call failed.
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, ToSchema)]
 pub(crate) struct Failure {
     #[serde(skip)]
     status: u16,
+    #[serde(skip)]
+    retry_after: Option<u64>,
     /// For people.
     pub error: String,
     /// For programs.
-    code: &'static str,
+    pub code: &'static str,
 }
 
 pub(crate) type Answer<T> = Result<Json<T>, Failure>;
 
 impl Failure {
     pub fn new(status: u16, code: &'static str, error: impl Into<String>) -> Self {
-        Self { status, error: error.into(), code }
+        Self { status, retry_after: None, error: error.into(), code }
+    }
+
+    pub fn status(&self) -> StatusCode {
+        StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
     }
 
     /// `name` is the parameter's, or the field's.
@@ -47,8 +54,53 @@ impl From<penstock_ledger::Error> for Failure {
     }
 }
 
+impl From<penstock_manage::Error> for Failure {
+    fn from(error: penstock_manage::Error) -> Self {
+        use penstock_manage::Error::*;
+        let (status, code) = match error {
+            Invalid(_) => (400, "invalid_request"),
+            Denied(_) => (403, "permission_denied"),
+            Gate => (403, "RELEASE_GATE"),
+            ReadOnly => (403, "manage_off"),
+            Missing(_) => (404, "not_found"),
+            Conflict(_) => (409, "conflict"),
+            NotOurs { .. } => (409, "owned_elsewhere"),
+            Unavailable(_) => (503, "unavailable"),
+        };
+        Self::new(status, code, error.to_string())
+    }
+}
+
+impl From<penstock_accounts::Error> for Failure {
+    fn from(error: penstock_accounts::Error) -> Self {
+        use penstock_accounts::Error::*;
+        let (status, code) = match error {
+            Invalid { .. } => (400, "invalid_request"),
+            WrongLogin => (401, "invalid_login"),
+            SignedOut => (401, "session_ended"),
+            Denied(_) => (403, "permission_denied"),
+            Missing(_) => (404, "not_found"),
+            Conflict(_) => (409, "conflict"),
+            TooManyAttempts { seconds } => {
+                return Self { retry_after: Some(seconds), ..Self::new(429, "too_many_attempts", error.to_string()) };
+            }
+            IdentityProvider(_) => (502, "identity_provider"),
+            NoDatabase => (503, "accounts_off"),
+            Unavailable(_) => {
+                tracing::warn!(%error, "cannot use the accounts");
+                return Self::new(503, "store_unavailable", "the accounts' database did not answer; try again");
+            }
+        };
+        Self::new(status, code, error.to_string())
+    }
+}
+
+/// It goes along as an extension, of which a page is made where a browser asked.
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        (StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR), Json(self)).into_response()
+        let mut response = (self.status(), Json(&self)).into_response();
+        response.headers_mut().extend(self.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
+        response.extensions_mut().insert(self);
+        response
     }
 }

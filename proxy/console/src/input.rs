@@ -21,6 +21,9 @@ pub(crate) struct Query<T>(pub T);
 /// The one parameter in the path.
 pub(crate) struct Id(pub String);
 
+/// The two parameters in the path.
+pub(crate) struct Ids(pub String, pub String);
+
 /// A JSON body, whatever its content type. An empty one is `{}`.
 pub(crate) struct Body<T>(pub T);
 
@@ -51,6 +54,17 @@ impl<S: Send + Sync> FromRequestParts<S> for Id {
     }
 }
 
+impl<S: Send + Sync> FromRequestParts<S> for Ids {
+    type Rejection = Failure;
+
+    async fn from_request_parts(head: &mut Parts, state: &S) -> Result<Self, Failure> {
+        let Path((first, second)) = Path::<(String, String)>::from_request_parts(head, state)
+            .await
+            .map_err(|_| Failure::invalid("id", "is not UTF-8"))?;
+        short("id", &first).and(short("id", &second)).map(|()| Self(first, second))
+    }
+}
+
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = Failure;
 
@@ -65,7 +79,11 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
 
 pub(crate) async fn bytes<S: Send + Sync>(request: Request, state: &S) -> Result<Bytes, Failure> {
     Bytes::from_request(request, state).await.map_err(|refusal| match refusal.status().as_u16() {
-        413 => Failure::new(413, "request_too_large", "the body is larger than 16 MiB; send smaller batches"),
+        413 => Failure::new(
+            413,
+            "request_too_large",
+            "the body is larger than 16 MiB, or 64 KiB for an account; send less",
+        ),
         _ => Failure::invalid("the body", "broke off"),
     })
 }

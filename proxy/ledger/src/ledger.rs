@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry};
-use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{Address, Record, Store, writer};
@@ -37,20 +36,6 @@ pub struct Ledger {
     pub(crate) spooled: IntGauge,
 }
 
-impl Settings {
-    fn identity(&self) -> (String, Option<&str>, Option<&str>) {
-        fn open(secret: &SecretString) -> &str {
-            secret.expose_secret()
-        }
-        match &self.address {
-            Ok(Address::Postgres(url, ca) | Address::ClickHouse(url, ca)) => {
-                (String::new(), Some(open(url)), ca.as_ref().map(open))
-            }
-            other => (format!("{other:?}"), None, None),
-        }
-    }
-}
-
 impl Ledger {
     pub fn new(folder: PathBuf, registry: &Registry) -> prometheus::Result<Arc<Self>> {
         let written = IntCounter::new("penstock_log_records_total", "Records that were written to the store.")?;
@@ -69,7 +54,7 @@ impl Ledger {
     /// Keeps the log here from now on. What is queued or spooled follows it.
     pub fn configure(self: &Arc<Self>, new: Option<Settings>) {
         let mut settings = self.settings.lock().unwrap_or_else(PoisonError::into_inner);
-        if settings.as_ref().map(Settings::identity) != new.as_ref().map(Settings::identity) {
+        if settings.as_ref().map(|it| &it.address) != new.as_ref().map(|it| &it.address) {
             let address = new.as_ref().map(|new| new.address.clone());
             self.trouble.store(address.clone().and_then(Result::err).map(Arc::new));
             self.store.store(address.and_then(Result::ok).map(Store::new).map(Arc::new));

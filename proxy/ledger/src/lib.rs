@@ -18,7 +18,7 @@ mod writer;
 pub use filter::{Dimension, Filter};
 pub use ledger::{Ledger, Redact, Settings};
 pub use record::*;
-pub use store::{Address, Error, Store};
+pub use store::{Address, Error, Store, postgres_options, sqlite_options};
 pub use totals::{Group, Grouping, Ranking, Totals};
 
 /// Lengths of time, in milliseconds, as all times in the log are.

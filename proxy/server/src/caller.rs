@@ -1,6 +1,7 @@
 //! Finds the caller's key, and takes every trace of a gateway key out of the request.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::header::{HOST, ORIGIN};
 use http::request::Parts;
@@ -8,7 +9,7 @@ use http::{HeaderValue, Uri};
 use jiff::Timestamp;
 use memchr::memmem;
 use penstock_engine::Error;
-use penstock_snapshot::{Header, Key, Permission, TOKEN_PREFIX};
+use penstock_snapshot::{Header, Key, Permission, TOKEN_PREFIX, TokenHash};
 use percent_encoding::percent_decode_str;
 
 use crate::proxy::Gateway;
@@ -26,13 +27,18 @@ pub(crate) fn authenticate<'a>(
     gateway: &'a Gateway,
     head: &mut Parts,
     needed: Permission,
-) -> Result<Option<&'a Holder>, Error> {
+) -> Result<Option<&'a Arc<Holder>>, Error> {
     let own = &gateway.policy.key_header;
     let (mut found, mut presented) = (Vec::new(), false);
     for header in [own].into_iter().chain(&Header::CREDENTIALS) {
         for value in head.headers.get_all(header.name()) {
             presented = true;
-            found.extend(gateway.directory.holder(token(value), now).map(|key| (header == own, key, value.clone())));
+            found.extend(
+                gateway
+                    .directory
+                    .holder(&TokenHash::of(token(value)), now)
+                    .map(|key| (header == own, key, value.clone())),
+            );
         }
     }
     // A wrong key in the gateway's own header is not excused by a right one elsewhere.
@@ -54,11 +60,11 @@ pub(crate) fn authenticate<'a>(
     Ok(key)
 }
 
-fn now() -> i64 {
+pub(crate) fn now() -> i64 {
     Timestamp::now().as_millisecond()
 }
 
-fn check(key: &Key, needed: Permission) -> Result<(), Error> {
+pub(crate) fn check(key: &Key, needed: Permission) -> Result<(), Error> {
     let (status, code, why) = match key {
         Key { suspended: true, .. } => (401, "key_suspended", "is suspended"),
         Key { revoked: true, .. } => (401, "key_revoked", "was revoked when its project's budget was spent"),

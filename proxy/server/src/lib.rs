@@ -22,6 +22,7 @@ mod models;
 mod operation;
 mod proxy;
 mod serve;
+mod served;
 mod tenancy;
 mod visitor;
 
@@ -29,4 +30,5 @@ pub use admin::{admin_routes, metrics_reply};
 pub use labels::{charge, without_tokens};
 pub use listener::{Drain, listen};
 pub use proxy::{Home, Proxy};
+pub use served::Served;
 pub use visitor::Visitor;

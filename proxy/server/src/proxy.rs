@@ -9,9 +9,7 @@ use penstock_engine::router::Router;
 use penstock_engine::{Engine, Error};
 use penstock_ledger::{Address, Ledger, Settings};
 use penstock_meter::{Meter, Prices, RedisSettings};
-use penstock_snapshot::{
-    Credentials, Database, LimitsReport, Policy, Routing, SecretKey, Services, Snapshot, Step, Storage, Store, Tally,
-};
+use penstock_snapshot::{Credentials, LimitsReport, Policy, Routing, Services, Snapshot, Step, Storage, Store, Tally};
 use penstock_telemetry::{Settings as TelemetrySettings, Telemetry};
 use secrecy::ExposeSecret;
 
@@ -23,6 +21,7 @@ use crate::classifier::Verdicts;
 use crate::guards::Guards;
 use crate::lookout::Lookout;
 use crate::metrics::Metrics;
+use crate::served::{self, Served};
 use crate::tenancy::Directory;
 
 /// What outlives a change of configuration: connections, health, and counters.
@@ -58,6 +57,7 @@ pub struct Home {
 
 /// One snapshot, ready for requests. A request keeps the one that it started with.
 pub(crate) struct Gateway {
+    pub served: Arc<Served>,
     pub revision: u64,
     pub policy: Policy,
     pub release: Option<HeaderValue>,
@@ -123,6 +123,7 @@ impl Proxy {
         let has_store = self.open_log(routing.services.storage.clone(), credentials);
         let telemetry = self.open_sinks(&routing.services, credentials);
         self.lookout.configure(routing);
+        let served = Arc::new(Served::new(snapshot, credentials, &self.home));
         let build = |routing: &Routing, trial| {
             let router = Router::new(routing, credentials);
             self.engine.prepare(&router);
@@ -138,6 +139,7 @@ impl Proxy {
                 });
             }
             Gateway {
+                served: served.clone(),
                 revision: *revision,
                 policy: routing.policy.clone(),
                 release,
@@ -201,11 +203,7 @@ impl Proxy {
 
     /// Returns whether there is a log.
     fn open_log(&self, storage: Option<Storage>, credentials: &Credentials) -> bool {
-        let value = |key: &SecretKey| {
-            credentials.get(&key.id()).cloned().ok_or(format!("Secret {} has no {}", key.name, key.key))
-        };
-        let values =
-            |Database { url, ca }: &Database| Ok::<_, String>((value(url)?, ca.as_ref().map(value).transpose()?));
+        let values = |database: &_| served::database(database, credentials);
         let settings = storage.or(self.home.always_logs.then(Storage::default)).map(|Storage { store, retention }| {
             let address = match &store {
                 Store::Sqlite => Ok(Address::Sqlite(self.home.folder.join("log.sqlite"))),
@@ -232,6 +230,11 @@ impl Proxy {
     /// How each side of a canary has fared, while one is running.
     pub fn tally(&self) -> Option<Tally> {
         self.scoreboard.tally()
+    }
+
+    /// What is being served.
+    pub fn served(&self) -> Result<Arc<Served>, Error> {
+        Ok(self.gateway().ok_or_else(not_ready)?.served.clone())
     }
 
     pub(crate) fn gateway(&self) -> Option<Arc<Gateway>> {

@@ -19,7 +19,7 @@ use crate::guards::Origin;
 use crate::journal::Journal;
 use crate::operation::Operation;
 use crate::proxy::{Gateway, Proxy, not_ready};
-use crate::tenancy::Caller;
+use crate::tenancy::{Caller, Holder};
 use crate::{caller, limits, models};
 
 const PROVIDER: HeaderName = HeaderName::from_static("x-penstock-provider");
@@ -35,7 +35,11 @@ async fn serve(
     body: Incoming,
     told: &mut HeaderMap,
 ) -> Result<Response<ReplyBody>, Error> {
-    let holder = caller::authenticate(gateway, &mut head, Permission::Proxy)?;
+    let signed_in = head.extensions.remove::<Arc<Holder>>();
+    let holder = match &signed_in {
+        Some(holder) => caller::check(&holder.key, Permission::Proxy).map(|()| Some(&**holder))?,
+        None => caller::authenticate(gateway, &mut head, Permission::Proxy)?.map(|holder| &**holder),
+    };
     let caller = gateway.directory.caller(holder, &head.headers).inspect_err(|_| {
         // The refusal is recorded for the key's own tenant.
         let _refused =

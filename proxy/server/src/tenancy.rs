@@ -7,9 +7,9 @@ use http::{HeaderMap, HeaderName};
 use penstock_engine::Error;
 use penstock_engine::router::Tenant;
 use penstock_meter::{Allowance, Meter};
-use penstock_snapshot::{DEFAULT_NAME, Key, Limits, Project, Routing, Subject, TokenHash};
+use penstock_snapshot::{DEFAULT_NAME, Key, Limits, PolicyLimits, Project, Routing, Subject, TokenHash};
 
-const PROJECT: HeaderName = HeaderName::from_static("x-penstock-project-id");
+pub(crate) const PROJECT: HeaderName = HeaderName::from_static("x-penstock-project-id");
 
 /// The keys and projects of one configuration.
 pub(crate) struct Directory {
@@ -80,8 +80,8 @@ impl Directory {
         Self { tokens, projects, defaults }
     }
 
-    pub fn holder(&self, token: &[u8], now: impl Fn() -> i64) -> Option<&Holder> {
-        let (holder, until) = self.tokens.get(&TokenHash::of(token))?;
+    pub fn holder(&self, token: &TokenHash, now: impl Fn() -> i64) -> Option<&Arc<Holder>> {
+        let (holder, until) = self.tokens.get(token)?;
         until.is_none_or(|until| now() < until).then_some(holder)
     }
 
@@ -116,6 +116,13 @@ impl Directory {
             Some(namespace) => Err(denied(format!("project {} does not list the namespace {namespace}", team.name))),
             None => Ok(Caller { holder, team }),
         }
+    }
+}
+
+impl Holder {
+    /// For a person at the console, who has the limits of any key.
+    pub fn person(key: Key, policy: &PolicyLimits, meter: &Meter) -> Self {
+        Self { own: meter.allow(Subject::Key(key.name.clone()), policy.per_key.clone()), key, environment: None }
     }
 }
 

@@ -89,6 +89,28 @@ pub enum Role {
     Owner,
 }
 
+impl Role {
+    pub const ALL: [Self; 6] = [Self::Viewer, Self::Member, Self::Developer, Self::Manager, Self::Admin, Self::Owner];
+
+    /// As a resource has it.
+    pub fn name(self) -> &'static str {
+        ["Viewer", "Member", "Developer", "Manager", "Admin", "Owner"][self as usize]
+    }
+
+    /// In any case.
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|role| role.name().eq_ignore_ascii_case(name))
+    }
+}
+
+impl Permission {
+    pub const ALL: [Self; 3] = [Self::Proxy, Self::ReadAnalytics, Self::ManageKeys];
+
+    pub fn name(self) -> &'static str {
+        ["proxy:write", "analytics:read", "keys:manage"][self as usize]
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 pub enum Permission {
     #[serde(rename = "proxy:write")]
@@ -119,6 +141,25 @@ impl Scopes {
             (true, false) => model_holds,
             (false, false) => provider_holds && model_holds,
         }
+    }
+
+    /// As they are written.
+    pub fn list(&self) -> Vec<String> {
+        let providers = self.providers.iter().map(|name| format!("provider:{name}"));
+        let functions = self.functions.iter().map(|name| format!("function:{name}"));
+        providers.chain(self.models.iter().map(|pattern| format!("model:{pattern}"))).chain(functions).collect()
+    }
+
+    /// Whether they admit nothing that the others do not.
+    pub fn are_within(&self, others: &Self) -> bool {
+        let has_targets = |scopes: &Self| !scopes.providers.is_empty() || !scopes.models.is_empty();
+        let providers = others.providers.is_empty()
+            || (!self.providers.is_empty() && self.providers.iter().all(|name| others.providers.contains(name)));
+        // A star in the one can only be matched by a star in the other.
+        let is_covered = |own: &ModelPattern| others.models.iter().any(|theirs| theirs.matches(&own.to_string()));
+        let models = others.models.is_empty() || (!self.models.is_empty() && self.models.iter().all(is_covered));
+        (!has_targets(self) || (has_targets(others) && providers && models))
+            && self.functions.iter().all(|name| others.admit_function(name))
     }
 
     /// Whether this Function may be called whatever its targets.

@@ -5,6 +5,7 @@
 //! unknown field is refused: an older proxy keeps its last snapshot rather than ignore a setting that it lacks.
 
 mod canary;
+mod console;
 mod credentials;
 mod guards;
 mod keys;
@@ -21,6 +22,7 @@ mod upstream;
 mod values;
 
 pub use canary::{Canary, Counts, Tally};
+pub use console::{Console, Oidc};
 pub use credentials::{Credentials, SecretKey};
 pub use guards::{Cache, Classifier, Detector, Firewall, Pii, PiiMode, PiiScope, PiiStage, SemanticCache};
 pub use keys::{Key, OtherToken, Permission, Role, Scopes, TOKEN_PREFIX, TokenHash};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{SecretKey, Telemetry, is_default};
+use crate::{Console, SecretKey, Telemetry, is_default};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -17,6 +17,8 @@ pub struct Services {
     pub storage: Option<Storage>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub telemetry: Telemetry,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub console: Console,
 }
 
 /// Where the request log is, and for how long.
@@ -72,9 +74,10 @@ pub struct Webhook {
 impl Services {
     /// Every Secret value that they refer to.
     pub fn secret_keys(&self) -> impl Iterator<Item = &SecretKey> {
-        let Self { redis, webhook, storage: _, telemetry } = self;
-        let urls = redis.iter().map(|it| &it.url).chain(self.database().map(|it| &it.url));
+        let Self { redis, webhook, storage: _, telemetry, console } = self;
+        let urls = redis.iter().map(|it| &it.url).chain(self.databases().map(|it| &it.url));
         urls.chain(telemetry.tokens())
+            .chain(console.oidc.iter().map(|it| &it.client_secret))
             .chain(self.authorities())
             .chain(webhook.iter().flat_map(|it| it.signing_key.iter().chain([&it.url])))
     }
@@ -85,13 +88,15 @@ impl Services {
             .iter()
             .flat_map(|it| &it.ca)
             .chain(self.telemetry.sinks().flat_map(|it| &it.ca))
-            .chain(self.database().and_then(|it| it.ca.as_ref()))
+            .chain(self.databases().flat_map(|it| &it.ca))
+            .chain(self.console.oidc.iter().flat_map(|it| &it.ca))
     }
 
-    fn database(&self) -> Option<&Database> {
-        match &self.storage.as_ref()?.store {
+    fn databases(&self) -> impl Iterator<Item = &Database> {
+        let of_log = self.storage.iter().filter_map(|storage| match &storage.store {
             Store::Sqlite => None,
             Store::Postgres(database) | Store::ClickHouse(database) => Some(database),
-        }
+        });
+        of_log.chain(&self.console.database)
     }
 }

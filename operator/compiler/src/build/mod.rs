@@ -2,6 +2,7 @@
 
 mod cache;
 mod cloud;
+mod console;
 mod function;
 mod guards;
 pub(crate) mod limits;

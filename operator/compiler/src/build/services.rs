@@ -1,11 +1,11 @@
-//! The Gateway's storage, Redis, webhook and collectors. Like its `deployment`, they pass no gate.
+//! The Gateway's storage, Redis, webhook, collectors and console. Like its `deployment`, they pass no gate.
 
 use std::time::Duration;
 
 use penstock_crds::{GatewaySpec, SecretRef};
-use penstock_snapshot::{Database, Redis, SecretKey, Services, Storage, Store, Webhook};
+use penstock_snapshot::{Console, Database, Redis, SecretKey, Services, Storage, Store, Webhook};
 
-use super::{telemetry, units};
+use super::{console, telemetry, units};
 use crate::problem::Findings;
 use crate::{Observed, Resource, Secrets, Spec, Verdict, Verdicts, secrets};
 
@@ -23,6 +23,7 @@ pub(crate) fn services(
     let mut findings = Findings::default();
     let full_name = format!("{}/{}", gateway.namespace.as_deref().unwrap_or("default"), gateway.name());
     let services = build(spec, full_name, secrets, &mut findings);
+    findings.warnings.iter().for_each(|warning| verdict.warn(&warning.field, &warning.message));
     if let Some(why) = observed.limits.redis_error.as_ref().filter(|_| services.redis.is_some()) {
         verdict.warn("spec.redis", format!("a proxy cannot use it, so limits are not shared: {why:.200}"));
     }
@@ -85,5 +86,27 @@ fn build(spec: &GatewaySpec, full_name: String, values: &dyn Secrets, findings: 
         });
         Storage { store, retention: retention.unwrap_or(Storage::default().retention) }
     });
-    Services { redis, webhook, storage, telemetry: telemetry::build(spec.telemetry.as_ref(), values, findings) }
+    let database = spec.storage.as_ref().and_then(|spec| accounts_database(spec, values, findings));
+    let console = Console { database, ..console::build(spec.console.as_ref(), values, findings) };
+    Services {
+        redis,
+        webhook,
+        storage,
+        console,
+        telemetry: telemetry::build(spec.telemetry.as_ref(), values, findings),
+    }
+}
+
+/// The Postgres beside a ClickHouse. Traffic does not need it, so a fault is only a warning.
+fn accounts_database(spec: &penstock_crds::Storage, values: &dyn Secrets, findings: &mut Findings) -> Option<Database> {
+    let postgres = spec.clickhouse.as_ref().and(spec.postgres.as_ref())?;
+    let url = secrets::secret_key(&postgres.dsn_ref, || "DSN".into());
+    let ca = postgres.ca_ref.as_ref().map(|it| secrets::secret_key(it, || "ca.crt".into()));
+    findings
+        .warnings
+        .extend(secrets::url(values, &url, &["postgres", "postgresql"], "spec.storage.postgres.dsnRef").err());
+    findings
+        .warnings
+        .extend(ca.as_ref().and_then(|ca| secrets::authority(values, ca, "spec.storage.postgres.caRef").err()));
+    Some(Database { url, ca })
 }

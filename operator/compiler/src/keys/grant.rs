@@ -40,8 +40,7 @@ impl Context<'_> {
     }
 
     fn expiry(&self, text: &str, findings: &mut Findings) -> Option<i64> {
-        let time = text.parse::<Timestamp>().map_err(|_| "must be a time with its zone, as in 2030-01-01T00:00:00Z");
-        let time = findings.check("spec.expiresAt", time)?;
+        let time = findings.check("spec.expiresAt", time(text))?;
         if time <= self.now {
             findings.warn("spec.expiresAt", "has passed, so the token is refused; move it, or delete the key");
         }
@@ -87,7 +86,11 @@ impl Context<'_> {
     }
 }
 
-fn role(role: crds::Role) -> Role {
+pub(super) fn time(text: &str) -> Result<Timestamp, &'static str> {
+    text.parse().map_err(|_| "must be a time with its zone, as in 2030-01-01T00:00:00Z")
+}
+
+pub(crate) fn role(role: crds::Role) -> Role {
     match role {
         crds::Role::Owner => Role::Owner,
         crds::Role::Admin => Role::Admin,

@@ -6,6 +6,7 @@ use penstock_crds::GatewayKeySpec;
 use penstock_snapshot::{Key, OtherToken, TOKEN_PREFIX, TokenHash, store};
 use secrecy::{ExposeSecret, SecretString};
 
+use super::grant;
 use super::rotation::{self, Schedule, Tokens};
 use crate::problem::Findings;
 use crate::state::Served;
@@ -76,7 +77,12 @@ impl Issuer<'_> {
             }
             _ => return self.issued(key, spec, findings),
         };
-        own.map(|hash| (hash, Vec::new())).map_err(|problem| findings.add(problem)).ok()
+        let retired = spec.retired_tokens.iter().enumerate().filter_map(|(index, token)| {
+            let until = findings.check(&format!("spec.retiredTokens[{index}].until"), grant::time(&token.until))?;
+            Some(OtherToken { hash: token.sha256.parse().ok()?, until: Some(until.as_millisecond()) })
+        });
+        let retired = retired.collect();
+        own.map(|hash| (hash, retired)).map_err(|problem| findings.add(problem)).ok()
     }
 
     /// The same for a key's last good version. If a valid one replaces it, that one alone says what to issue.

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use grant::role;
 use issue::Issuer;
 pub use issue::{Issue, new_token};
 use k8s_openapi::jiff::Timestamp;

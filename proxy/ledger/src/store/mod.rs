@@ -8,8 +8,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clickhouse::ClickHouse;
-use secrecy::SecretString;
+use secrecy::{ExposeSecret, SecretString};
 use sql::Database;
+pub use sql::{postgres_options, sqlite_options};
 use tokio::sync::OnceCell;
 
 use crate::Record;
@@ -28,6 +29,20 @@ pub enum Address {
     /// A URL, and the certificates to trust in place of the public ones.
     Postgres(SecretString, Option<SecretString>),
     ClickHouse(SecretString, Option<SecretString>),
+}
+
+impl PartialEq for Address {
+    fn eq(&self, other: &Self) -> bool {
+        let open = SecretString::expose_secret;
+        match (self, other) {
+            (Self::Sqlite(own), Self::Sqlite(others)) => own == others,
+            (Self::Postgres(url, ca), Self::Postgres(other_url, other_ca))
+            | (Self::ClickHouse(url, ca), Self::ClickHouse(other_url, other_ca)) => {
+                (open(url), ca.as_ref().map(open)) == (open(other_url), other_ca.as_ref().map(open))
+            }
+            _ => false,
+        }
+    }
 }
 
 /// Neither holds a credential, or anything from a record.

@@ -76,26 +76,36 @@ fn pool<DB: sqlx::Database>(connections: u32) -> PoolOptions<DB> {
         .idle_timeout(Duration::from_secs(60))
 }
 
+/// How to connect to a Postgres, once that has worked.
+pub async fn postgres_options(url: &SecretString, ca: Option<&SecretString>) -> Result<PgConnectOptions, Error> {
+    let mut options = url.expose_secret().parse::<PgConnectOptions>()?.disable_statement_logging();
+    if let Some(pem) = ca {
+        options =
+            options.ssl_mode(sqlx::postgres::PgSslMode::VerifyFull).ssl_root_cert_from_pem(pem.expose_secret().into());
+    }
+    // A pool keeps trying, and then does not say what was wrong.
+    sqlx::Connection::close(options.connect().await?).await?;
+    Ok(options)
+}
+
+/// How to open a SQLite file, which is made for its owner alone if there is none.
+pub fn sqlite_options(path: &Path) -> Result<SqliteConnectOptions, Error> {
+    let unwritable = |error| Error::Unavailable(format!("cannot write {}: {error}", path.display()));
+    // Closing a file that SQLite has open would release this process's locks on it.
+    (!path.exists()).then(|| crate::spool::private_file(path)).transpose().map_err(unwritable)?;
+    Ok(SqliteConnectOptions::new().filename(path).busy_timeout(TIMEOUT).disable_statement_logging())
+}
+
 impl Database {
     pub fn sqlite(path: &Path) -> Result<Self, Error> {
-        let unwritable = |error| Error::Unavailable(format!("cannot write {}: {error}", path.display()));
-        // Closing a file that SQLite has open would release this process's locks on it.
-        (!path.exists()).then(|| crate::spool::private_file(path)).transpose().map_err(unwritable)?;
-        let options = SqliteConnectOptions::new().filename(path).busy_timeout(TIMEOUT).disable_statement_logging();
+        let options = sqlite_options(path)?;
         let writing = options.clone().journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Normal);
         let write = pool(1).connect_lazy_with(writing.pragma("journal_size_limit", "67108864"));
         Ok(Self::Sqlite { read: pool(4).connect_lazy_with(options.read_only(true)), write })
     }
 
     pub async fn postgres(url: &SecretString, ca: Option<&SecretString>) -> Result<Self, Error> {
-        let mut options = url.expose_secret().parse::<PgConnectOptions>()?.disable_statement_logging();
-        if let Some(pem) = ca {
-            options = options
-                .ssl_mode(sqlx::postgres::PgSslMode::VerifyFull)
-                .ssl_root_cert_from_pem(pem.expose_secret().into());
-        }
-        // A pool keeps trying, and then does not say what was wrong.
-        sqlx::Connection::close(options.connect().await?).await?;
+        let options = postgres_options(url, ca).await?;
         let read = pool(4).after_connect(|connection: &mut sqlx::PgConnection, _| {
             let settings = format!("SET statement_timeout = {}; SET jit = off", TIMEOUT.as_millis());
             Box::pin(async move { connection.execute(AssertSqlSafe(settings)).await.map(drop) })

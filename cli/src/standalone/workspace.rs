@@ -1,0 +1,163 @@
+//! The console's resources on a laptop. They are kept in the data directory, and served beside the user's files.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use k8s_openapi::jiff::Timestamp;
+use penstock_compiler::status::{Fleet, status};
+use penstock_compiler::{Resource, State, Verdicts};
+use penstock_crds::{Kind, Status};
+use penstock_manage::{Error, Inventory, Item, Plan, Result, Workspace, async_trait, manifest};
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::sync::watch;
+
+use super::data;
+use crate::manifests::{Group, Manifests};
+
+const FORMAT: u32 = 1;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// All that the console has written.
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct Made {
+    format: u32,
+    /// Manifests by `Kind/name`.
+    resources: BTreeMap<String, Value>,
+    /// It counts only while no file declares a Gateway.
+    policy: Option<Value>,
+    credentials: BTreeMap<String, String>,
+    /// Rises with each write.
+    #[serde(skip)]
+    edition: u64,
+}
+
+pub struct Local {
+    path: PathBuf,
+    made: Mutex<Made>,
+    has_news: AtomicBool,
+    /// With the edition that it has.
+    inventory: watch::Sender<Option<(u64, Inventory)>>,
+}
+
+impl Made {
+    pub fn credential(&self, key: &str) -> Option<SecretString> {
+        self.credentials.get(key).map(|value| value.as_str().into())
+    }
+}
+
+impl Local {
+    pub fn open(path: PathBuf) -> anyhow::Result<Arc<Self>> {
+        let made = data::read(&path, FORMAT, "without what was made in the console")?.unwrap_or_default();
+        Ok(Arc::new(Self { path, made: Mutex::new(made), has_news: false.into(), inventory: watch::Sender::new(None) }))
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.has_news.load(Ordering::Acquire)
+    }
+
+    pub fn take_news(&self) {
+        self.has_news.store(false, Ordering::Release);
+    }
+
+    fn made(&self) -> MutexGuard<'_, Made> {
+        self.made.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Keeps nothing of a change that cannot be saved.
+    fn change(&self, change: impl FnOnce(&mut Made)) -> anyhow::Result<u64> {
+        let mut made = self.made();
+        let mut new = Made { format: FORMAT, edition: made.edition + 1, ..made.clone() };
+        change(&mut new);
+        data::write(&self.path, &serde_json::to_vec_pretty(&new)?)?;
+        *made = new;
+        Ok(made.edition)
+    }
+
+    /// A file that declares one of the console's resources takes it over for good, so that deleting it there deletes it.
+    pub fn add_to(&self, group: &mut Group, understood: bool, errors: &mut Vec<String>) -> Made {
+        let adopted: Vec<_> = {
+            let (made, valid) = (self.made(), group.members.iter().filter(|it| it.spec.is_ok()));
+            valid.map(|it| it.id.to_string()).filter(|id| made.resources.contains_key(id)).collect()
+        };
+        if !adopted.is_empty() {
+            let forgotten = self.change(|made| made.resources.retain(|id, _| !adopted.contains(id)));
+            errors.extend(forgotten.err().map(|error| format!("{error:#}")));
+        }
+        let made = self.made().clone();
+        let read = |object: &Value| Some(Resource::read(Kind::named(object["kind"].as_str()?)?, object));
+        let own = made.resources.values().filter_map(read).filter(|it| it.gateway == group.gateway.name());
+        let own: Vec<_> =
+            own.filter(|it| group.members.iter().all(|member| member.id != it.id)).map(Arc::new).collect();
+        group.members.extend(own);
+        group.members.sort_by(|a, b| a.id.cmp(&b.id));
+        if let Some(policy) = made.policy.as_ref().filter(|_| group.implied && understood) {
+            let spec = json!({"releasePolicy": "Immediate", "policy": policy});
+            group.gateway =
+                Resource::read(Kind::Gateway, &json!({"metadata": {"name": group.gateway.name()}, "spec": spec}))
+                    .into();
+        }
+        made
+    }
+
+    /// Tells the console what has become of the resources.
+    pub fn publish(&self, made: &Made, manifests: &Manifests, group: &Group, verdicts: &Verdicts, state: Arc<State>) {
+        let (now, blank) = (Timestamp::now(), Status::default());
+        let item = |resource: &Arc<Resource>| Item {
+            resource: resource.clone(),
+            status: verdicts
+                .get(&resource.id)
+                .map(|it| status(it, Fleet::At(u64::MAX), resource.generation, &blank, now))
+                .unwrap_or_default(),
+            origin: manifests.place(&group.namespace, &resource.id).map(|place| format!("the file {place}")),
+        };
+        let (gateway, members) = (item(&group.gateway), group.members.iter().map(item).collect());
+        let inventory = Inventory { gateway, members, state, is_writable: true, taken: Default::default() };
+        self.inventory.send_replace(Some((made.edition, inventory)));
+    }
+}
+
+#[async_trait]
+impl Workspace for Local {
+    async fn read(&self) -> Result<Inventory> {
+        let inventory = self.inventory.borrow().as_ref().map(|(_, inventory)| inventory.clone());
+        inventory.ok_or(Error::Unavailable("the manifests have not been read yet".into()))
+    }
+
+    async fn write(&self, _: &Inventory, plan: &Plan) -> Result<()> {
+        let edition = self.change(|made| {
+            for (key, value) in &plan.credentials {
+                made.credentials.remove(key);
+                made.credentials.extend(value.as_ref().map(|value| (key.clone(), value.expose_secret().into())));
+            }
+            for resource in &plan.writes {
+                match resource.id.kind {
+                    Kind::Gateway => {
+                        made.policy = Some(json!(resource.written["policy"].as_object().cloned().unwrap_or_default()))
+                    }
+                    _ => drop(made.resources.insert(resource.id.to_string(), manifest(resource))),
+                }
+            }
+            plan.deletes.iter().for_each(|id| drop(made.resources.remove(&id.to_string())));
+        });
+        let edition = edition.map_err(|error| {
+            tracing::warn!(error = format!("{error:#}"), "cannot save the console's change");
+            Error::Unavailable("the data directory cannot be written, so nothing was changed".into())
+        })?;
+        self.has_news.store(true, Ordering::Release);
+        let mut published = self.inventory.subscribe();
+        let served = published.wait_for(|it| it.as_ref().is_some_and(|(its, _)| *its >= edition));
+        let late = |_| {
+            Error::Unavailable("the change is saved, and not served yet; see what `penstock run` has printed".into())
+        };
+        tokio::time::timeout(PATIENCE, served).await.map(drop).map_err(late)
+    }
+
+    fn is_standalone(&self) -> bool {
+        true
+    }
+}

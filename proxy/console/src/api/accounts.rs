@@ -1,0 +1,171 @@
+//! Signing up and in, and what the caller may do.
+
+use axum::Json;
+use axum::extract::{DefaultBodyLimit, State};
+use http::StatusCode;
+use penstock_accounts::{Membership, User};
+use penstock_manage::{Power, projects};
+use penstock_snapshot::Permission;
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{Created, Empty, Items, items};
+use crate::Shared;
+use crate::entry::{self, Admitted, Signup};
+use crate::failure::{Answer, Failure};
+use crate::identity::Identity;
+use crate::input::Body;
+use crate::origin::Client;
+
+/// Anyone may send one.
+const MAX_BODY: usize = 64 << 10;
+
+pub(super) fn routes() -> OpenApiRouter<Shared> {
+    OpenApiRouter::new()
+        .routes(routes!(sign_up))
+        .routes(routes!(log_in))
+        .routes(routes!(log_out))
+        .routes(routes!(list_orgs))
+        .routes(routes!(switch_org))
+        .routes(routes!(change_password))
+        .routes(routes!(entitlements))
+        .layer(DefaultBodyLimit::max(MAX_BODY))
+}
+
+#[derive(Serialize, ToSchema)]
+struct Org {
+    id: String,
+    slug: String,
+    name: String,
+    /// The caller's.
+    role: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Person {
+    id: String,
+    email: String,
+    display_name: String,
+}
+
+#[derive(Serialize, ToSchema)]
+struct SignedIn {
+    org: Org,
+    user: Person,
+    /// For `Authorization: Bearer`. It lasts 24 hours.
+    token: String,
+    /// A new organisation's first gateway key, where the console may make one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    api_key: Option<String>,
+}
+
+impl From<Membership> for Org {
+    fn from(Membership { org, slug, name, role }: Membership) -> Self {
+        Self { id: org, slug, name, role: role.name().to_lowercase() }
+    }
+}
+
+impl From<User> for Person {
+    fn from(User { id, email, name }: User) -> Self {
+        Self { id, email, display_name: name }
+    }
+}
+
+fn signed_in(Admitted { user, membership, token }: Admitted, key: Option<SecretString>) -> Json<SignedIn> {
+    let (token, api_key) = (token.expose_secret().into(), key.map(|key| key.expose_secret().into()));
+    Json(SignedIn { org: membership.into(), user: user.into(), token, api_key })
+}
+
+/// Takes up an invitation, or makes an organisation.
+#[utoipa::path(post, path = "/api/v1/signup", security(()), request_body = Signup, responses((status = CREATED, body = SignedIn)))]
+async fn sign_up(State(console): State<Shared>, client: Client, Body(signup): Body<Signup>) -> Created<SignedIn> {
+    let (admitted, key) = entry::sign_up(&console, client, signup).await?;
+    Ok((StatusCode::CREATED, signed_in(admitted, key)))
+}
+
+#[derive(Deserialize, ToSchema)]
+struct Login {
+    email: String,
+    password: String,
+}
+
+/// Starts a session in the first organisation that the user joined.
+#[utoipa::path(post, path = "/api/v1/login", security(()), request_body = Login, responses((status = OK, body = SignedIn)))]
+async fn log_in(State(console): State<Shared>, client: Client, Body(login): Body<Login>) -> Answer<SignedIn> {
+    Ok(signed_in(entry::log_in(&console, client, &login.email, &login.password).await?, None))
+}
+
+/// Ends the caller's session.
+#[utoipa::path(post, path = "/api/v1/logout", responses((status = NO_CONTENT)))]
+async fn log_out(identity: Identity) -> Empty {
+    identity.log_out().await.map(|()| StatusCode::NO_CONTENT)
+}
+
+/// The caller's organisations.
+#[utoipa::path(get, path = "/api/v1/auth/orgs", responses((status = OK, body = Items<Org>)))]
+async fn list_orgs(identity: Identity) -> Answer<Items<Org>> {
+    items(identity.memberships().await?.into_iter().map(Org::from))
+}
+
+#[derive(Deserialize, ToSchema)]
+struct Switch {
+    org_id: String,
+}
+
+/// A token for another of the user's organisations, which ends when this one does.
+#[utoipa::path(post, path = "/api/v1/auth/switch-org", request_body = Switch, responses((status = OK, body = SignedIn)))]
+async fn switch_org(identity: Identity, Body(switch): Body<Switch>) -> Answer<SignedIn> {
+    Ok(signed_in(identity.switch_org(&switch.org_id).await?, None))
+}
+
+#[derive(Deserialize, ToSchema)]
+struct Passwords {
+    password: String,
+    new_password: String,
+}
+
+/// Changes the user's password, and ends their other sessions.
+#[utoipa::path(post, path = "/api/v1/auth/password", request_body = Passwords, responses((status = NO_CONTENT)))]
+async fn change_password(identity: Identity, Body(given): Body<Passwords>) -> Empty {
+    identity.change_password(&given.password, &given.new_password).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+#[derive(Serialize, ToSchema)]
+struct Entitlements {
+    org_id: String,
+    role: String,
+    /// A key's three, and `projects:create`, `members:manage`, `config:read` and `config:write`.
+    permissions: Vec<&'static str>,
+    /// Whether the console may write resources.
+    manage: bool,
+    projects: usize,
+    /// Null for any number.
+    max_projects: Option<u32>,
+}
+
+/// What the caller may do.
+#[utoipa::path(get, path = "/api/v1/auth/entitlements", responses((status = OK, body = Entitlements)))]
+async fn entitlements(identity: Identity) -> Result<Json<Entitlements>, Failure> {
+    let (actor, inventory) = (&identity.actor, identity.inventory().await?);
+    let powers = [
+        (Power::Call, Permission::Proxy.name()),
+        (Power::Read, Permission::ReadAnalytics.name()),
+        (Power::Keys, Permission::ManageKeys.name()),
+        (Power::Projects, "projects:create"),
+        (Power::Members, "members:manage"),
+        (Power::Inspect, "config:read"),
+        (Power::Configure, "config:write"),
+    ];
+    let (projects, max_projects) = projects::quota(&inventory, actor);
+    Ok(Json(Entitlements {
+        org_id: actor.org.clone(),
+        role: actor.key.role.name().to_lowercase(),
+        permissions: powers.into_iter().filter(|(power, _)| actor.may(*power)).map(|(_, name)| name).collect(),
+        manage: inventory.is_writable,
+        projects,
+        max_projects,
+    }))
+}

@@ -1,0 +1,109 @@
+//! The configuration, and the Releases that let it through.
+
+use axum::Json;
+use axum::extract::Request;
+use axum::response::IntoResponse;
+use http::StatusCode;
+use penstock_manage::Power;
+use penstock_manage::config::{self, Deployment};
+use penstock_manage::diff::Change;
+use penstock_manage::releases::{self, NewRelease, ReleaseView, Releases};
+use serde::Deserialize;
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{Created, Items, items};
+use crate::Shared;
+use crate::changes::Done;
+use crate::failure::{Answer, Failure};
+use crate::identity::Identity;
+use crate::input::{self, Body, Query};
+
+pub(super) fn routes() -> OpenApiRouter<Shared> {
+    OpenApiRouter::new()
+        .routes(routes!(export_config))
+        .routes(routes!(deploy_config))
+        .routes(routes!(list_releases, create_release))
+        .routes(routes!(roll_back))
+        .routes(routes!(diff))
+}
+
+/// What is served, as manifests.
+#[utoipa::path(get, path = "/api/v1/config", responses((status = OK, body = String, content_type = "application/yaml")))]
+pub(crate) async fn export_config(identity: Identity) -> Result<impl IntoResponse, Failure> {
+    identity.need(Power::Configure)?;
+    let headers =
+        [("content-type", "application/yaml"), ("content-disposition", "attachment; filename=\"penstock.yaml\"")];
+    Ok((headers, config::export(&identity.inventory().await?, &identity.actor)?))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Manner {
+    /// Delete the console's own Providers, Routes and Functions that the file lacks.
+    prune: Option<bool>,
+    /// Make every check, and write nothing.
+    dry_run: Option<bool>,
+}
+
+/// Applies manifests, in YAML or JSON. If any is refused, none is applied.
+#[utoipa::path(post, path = "/api/v1/config/deploy", params(Manner), request_body(content = String, content_type = "application/yaml"), responses((status = OK, body = Deployment)))]
+async fn deploy_config(identity: Identity, Query(manner): Query<Manner>, request: Request) -> Answer<Deployment> {
+    identity.need(Power::Configure)?;
+    let file = input::bytes(request, &()).await?;
+    identity.deploy(&file, manner.prune == Some(true), manner.dry_run == Some(true)).await.map(Json)
+}
+
+/// The gate, the Releases and the history.
+#[utoipa::path(get, path = "/api/v1/releases", responses((status = OK, body = Releases)))]
+async fn list_releases(identity: Identity) -> Answer<Releases> {
+    identity.need(Power::Inspect)?;
+    Ok(Json(releases::list(&identity.inventory().await?, &identity.actor)?))
+}
+
+fn created(identity: &Identity, done: Done<()>) -> Created<ReleaseView> {
+    let release =
+        releases::list(done.inventory()?, &identity.actor)?.items.into_iter().find(|it| it.name == done.plan.target);
+    Ok((StatusCode::CREATED, Json(release.ok_or(Failure::missing("release"))?)))
+}
+
+/// Makes the next Release.
+#[utoipa::path(post, path = "/api/v1/releases", request_body = NewRelease, responses((status = CREATED, body = ReleaseView)))]
+async fn create_release(identity: Identity, Body(new): Body<NewRelease>) -> Created<ReleaseView> {
+    identity.need(Power::Configure)?;
+    created(&identity, identity.change(|inventory, actor| releases::create(inventory, actor, &new)).await?)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Rollback {
+    /// A Release, or the start of a digest. Default: the configuration before the one that is served.
+    to: Option<String>,
+    description: Option<String>,
+}
+
+/// Makes a Release that pins an earlier configuration.
+#[utoipa::path(post, path = "/api/v1/releases/rollback", request_body = Rollback, responses((status = CREATED, body = ReleaseView)))]
+async fn roll_back(identity: Identity, Body(Rollback { to, description }): Body<Rollback>) -> Created<ReleaseView> {
+    identity.need(Power::Configure)?;
+    let done =
+        identity.change(|inventory, actor| releases::rollback(inventory, actor, to.as_deref(), description.as_deref()));
+    created(&identity, done.await?)
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct Sides {
+    /// A Release, the start of a digest, `served` or `written`. Default: what was served before `to`.
+    pub from: Option<String>,
+    /// Default: `served`.
+    pub to: Option<String>,
+}
+
+/// How two configurations differ, field by field.
+#[utoipa::path(get, path = "/api/v1/releases/diff", params(Sides), responses((status = OK, body = Items<Change>)))]
+async fn diff(identity: Identity, Query(Sides { from, to }): Query<Sides>) -> Answer<Items<Change>> {
+    identity.need(Power::Configure)?;
+    items(releases::compare(&identity.inventory().await?, &identity.actor, from.as_deref(), to.as_deref())?)
+}

@@ -1,0 +1,151 @@
+//! Who is asking: a gateway key, someone who has signed in, or nobody where no key is needed.
+
+use std::collections::BTreeMap;
+
+use axum::extract::FromRequestParts;
+use http::header::AUTHORIZATION;
+use http::request::Parts;
+use http::{HeaderName, Method};
+use penstock_accounts::{Holder, Session, User, is_session_token};
+use penstock_ledger::now;
+use penstock_manage::{Actor, Power};
+use penstock_server::Visitor;
+use penstock_snapshot::{DEFAULT_NAME, Key, Permission, Role, TokenHash};
+
+use crate::failure::Failure;
+use crate::origin::{self, Client};
+use crate::{Console, Shared, ui};
+
+const PROJECT: HeaderName = HeaderName::from_static("x-penstock-project-id");
+
+#[derive(Clone)]
+pub(crate) struct Identity {
+    pub console: Shared,
+    pub visitor: Visitor,
+    pub actor: Actor,
+    pub session: Option<Session>,
+    pub client: Client,
+}
+
+impl Identity {
+    pub fn need(&self, power: Power) -> Result<(), Failure> {
+        Ok(self.actor.need(power)?)
+    }
+
+    pub fn user(&self) -> Option<&User> {
+        match &self.session.as_ref()?.holder {
+            Holder::User(user) => Some(user),
+            Holder::Key(_) => None,
+        }
+    }
+
+    /// For what only a person can do.
+    pub fn person(&self) -> Result<(&User, &Session), Failure> {
+        let refusal = || Failure::new(403, "permission_denied", "this needs a person's account; log in with one");
+        self.user().zip(self.session.as_ref()).ok_or_else(refusal)
+    }
+}
+
+impl FromRequestParts<Shared> for Identity {
+    type Rejection = Failure;
+
+    async fn from_request_parts(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
+        // Finding a key takes it out of the headers, so a second extractor could not.
+        if let Some(known) = head.extensions.get::<Self>() {
+            return Ok(known.clone());
+        }
+        let (served, is_page) = (console.proxy.served()?, ui::is_page(head.uri.path()));
+        let client = Client::of(head, served.console());
+        let session = match (bearer(head, console), ui::session_cookie(&head.headers).filter(|_| is_page)) {
+            (Some(token), _) => Some(console.accounts()?.session(token, now()).await?),
+            (None, Some(token)) => match console.accounts()?.session(token, now()).await {
+                // Where no key is needed, an old cookie is as good as none.
+                Err(penstock_accounts::Error::SignedOut) => None,
+                session => Some(session?),
+            },
+            (None, None) => None,
+        };
+        // In the API, the parameter only narrows what a key sees; a person has no other way to choose.
+        if is_page || session.as_ref().is_some_and(|it| matches!(it.holder, Holder::User(_))) {
+            let mut pairs = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
+            let project =
+                pairs.find(|(name, value)| name == "project" && !value.is_empty()).map(|(_, value)| value.parse());
+            head.headers.extend(
+                project.transpose().map_err(|_| Failure::invalid("project", "is no name"))?.map(|it| (PROJECT, it)),
+            );
+        }
+        let (visitor, actor) = match &session {
+            Some(Session { holder: Holder::User(user), org, .. }) => person(console, user, org, head).await?,
+            Some(Session { holder: Holder::Key(token), .. }) => {
+                let holder =
+                    console.proxy.holder_of(token, &head.headers).ok_or(penstock_accounts::Error::SignedOut)?;
+                keyholder(holder?, false)
+            }
+            None => {
+                // A link from another site may open a page, whose forms are then the console's own.
+                let is_own = (is_page && head.method == Method::GET)
+                    || !origin::is_cross_origin(&head.headers, served.console());
+                let is_at_home =
+                    console.workspace.is_standalone() && console.on_loopback && !origin::is_forwarded(&head.headers);
+                if is_page {
+                    head.headers.remove("sec-fetch-site");
+                }
+                keyholder(
+                    console.proxy.visitor(head, Permission::ReadAnalytics, console.on_loopback)?,
+                    is_at_home && is_own,
+                )
+            }
+        };
+        Ok(head.extensions.get_or_insert(Self { console: console.clone(), visitor, actor, session, client }).clone())
+    }
+}
+
+/// A gateway key of someone's own may be shaped like a session's token too.
+fn bearer<'a>(head: &'a Parts, console: &Console) -> Option<&'a str> {
+    let (scheme, token) = head.headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    let (token, header) = (token.trim(), console.proxy.key_header());
+    let has_key = || {
+        (*header.name() != AUTHORIZATION && head.headers.contains_key(header.name()))
+            || console.proxy.holder_of(&TokenHash::of(token.as_bytes()), &head.headers).is_some()
+    };
+    (scheme.eq_ignore_ascii_case("bearer") && is_session_token(token) && !has_key()).then_some(token)
+}
+
+/// Without a key, whoever sits at the laptop owns the gateway, and anyone else is anonymous.
+fn keyholder(visitor: Visitor, is_at_home: bool) -> (Visitor, Actor) {
+    let (name, key) = match visitor.grant() {
+        Some(key) => (format!("key {}", key.name), key.clone()),
+        None if is_at_home => ("local user".into(), Key { role: Role::Owner, ..Key::default() }),
+        None => ("anonymous".into(), Key { role: Role::Member, ..Key::default() }),
+    };
+    let is_anonymous = visitor.grant().is_none() && !is_at_home;
+    let actor = Actor { name, org: visitor.org.clone(), key, projects: None, is_anonymous };
+    (visitor, actor)
+}
+
+/// Their roles are read for every request, so that a removal counts at once.
+async fn person(console: &Console, user: &User, org: &str, head: &Parts) -> Result<(Visitor, Actor), Failure> {
+    let accounts = console.accounts()?;
+    let membership = accounts.memberships(&user.id).await?.into_iter().find(|it| it.org == org);
+    let role = membership.ok_or(penstock_accounts::Error::SignedOut)?.role;
+    let projects: Option<BTreeMap<_, _>> =
+        if role < Role::Admin { Some(accounts.projects_of(org, &user.id).await?) } else { None };
+    let actor = Actor {
+        name: user.email.clone(),
+        org: org.into(),
+        key: Key { role, ..Key::default() },
+        projects,
+        is_anonymous: false,
+    };
+
+    let named = head.headers.get(PROJECT).filter(|name| !name.is_empty()).map(|name| name.to_str().unwrap_or("?"));
+    if let Some(name) = named.filter(|name| actor.role_in(name).is_none()) {
+        return Err(Failure::new(
+            403,
+            "project_denied",
+            format!("you are no member of a project {name:.253}; ask one of its admins"),
+        ));
+    }
+    let first = actor.projects.as_ref().map(|projects| projects.keys().next().map_or(DEFAULT_NAME, String::as_str));
+    Ok((console.proxy.person(user.id.clone(), role, org, named.or(first))?, actor))
+}

@@ -1,0 +1,90 @@
+//! Where a request comes from: its address, and the page that sent it.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use axum::extract::{ConnectInfo, FromRequestParts};
+use http::HeaderMap;
+use http::header::{HOST, ORIGIN};
+use http::request::Parts;
+use ipnet::IpNet;
+use penstock_snapshot::Console;
+
+use crate::Shared;
+use crate::failure::Failure;
+
+const FORWARDED_FOR: &str = "x-forwarded-for";
+
+#[derive(Clone, Copy)]
+pub(crate) struct Client {
+    pub address: IpAddr,
+    /// Whether its browser speaks HTTPS.
+    pub is_secure: bool,
+}
+
+impl Client {
+    pub fn of(head: &Parts, settings: &Console) -> Self {
+        let peer =
+            head.extensions.get().map_or(Ipv4Addr::UNSPECIFIED.into(), |peer: &ConnectInfo<SocketAddr>| peer.ip());
+        let trusted: Vec<IpNet> = settings.trusted_proxies.iter().filter_map(|range| range.parse().ok()).collect();
+        let is_trusted = |address: IpAddr| trusted.iter().any(|range| range.contains(&address.to_canonical()));
+        let forwards_https = is_trusted(peer) && head.headers.get("x-forwarded-proto").is_some_and(|it| it == "https");
+        Self {
+            address: address(peer, &head.headers, is_trusted).to_canonical(),
+            is_secure: forwards_https || settings.url.as_ref().is_some_and(|url| url.url().scheme() == "https"),
+        }
+    }
+}
+
+impl FromRequestParts<Shared> for Client {
+    type Rejection = Failure;
+
+    async fn from_request_parts(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
+        Ok(Self::of(head, console.proxy.served()?.console()))
+    }
+}
+
+/// Each trusted proxy vouches for the entry that it added. What is left of those, anyone may have written.
+fn address(mut address: IpAddr, headers: &HeaderMap, is_trusted: impl Fn(IpAddr) -> bool) -> IpAddr {
+    let entries =
+        headers.get_all(FORWARDED_FOR).iter().rev().flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','));
+    for entry in entries.map(|entry| str::from_utf8(entry).unwrap_or_default().trim()) {
+        match entry.parse().or_else(|_| entry.parse().map(|with_port: SocketAddr| with_port.ip())) {
+            Ok(earlier) if is_trusted(address) => address = earlier,
+            _ => break,
+        }
+    }
+    address
+}
+
+pub(crate) fn is_forwarded(headers: &HeaderMap) -> bool {
+    [FORWARDED_FOR, "forwarded", "x-real-ip"].iter().any(|name| headers.contains_key(*name))
+}
+
+/// Whether a browser says that another site's page sent it. A program says nothing.
+pub(crate) fn is_cross_origin(headers: &HeaderMap, settings: &Console) -> bool {
+    let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
+    match (text("sec-fetch-site"), text(ORIGIN.as_str())) {
+        (Some(site), _) => !matches!(site, "same-origin" | "none"),
+        (None, Some(origin)) => {
+            let is_public = settings.url.as_ref().is_some_and(|url| url.url().origin().ascii_serialization() == origin);
+            !is_public && origin.split_once("://").is_none_or(|(_, host)| Some(host) != text(HOST.as_str()))
+        }
+        (None, None) => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    proptest::proptest! {
+        #[test]
+        fn nothing_that_a_client_writes_changes_its_address(forged in "(10\\.0\\.0\\.[0-9]|[0-9a-f:., ])*", hops in 0..3usize) {
+            let (client, proxy): (IpAddr, IpAddr) = ([192, 0, 2, 7].into(), [10, 0, 0, 1].into());
+            let added = [format!(", {client}"), format!(", {proxy}")][..hops].concat();
+            let headers = HeaderMap::from_iter(format!("{forged}{added}").parse().map(|it| (http::HeaderName::from_static(FORWARDED_FOR), it)));
+            let peer = if hops == 0 { client } else { proxy };
+            assert_eq!(address(peer, &headers, |it| it.to_string().starts_with("10.")), client);
+        }
+    }
+}

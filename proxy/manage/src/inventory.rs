@@ -1,0 +1,142 @@
+//! A Gateway's resources as they are written, and what it serves.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use penstock_compiler::{Resource, ResourceId, Specs, State, gate_is_shut};
+use penstock_crds::{API_VERSION, DEFAULT_GATEWAY, Kind, Status};
+use penstock_snapshot::DEFAULT_NAME;
+use serde::Serialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+
+use crate::Actor;
+
+#[derive(Clone)]
+pub struct Inventory {
+    pub gateway: Item,
+    /// Without keys from other namespaces, which only the state has.
+    pub members: Vec<Item>,
+    pub state: Arc<State>,
+    pub is_writable: bool,
+    /// The names that other Gateways' resources have.
+    pub taken: BTreeSet<ResourceId>,
+}
+
+#[derive(Clone)]
+pub struct Item {
+    pub resource: Arc<Resource>,
+    pub status: Status,
+    /// What owns it, such as a file or an Argo CD Application; `None` if the console does.
+    pub origin: Option<String>,
+}
+
+/// How a resource is, and where it comes from.
+#[derive(Clone, Serialize, ToSchema)]
+pub struct Standing {
+    pub ready: bool,
+    /// That of its Ready condition.
+    pub reason: String,
+    pub message: String,
+    /// What owns it. Null if the console does, which can then change it.
+    pub source: Option<String>,
+}
+
+impl Item {
+    /// Messages and origins name files and other tenants' resources, so only the Gateway's own people get them.
+    pub(crate) fn standing(&self, actor: &Actor) -> Standing {
+        let (ready, reason, message) = readiness(&self.resource, &self.status);
+        let message = if actor.is_own_org() { message } else { "" };
+        Standing { ready, reason: reason.into(), message: message.into(), source: self.origin_for(actor) }
+    }
+
+    pub(crate) fn origin_for(&self, actor: &Actor) -> Option<String> {
+        let origin = self.origin.clone();
+        if actor.is_own_org() { origin } else { origin.map(|_| "the gateway's own manifests".into()) }
+    }
+
+    pub(crate) fn text(&self, field: &str) -> Option<&str> {
+        self.resource.written[field].as_str()
+    }
+
+    pub(crate) fn annotation(&self, name: &str) -> Option<&str> {
+        self.resource.marks.get("annotations")?[name].as_str()
+    }
+
+    /// The same resource with another spec.
+    pub(crate) fn with_spec(&self, spec: Value) -> Resource {
+        let mut object = manifest(&self.resource);
+        object["spec"] = spec;
+        Resource::read(self.resource.id.kind, &object)
+    }
+}
+
+impl Inventory {
+    pub fn get(&self, id: &ResourceId) -> Option<&Item> {
+        self.members.iter().chain([&self.gateway]).find(|item| item.resource.id == *id)
+    }
+
+    pub(crate) fn find(&self, kind: Kind, name: &str) -> Option<&Item> {
+        self.of(kind).find(|item| item.resource.name() == name)
+    }
+
+    pub(crate) fn of(&self, kind: Kind) -> impl Iterator<Item = &Item> {
+        self.members.iter().filter(move |item| item.resource.id.kind == kind)
+    }
+
+    pub(crate) fn resources(&self) -> Vec<Arc<Resource>> {
+        self.members.iter().map(|item| item.resource.clone()).collect()
+    }
+
+    /// The configuration as it is written, which the gate may be holding.
+    pub(crate) fn written(&self) -> Specs {
+        Specs::written(&self.gateway.resource, &self.resources())
+    }
+
+    /// Whether a change to the configuration would be served.
+    pub fn gate_is_open(&self) -> bool {
+        !gate_is_shut(&self.gateway.resource, &self.resources(), &self.state)
+    }
+
+    pub fn is_immediate(&self) -> bool {
+        self.gateway.text("releasePolicy") == Some("Immediate")
+    }
+
+    /// The organisation of a Project or a GatewayKey.
+    pub(crate) fn org_of<'a>(&'a self, item: &'a Item) -> &'a str {
+        let project = || self.find(Kind::Project, item.text("project").or(item.text("defaultProject"))?)?.text("org");
+        item.text("org").or_else(project).unwrap_or(DEFAULT_NAME)
+    }
+
+    /// A new resource of this Gateway. Nulls are left out.
+    pub(crate) fn resource(&self, kind: Kind, metadata: Value, spec: Value) -> Resource {
+        let mut object = json!({"metadata": metadata, "spec": spec});
+        let gateway = self.gateway.resource.name();
+        object["spec"]["gatewayRef"] = json!((gateway != DEFAULT_GATEWAY).then(|| json!({"name": gateway})));
+        Resource::read(kind, &without_nulls(object))
+    }
+}
+
+pub(crate) fn without_nulls(value: Value) -> Value {
+    match value {
+        Value::Object(fields) => {
+            fields.into_iter().filter(|(_, it)| !it.is_null()).map(|(name, it)| (name, without_nulls(it))).collect()
+        }
+        other => other,
+    }
+}
+
+/// Ready, reason and message, unless the status is about an earlier generation.
+pub fn readiness<'a>(resource: &Resource, status: &'a Status) -> (bool, &'a str, &'a str) {
+    let ready = status.condition("Ready").filter(|_| status.observed_generation == resource.generation);
+    ready.map_or((false, "Unseen", "Waiting for the operator"), |ready| {
+        (ready.status == "True", &ready.reason, &ready.message)
+    })
+}
+
+/// A resource as it would be committed.
+pub fn manifest(resource: &Resource) -> Value {
+    let mut metadata = json!({"name": resource.name()});
+    resource.marks.iter().for_each(|(field, marks)| metadata[field] = marks.clone());
+    json!({"apiVersion": API_VERSION, "kind": resource.id.kind.name(), "metadata": metadata, "spec": resource.written})
+}

@@ -1,0 +1,314 @@
+//! GatewayKeys. The console keeps only a token's hash, so the token is shown once.
+
+use std::collections::BTreeMap;
+
+use jiff::{SignedDuration, Timestamp};
+use penstock_compiler::new_token;
+use penstock_crds::Kind;
+use penstock_snapshot::{DEFAULT_NAME, Key, Limit, Limits, Permission, Role, TOKEN_PREFIX, TokenHash, Usd};
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use utoipa::ToSchema;
+
+use crate::{Actor, Error, Inventory, Item, Plan, Power, Result, Standing, line, slug};
+
+const NAME: &str = "penstock.dev/name";
+const DESCRIPTION: &str = "penstock.dev/description";
+const PREFIX: &str = "penstock.dev/token-prefix";
+const CREATOR: &str = "penstock.dev/created-by";
+const CREATED: &str = "penstock.dev/created-at";
+/// For an organisation other than the Gateway's own.
+const MOST_KEYS: usize = 1000;
+const MOST_RETIRED: usize = 8;
+const LONGEST_OVERLAP_HOURS: f64 = 720.0;
+
+/// What it leaves out is as the caller's own key has it.
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewKey {
+    /// The resource's name. Default: a random one.
+    pub id: Option<String>,
+    /// For people.
+    pub name: Option<String>,
+    pub description: Option<String>,
+    /// A token of your own. Default: a random one.
+    pub token: Option<String>,
+    /// Default: developer, or the caller's if that is lower.
+    pub role: Option<String>,
+    #[serde(default)]
+    pub permissions: Vec<String>,
+    pub scopes: Option<Vec<String>>,
+    /// The Project that it is locked to. Also read as `workspace_id`, `project_id` or `app_id`.
+    #[serde(alias = "workspace_id", alias = "project_id", alias = "app_id")]
+    pub project: Option<String>,
+    /// Ignored: a key is of the caller's organisation.
+    pub org_id: Option<String>,
+    pub environment: Option<String>,
+    pub expires_at: Option<String>,
+    /// As in a GatewayKey.
+    #[serde(default)]
+    #[schema(value_type = Object)]
+    pub limits: Map<String, Value>,
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rotation {
+    /// A token of your own. Default: a random one.
+    pub token: Option<String>,
+    /// How long the old token goes on working, up to 720. Default: not at all.
+    pub overlap_hours: Option<f64>,
+}
+
+#[derive(Clone, Serialize, ToSchema)]
+pub struct KeyView {
+    pub id: String,
+    pub name: String,
+    pub description: String,
+    pub org_id: String,
+    /// The Project that it is locked to.
+    pub project: Option<String>,
+    /// The same, or `default`.
+    pub workspace_id: String,
+    pub role: String,
+    /// With those of its role.
+    pub permissions: Vec<&'static str>,
+    pub scopes: Vec<String>,
+    pub environment: Option<String>,
+    /// How the token starts, for one that the console made.
+    pub key_prefix: Option<String>,
+    pub created_at: Option<String>,
+    pub created_by: Option<String>,
+    pub expires_at: Option<String>,
+    /// `active`, `suspended`, `expired`, `revoked` or `pending`.
+    pub status: &'static str,
+    #[serde(flatten)]
+    pub standing: Standing,
+}
+
+/// Those that the actor manages.
+pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<KeyView>> {
+    actor.need(Power::Keys)?;
+    let snapshot = inventory.state.snapshot();
+    let served: BTreeMap<_, _> = snapshot.keys.iter().map(|key| (key.name.as_str(), key)).collect();
+    // Of a key from another namespace, only what is served is known.
+    let guests: Vec<_> = snapshot.keys.iter().filter_map(|key| guest(inventory, key)).collect();
+    let mut items: Vec<_> = inventory.of(Kind::GatewayKey).filter(|it| it.resource.guest_from().is_none()).collect();
+    items.extend(&guests);
+    items.retain(|item| is_managed_by(inventory, item, actor));
+    Ok(items.into_iter().map(|item| view(item, served.get(item.resource.name()).copied(), actor)).collect())
+}
+
+fn guest(inventory: &Inventory, key: &Key) -> Option<Item> {
+    let origin = Some(format!("the namespace {}", key.namespace()?));
+    let mut resource = inventory.resource(Kind::GatewayKey, json!({}), json!({"project": key.project}));
+    resource.id.name = key.name.clone();
+    let ready = json!({"type": "Ready", "status": "True", "reason": "Serving", "message": "", "observedGeneration": 0, "lastTransitionTime": ""});
+    let status = serde_json::from_value(json!({"observedGeneration": 0, "conditions": [ready]})).ok()?;
+    Some(Item { resource: resource.into(), status, origin })
+}
+
+fn is_managed_by(inventory: &Inventory, item: &Item, actor: &Actor) -> bool {
+    inventory.org_of(item) == actor.org && actor.manages_keys_of(item.text("project"))
+}
+
+fn view(item: &Item, served: Option<&Key>, actor: &Actor) -> KeyView {
+    let (id, note) = (item.resource.name(), |name| item.annotation(name).map(str::to_owned));
+    let unserved = Key { role: item.text("role").and_then(Role::named).unwrap_or_default(), ..Key::default() };
+    let key = served.unwrap_or(&unserved);
+    KeyView {
+        id: id.into(),
+        name: note(NAME).unwrap_or(id.into()),
+        description: note(DESCRIPTION).unwrap_or_default(),
+        org_id: actor.org.clone(),
+        project: item.text("project").map(str::to_owned),
+        workspace_id: item.text("project").unwrap_or(DEFAULT_NAME).into(),
+        role: key.role.name().to_lowercase(),
+        permissions: Permission::ALL.into_iter().filter(|it| key.may(*it)).map(Permission::name).collect(),
+        scopes: match &key.scopes {
+            Some(scopes) => scopes.list(),
+            None => serde_json::from_value(item.resource.written["scopes"].clone()).unwrap_or(vec!["*".into()]),
+        },
+        environment: key.environment.clone(),
+        key_prefix: note(PREFIX),
+        created_at: note(CREATED).or(Some(item.resource.created.clone()).filter(|time| !time.is_empty())),
+        created_by: note(CREATOR),
+        expires_at: key.expires.map(time),
+        status: match key {
+            _ if served.is_none() => "pending",
+            Key { suspended: true, .. } => "suspended",
+            Key { revoked: true, .. } => "revoked",
+            Key { expires: Some(at), .. } if *at <= Timestamp::now().as_millisecond() => "expired",
+            _ => "active",
+        },
+        standing: item.standing(actor),
+    }
+}
+
+/// The key of a plan, as the newest inventory has it or else as it was written.
+pub fn written(plan: &Plan, inventory: Option<&Inventory>, actor: &Actor) -> Result<KeyView> {
+    let listed = inventory.and_then(|it| list(it, actor).ok()?.into_iter().find(|key| key.id == plan.target));
+    let resource = plan.writes.first().ok_or(Error::Missing("key"))?.clone().into();
+    Ok(listed.unwrap_or_else(|| view(&Item { resource, status: Default::default(), origin: None }, None, actor)))
+}
+
+pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Plan, SecretString)> {
+    actor.need(Power::Keys)?;
+    let (own, text) = (&actor.key, |field, text: &'_ Option<String>, longest| {
+        Ok(line(field, text.as_deref(), longest)?.map(str::to_owned))
+    });
+    let id = match text("id", &new.id, 253)? {
+        Some(id) => actor.qualify(slug("id", &id)?),
+        None => actor.qualify(&format!("gk-{}", hex::encode(random::<6>()?))),
+    };
+    if inventory.find(Kind::GatewayKey, &id).is_some() {
+        return Err(Error::Conflict(format!("there is a key {id}; choose another id")));
+    } else if !actor.is_own_org()
+        && inventory.of(Kind::GatewayKey).filter(|it| inventory.org_of(it) == actor.org).count() >= MOST_KEYS
+    {
+        return Err(Error::Conflict(format!("an organisation has at most {MOST_KEYS} keys; revoke some first")));
+    }
+    let role = match text("role", &new.role, 20)? {
+        Some(name) => Role::named(&name)
+            .ok_or(Error::invalid("role", "must be owner, admin, manager, developer, member or viewer"))?,
+        None => own.role.min(Role::Developer),
+    };
+    let project = text("project", &new.project, 253)?.or(own.project.clone().filter(|_| own.locked));
+    let environment = text("environment", &new.environment, 63)?.or(own.environment.clone());
+    let policy = inventory.state.snapshot().routing.policy;
+    // Its limits are shared by all who name it.
+    if !actor.is_own_org()
+        && environment != own.environment
+        && environment.as_ref().is_some_and(|it| policy.limits.environments.contains_key(it))
+    {
+        return Err(Error::invalid("environment", "is kept for the gateway's own organisation; choose another name"));
+    }
+    let mut limits = as_written(&own.limits);
+    limits.extend(new.limits.clone());
+    let (token, prefix) = token(inventory, actor, new.token.as_deref())?;
+    let spec = json!({
+        "tokenSha256": hash(&token),
+        "org": actor.org,
+        "project": locked_to(inventory, actor, project)?,
+        "role": role.name(),
+        "permissions": Some(&new.permissions).filter(|it| !it.is_empty()),
+        "scopes": new.scopes.clone().filter(|it| !it.is_empty()).or(own.scopes.as_ref().map(|it| it.list())),
+        "route": own.route,
+        "environment": environment,
+        "expiresAt": text("expires_at", &new.expires_at, 64)?.or(own.expires.map(time)),
+        "limits": Some(limits).filter(|it| !it.is_empty()),
+    });
+    let annotations = json!({
+        NAME: text("name", &new.name, 100)?,
+        DESCRIPTION: text("description", &new.description, 500)?,
+        PREFIX: prefix,
+        CREATOR: actor.name,
+        CREATED: format!("{:.0}", Timestamp::now()),
+    });
+    let resource = inventory.resource(Kind::GatewayKey, json!({"name": id, "annotations": annotations}), spec);
+    Ok((Plan::write("key.create", resource), token))
+}
+
+/// No key can be locked to the project that needs no declaring.
+fn locked_to(inventory: &Inventory, actor: &Actor, project: Option<String>) -> Result<Option<String>> {
+    let is_declared = |name: &str| {
+        actor.role_in(name).is_some()
+            && inventory.find(Kind::Project, name).is_some_and(|it| inventory.org_of(it) == actor.org)
+    };
+    match project {
+        Some(name) if is_declared(&name) => Ok(Some(name)),
+        Some(name) if name != DEFAULT_NAME => Err(Error::invalid("project", "is none of yours; name one that is")),
+        _ => Ok(None),
+    }
+}
+
+pub fn rotate(inventory: &Inventory, actor: &Actor, id: &str, rotation: &Rotation) -> Result<(Plan, SecretString)> {
+    let (item, now) = (subordinate(inventory, actor, id)?, Timestamp::now());
+    let hours =
+        Some(rotation.overlap_hours.unwrap_or(0.0)).filter(|hours| (0.0..=LONGEST_OVERLAP_HOURS).contains(hours));
+    let hours = hours.ok_or(Error::invalid("overlap_hours", "must be from 0 to 720"))?;
+    let Some(old) = item.text("tokenSha256") else {
+        let origin = item.origin_for(actor).unwrap_or("a Secret".into());
+        return Err(Error::NotOurs { resource: format!("the token of {}", item.resource.id), origin });
+    };
+    let (mut spec, until) = (item.resource.written.clone(), now + SignedDuration::from_secs_f64(hours * 3600.0));
+    // No earlier token outlives this overlap, so that a rotation without one ends them all.
+    let earlier = spec["retiredTokens"].as_array().into_iter().flatten();
+    let earlier =
+        earlier.filter_map(|it| Some((it["sha256"].as_str()?, until.min(it["until"].as_str()?.parse().ok()?))));
+    let working = [(old, until)].into_iter().chain(earlier).filter(|(_, until)| *until > now).take(MOST_RETIRED);
+    let retired: Vec<_> =
+        working.map(|(hash, until)| json!({"sha256": hash, "until": time(until.as_millisecond())})).collect();
+    let (token, prefix) = token(inventory, actor, rotation.token.as_deref())?;
+    (spec["tokenSha256"], spec["retiredTokens"]) = (hash(&token).into(), retired.into());
+    let mut resource = item.with_spec(spec);
+    resource.marks.entry("annotations").or_insert(json!({}))[PREFIX] = prefix.unwrap_or_default().into();
+    Ok((Plan::write("key.rotate", resource), token))
+}
+
+/// Deletes it. Its requests stay in the log.
+pub fn revoke(inventory: &Inventory, actor: &Actor, id: &str) -> Result<Plan> {
+    Ok(Plan::delete("key.revoke", &subordinate(inventory, actor, id)?.resource.id))
+}
+
+/// A key that the actor manages, and whose role is not above the actor's.
+fn subordinate<'a>(inventory: &'a Inventory, actor: &Actor, id: &str) -> Result<&'a Item> {
+    let listed = list(inventory, actor)?.into_iter().find(|key| key.id == id).ok_or(Error::Missing("key"))?;
+    let Some(item) = inventory.find(Kind::GatewayKey, id) else {
+        return Err(Error::NotOurs {
+            resource: format!("GatewayKey/{id}"),
+            origin: listed.standing.source.unwrap_or_default(),
+        });
+    };
+    match Role::named(&listed.role) <= Some(actor.key.role) {
+        true => Ok(item),
+        false => Err(Error::denied("this key has a role above your own")),
+    }
+}
+
+/// With as much of its start as may be shown.
+fn token(inventory: &Inventory, actor: &Actor, own: Option<&str>) -> Result<(SecretString, Option<String>)> {
+    let Some(token) = own.filter(|token| !token.is_empty()) else {
+        let token = new_token(random()?);
+        let prefix = token.expose_secret().get(..TOKEN_PREFIX.len() + 6).map(str::to_owned);
+        return Ok((token, prefix));
+    };
+    // Or a stranger could claim a placeholder that others' clients send, and be handed their requests.
+    let shortest = if actor.is_own_org() { 16 } else { 32 };
+    if !(shortest..=512).contains(&token.len()) || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(Error::invalid("token", format_args!("must have {shortest} to 512 ASCII characters and no space")));
+    }
+    let hash = TokenHash::of(token.as_bytes());
+    let is_served = inventory
+        .state
+        .snapshot()
+        .keys
+        .iter()
+        .any(|key| key.hash == hash || key.other_tokens.iter().any(|it| it.hash == hash));
+    if is_served
+        || inventory.of(Kind::GatewayKey).any(|it| it.text("tokenSha256").and_then(|it| it.parse().ok()) == Some(hash))
+    {
+        return Err(Error::Conflict("this token is in use; choose another, or leave it out".into()));
+    }
+    Ok((token.into(), None))
+}
+
+fn hash(token: &SecretString) -> String {
+    TokenHash::of(token.expose_secret().as_bytes()).to_string()
+}
+
+fn random<const BYTES: usize>() -> Result<[u8; BYTES]> {
+    let mut bytes = [0; BYTES];
+    getrandom::fill(&mut bytes).map(|()| bytes).map_err(|error| Error::Unavailable(error.to_string()))
+}
+
+fn time(milliseconds: i64) -> String {
+    Timestamp::from_millisecond(milliseconds).unwrap_or_default().to_string()
+}
+
+fn as_written(limits: &Limits) -> Map<String, Value> {
+    let value =
+        |limit: &Limit, amount: u64| if limit.counts_usd() { Usd(amount).to_string().into() } else { amount.into() };
+    limits.amounts.iter().map(|(limit, amount)| (limit.name().to_owned(), value(limit, *amount))).collect()
+}

@@ -1,0 +1,178 @@
+//! Providers, by their commonest fields. A deployed configuration sets the rest.
+
+use penstock_compiler::children::console_secret;
+use penstock_crds::Kind;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+use utoipa::ToSchema;
+
+use crate::inventory::without_nulls;
+use crate::{Actor, Error, Inventory, Item, Plan, Power, Result, Standing, line, slug};
+
+const MAX_CREDENTIAL: usize = 16 << 10;
+
+/// In a change, a field that is left out stays as it is, and an empty one is removed.
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ProviderFields {
+    /// It cannot change.
+    pub name: Option<String>,
+    /// OpenAI, Anthropic, Ollama, Gemini, Bedrock, HTTP or Mock.
+    #[serde(rename = "type")]
+    pub type_: Option<String>,
+    pub base_url: Option<String>,
+    pub region: Option<String>,
+    /// Passthrough or Managed.
+    pub mode: Option<String>,
+    pub models: Option<Vec<String>>,
+    pub suspended: Option<bool>,
+    /// Stored, and never shown again. A new address needs it again.
+    pub api_key: Option<String>,
+}
+
+#[derive(Clone, Serialize, ToSchema)]
+pub struct ProviderView {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub type_: String,
+    /// Empty for the vendor's own.
+    pub base_url: String,
+    pub region: String,
+    pub mode: String,
+    pub models: Vec<String>,
+    pub suspended: bool,
+    pub has_credential: bool,
+    pub is_default: bool,
+    #[serde(flatten)]
+    pub standing: Standing,
+}
+
+pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
+    actor.need(Power::Inspect)?;
+    let view = |item: &Item| {
+        let (name, spec) = (item.resource.name(), &item.resource.written);
+        let text = |field| item.text(field).unwrap_or_default().to_owned();
+        ProviderView {
+            name: name.into(),
+            type_: text("type"),
+            // One that the compiler has refused may have a password in it.
+            base_url: Some(text("baseUrl")).filter(|url| !url.contains(['@', '?'])).unwrap_or_default(),
+            region: text("region"),
+            mode: item.text("mode").unwrap_or("Passthrough").into(),
+            models: spec["models"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(|it| Some(it["name"].as_str()?.into()))
+                .collect(),
+            suspended: spec["suspended"] == true,
+            has_credential: !spec["credentialRef"].is_null() || !spec["signIn"].is_null(),
+            is_default: inventory.gateway.resource.written["policy"]["defaultProvider"] == name,
+            standing: item.standing(actor),
+        }
+    };
+    Ok(inventory.of(Kind::Provider).map(view).collect())
+}
+
+pub fn get(inventory: &Inventory, actor: &Actor, name: &str) -> Result<ProviderView> {
+    list(inventory, actor)?.into_iter().find(|it| it.name == name).ok_or(Error::Missing("provider"))
+}
+
+pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProviderFields) -> Result<Plan> {
+    actor.need(Power::Configure)?;
+    let name = slug("name", fields.name.as_deref().unwrap_or_default().trim())?;
+    // That is the path of the default provider.
+    if name == "default" || inventory.find(Kind::Provider, name).is_some() {
+        return Err(Error::Conflict(format!("the name {name} is taken; choose another")));
+    }
+    let mut plan = Plan { action: "provider.create", target: name.into(), ..Plan::default() };
+    let spec = edited(json!({}), fields, inventory, &mut plan)?;
+    plan.writes.push(inventory.resource(Kind::Provider, json!({"name": name}), spec));
+    Ok(plan)
+}
+
+pub fn update(inventory: &Inventory, actor: &Actor, name: &str, fields: &ProviderFields) -> Result<Plan> {
+    actor.need(Power::Configure)?;
+    let item = inventory.find(Kind::Provider, name).ok_or(Error::Missing("provider"))?;
+    if fields.name.as_ref().is_some_and(|new| new != name) {
+        return Err(Error::invalid("name", "cannot change; make another provider"));
+    }
+    let mut plan = Plan { action: "provider.update", target: name.into(), ..Plan::default() };
+    let spec = edited(item.resource.written.clone(), fields, inventory, &mut plan)?;
+    plan.writes.push(item.with_spec(spec));
+    Ok(forgetting(plan, inventory, item))
+}
+
+pub fn delete(inventory: &Inventory, actor: &Actor, name: &str) -> Result<Plan> {
+    actor.need(Power::Configure)?;
+    let item = inventory.find(Kind::Provider, name).ok_or(Error::Missing("provider"))?;
+    Ok(forgetting(Plan::delete("provider.delete", &item.resource.id), inventory, item))
+}
+
+pub fn set_default(inventory: &Inventory, actor: &Actor, name: Option<&str>) -> Result<Plan> {
+    actor.need(Power::Configure)?;
+    let (name, mut spec) = (name.filter(|name| !name.is_empty()), inventory.gateway.resource.written.clone());
+    name.map(|name| inventory.find(Kind::Provider, name).ok_or(Error::Missing("provider"))).transpose()?;
+    inventory
+        .gateway
+        .resource
+        .spec
+        .as_ref()
+        .map_err(|_| Error::Conflict("the Gateway is invalid; correct it first".into()))?;
+    spec["policy"]["defaultProvider"] = name.into();
+    let plan = Plan::write("provider.default", inventory.gateway.with_spec(without_nulls(spec)));
+    Ok(Plan { target: name.unwrap_or("none").into(), ..plan })
+}
+
+fn edited(mut spec: Value, fields: &ProviderFields, inventory: &Inventory, plan: &mut Plan) -> Result<Value> {
+    let ProviderFields { name: _, type_, base_url, region, mode, models, suspended, api_key } = fields;
+    for (field, written, text) in [
+        ("type", "type", type_),
+        ("base_url", "baseUrl", base_url),
+        ("region", "region", region),
+        ("mode", "mode", mode),
+    ] {
+        if let Some(text) = text {
+            spec[written] = line(field, Some(text), 2048)?.into();
+        }
+    }
+    if let Some(names) = models {
+        // A model that stays keeps its price and its other settings.
+        let old = |name: &String| spec["models"].as_array()?.iter().find(|model| model["name"] == *name).cloned();
+        let models: Vec<_> = names.iter().map(|name| old(name).unwrap_or(json!({"name": name}))).collect();
+        spec["models"] = json!(Some(models).filter(|models| !models.is_empty()));
+    }
+    if let Some(suspended) = suspended {
+        spec["suspended"] = suspended.then_some(true).into();
+    }
+    match api_key.as_deref().map(str::trim) {
+        None => {}
+        Some("") => spec["credentialRef"] = Value::Null,
+        Some(value)
+            if value.len() > MAX_CREDENTIAL || !value.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') =>
+        {
+            return Err(Error::invalid("api_key", "must be one line of ASCII, at most 16 KiB"));
+        }
+        Some(value) => {
+            // Named after where it goes, so that a rollback to an earlier address does not take it along.
+            let place = json!([plan.target, spec["type"], spec["baseUrl"], spec["region"], spec["gcpProject"]]);
+            let key = format!("{:.63}-{}", plan.target, hex::encode(&Sha256::digest(place.to_string())[..12]));
+            spec["credentialRef"] = json!({"name": console_secret(inventory.gateway.resource.name()), "key": key});
+            plan.credentials.insert(key, Some(value.into()));
+        }
+    }
+    Ok(without_nulls(spec))
+}
+
+/// Also removes the credential that the console keeps for this Provider, if nothing will refer to it.
+fn forgetting(mut plan: Plan, inventory: &Inventory, old: &Item) -> Plan {
+    let reference = &old.resource.written["credentialRef"];
+    let is_ours = reference["name"] == console_secret(inventory.gateway.resource.name());
+    if let Some(key) = reference["key"].as_str().filter(|_| is_ours)
+        && !plan.applied_to(inventory).1.iter().any(|resource| resource.written.to_string().contains(key))
+    {
+        plan.credentials.insert(key.into(), None);
+    }
+    plan
+}
