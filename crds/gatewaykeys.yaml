@@ -131,6 +131,26 @@ spec:
                 maxLength: 253
                 type: string
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+              retiredTokens:
+                type: array
+                description: Earlier tokens that go on working for a time beside tokenSha256. The console writes these when it rotates a key.
+                items:
+                  description: A token that has been replaced.
+                  properties:
+                    sha256:
+                      description: Its SHA-256, as 64 hex digits.
+                      pattern: ^[0-9a-fA-F]{64}$
+                      type: string
+                    until:
+                      description: When it stops working, as in 2030-01-01T00:00:00Z.
+                      format: date-time
+                      maxLength: 64
+                      type: string
+                  required:
+                  - sha256
+                  - until
+                  type: object
+                maxItems: 8
               role:
                 description: 'A Viewer cannot call models. Default: Developer, which is also the most for a key from another namespace.'
                 enum:
@@ -213,6 +233,9 @@ spec:
               rule: '!has(self.rotation) || !(has(self.tokenRef) || has(self.tokenSha256)) || !(has(self.rotation.every) || has(self.rotation.overlap))'
             - message: set at most one of secretName, tokenRef and tokenSha256
               rule: '[has(self.secretName), has(self.tokenRef), has(self.tokenSha256)].filter(x, x).size() <= 1'
+            - fieldPath: .retiredTokens
+              message: goes with tokenSha256; for an issued token use rotation
+              rule: '!has(self.retiredTokens) || has(self.tokenSha256)'
           status:
             description: What the operator found. Every kind has the same conditions.
             type: object

@@ -65,6 +65,136 @@ spec:
                     type: object
                 required:
                 - urlRef
+              console:
+                description: The web pages and the management API on port 4001. Applied outside the release gate.
+                x-kubernetes-validations:
+                - fieldPath: .url
+                  message: the identity provider must know where to send people back; set url
+                  rule: '!has(self.oidc) || has(self.url)'
+                properties:
+                  accentColor:
+                    description: The second colour.
+                    type: string
+                    pattern: ^#[0-9a-fA-F]{6}$
+                  color:
+                    description: The main colour, as in "#1f6feb".
+                    type: string
+                    pattern: ^#[0-9a-fA-F]{6}$
+                  logo:
+                    description: An image as a data URL, such as data:image/png;base64,… The pages load nothing from elsewhere.
+                    maxLength: 65536
+                    type: string
+                    pattern: ^data:image/(png|jpeg|webp|svg\+xml);base64,[A-Za-z0-9+/]+=*$
+                  manage:
+                    type: boolean
+                    description: 'Whether the proxies may write this Gateway''s resources for the console''s users. Default: false. On a laptop they always may, in the data directory.'
+                  maxProjects:
+                    description: 'How many Projects an organisation may have before the console makes no more. Default: 100, and any number for the Gateway''s own.'
+                    format: int32
+                    maximum: 100000.0
+                    minimum: 0.0
+                    type: integer
+                  name:
+                    description: 'What the pages are called. Default: Penstock.'
+                    maxLength: 60
+                    minLength: 1
+                    type: string
+                  oidc:
+                    description: Signing in through an OpenID Connect provider.
+                    type: object
+                    properties:
+                      caRef:
+                        description: PEM certificates to trust in place of the public ones. The key defaults to ca.crt.
+                        type: object
+                        properties:
+                          key:
+                            description: The key in the Secret. The field that holds this reference names the default.
+                            maxLength: 253
+                            type: string
+                            pattern: ^[-._a-zA-Z0-9]+$
+                          name:
+                            description: The name of the Secret.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - name
+                      clientId:
+                        description: The client, whose redirect URI is the console's url with /ui/oidc/callback.
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      clientSecretRef:
+                        description: The client's secret. The key defaults to CLIENT_SECRET.
+                        properties:
+                          key:
+                            description: The key in the Secret. The field that holds this reference names the default.
+                            maxLength: 253
+                            type: string
+                            pattern: ^[-._a-zA-Z0-9]+$
+                          name:
+                            description: The name of the Secret.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      domains:
+                        type: array
+                        description: People with an email address in these domains join the Gateway's own organisation without an invitation.
+                        items:
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                      issuer:
+                        description: The provider's issuer URL, exactly as its tokens have it.
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      role:
+                        description: 'The role that they get. Default: Viewer.'
+                        enum:
+                        - Owner
+                        - Admin
+                        - Manager
+                        - Developer
+                        - Member
+                        - Viewer
+                        type: string
+                      tokenUrl:
+                        description: The token endpoint, if it is on another host than the issuer.
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      trustEmail:
+                        type: boolean
+                        description: 'Believe an email address that the provider does not mark as verified. Default: false.'
+                    required:
+                    - clientId
+                    - clientSecretRef
+                    - issuer
+                  signup:
+                    description: 'Closed needs an invitation. Open lets anyone make an organisation, which cannot spend the gateway''s credentials. Default: Closed.'
+                    enum:
+                    - Closed
+                    - Open
+                    type: string
+                  trustedProxies:
+                    type: array
+                    description: 'The addresses and ranges of the reverse proxies whose X-Forwarded-For counts. Default: none.'
+                    items:
+                      maxLength: 64
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                  url:
+                    description: Where people reach port 4001, as in https://llm.example.com. It goes into invitations; with https, cookies are Secure.
+                    maxLength: 2048
+                    minLength: 1
+                    type: string
+                type: object
               deployment:
                 description: How the proxies run. Changes are applied at once, outside the release gate.
                 type: object
@@ -724,7 +854,7 @@ spec:
                   rule: has(self.sqlite) != (has(self.postgres) || has(self.clickhouse))
                 properties:
                   clickhouse:
-                    description: The same, for more traffic. It takes over the request log from postgres.
+                    description: The same, for more traffic. It takes over the request log from postgres, which keeps the accounts.
                     type: object
                     properties:
                       caRef:
@@ -2515,6 +2645,26 @@ spec:
                 maxLength: 253
                 type: string
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+              retiredTokens:
+                type: array
+                description: Earlier tokens that go on working for a time beside tokenSha256. The console writes these when it rotates a key.
+                items:
+                  description: A token that has been replaced.
+                  properties:
+                    sha256:
+                      description: Its SHA-256, as 64 hex digits.
+                      pattern: ^[0-9a-fA-F]{64}$
+                      type: string
+                    until:
+                      description: When it stops working, as in 2030-01-01T00:00:00Z.
+                      format: date-time
+                      maxLength: 64
+                      type: string
+                  required:
+                  - sha256
+                  - until
+                  type: object
+                maxItems: 8
               role:
                 description: 'A Viewer cannot call models. Default: Developer, which is also the most for a key from another namespace.'
                 enum:
@@ -2597,6 +2747,9 @@ spec:
               rule: '!has(self.rotation) || !(has(self.tokenRef) || has(self.tokenSha256)) || !(has(self.rotation.every) || has(self.rotation.overlap))'
             - message: set at most one of secretName, tokenRef and tokenSha256
               rule: '[has(self.secretName), has(self.tokenRef), has(self.tokenSha256)].filter(x, x).size() <= 1'
+            - fieldPath: .retiredTokens
+              message: goes with tokenSha256; for an issued token use rotation
+              rule: '!has(self.retiredTokens) || has(self.tokenSha256)'
           status:
             description: What the operator found. Every kind has the same conditions.
             type: object

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use crate::diff::{self, Change};
 use crate::inventory::without_nulls;
-use crate::{Actor, Error, Inventory, Plan, Power, Result, yaml};
+use crate::{Actor, Error, Inventory, Plan, Power, Result, providers, yaml};
 
 const MOST_DOCUMENTS: usize = 20_000;
 
@@ -83,8 +83,7 @@ pub fn deploy(inventory: &Inventory, actor: &Actor, file: &[u8], prune: bool) ->
     }
     let names: Vec<_> = plan.ids().take(10).map(ResourceId::to_string).collect();
     plan.target = format!("{} ({} changed: {})", specs.digest(), plan.ids().count(), names.join(", "));
-    Ok((
-        plan,
+    Ok((providers::forgetting(plan, inventory),
         Deployment { success: true, digest: specs.digest(), changes: diff::between(&inventory.written(), &specs) },
     ))
 }

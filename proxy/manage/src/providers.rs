@@ -101,13 +101,13 @@ pub fn update(inventory: &Inventory, actor: &Actor, name: &str, fields: &Provide
     let mut plan = Plan { action: "provider.update", target: name.into(), ..Plan::default() };
     let spec = edited(item.resource.written.clone(), fields, inventory, &mut plan)?;
     plan.writes.push(item.with_spec(spec));
-    Ok(forgetting(plan, inventory, item))
+    Ok(forgetting(plan, inventory))
 }
 
 pub fn delete(inventory: &Inventory, actor: &Actor, name: &str) -> Result<Plan> {
     actor.need(Power::Configure)?;
     let item = inventory.find(Kind::Provider, name).ok_or(Error::Missing("provider"))?;
-    Ok(forgetting(Plan::delete("provider.delete", &item.resource.id), inventory, item))
+    Ok(forgetting(Plan::delete("provider.delete", &item.resource.id), inventory))
 }
 
 pub fn set_default(inventory: &Inventory, actor: &Actor, name: Option<&str>) -> Result<Plan> {
@@ -165,14 +165,13 @@ fn edited(mut spec: Value, fields: &ProviderFields, inventory: &Inventory, plan:
     Ok(without_nulls(spec))
 }
 
-/// Also removes the credential that the console keeps for this Provider, if nothing will refer to it.
-fn forgetting(mut plan: Plan, inventory: &Inventory, old: &Item) -> Plan {
-    let reference = &old.resource.written["credentialRef"];
-    let is_ours = reference["name"] == console_secret(inventory.gateway.resource.name());
-    if let Some(key) = reference["key"].as_str().filter(|_| is_ours)
-        && !plan.applied_to(inventory).1.iter().any(|resource| resource.written.to_string().contains(key))
-    {
-        plan.credentials.insert(key.into(), None);
-    }
+/// Also removes the credentials that the console keeps for the plan's Providers, if nothing will refer to them.
+pub(crate) fn forgetting(mut plan: Plan, inventory: &Inventory) -> Plan {
+    let (secret, after) = (console_secret(inventory.gateway.resource.name()), plan.applied_to(inventory).1);
+    let old = plan.ids().filter(|id| id.kind == Kind::Provider).filter_map(|id| inventory.get(id));
+    let kept = old.map(|item| &item.resource.written["credentialRef"]).filter(|reference| reference["name"] == secret);
+    let is_unused = |key: &&str| !after.iter().any(|resource| resource.written.to_string().contains(key));
+    let unused: Vec<_> = kept.filter_map(|reference| reference["key"].as_str()).filter(is_unused).collect();
+    plan.credentials.extend(unused.into_iter().map(|key| (key.into(), None)));
     plan
 }

@@ -103,4 +103,5 @@ def test_schemathesis_finds_no_server_error_and_no_answer_outside_the_document(s
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{gateway.console_url}/api/openapi.json", *options]
     done = subprocess.run(command, cwd=tmp_path, env={}, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "Tested: 21" in done.stdout
+    paths = gateway.api.read("/api/openapi.json")["paths"]
+    assert f"Tested: {sum(map(len, paths.values()))}" in done.stdout

@@ -1,0 +1,1 @@
+"""Accounts and the management API, without a browser."""
