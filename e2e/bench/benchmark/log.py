@@ -1,4 +1,4 @@
-"""Times the request log's API on each store, at each size."""
+"""Times the request log's API, or the console's pages, on each store, at each size."""
 
 import argparse
 import json
@@ -15,7 +15,7 @@ from typing import Any
 
 from teststores import Database, OwnClickHouse, Postgres, Sqlite, StoreError
 
-from . import BenchmarkError
+from . import BenchmarkError, pages
 from .client import HOST, fetch
 from .machine import cpu_model, penstock_binary
 from .records import DAY, OTHER_ORG, QUIET_PROJECT, fill
@@ -46,7 +46,10 @@ def main() -> int:
         epilog="Builds target/release/penstock, unless PENSTOCK_BIN names the binary to measure.",
     )
     parser.add_argument("--only", choices=STORES, help="measure a single store")
-    parser.add_argument("--millions", type=int, nargs="+", choices=range(1, 101), metavar="N", default=[1, 10])
+    parser.add_argument("--pages", action="store_true", help="time the console's pages in place of the API")
+    parser.add_argument(
+        "--millions", type=int, nargs="+", choices=range(1, 101), metavar="N", help="default: 1 and 10; 1 for pages"
+    )
     parser.add_argument("--rounds", type=int, choices=range(1, 1001), metavar="N", default=11, help="for each median")
     options = parser.parse_args()
     for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -55,22 +58,23 @@ def main() -> int:
     try:
         binary = penstock_binary()
         columns = {
-            f"{store}, {millions} M": _measure(binary, store, millions * 1_000_000, options.rounds)
+            f"{store}, {millions} M": _measure(binary, store, millions * 1_000_000, options.rounds, options.pages)
             for store in ([options.only] if options.only else STORES)
-            for millions in options.millions
+            for millions in options.millions or ([1] if options.pages else [1, 10])
         }
     except (BenchmarkError, StoreError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
 
     rows = [["Milliseconds", *columns], ["---"] + ["---:"] * len(columns)]
-    rows += [[name, *(f"{column[name]:,.0f}" for column in columns.values())] for name in QUESTIONS]
+    names = next(iter(columns.values()))
+    rows += [[name, *(f"{column[name]:,.0f}" for column in columns.values())] for name in names]
     print(*(f"| {' | '.join(row)} |" for row in rows), sep="\n")
     print(f"\nMedian of {options.rounds} calls. CPU: {cpu_model()}.")
     return 0
 
 
-def _measure(binary: Path, store: str, count: int, rounds: int) -> dict[str, float]:
+def _measure(binary: Path, store: str, count: int, rounds: int, of_pages: bool) -> dict[str, float]:
     with (
         TemporaryDirectory(prefix="penstock-bench-") as folder,
         _database(store, Path(folder)) as database,
@@ -89,6 +93,8 @@ def _measure(binary: Path, store: str, count: int, rounds: int) -> dict[str, flo
         recent = f"{SUMMARY}?since={_iso(time.time() - 1.5 * DAY / 1000)}"
         if ask("busy", recent) != ask("busy", f"{recent}&min_tokens=0"):
             raise BenchmarkError("the rollups differ from the records")
+        if of_pages:
+            return pages.measure(port, "token-of-the-key-{}".format, rounds)
 
         slots = {
             "deep": f"req_{int(time.time() * 1000) - 29 * DAY:012x}{0:020}",
@@ -132,10 +138,12 @@ def _console(binary: Path, database: Database, folder: Path) -> Iterator[int]:
     def secret(name: str, **values: str) -> dict[str, Any]:
         return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": values}
 
+    storage = database.storage() | {"retention": "1000h"}
     manifests = [
-        resource("Gateway", "penstock", releasePolicy="Immediate", storage=database.storage() | {"retention": "1000h"}),
+        resource("Gateway", "penstock", releasePolicy="Immediate", storage=storage, policy=pages.POLICY),
         secret("database", DATABASE_URL=database.url),
         secret("tokens", **{name: f"token-of-the-key-{name}" for name in KEYS}),
+        *(resource(kind, name, **spec) for kind, name, spec in pages.RESOURCES),
         *(resource("Project", spec["project"]) for spec in KEYS.values() if "project" in spec),
         *(
             resource("GatewayKey", name, tokenRef={"name": "tokens", "key": name}, **spec)

@@ -28,6 +28,7 @@ DETAIL = {
     "stages": [["authenticate", 9], ["read", 21], ["route", 6], ["dispatch", 81246]],
     "attempts": [ATTEMPT],
 }
+FINDING = {"guard": "pii", "action": "redacted", "note": "1 EMAIL"}
 NUMBERS = {
     "sqlite": "WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < {last}) SELECT i FROM n",
     "postgres": "SELECT generate_series(CAST(0 AS BIGINT), {last}) AS i",
@@ -86,8 +87,8 @@ def _records(driver: str, count: int) -> str:
         "key_name": f"CASE WHEN {is_quiet} THEN '{QUIET_PROJECT}' ELSE {named('key', 'b % 40')} END",
         "provider": _choice("c % 9", ["'openai'"] * 6 + ["'anthropic'"] * 2 + ["'gemini'"]),
         "model": _choice("c % 9", [f"'{model}'" for model in MODELS]),
-        "route": "'chat'",
-        "variant": "''",
+        "route": _choice("c % 9", ["'function::summarize'"] * 5 + ["'chat'"]),
+        "variant": _choice("c % 9", ["'smaller'"] * 3 + ["'control'"] * 2 + ["''"]),
         "release_name": named("release", f"(t - t % {3 * DAY}) % 1009"),
         "user_id": f"CASE WHEN c % 2 = 0 THEN {named('user', user)} ELSE '' END",
         "session_id": f"CASE WHEN c % 4 = 0 THEN {named('session', f't - t % {DAY} + {user}')} ELSE '' END",
@@ -102,10 +103,13 @@ def _records(driver: str, count: int) -> str:
         "latency_us": _choice(bucket, [str(int(2000 * 1.5 ** (at - 0.5))) for at in range(25)]),
         "ttft_us": "20000 + c % 9001",
         "bucket": bucket,
-        **dict.fromkeys(["saved", "estimated", "scores", "score", "version"], "0"),
+        **dict.fromkeys(["saved", "estimated", "version"], "0"),
+        "scores": "CASE WHEN c % 53 = 0 THEN 1 ELSE 0 END",
+        "score": "CASE WHEN c % 53 = 0 AND b % 7 > 0 THEN 1000000 ELSE 0 END",
         "properties": _choice("c % 5", ["""'{"plan":"free"}'""", """'{"plan":"pro"}'""", "'{}'"]),
     }
-    columns["detail"] = f"'{json.dumps(DETAIL, separators=(',', ':'))}'"
+    details = [json.dumps(it, separators=(",", ":")) for it in (DETAIL | {"findings": [FINDING]}, DETAIL)]
+    columns["detail"] = _choice("c % 97", [f"'{it}'" for it in details])
     select = f"SELECT {', '.join(columns.values())} FROM ({rows.format(last=count - 1)} LIMIT {count}) AS drawn"
     return f"INSERT INTO penstock_records ({', '.join(columns)}) {select}"
 

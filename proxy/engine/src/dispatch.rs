@@ -6,7 +6,6 @@ use backon::{BackoffBuilder, ExponentialBuilder};
 use penstock_translate::scrub;
 use tokio::time::Instant;
 
-use crate::credential::fingerprint;
 use crate::driver::Translated;
 use crate::health::Standing;
 use crate::reply::Answer;
@@ -173,8 +172,7 @@ impl Engine {
 /// Providers limit each key and model on its own, so one caller's 429 says nothing about another's key.
 fn health_id(target: &Target, request: &Request) -> u64 {
     let callers = headers::callers_credential(target, &request.headers).map(|(_, value)| value);
-    let model = target.model_names(request.model.as_deref()).1;
-    fingerprint((target.provider.id, target.credential.fingerprints(), callers, model, request.api == Api::CountTokens))
+    target.health_id(request.model.as_deref(), callers, request.api == Api::CountTokens)
 }
 
 fn waits(pool: &Pool) -> impl Iterator<Item = Duration> + use<> {

@@ -7,6 +7,7 @@ use quick_cache::sync::Cache;
 use tokio::time::Instant;
 
 use crate::Error;
+use crate::router::Condition;
 
 const TRACKED: usize = 16_384;
 /// Failures in a row before a target loses its place.
@@ -57,6 +58,16 @@ impl Health {
             now if now < trouble.busy_until => Standing::Busy(trouble.busy_until - now),
             now if now < trouble.recheck_at && trouble.failures >= PATIENCE => Standing::Failing,
             _ => Standing::Healthy,
+        }
+    }
+
+    pub fn condition(&self, target: u64) -> Condition {
+        match (self.trouble(target), Instant::now()) {
+            (Some(trouble), now) if now < trouble.busy_until => Condition::Paused(trouble.busy_until - now),
+            (Some(trouble), now) if trouble.failures > 0 && now < trouble.recheck_at + FORGET => {
+                Condition::Failing(trouble.failures)
+            }
+            _ => Condition::Healthy,
         }
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use http::HeaderValue;
 use penstock_snapshot::Policy;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
@@ -93,6 +94,11 @@ impl Target {
         let (named, sent) = self.model_names(requested);
         let of_model = || [named, sent].into_iter().find_map(|name| upstream.model_timeouts.get(name?).copied());
         self.timeout.or_else(of_model).or(upstream.timeout)
+    }
+
+    /// What its health is kept under.
+    pub(crate) fn health_id(&self, requested: Option<&str>, callers: Option<&HeaderValue>, counts: bool) -> u64 {
+        fingerprint((self.provider.id, self.credential.fingerprints(), callers, self.model_names(requested).1, counts))
     }
 
     /// Identifies the provider's account that this target uses.

@@ -1,8 +1,8 @@
 //! Which records a query is about, and that as SQL. Whatever a user wrote is a parameter, never part of the text.
 
-use crate::Record;
 use crate::row::Cell;
 use crate::store::Dialect;
+use crate::{Note, Record, Verdict};
 
 /// Something to filter or group by.
 #[derive(Clone, Debug, PartialEq)]
@@ -16,6 +16,8 @@ pub enum Dimension {
     Variant,
     Release,
     Status,
+    /// The values of several of those above, with [`Self::JOINT`] between them.
+    Several(&'static [Self]),
     // The rest are in no rollup.
     User,
     Session,
@@ -24,10 +26,12 @@ pub enum Dimension {
     Run,
     Span,
     Property(String),
+    /// The gravest thing that a guard did.
+    Verdict,
 }
 
 /// There is no way to ask about more than one organisation.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Filter {
     org: String,
     equal: Vec<(Dimension, String)>,
@@ -39,6 +43,9 @@ pub struct Filter {
     pub max_tokens: Option<u64>,
     pub only_failed: bool,
     pub only_scored: bool,
+    /// Only the requests of experiments.
+    pub only_variants: bool,
+    pub notes: Vec<Note>,
 }
 
 /// A statement under construction.
@@ -48,8 +55,10 @@ pub(crate) struct Sql {
 }
 
 impl Dimension {
+    pub const JOINT: char = '\u{1f}';
+
     pub(crate) fn is_rolled_up(&self) -> bool {
-        !self.is_sparse() && !matches!(self, Self::Property(_))
+        !self.is_sparse() && !matches!(self, Self::Property(_) | Self::Verdict)
     }
 
     /// Whether it has an index of the records that have a value for it.
@@ -71,6 +80,8 @@ impl Filter {
             max_tokens,
             only_failed,
             only_scored,
+            only_variants: false,
+            notes: Vec::new(),
         }
     }
 
@@ -80,9 +91,28 @@ impl Filter {
         self
     }
 
-    pub(crate) fn is_rolled_up(&self) -> bool {
+    /// For every value of this. The caller must see to it that nobody is shown more than they may see.
+    pub fn without(mut self, dimension: &Dimension) -> Self {
+        self.equal.retain(|(it, _)| it != dimension);
+        self
+    }
+
+    /// The part of it that an index serves.
+    pub(crate) fn indexed(&self) -> Self {
+        let equal = self.equal.iter().filter(|(it, _)| it.is_sparse() || *it == Dimension::Project).cloned().collect();
+        let Self { from, until, only_failed, only_scored, .. } = *self;
+        Self { equal, from, until, only_failed, only_scored, ..Self::org(&self.org) }
+    }
+
+    /// Whether its records are found without reading many others.
+    pub fn is_indexed(&self) -> bool {
+        *self == self.indexed()
+    }
+
+    /// Whether sums over it need no records.
+    pub fn is_rolled_up(&self) -> bool {
         let of_records = self.min_tokens.is_some() || self.max_tokens.is_some() || self.only_failed || self.only_scored;
-        !of_records && self.equal.iter().all(|(dimension, _)| dimension.is_rolled_up())
+        !of_records && self.notes.is_empty() && self.equal.iter().all(|(dimension, _)| dimension.is_rolled_up())
     }
 }
 
@@ -115,6 +145,11 @@ impl Sql {
             Dimension::Variant => "variant",
             Dimension::Release => "release_name",
             Dimension::Status => "CAST(status AS TEXT)",
+            Dimension::Several(parts) => {
+                let parts: Vec<_> = parts.iter().map(|part| self.value_of(part)).collect();
+                return format!("({})", parts.join(&format!(" || '{}' || ", Dimension::JOINT)));
+            }
+            Dimension::Verdict => return Verdict::gravest(),
             Dimension::User => "user_id",
             Dimension::Session => "session_id",
             Dimension::Group => "group_id",
@@ -154,6 +189,8 @@ impl Sql {
         all.extend(filter.max_tokens.map(|most| format!("input_tokens + output_tokens <= {most}")));
         all.extend(filter.only_failed.then(|| "failed = 1".into()));
         all.extend(filter.only_scored.then(|| "scores > 0".into()));
+        all.extend(filter.only_variants.then(|| "variant <> ''".into()));
+        all.extend(filter.notes.iter().map(Note::condition));
         all.join(" AND ")
     }
 }

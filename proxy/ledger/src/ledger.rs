@@ -1,7 +1,7 @@
 //! The log as a proxy sees it: a queue to put records in, and a store to ask.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
@@ -32,6 +32,7 @@ pub struct Ledger {
     pub(crate) trouble: ArcSwapOption<String>,
     writer: OnceLock<writer::Handle>,
     pub(crate) queued: AtomicUsize,
+    is_generated: AtomicBool,
     pub(crate) written: IntCounter,
     pub(crate) dropped: IntCounterVec,
     pub(crate) spooled: IntGauge,
@@ -62,8 +63,8 @@ impl Ledger {
         registry.register(Box::new(spooled.clone()))?;
         // So that the first loss shows as a rise.
         writer::REASONS.iter().for_each(|reason| dropped.with_label_values(&[reason]).reset());
-        let (settings, store, trouble, writer, queued) = Default::default();
-        Ok(Arc::new(Self { folder, settings, store, trouble, writer, queued, written, dropped, spooled }))
+        let (settings, store, trouble, writer, queued, is_generated) = Default::default();
+        Ok(Arc::new(Self { folder, settings, store, trouble, writer, queued, is_generated, written, dropped, spooled }))
     }
 
     /// Keeps the log here from now on. What is queued or spooled follows it.
@@ -97,6 +98,15 @@ impl Ledger {
     /// Why records are not reaching the store, while they are not.
     pub fn trouble(&self) -> Option<Arc<String>> {
         self.trouble.load_full()
+    }
+
+    /// Notes that its records are made up, so that whoever shows them can say so.
+    pub fn mark_as_generated(&self) {
+        self.is_generated.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_generated(&self) -> bool {
+        self.is_generated.load(Ordering::Relaxed)
     }
 
     /// Queues a record, with what is to be done to it before it is written anywhere. It neither waits nor wakes anyone.

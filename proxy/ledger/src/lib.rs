@@ -5,6 +5,8 @@
 
 mod filter;
 mod ledger;
+mod note;
+mod reach;
 mod record;
 mod rollup;
 mod row;
@@ -17,9 +19,10 @@ mod writer;
 
 pub use filter::{Dimension, Filter};
 pub use ledger::{Ledger, Redact, Settings};
+pub use note::{Note, Verdict};
 pub use record::*;
 pub use store::{Address, Error, Store};
-pub use totals::{Group, Grouping, Ranking, Totals};
+pub use totals::{Group, Grouping, Ranking, Totals, step_start};
 
 /// Lengths of time, in milliseconds, as all times in the log are.
 pub const HOUR: i64 = 3_600_000;

@@ -173,6 +173,11 @@ impl Record {
         format!("req_{:012x}{}", time.clamp(0, (1 << 48) - 1), hex::encode(rest))
     }
 
+    /// `None` for what is not an id.
+    pub fn time_of(id: &str) -> Option<i64> {
+        i64::from_str_radix(id.get(4..16).filter(|_| Self::is_id(id))?, 16).ok()
+    }
+
     pub fn is_id(text: &str) -> bool {
         let is_hex = |rest: &str| rest.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
         text.strip_prefix("req_").is_some_and(|rest| rest.len() == 32 && is_hex(rest))

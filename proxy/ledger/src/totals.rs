@@ -1,5 +1,9 @@
 //! Sums over records. Whole days and hours come from the rollups, and only the ragged ends from the records.
 
+mod series;
+
+pub use series::step_start;
+
 use crate::filter::{Sql, between};
 use crate::rollup::{BUCKETS, SUMS, quantile};
 use crate::row::{Cell, FULL_SCORE};

@@ -63,6 +63,20 @@ impl Allowance {
     pub fn limits(&self) -> impl Iterator<Item = Limit> {
         self.limits.amounts.keys().copied()
     }
+
+    pub fn subject(&self) -> &Subject {
+        &self.account.subject
+    }
+
+    /// How each of its limits stands, as far as this process knows.
+    pub fn standings(&self, now: i64) -> Vec<Standing> {
+        let mut book = self.account.book(now);
+        self.limits
+            .amounts
+            .iter()
+            .map(|(limit, amount)| Standing::of(book.counter(*limit, now), *limit, *amount))
+            .collect()
+    }
 }
 
 impl Account {

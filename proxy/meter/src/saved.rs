@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering;
 use penstock_snapshot::{Limit, Subject};
 use serde::{Deserialize, Serialize};
 
-use crate::Meter;
 use crate::counter::Counter;
+use crate::{Meter, Standing};
 
 /// One budget's use in its period.
 #[derive(Debug, PartialEq, Deserialize, Serialize)]
@@ -18,6 +18,13 @@ pub struct Saved {
     used: u64,
     closed: bool,
     alerted: BTreeSet<(u64, u8)>,
+}
+
+impl Saved {
+    /// The same budget in the same period, with this much used.
+    pub fn with_use(subject: Subject, standing: &Standing, used: u64) -> Self {
+        Self { subject, limit: standing.limit, ends: standing.frees_at, used, closed: false, alerted: BTreeSet::new() }
+    }
 }
 
 impl Meter {

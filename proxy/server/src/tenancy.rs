@@ -1,5 +1,7 @@
 //! Who a request is made for: its key, organisation, project and environment, and the limits of each.
 
+pub(crate) mod accounts;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 

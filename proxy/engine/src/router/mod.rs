@@ -1,6 +1,7 @@
 //! Finds the pool for a request in a compiled configuration. This is how the proxy uses the engine.
 
 mod build;
+mod condition;
 mod explain;
 mod hosts;
 mod models;
@@ -10,6 +11,7 @@ mod tenant;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+pub use condition::Condition;
 pub use explain::{Explained, ExplainedTarget};
 use penstock_snapshot::{self as snapshot, Endpoint, ModelPattern};
 pub use resolve::{Query, Resolution, Rule};

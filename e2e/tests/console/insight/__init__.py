@@ -1,0 +1,1 @@
+"""The pages that read the request log and live state."""

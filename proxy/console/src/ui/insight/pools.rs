@@ -1,0 +1,41 @@
+//! The Routes and Functions that a visitor may see.
+
+use penstock_server::Visitor;
+use penstock_snapshot::{DEFAULT_NAME, Step};
+
+pub struct Pool<'a> {
+    /// What records call it.
+    pub id: String,
+    pub name: &'a str,
+    pub kind: &'static str,
+    pub project: Option<&'a str>,
+    /// The models that callers name to reach it.
+    pub models: Vec<String>,
+    pub steps: &'a [Step],
+}
+
+/// Those of its own projects, and within the Gateway's own organisation those that are for every project.
+pub fn visible(visitor: &Visitor) -> Vec<Pool<'_>> {
+    let routing = visitor.routing();
+    let routes = routing.routes.iter().map(|(name, route)| Pool {
+        id: name.clone(),
+        name,
+        kind: "Route",
+        project: route.project.as_deref(),
+        models: route.models.iter().map(ToString::to_string).collect(),
+        steps: &route.steps,
+    });
+    let functions = routing.functions.iter().map(|(name, function)| Pool {
+        id: format!("function::{name}"),
+        name,
+        kind: "Function",
+        project: function.project.as_deref(),
+        models: vec![name.clone()],
+        steps: &function.steps,
+    });
+    let is_own = |name: &str| {
+        let org = routing.projects.get(name).map(|project| project.org.as_deref().unwrap_or(DEFAULT_NAME));
+        org == Some(&visitor.org) && (!visitor.is_confined || visitor.project == name)
+    };
+    routes.chain(functions).filter(|pool| pool.project.map_or(visitor.is_own_org(), is_own)).collect()
+}
