@@ -5,6 +5,7 @@ mod gateway;
 mod reload;
 mod spend;
 mod summary;
+mod workspace;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -19,22 +20,28 @@ use crate::process::{self, Serving, say};
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    paths: Paths,
+    pub paths: Paths,
+    #[command(flatten)]
+    pub listeners: Listeners,
+    /// Where tokens, spend, the request log and what was last served are kept [default: under ~/.local/state/penstock]
+    #[arg(long, value_name = "FOLDER")]
+    pub data_dir: Option<PathBuf>,
+    /// The Gateway to serve, if the manifests have several
+    #[arg(long, value_name = "NAME")]
+    pub gateway: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Listeners {
     /// The address for LLM traffic
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:4000", value_parser = address)]
     listen: SocketAddr,
-    /// The address for the management API, /api
+    /// The address for the console, /ui, and its API, /api
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:4001", value_parser = address)]
     console_listen: SocketAddr,
     /// The address for /metrics, /healthz, /readyz and /status
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:4002", value_parser = address)]
     metrics_listen: SocketAddr,
-    /// Where tokens, spend, the request log and what was last served are kept [default: under ~/.local/state/penstock]
-    #[arg(long, value_name = "FOLDER")]
-    data_dir: Option<PathBuf>,
-    /// The Gateway to serve, if the manifests have several
-    #[arg(long, value_name = "NAME")]
-    gateway: Option<String>,
     #[command(flatten)]
     serving: Serving,
 }
@@ -46,20 +53,28 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
-    let stop = process::stop_signal()?;
+    serve(arguments, async |_| Ok(())).await
+}
+
+/// `prepare` has the proxy before anyone else does.
+pub async fn serve(arguments: Arguments, prepare: impl AsyncFnOnce(&Proxy) -> Result<()>) -> Result<()> {
+    let (stop, listeners) = (process::stop_signal()?, arguments.listeners);
     let mut files = reload::Files::open(arguments.paths.clone())?;
-    let traffic = process::bind(arguments.listen, "--listen")?;
-    let console = process::bind(arguments.console_listen, "--console-listen")?;
-    let metrics = process::bind(arguments.metrics_listen, "--metrics-listen")?;
+    let traffic = process::bind(listeners.listen, "--listen")?;
+    let console = process::bind(listeners.console_listen, "--console-listen")?;
+    let metrics = process::bind(listeners.metrics_listen, "--metrics-listen")?;
 
     let data = data::DataDir::new(arguments.data_dir, &arguments.paths);
     let proxy = Proxy::new(Home { folder: data.folder(), always_logs: true })?;
     let spend = spend::Keeper::start(proxy.meter.clone(), data.spend_path())?;
-    let mut gateway = gateway::Gateway::new(proxy.clone(), data, traffic.local_addr()?, arguments.gateway);
+    let workspace = workspace::Local::open(data.console_path())?;
+    let mut gateway =
+        gateway::Gateway::new(proxy.clone(), data, workspace.clone(), traffic.local_addr()?, arguments.gateway);
     let summary = gateway.update(&files.manifests())?;
     summary.print(None);
+    prepare(&proxy).await?;
     say(format_args!(
-        "\nMetrics at http://{}/metrics, health at http://{}/api/health",
+        "\nConsole at http://{1}/ui\nMetrics at http://{0}/metrics, health at http://{1}/api/health",
         metrics.local_addr()?,
         console.local_addr()?
     ));
@@ -87,8 +102,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         }
     })?;
     process::serve_in_background(metrics, admin_routes(proxy.clone()));
-    penstock_console::serve(proxy.clone(), console)?;
-    let drain = Drain { keep_accepting: Duration::ZERO, timeout: arguments.serving.drain_timeout };
-    listen(proxy, traffic, arguments.serving.workers(), drain, stop).await?;
+    penstock_console::serve(proxy.clone(), workspace, console)?;
+    let drain = Drain { keep_accepting: Duration::ZERO, timeout: listeners.serving.drain_timeout };
+    listen(proxy, traffic, listeners.serving.workers(), drain, stop).await?;
     spend.save()
 }

@@ -23,6 +23,7 @@ mod models;
 mod operation;
 mod proxy;
 mod serve;
+mod served;
 mod tenancy;
 mod visitor;
 
@@ -31,5 +32,6 @@ pub use labels::{charge, without_tokens};
 pub use listener::{Drain, listen};
 pub use penstock_meter::Standing;
 pub use proxy::{Home, Proxy};
+pub use served::Served;
 pub use tenancy::accounts::Account;
 pub use visitor::Visitor;
