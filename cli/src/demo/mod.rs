@@ -47,7 +47,8 @@ fn is_of(record: &Record, subject: &Subject) -> bool {
 
 /// What a request takes of a budget's current period.
 fn use_of(record: &Record, limit: Limit) -> u64 {
-    let month = |time| k8s_openapi::jiff::Timestamp::from_millisecond(time).map(|it| it.strftime("%m").to_string()).ok();
+    let month =
+        |time| k8s_openapi::jiff::Timestamp::from_millisecond(time).map(|it| it.strftime("%m").to_string()).ok();
     let is_today = record.time / DAY == now() / DAY;
     match limit {
         Limit::CostPerMonth if month(record.time) == month(now()) => record.cost,

@@ -13,14 +13,20 @@ pub const CONVERSATIONS: [Script; 5] = [
         &[
             ("My tent was due on Tuesday and it still hasn't come.", "Sorry about that. What is the order's number?"),
             ("It's 48213.", "Order 48213 left the depot this morning, and should reach you tomorrow before noon."),
-            ("Can it go to a pickup point instead?", "Yes. The nearest is on Mill Street, open until 20:00. Shall I redirect it?"),
+            (
+                "Can it go to a pickup point instead?",
+                "Yes. The nearest is on Mill Street, open until 20:00. Shall I redirect it?",
+            ),
             ("Please do.", "Done. You will get a code by text when it is there."),
         ],
     ),
     (
         "Return",
         &[
-            ("These boots are half a size too small. Can I swap them?", "Yes, within 30 days, if they have only been worn indoors."),
+            (
+                "These boots are half a size too small. Can I swap them?",
+                "Yes, within 30 days, if they have only been worn indoors.",
+            ),
             ("Do I pay for the postage?", "No, exchanges are free. I can send you a label now."),
             ("Great, I need a 43.", "A pair in 43 is reserved for you. It ships when the carrier scans your parcel."),
         ],
@@ -28,8 +34,14 @@ pub const CONVERSATIONS: [Script; 5] = [
     (
         "Choosing a sleeping bag",
         &[
-            ("Which sleeping bag do I need for the Alps in September?", "Nights reach about -5 °C at altitude. Will you be in huts, or in a tent?"),
-            ("A tent, and I have to carry everything.", "Then choose down:\n\n1. Ridge 600: 980 g, comfortable to -6 °C\n2. Ridge 400: 760 g, comfortable to 0 °C"),
+            (
+                "Which sleeping bag do I need for the Alps in September?",
+                "Nights reach about -5 °C at altitude. Will you be in huts, or in a tent?",
+            ),
+            (
+                "A tent, and I have to carry everything.",
+                "Then choose down:\n\n1. Ridge 600: 980 g, comfortable to -6 °C\n2. Ridge 400: 760 g, comfortable to 0 °C",
+            ),
             ("What if it gets wet?", "Wet down loses most of its warmth, so pack it in a dry bag."),
             ("Is the Ridge 600 in stock in long?", "Yes, there are four left."),
             ("Thanks, I'll take one.", "It is in your basket. Have a good trip."),
@@ -38,11 +50,20 @@ pub const CONVERSATIONS: [Script; 5] = [
     (
         "Charged twice",
         &[
-            ("I think I was charged twice.", "One of the two is a reservation, which your bank releases within three days."),
+            (
+                "I think I was charged twice.",
+                "One of the two is a reservation, which your bank releases within three days.",
+            ),
             ("And if it doesn't?", "Write to us again with the date of the charge, and we will refund it."),
         ],
     ),
-    ("Warranty", &[("The zip on my jacket broke after a year. Is that covered?", "Yes, zips are covered for two years. Send a photo, and we will arrange a repair.")]),
+    (
+        "Warranty",
+        &[(
+            "The zip on my jacket broke after a year. Is that covered?",
+            "Yes, zips are covered for two years. Send a photo, and we will arrange a repair.",
+        )],
+    ),
 ];
 
 pub const QUERIES: [(&str, &str); 4] = [

@@ -109,7 +109,8 @@ impl Week {
 
     fn search(&mut self, time: i64) {
         let (query, keywords) = QUERIES[self.rng.usize(..QUERIES.len())];
-        let mut call = Call::new(&mut self.rng, time, "search-prod", "fast", &[said("system", SEARCH), said("user", query)]);
+        let mut call =
+            Call::new(&mut self.rng, time, "search-prod", "fast", &[said("system", SEARCH), said("user", query)]);
         call.property("feature", if self.chance(0.7) { "search-box" } else { "suggestions" });
         let tokens = (3000 + self.rng.u64(..900), 12 + self.rng.u64(..30));
         if self.chance(0.008) {
@@ -134,9 +135,11 @@ impl Week {
         let mut variants = [("control", WEST, 0.86), ("smaller", MINI, 0.78)];
         variants.rotate_left(usize::from(number % 10 >= 7));
         let targets = variants.map(|(_, target, _)| target);
-        let (failures, tokens) = (self.failures(time, &targets), (4000 + self.rng.u64(..5000), 180 + self.rng.u64(..200)));
+        let (failures, tokens) =
+            (self.failures(time, &targets), (4000 + self.rng.u64(..5000), 180 + self.rng.u64(..200)));
         let (variant, _, pleased) = variants[failures.min(1)];
-        (call.record.user, call.record.route, call.record.variant) = (user, "function::summarize".into(), variant.into());
+        (call.record.user, call.record.route, call.record.variant) =
+            (user, "function::summarize".into(), variant.into());
         call.dispatch(&mut self.rng, &targets, failures, tokens, summary);
         self.rate(&mut call, pleased);
         self.records.push(call.record);

@@ -59,7 +59,8 @@ fn streamed_calls(response: &str) -> Vec<String> {
     for event in events(response) {
         let of_chat = event["choices"][0]["delta"]["tool_calls"].as_array().into_iter().flatten();
         let done = Some(&event["item"]).filter(|_| event["type"] == "response.output_item.done");
-        for piece in of_chat.map(|call| &call["function"]).chain(done).chain([&event["content_block"], &event["delta"]]) {
+        for piece in of_chat.map(|call| &call["function"]).chain(done).chain([&event["content_block"], &event["delta"]])
+        {
             calls.extend(piece["name"].as_str().filter(|name| !name.is_empty()).map(|name| format!("{name} ")));
             let arguments = piece["arguments"].as_str().or(piece["partial_json"].as_str());
             calls.last_mut().zip(arguments).into_iter().for_each(|(call, more)| call.push_str(more));

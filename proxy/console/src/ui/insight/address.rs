@@ -41,7 +41,10 @@ pub struct Address {
 impl Address {
     pub fn of(uri: &Uri) -> Self {
         let pairs = parse(uri.query().unwrap_or_default().as_bytes()).into_owned();
-        Self { path: uri.path().into(), pairs: pairs.filter(|(_, value)| !value.is_empty()).take(64).collect() }
+        Self {
+            path: uri.path().into(),
+            pairs: pairs.filter(|(name, value)| !value.is_empty() && name != "done").take(64).collect(),
+        }
     }
 
     /// Empty if it is not given.

@@ -146,7 +146,11 @@ impl Axis {
         });
         Chart {
             title,
-            summary: format!("{title}, in steps of {}. The highest is {}.", figures::millis(self.step as f64), unit.exact(most)),
+            summary: format!(
+                "{title}, in steps of {}. The highest is {}.",
+                figures::millis(self.step as f64),
+                unit.exact(most)
+            ),
             shapes: shapes.collect(),
             levels: (0..=levels).rev().map(|level| unit.brief(distance * level as f64)).collect(),
             rules: (0..=levels).map(|level| format!("M0 {:.2}H100", height(distance * level as f64))).collect(),

@@ -44,7 +44,8 @@ pub async fn page(mut lens: Lens) -> Shown {
     let tiles = VERDICTS.map(|(verdict, name, _, meaning)| {
         (name, count(of(verdict).map(|group| group.totals.requests).sum()), meaning.to_owned())
     });
-    let series = VERDICTS.map(|(verdict, name, ink, _)| axis.series((name, ink), of(verdict), |it| Some(it.requests as f64)));
+    let series =
+        VERDICTS.map(|(verdict, name, ink, _)| axis.series((name, ink), of(verdict), |it| Some(it.requests as f64)));
     let choices = [("", "All")].into_iter().chain(VERDICTS.map(|(verdict, name, ..)| (verdict.name(), name)));
     let links = choices.map(|(value, name)| (name.into(), at.with("guard", value), at.get("guard") == value)).collect();
     let (visitor, heads) = (&lens.reader.visitor, ["Time (UTC)", "Event", "Found", "Project", "Key", "User"]);

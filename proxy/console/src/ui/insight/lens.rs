@@ -260,7 +260,8 @@ impl Lens {
     pub fn show(&self, title: &str, body: &impl Template) -> Shown {
         let (at, stride) = (&self.at, count(self.reader.store.stride()));
         let undated = at.keeping(&at.path, |name| !["from", "to", "since", "until", "all"].contains(&name));
-        let ranges = Range::ALL.map(|(it, name, text)| (text.into(), undated.with("range", name), self.range == Some(it)));
+        let ranges =
+            Range::ALL.map(|(it, name, text)| (text.into(), undated.with("range", name), self.range == Some(it)));
         let times = [("from", "From"), ("to", "To"), ("since", "From"), ("until", "To")];
         let set = FILTERS.into_iter().chain(times).filter(|(name, _)| !at.get(name).is_empty());
         let cuts = self.cuts.iter().map(|(what, records, edge)| {

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 
 use askama::Template;
 use penstock_ledger::{DAY, Dimension, Group, Grouping, Totals, now, step_start};
-use penstock_snapshot::{DEFAULT_NAME, Limit};
+use penstock_manage::Power;
+use penstock_snapshot::{DEFAULT_NAME, Limit, Role};
 
 use super::address::Address;
 use super::figures::{NONE, change, error_rate, millis, share, usd};
@@ -24,6 +25,8 @@ struct Projects<'a> {
     /// The chosen project's name, and how it compares.
     chosen: Option<(&'a str, Tiles)>,
     table: Table,
+    /// Where to make one, for those who may.
+    new: Option<Address>,
     legend: Vec<(&'static str, &'a str)>,
     environments: Table,
     pager: Pager,
@@ -32,6 +35,8 @@ struct Projects<'a> {
 #[derive(Default)]
 struct Project<'a> {
     title: &'a str,
+    /// Whether it is declared, and the visitor is one of its admins.
+    has_settings: bool,
     totals: Totals,
     scored: Totals,
     /// What it spent in each environment.
@@ -63,12 +68,23 @@ pub async fn page(mut lens: Lens) -> Shown {
     let pager = Pager::by_offset(&lens.at, &mut shown, lens.offset, PAGE);
     let most = all.first().map_or(0, |(_, project)| project.totals.cost);
     let rows = shown.iter().map(|(name, project)| row(&lens.at, name, project, &legend, most));
-    let heads =
-        ["Project", "Requests", "Errors", "Mean latency", "Feedback", "Per 1M tokens", "Spend", "By environment"];
+    let heads = [
+        "Project",
+        "Requests",
+        "Errors",
+        "Mean latency",
+        "Feedback",
+        "Per 1M tokens",
+        "Spend",
+        "By environment",
+        "More",
+    ];
     let page = Projects {
         chosen: own.filter(|_| is_compared).map(|at| (all[at].1.title, compare(&all[at].1, &whole, at, all.len()))),
         table: Table::new("Projects", heads, rows),
-        environments: environments(&lens, own.map_or(if chosen.is_some() { &idle } else { &whole }, |at| &all[at].1)).await?,
+        environments: environments(&lens, own.map_or(if chosen.is_some() { &idle } else { &whole }, |at| &all[at].1))
+            .await?,
+        new: lens.actor().may(Power::Projects).then(|| lens.at.to("/ui/projects/new")),
         legend: legend.into_iter().filter(|(ink, _)| *ink != INKS[4]).collect(),
         pager,
     };
@@ -81,7 +97,8 @@ fn gather<'a>(lens: &'a Lens, groups: &'a [Group], scores: &[Group]) -> Vec<(&'a
     for (name, project) in &visitor.routing().projects {
         if project.org.as_deref().unwrap_or(DEFAULT_NAME) == visitor.org {
             let title = project.appearance.display_name.as_deref().unwrap_or(name);
-            all.insert(name.as_str(), Project { title, ..Project::default() });
+            let has_settings = lens.actor().role_in(name) >= Some(Role::Admin);
+            all.insert(name.as_str(), Project { title, has_settings, ..Project::default() });
         }
     }
     for (group, [name, environment]) in groups.iter().map(|group| (group, parts(group))) {
@@ -127,7 +144,7 @@ fn score(mean: f64) -> String {
     format!("{mean:.2}")
 }
 
-fn row(at: &Address, name: &str, project: &Project<'_>, legend: &[(&'static str, &str)], most: u64) -> [Cell; 8] {
+fn row(at: &Address, name: &str, project: &Project<'_>, legend: &[(&'static str, &str)], most: u64) -> [Cell; 9] {
     let pieces = legend.iter().scan(0.0, |reached, (ink, environment)| {
         let length = share(project.spent.get(environment).copied().unwrap_or(0), most) * 100.0;
         Some((*ink, std::mem::replace(reached, *reached + length), length))
@@ -141,14 +158,16 @@ fn row(at: &Address, name: &str, project: &Project<'_>, legend: &[(&'static str,
         Cell::number(project.cost_per_million().map(price).unwrap_or_default()),
         Cell::usd(project.totals.cost),
         Cell::band(pieces.filter(|(.., length)| *length > 0.0).collect()),
+        Cell::text(if project.has_settings { "Settings" } else { "" })
+            .link(at.to(&format!("/ui/projects/{name}/settings"))),
     ]
 }
 
 fn compare(own: &Project<'_>, whole: &Project<'_>, place: usize, projects: usize) -> Tiles {
     let tile = |name, own: Option<f64>, usual: Option<f64>, show: fn(f64) -> String| {
-        let against = own.zip(usual).and_then(|(own, usual)| {
-            Some(format!("{} on the average of {}", change(own, usual)?, show(usual)))
-        });
+        let against = own
+            .zip(usual)
+            .and_then(|(own, usual)| Some(format!("{} on the average of {}", change(own, usual)?, show(usual))));
         (name, own.map_or(NONE.into(), show), against.unwrap_or_default())
     };
     let spent = format!("{} of {}", usd(own.totals.cost), usd(whole.totals.cost));

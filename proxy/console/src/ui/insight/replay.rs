@@ -64,7 +64,8 @@ pub async fn page(Id(id): Id, lens: Lens) -> Shown {
 
 fn entry<'a>(at: &Address, record: &'a Record, is_first: bool) -> Entry<'a> {
     let tokens = counted(record.input_tokens.saturating_add(record.output_tokens), "token");
-    let (latency, cost) = (micros(record.latency), if record.detail.unpriced { String::new() } else { usd(record.cost) });
+    let (latency, cost) =
+        (micros(record.latency), if record.detail.unpriced { String::new() } else { usd(record.cost) });
     let facts = [&record.detail.session_path, &record.model, &record.provider, &latency, &tokens, &cost];
     let told = if is_first { Conversation::whole } else { Conversation::news };
     Entry {

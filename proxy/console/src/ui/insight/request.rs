@@ -34,9 +34,10 @@ struct Request<'a> {
 pub async fn page(Id(id): Id, lens: Lens) -> Shown {
     let found = lens.reader.store.get(&lens.reader.scope(), &id).await?;
     let (record, at) = (&found.ok_or_else(|| Failure::missing("request"))?, &lens.at);
-    let bodies = record.bodies.iter().flat_map(|it| {
-        [("Request", &it.request_headers, &it.request), ("Reply", &it.response_headers, &it.response)]
-    });
+    let bodies = record
+        .bodies
+        .iter()
+        .flat_map(|it| [("Request", &it.request_headers, &it.request), ("Reply", &it.response_headers, &it.response)]);
     let properties = record.properties.iter().map(|(name, value)| {
         (name.as_str(), Cell::text(value).link(at.to("/ui/requests").with("property", &format!("{name}:{value}"))))
     });
@@ -60,8 +61,10 @@ pub async fn page(Id(id): Id, lens: Lens) -> Shown {
 fn tiles(record: &Record) -> Tiles {
     let detail = &record.detail;
     let some = |number, what| if number > 0 { format!("{} {what}. ", count(number)) } else { String::new() };
-    let started = if record.ttft > 0 { format!("The reply began after {}", micros(record.ttft)) } else { String::new() };
-    let input = some(record.cached_tokens, "read from the provider's cache") + &some(detail.cache_write_tokens, "written to it");
+    let started =
+        if record.ttft > 0 { format!("The reply began after {}", micros(record.ttft)) } else { String::new() };
+    let input = some(record.cached_tokens, "read from the provider's cache")
+        + &some(detail.cache_write_tokens, "written to it");
     let (cost, basis) = match record.saved {
         _ if detail.unpriced => (NONE.into(), "The model has no price".into()),
         _ if record.estimated => (usd(record.cost), "An estimate".into()),

@@ -70,7 +70,8 @@ fn routes<'a>(proxy: &Proxy, page: &'a Page, groups: Option<&[Group]>) -> Routes
     pools.sort_by_cached_key(|pool| Reverse(of(pool).iter().map(|group| group.totals.requests).sum::<u64>()));
     let mut pools: Vec<_> = pools.into_iter().skip(page.offset as usize).collect();
     let pager = Pager::by_offset(&page.at, &mut pools, page.offset, PAGE);
-    let drawings = pools.into_iter().map(|pool| (of(&pool), pool)).map(|(groups, pool)| draw(proxy, page, pool, groups));
+    let drawings =
+        pools.into_iter().map(|pool| (of(&pool), pool)).map(|(groups, pool)| draw(proxy, page, pool, groups));
     Routes { drawings: drawings.collect(), is_logged, pager }
 }
 

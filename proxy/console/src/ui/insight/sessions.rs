@@ -19,7 +19,8 @@ pub async fn page(mut lens: Lens) -> Shown {
     let by = Dimension::Session;
     let latest = Grouping { by: Some(by.clone()), ranking: Ranking::Recency, ..Grouping::default() };
     let (sessions, pager) = lens.page_of(latest).await?;
-    let (ids, store, at): (Vec<_>, _, _) = (sessions.iter().map(|it| &*it.value).collect(), &lens.reader.store, &lens.at);
+    let (ids, store, at): (Vec<_>, _, _) =
+        (sessions.iter().map(|it| &*it.value).collect(), &lens.reader.store, &lens.at);
     let (users, models) = tokio::try_join!(
         store.values(&lens.filter, &by, &ids, &Dimension::User),
         store.values(&lens.filter, &by, &ids, &Dimension::Model),
