@@ -1,6 +1,7 @@
 //! The one binary: the operator, the proxy, and the commands that work on manifest files.
 
 mod cluster;
+mod demo;
 mod digest;
 mod explain;
 mod files;
@@ -27,6 +28,8 @@ struct Arguments {
 enum Command {
     /// Serve manifest files without a cluster, and reload them when they change
     Run(standalone::Arguments),
+    /// Serve a gateway with mock providers and a week of generated traffic, to try the console
+    Demo(standalone::Listeners),
     /// Check manifest files as the cluster would; exit 1 if anything is wrong
     Validate(validate::Arguments),
     /// Show where a request for a model would go, and why
@@ -58,6 +61,7 @@ enum Command {
 fn main() -> ExitCode {
     let result = match Arguments::parse().command {
         Command::Run(arguments) => process::serve(standalone::run(arguments)),
+        Command::Demo(listeners) => process::serve(demo::run(listeners)),
         Command::Validate(arguments) => validate::run(&arguments),
         Command::Explain(arguments) => explain::run(&arguments),
         Command::Digest(arguments) => digest::run(&arguments),

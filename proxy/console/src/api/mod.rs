@@ -25,6 +25,7 @@ use axum::{Json, Router};
 pub(crate) use health::HealthCache;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
+pub(crate) use selection::Selection;
 use serde::Serialize;
 use utoipa::ToSchema;
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};

@@ -10,7 +10,7 @@ use crate::input::{time, within};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Selection {
+pub(crate) struct Selection {
     /// The earliest time, in RFC 3339, or a date.
     from: Option<String>,
     /// The latest. A date counts to its end, in UTC.
