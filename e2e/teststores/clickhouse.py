@@ -1,26 +1,25 @@
 """A ClickHouse server: someone else's, or the engine in `chdb-core` behind `front.py`."""
 
 import base64
-import secrets
 import shutil
 import ssl
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPSConnection
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 from testcluster import wait_for
 
-from .database import HOST, PASSWORD, URL_REF, Database, StoreError, lasting_port
+from .database import HOST, PASSWORD, Server, StoreError, lasting_port
 
 
-class ClickHouse:
+class ClickHouse(Server):
     """`url` is that of the HTTP port, with a user who may create databases."""
+
+    driver, url_field, first_database, drop_option = "clickhouse", "urlRef", "default", "SYNC"
 
     def __init__(self, url: str, trust: ssl.SSLContext | None = None) -> None:
         self._url, self._trust = urlsplit(url), trust
@@ -46,9 +45,6 @@ class ClickHouse:
 
     def stop(self) -> None:
         raise StoreError("only an OwnClickHouse can be stopped")
-
-    def create(self) -> Database:
-        return _Database(self)
 
 
 class OwnClickHouse(ClickHouse):
@@ -81,29 +77,3 @@ class OwnClickHouse(ClickHouse):
         self._process.kill()
         self._process.wait()
         shutil.rmtree(self._folder)
-
-
-class _Database(Database):
-    driver = "clickhouse"
-
-    def __init__(self, server: ClickHouse) -> None:
-        self._server, self._name = server, f"penstock_test_{secrets.token_hex(6)}"
-        self.url = server.url(self._name)
-        server.sql("default", f"CREATE DATABASE {self._name}")
-
-    def storage(self, **more: Any) -> dict[str, Any]:
-        return {"clickhouse": {"urlRef": URL_REF, **more}}
-
-    def sql(self, statement: str) -> list[list[str]]:
-        return self._server.sql(self._name, statement)
-
-    @contextmanager
-    def away(self) -> Iterator[None]:
-        self._server.stop()
-        try:
-            yield
-        finally:
-            self._server.start()
-
-    def drop(self) -> None:
-        self._server.sql("default", f"DROP DATABASE {self._name} SYNC")

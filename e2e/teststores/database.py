@@ -1,9 +1,11 @@
 """What the stores have in common."""
 
 import random
+import secrets
 import socket
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +46,55 @@ class Database(ABC):
 
     def number(self, statement: str) -> int:
         return int(self.sql(statement)[0][0])
+
+
+class Server(ABC):
+    """It holds any number of databases."""
+
+    driver: str
+    # The field of `storage` that takes the URL, a database that is always there, and what ends the dropping of one.
+    url_field: str
+    first_database: str
+    drop_option: str
+
+    @abstractmethod
+    def url(self, name: str) -> str: ...
+
+    @abstractmethod
+    def sql(self, name: str, statement: str) -> list[list[str]]: ...
+
+    @abstractmethod
+    def start(self) -> None: ...
+
+    @abstractmethod
+    def stop(self) -> None: ...
+
+    def create(self) -> Database:
+        return _OnServer(self)
+
+
+class _OnServer(Database):
+    def __init__(self, server: Server) -> None:
+        self._server, self._name = server, f"penstock_test_{secrets.token_hex(6)}"
+        self.driver, self.url = server.driver, server.url(self._name)
+        server.sql(server.first_database, f"CREATE DATABASE {self._name}")
+
+    def storage(self, **more: Any) -> dict[str, Any]:
+        return {self.driver: {self._server.url_field: URL_REF, **more}}
+
+    def sql(self, statement: str) -> list[list[str]]:
+        return self._server.sql(self._name, statement)
+
+    @contextmanager
+    def away(self) -> Iterator[None]:
+        self._server.stop()
+        try:
+            yield
+        finally:
+            self._server.start()
+
+    def drop(self) -> None:
+        self._server.sql(self._server.first_database, f"DROP DATABASE {self._name} {self._server.drop_option}")
 
 
 def lasting_port() -> int:

@@ -2,20 +2,16 @@
 
 import os
 import pwd
-import secrets
 import shutil
 import signal
 import subprocess
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 from testcluster import wait_for
 
-from .database import HOST, PASSWORD, URL_REF, Database, StoreError, lasting_port
+from .database import HOST, PASSWORD, Server, StoreError, lasting_port
 
 
 def _programs() -> Path:
@@ -26,8 +22,10 @@ def _programs() -> Path:
     return Path(found).resolve().parent
 
 
-class Postgres:
+class Postgres(Server):
     """With `identity`, a key and its certificate in PEM, it offers TLS."""
+
+    driver, url_field, first_database, drop_option = "postgres", "dsnRef", "postgres", "WITH (FORCE)"
 
     def __init__(self, identity: bytes = b"", **settings: str) -> None:
         self.port, self._programs = lasting_port(), _programs()
@@ -80,32 +78,3 @@ class Postgres:
         if done.returncode != 0:
             raise StoreError(done.stderr)
         return [line.split("\t") for line in done.stdout.splitlines()]
-
-    def create(self) -> Database:
-        return _Database(self)
-
-
-class _Database(Database):
-    driver = "postgres"
-
-    def __init__(self, server: Postgres) -> None:
-        self._server, self._name = server, f"log_{secrets.token_hex(6)}"
-        self.url = server.url(self._name)
-        server.sql("postgres", f"CREATE DATABASE {self._name}")
-
-    def storage(self, **more: Any) -> dict[str, Any]:
-        return {"postgres": {"dsnRef": URL_REF, **more}}
-
-    def sql(self, statement: str) -> list[list[str]]:
-        return self._server.sql(self._name, statement)
-
-    @contextmanager
-    def away(self) -> Iterator[None]:
-        self._server.stop()
-        try:
-            yield
-        finally:
-            self._server.start()
-
-    def drop(self) -> None:
-        self._server.sql("postgres", f"DROP DATABASE {self._name} WITH (FORCE)")
