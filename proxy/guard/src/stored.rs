@@ -101,6 +101,7 @@ fn gather<'a>(value: &'a mut Value, indexes: &mut Vec<u64>, channels: &mut Chann
             indexes.extend(fields.iter().filter(|(name, _)| name.ends_with("index")).filter_map(|(_, it)| it.as_u64()));
             for (name, field) in fields {
                 match field {
+                    Value::Array(tokens) if name == "logprobs" => tokens.clear(),
                     _ if name == "logprobs" => *field = Value::Null,
                     Value::String(text) => {
                         if PIECEMEAL.contains(&name.as_str()) {

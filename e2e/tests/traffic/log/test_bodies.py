@@ -33,9 +33,7 @@ def test_captured_bodies_are_what_the_caller_sent_and_got(start, provider):
     for path, body in [(path, body | {"stream": streams}) for path, body in calls for streams in (False, True)]:
         reply = gateway.post(path, body, labels(session_id="s") | {"user-agent": "tests"})
         record = gateway.api.record(reply)
-        # Redaction leaves log probabilities out.
-        answer = reply.body.decode().replace('"logprobs":[]', '"logprobs":null')
-        part(record, request_body=json.dumps(body), response_body=answer)
+        part(record, request_body=json.dumps(body), response_body=reply.body.decode())
         part(record["request_headers"], **{"user-agent": "tests", "content-type": "application/json"})
         assert record["response_headers"]["x-penstock-request-id"] == id_of(reply)
     entries = gateway.api.read("/api/v1/sessions/s/timeline")["entries"]
