@@ -3,11 +3,14 @@
 
 mod blocklist;
 mod detect;
+mod escape;
+mod fold;
 mod redact;
 mod stored;
 mod walk;
 
-pub use blocklist::{Blocklist, fold};
+pub use blocklist::Blocklist;
 pub use detect::pattern;
+pub use fold::fold;
 pub use redact::{Found, Redaction, Redactor};
 pub use walk::{Unreadable, texts};

@@ -8,6 +8,7 @@ use sha2::{Digest, Sha256};
 
 use crate::Unreadable;
 use crate::detect::Detectors;
+use crate::escape::places;
 use crate::walk::{MAX_NESTING, Role, is_json, walk};
 
 /// How much is left off a text that was cut short, since half a value is not recognised.
@@ -17,6 +18,9 @@ const LONGEST_ID: usize = 2048;
 
 /// How many values of each type were found.
 pub type Found = BTreeMap<String, u32>;
+
+/// Parts of a text, in order, and what takes their place.
+type Changes = Vec<(Range<usize>, String)>;
 
 /// One configuration's detectors.
 pub struct Redactor {
@@ -100,14 +104,35 @@ impl Redaction<'_> {
                 Role::Structure if item.text.len() > LONGEST_ID => None,
                 Role::Denied | Role::Credential => (!item.text.is_empty()).then(|| self.hide("FIELD", &item.text)),
                 _ if item.is_cut => Some(self.ragged(&item.text, level)),
-                _ => self.content(&item.text, level).unwrap_or_else(|error| {
-                    result = Err(error);
-                    None
-                }),
+                _ if level < MAX_NESTING && is_json(&item.text) => {
+                    self.nested(&item.text, level + 1).unwrap_or_else(|error| {
+                        result = Err(error);
+                        None
+                    })
+                }
+                _ if json.as_bytes()[item.range.start] == b'"' => {
+                    return self.within_quotes(
+                        json,
+                        item.range.start + 1..item.range.end - 1,
+                        &item.text,
+                        &mut changes,
+                    );
+                }
+                _ => self.text(&item.text),
             };
-            changes.extend(new.map(|new| (item.range, serde_json::Value::from(new).to_string())));
+            changes.extend(new.map(|new| (item.range, quoted(&new))));
         })?;
         result.map(|()| splice(json, changes))
+    }
+
+    /// Changes each value where it stands in the JSON, so that a long text is not written again for the sake of one.
+    fn within_quotes(&mut self, json: &str, raw: Range<usize>, text: &str, changes: &mut Changes) {
+        let mut place_of = places(&json[raw.clone()]);
+        for (range, type_) in self.redactor.detectors.find(text) {
+            let new = quoted(&self.hide(type_, &text[range.clone()]));
+            let [start, end] = [range.start, range.end].map(|place| raw.start + place_of(place));
+            changes.push((start..end, new[1..new.len() - 1].to_owned()));
+        }
     }
 
     /// A text that was cut short.
@@ -127,8 +152,13 @@ impl Redaction<'_> {
     }
 }
 
-fn splice(text: &str, changes: Vec<(Range<usize>, String)>) -> Option<String> {
-    let (mut out, mut copied) = (String::with_capacity(changes.first().map(|_| text.len())?), 0);
+fn quoted(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}
+
+fn splice(text: &str, changes: Changes) -> Option<String> {
+    let added = changes.iter().map(|(_, new)| new.len()).reduce(|all, one| all + one)?;
+    let (mut out, mut copied) = (String::with_capacity(text.len() + added), 0);
     for (range, new) in changes {
         out.extend([&text[copied..range.start], &new]);
         copied = range.end;

@@ -3,8 +3,9 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use memchr::{memchr, memchr2};
 use serde::de::IgnoredAny;
+
+use crate::escape::{decode, string_end};
 
 const MAX_DEPTH: usize = 512;
 /// A longer name means nothing, and is not carried into each of its array's items.
@@ -148,47 +149,6 @@ fn role_of(name: &str, depth: usize, text: &str) -> Role {
         "thinking" => Role::Signed,
         _ => Role::Text,
     }
-}
-
-/// The place of the quote that ends the string whose text starts here.
-fn string_end(bytes: &[u8], mut at: usize) -> Option<usize> {
-    loop {
-        at += memchr2(b'"', b'\\', bytes.get(at..)?)?;
-        if bytes[at] == b'"' {
-            return Some(at);
-        }
-        at += 2;
-    }
-}
-
-/// Unlike serde_json, it takes half a surrogate pair and an escape that is cut short, as providers do.
-fn decode(raw: &str) -> Cow<'_, str> {
-    if memchr(b'\\', raw.as_bytes()).is_none() {
-        return raw.into();
-    }
-    let (mut text, mut rest) = (String::with_capacity(raw.len()), raw);
-    let unit = |rest: &str| u16::from_str_radix(rest.strip_prefix("\\u")?.get(..4)?, 16).ok();
-    while let Some(at) = memchr(b'\\', rest.as_bytes()) {
-        text.push_str(&rest[..at]);
-        rest = &rest[at..];
-        let (character, length) = match (rest[1..].chars().next(), unit(rest)) {
-            (_, Some(first)) => {
-                let decoded =
-                    char::decode_utf16([first].into_iter().chain(unit(&rest[6..]))).next().and_then(Result::ok);
-                decoded.map_or(('\u{FFFD}', 6), |it| (it, 6 * it.len_utf16()))
-            }
-            (Some('n'), _) => ('\n', 2),
-            (Some('t'), _) => ('\t', 2),
-            (Some('r'), _) => ('\r', 2),
-            (Some('b'), _) => ('\u{8}', 2),
-            (Some('f'), _) => ('\u{C}', 2),
-            (Some(other), _) => (other, 1 + other.len_utf8()),
-            (None, _) => ('\\', 1),
-        };
-        text.push(character);
-        rest = &rest[length..];
-    }
-    (text + rest).into()
 }
 
 /// Whether a string is itself a JSON object or list, as arguments are and results often are.

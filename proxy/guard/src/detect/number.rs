@@ -64,8 +64,13 @@ pub(super) fn find(text: &str, add: &mut impl FnMut(Range<usize>, Detector)) {
                 None
             }
             [.., before, b'-' | b'/' | b'+'] if before.is_ascii_lowercase() => None,
-            _ if is_decimal(&bytes[at..]) => None,
-            _ => Run::read(bytes, start).classify(),
+            _ => match fraction(&bytes[at..]) {
+                Some(length) => {
+                    at += length;
+                    None
+                }
+                None => Run::read(bytes, start).classify(),
+            },
         };
         if let Some((range, detector)) = found {
             at = range.end;
@@ -74,11 +79,11 @@ pub(super) fn find(text: &str, add: &mut impl FnMut(Range<usize>, Detector)) {
     }
 }
 
-/// Whether what follows some digits is a fraction, and not the rest of a number with dots between its groups.
-fn is_decimal(rest: &[u8]) -> bool {
-    let [b'.', fraction @ ..] = rest else { return false };
+/// The length of what follows some digits, if it is a fraction and not the rest of a number with dots between its groups.
+fn fraction(rest: &[u8]) -> Option<usize> {
+    let [b'.', fraction @ ..] = rest else { return None };
     let length = fraction.iter().take_while(|it| it.is_ascii_digit()).count();
-    length > 0 && fraction.get(length) != Some(&b'.')
+    (length > 0 && fraction.get(length) != Some(&b'.')).then_some(1 + length)
 }
 
 fn next_digit(bytes: &[u8], from: usize) -> Option<usize> {

@@ -39,6 +39,17 @@ proptest! {
 }
 
 #[test]
+fn a_term_is_found_where_a_long_text_is_taken_in_parts() {
+    let blocklist = Blocklist::new(&["dan mode".into()]).unwrap();
+    for (filler, edge) in [("x", 32 << 10), ("x", 64 << 10), ("ж", 16 << 10)] {
+        for before in (edge - 12..edge + 2).map(|count| filler.repeat(count)) {
+            let search = |term| blocklist.search(&format!(r#"{{"input": "{before}{term}{before}"}}"#));
+            assert_eq!((search("dan   mode"), search("dan   mod")), (Ok(Some(0)), Ok(None)));
+        }
+    }
+}
+
+#[test]
 fn a_term_is_found_at_every_place_in_a_text_of_any_length() {
     let blocklist = Blocklist::new(&["ab".into(), "needle".into()]).unwrap();
     for (before, after) in (0..80).flat_map(|before| (0..80).map(move |after| ("x".repeat(before), "x".repeat(after))))

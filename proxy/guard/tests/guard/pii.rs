@@ -92,6 +92,16 @@ fn structure_schemas_signatures_and_images_stay_whole() {
 }
 
 #[test]
+fn a_value_among_escapes_is_replaced_and_no_other_byte() {
+    let redactor = Redactor::new(&Pii { placeholder: "\"{type}\"".into(), ..Pii::default() }, b"");
+    let body = |one: &str, other: &str| format!(r#"{{"input": "caf\u00e9\n{one}\t\ud83d\ude00 \/ {other}"}}"#);
+    assert_eq!(
+        redactor.for_upstream("").json(&body(r"\u0061da\u0040example.co\u006d", "078-05-1120")),
+        Ok(Some(body(r#"\"EMAIL\""#, r#"\"SSN\""#)))
+    );
+}
+
+#[test]
 fn a_hash_depends_on_value_salt_and_tenant() {
     let hide =
         |salt: &[u8], tenant, value| Redactor::new(&Pii::default(), salt).for_upstream(tenant).text(value).unwrap();
@@ -99,6 +109,16 @@ fn a_hash_depends_on_value_salt_and_tenant() {
         [hide(b"s", "t", "a@b.co"), hide(b"s", "t", "c@b.co"), hide(b"z", "t", "a@b.co"), hide(b"s", "u", "a@b.co")];
     assert_eq!(all[0], hide(b"s", "t", "a@b.co"));
     assert!(all[0].starts_with("[EMAIL_REDACTED:") && all[1..].iter().all(|other| *other != all[0]));
+}
+
+#[test]
+fn log_probabilities_are_not_stored_and_a_list_stays_a_list() {
+    let stored = |body: &str| redactor().for_storage("").stored(body, false);
+    for (given, kept) in [("[]", "[]"), (r#"[{"token":"ada"}]"#, "[]"), (r#"{"content":[{"token":"ada"}]}"#, "null")] {
+        let [given, kept] = [given, kept].map(|it| format!(r#"{{"text":"ada","logprobs":{it}}}"#));
+        assert_eq!(stored(&given), kept);
+        assert_eq!(stored(&format!("data: {given}\n\n")), format!("data: {kept}\n\n"));
+    }
 }
 
 proptest! {
