@@ -3,6 +3,7 @@
 use crate::filter::{Sql, between};
 use crate::rollup::{BUCKETS, SUMS, quantile};
 use crate::row::{Cell, FULL_SCORE};
+use crate::store::Dialect;
 use crate::{DAY, Dimension, Error, Filter, HOUR, Store};
 
 /// How to split the sums.
@@ -141,11 +142,18 @@ type Measure = (&'static str, String, String);
 
 /// The sums of each piece, as `g`, `t` and `m0`, `m1`, …; `None` if the span of time is empty.
 fn union(sql: &mut Sql, filter: &Filter, grouping: &Grouping) -> Option<(String, Vec<Measure>)> {
+    // ClickHouse takes longer to plan these sums than to make them. So it gets one SELECT for each table, with the plainest
+    // expressions, and all the summing is left to the caller.
+    let is_clickhouse = sql.dialect == Dialect::ClickHouse;
     let scored = |column| ("SUM", "0", if filter.only_scored { column } else { "0" });
     let named = [("MIN", "first_ms", "at_ms"), ("MAX", "last_ms", "at_ms")].into_iter();
     let named = named.chain(SUMS.map(|(rolled, raw)| ("SUM", rolled, raw))).chain([scored("scores"), scored("score")]);
     let buckets = (0..BUCKETS).filter(|_| grouping.percentiles);
-    let buckets = buckets.map(|at| ("SUM", format!("b{at}"), format!("CASE WHEN bucket = {at} THEN 1 ELSE 0 END")));
+    let is_in = |at| match sql.dialect {
+        Dialect::Postgres => format!("CASE WHEN bucket = {at} THEN 1 ELSE 0 END"),
+        _ => format!("bucket = {at}"),
+    };
+    let buckets = buckets.map(|at| ("SUM", format!("b{at}"), is_in(at)));
     let measures: Vec<Measure> =
         named.map(|(function, rolled, raw)| (function, rolled.into(), raw.into())).chain(buckets).collect();
 
@@ -162,19 +170,32 @@ fn union(sql: &mut Sql, filter: &Filter, grouping: &Grouping) -> Option<(String,
     let fits = |grain: &i64| is_rolled_up && grouping.step.is_none_or(|step| step % grain == 0);
     let grains: Vec<_> = [DAY, HOUR].into_iter().filter(fits).collect();
     let [from, until] = [filter.from.unwrap_or(0), filter.until.unwrap_or(NEVER)].map(|time| time.clamp(0, NEVER));
-    let selects = pieces(from, until, &grains).into_iter().map(|(grain, from, until)| {
-        let sums = measures.iter().enumerate().map(|(at, (function, rolled, raw))| {
-            format!(", CAST({function}({}) AS BIGINT) AS m{at}", if grain.is_some() { rolled } else { raw })
+    let (mut rolled_up, mut raw) = (Vec::new(), Vec::new());
+    for (grain, from, until) in pieces(from, until, &grains) {
+        match grain {
+            Some(grain) => rolled_up.push(format!("grain = {grain} AND at_ms >= {from} AND at_ms < {until}")),
+            None => raw.push(between(Some(from), Some(until)).replacen(" AND ", "", 1)),
+        }
+    }
+    let (value, start) = (value.as_deref().unwrap_or("''"), start.as_deref().unwrap_or("0"));
+    let select = |is_raw: bool, span: &str| {
+        let columns = measures.iter().enumerate().map(|(at, (function, rolled, raw))| {
+            let column = if is_raw { raw } else { rolled };
+            if is_clickhouse {
+                format!(", {column} AS m{at}")
+            } else {
+                format!(", CAST({function}({column}) AS BIGINT) AS m{at}")
+            }
         });
-        let source = match grain {
-            Some(grain) => format!(
-                "penstock_rollups WHERE grain = {grain} AND at_ms >= {from} AND at_ms < {until} AND {conditions}"
-            ),
-            None => format!("{} WHERE {conditions}{}", sql.records(), between(Some(from), Some(until))),
-        };
-        let (value, start) = (value.as_deref().unwrap_or("''"), start.as_deref().unwrap_or("0"));
-        let (sums, group_by) = (sums.collect::<String>(), group_by.as_deref().unwrap_or_default());
-        format!("SELECT CAST({value} AS TEXT) AS g, CAST({start} AS BIGINT) AS t{sums} FROM {source}{group_by}")
+        let (columns, table) = (columns.collect::<String>(), if is_raw { sql.records() } else { "penstock_rollups" });
+        let group_by = group_by.as_deref().filter(|_| !is_clickhouse).unwrap_or_default();
+        format!(
+            "SELECT CAST({value} AS TEXT) AS g, CAST({start} AS BIGINT) AS t{columns} FROM {table} WHERE ({span}) AND {conditions}{group_by}"
+        )
+    };
+    let selects = [(false, rolled_up), (true, raw)].into_iter().flat_map(|(is_raw, spans)| {
+        let together = if is_clickhouse { spans.len().max(1) } else { 1 };
+        spans.chunks(together).map(|spans| select(is_raw, &spans.join(" OR "))).collect::<Vec<_>>()
     });
     Some((selects.reduce(|all, one| format!("{all} UNION ALL {one}"))?, measures))
 }
