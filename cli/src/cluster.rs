@@ -80,12 +80,12 @@ pub async fn operator(arguments: OperatorArguments) -> Result<()> {
         .route("/metrics", get(move || std::future::ready(metrics_reply(for_metrics.registry()))));
     process::serve_in_background(arguments.pod.listen(METRICS_PORT)?, routes);
     let Some(name) = arguments.pod_name.filter(|_| arguments.leader_election) else {
-        tokio::select! { () = operator.run(async {}) => {}, () = stop => {} }
+        tokio::select! { () = operator.run(Box::pin(async {})) => {}, () = stop => {} }
         return Ok(());
     };
     let election = Election::join(client, name).await?;
     tokio::select! {
-        () = operator.run(election.won()) => {}
+        () = operator.run(Box::pin(election.won())) => {}
         // Its memory of what is published may be out of date, so it starts afresh.
         () = election.lost() => anyhow::bail!("the Lease is no longer this operator's"),
         () = stop => {}
@@ -101,9 +101,15 @@ pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
     penstock_console::serve(proxy.clone(), pod.listen(CONSOLE_PORT)?)?;
     process::serve_in_background(pod.listen(METRICS_PORT)?, admin_routes(proxy.clone()));
     let drain = Drain { keep_accepting: KEEP_ACCEPTING, timeout: serving.drain_timeout };
+    let snapshots = snapshots::follow(
+        client,
+        &gateway,
+        Box::new(|snapshot, credentials| proxy.load(snapshot, credentials)),
+        Box::new(|why| proxy.set_trouble(why)),
+    );
     tokio::select! {
         served = listen(proxy.clone(), pod.listen(TRAFFIC_PORT)?, serving.workers(), drain, stop) => Ok(served?),
-        () = snapshots::follow(client, &gateway, |snapshot, credentials| proxy.load(snapshot, credentials), |why| proxy.set_trouble(why)) => Ok(()),
+        () = snapshots => Ok(()),
     }
 }
 

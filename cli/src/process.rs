@@ -39,6 +39,11 @@ pub fn duration(text: &str) -> Result<Duration, &'static str> {
 
 /// Runs a command with JSON logs on standard error.
 pub fn serve(command: impl Future<Output = Result<()>>) -> Result<()> {
+    serve_any(std::pin::pin!(command))
+}
+
+/// Not generic, or each command would bring its own copy of the logs and the runtime.
+fn serve_any(command: std::pin::Pin<&mut dyn Future<Output = Result<()>>>) -> Result<()> {
     // A thread of its own, which drops lines rather than let a full pipe stall requests.
     let (writer, _flush_at_exit) = NonBlockingBuilder::default().buffered_lines_limit(4096).finish(std::io::stderr());
     let level = std::env::var("RUST_LOG").ok().filter(|level| !level.is_empty()).and_then(|level| level.parse().ok());

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::{Api, Client};
 use kube_lease_manager::{LeaseManager, LeaseManagerBuilder};
@@ -28,11 +29,13 @@ pub struct Election {
 }
 
 impl Election {
-    pub async fn join(client: Client, identity: String) -> Result<Self, Error> {
-        bid(&client, &identity).await.map_err(|error| Error::Setup(format!("the Lease {LEASE}: {error}")))?;
-        let (sender, leading) = watch::channel(false);
-        let task = tokio::spawn(campaign(client.clone(), identity.clone(), sender));
-        Ok(Self { leases: Api::default_namespaced(client), identity, leading, task })
+    pub fn join(client: Client, identity: String) -> BoxFuture<'static, Result<Self, Error>> {
+        Box::pin(async move {
+            bid(&client, &identity).await.map_err(|error| Error::Setup(format!("the Lease {LEASE}: {error}")))?;
+            let (sender, leading) = watch::channel(false);
+            let task = tokio::spawn(campaign(client.clone(), identity.clone(), sender));
+            Ok(Self { leases: Api::default_namespaced(client), identity, leading, task })
+        })
     }
 
     pub async fn won(&self) {
@@ -45,22 +48,25 @@ impl Election {
 
     /// Resolves when this operator has led and may no longer write. The lease manager alone would not notice that
     /// while it is cut off from the API server.
-    pub async fn lost(&self) {
-        let mut leading = self.leading.clone();
-        drop(leading.wait_for(|leading| *leading).await);
-        let mut confirmed = Instant::now();
-        while confirmed.elapsed() < UNCONFIRMED_FOR {
-            sleep(CHECK).await;
-            match timeout(CHECK, self.leases.get(LEASE)).await {
-                Ok(Ok(lease))
-                    if lease.spec.as_ref().and_then(|spec| spec.holder_identity.as_ref()) == Some(&self.identity) =>
-                {
-                    confirmed = Instant::now()
+    pub fn lost(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            let mut leading = self.leading.clone();
+            drop(leading.wait_for(|leading| *leading).await);
+            let mut confirmed = Instant::now();
+            while confirmed.elapsed() < UNCONFIRMED_FOR {
+                sleep(CHECK).await;
+                match timeout(CHECK, self.leases.get(LEASE)).await {
+                    Ok(Ok(lease))
+                        if lease.spec.as_ref().and_then(|spec| spec.holder_identity.as_ref())
+                            == Some(&self.identity) =>
+                    {
+                        confirmed = Instant::now()
+                    }
+                    Ok(Ok(_)) => return,
+                    _ => {}
                 }
-                Ok(Ok(_)) => return,
-                _ => {}
             }
-        }
+        })
     }
 
     /// Gives the Lease up, so that another need not wait for it to run out.

@@ -1,5 +1,7 @@
 //! The operator's I/O around the compiler: watches feed an index, and each namespace has one task that publishes
 //! and one that writes status, so that a change never waits behind a status write.
+//!
+//! Its public futures are boxed, so that they are compiled here, for size, and not in the binary, for speed.
 
 mod alerts;
 mod apply;

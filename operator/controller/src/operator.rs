@@ -2,7 +2,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use futures_util::future::join_all;
+use futures_util::future::{LocalBoxFuture, join_all};
 use kube::Client;
 use kube::runtime::events::{Recorder, Reporter};
 use prometheus::{Histogram, HistogramOpts, IntCounterVec, IntGauge, Opts, Registry};
@@ -87,10 +87,12 @@ impl Operator {
     }
 
     /// Runs until it is dropped. It only watches until `elected` resolves.
-    pub async fn run(self: &Arc<Self>, elected: impl Future<Output = ()>) {
-        let (sender, news) = mpsc::unbounded_channel();
-        let watches = crate::watch::all(self, &sender);
-        tokio::join!(self.route(watches.len(), news, elected), join_all(watches));
+    pub fn run<'a>(self: &'a Arc<Self>, elected: LocalBoxFuture<'a, ()>) -> LocalBoxFuture<'a, ()> {
+        Box::pin(async move {
+            let (sender, news) = mpsc::unbounded_channel();
+            let watches = crate::watch::all(self, &sender);
+            tokio::join!(self.route(watches.len(), news, elected), join_all(watches));
+        })
     }
 
     async fn route(

@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{BoxFuture, LocalBoxFuture, try_join_all};
 use futures_util::{Stream, StreamExt};
 use k8s_openapi::api::core::v1::{ConfigMap, Secret};
 use kube::runtime::WatchStreamExt;
@@ -19,12 +19,16 @@ use crate::watch::patiently;
 
 const RETRY: Duration = Duration::from_secs(1);
 
+type Load<'a> = Box<dyn Fn(&Snapshot, &Credentials) + 'a>;
+
 /// What a Gateway was serving; nothing if it has never had a head.
-pub async fn state(api: &Api<ConfigMap>, gateway: &str, has_served: bool) -> Result<State, Error> {
-    match head(api, gateway).await {
-        Err(Error::MissingChunk(_)) if !has_served => Ok(State::default()),
-        head => fetch(api, &head?.state).await,
-    }
+pub fn state<'a>(api: &'a Api<ConfigMap>, gateway: &'a str, has_served: bool) -> BoxFuture<'a, Result<State, Error>> {
+    Box::pin(async move {
+        match head(api, gateway).await {
+            Err(Error::MissingChunk(_)) if !has_served => Ok(State::default()),
+            head => fetch(api, &head?.state).await,
+        }
+    })
 }
 
 pub(crate) async fn head(api: &Api<ConfigMap>, gateway: &str) -> Result<Head, Error> {
@@ -40,7 +44,16 @@ pub(crate) async fn keys(api: &Api<ConfigMap>, head: &Head) -> Result<Vec<Key>, 
 
 /// Calls `load` with each new snapshot or credential of a Gateway in the client's namespace. It never ends, and while
 /// anything is missing or unreadable it tells `trouble` and leaves the last snapshot in place.
-pub async fn follow(
+pub fn follow<'a>(
+    client: Client,
+    gateway: &'a str,
+    load: Load<'a>,
+    trouble: Box<dyn Fn(Option<String>) + 'a>,
+) -> LocalBoxFuture<'a, ()> {
+    Box::pin(keep_loading(client, gateway, load, trouble))
+}
+
+async fn keep_loading(
     client: Client,
     gateway: &str,
     load: impl Fn(&Snapshot, &Credentials),

@@ -12,10 +12,11 @@ mod price;
 mod saved;
 mod script;
 mod table;
+mod vendor;
 
 pub use account::{Allowance, Standing};
 pub use link::Connection;
 pub use meter::{Meter, RedisSettings, Refusal, Spend, Ticket};
 pub use price::cost;
 pub use saved::Saved;
-pub use table::{Prices, load_table};
+pub use table::Prices;

@@ -5,9 +5,11 @@ use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use genai_prices::{Calculator, PriceRequest, UsageKey};
+use genai_prices::{PriceRequest, UsageKey};
 use jiff::Timestamp;
 use penstock_snapshot::{Endpoint, Price, Provider, ProviderType, Rate, Rates, Usd};
+
+use crate::vendor::Vendor;
 
 /// Some prices depend on the time of day, and change on the half hour.
 const SLOT_SECONDS: i64 = 1800;
@@ -20,11 +22,6 @@ type Remembered = HashMap<u64, Option<Arc<Price>>>;
 
 thread_local! {
     static KNOWN: (RandomState, RefCell<Remembered>) = Default::default();
-}
-
-/// Reads the table, which takes some tens of milliseconds, so that no request has to.
-pub fn load_table() {
-    let _table = Calculator::bundled();
 }
 
 /// The prices of one configuration.
@@ -52,6 +49,13 @@ impl Prices {
     /// Whether any Provider may need the table.
     pub fn need_table(&self) -> bool {
         self.0.values().any(Seller::is_in_table)
+    }
+
+    /// Reads the parts of the table that the Providers are likely to need, so that no request has to.
+    pub fn load_table(&self) {
+        for seller in self.0.values().filter(|seller| seller.is_in_table()) {
+            let _read = seller.vendor().or_else(|| seller.likely_vendor()).map(Vendor::calculator);
+        }
     }
 
     /// `model` is the one that is sent, and `service_tier` the one that the request asks for.
@@ -100,26 +104,34 @@ impl Seller {
         !matches!(self.type_, ProviderType::Ollama | ProviderType::Http | ProviderType::Mock)
     }
 
-    fn look_up(&self, model: &str, service_tier: Option<&str>, now: Timestamp) -> Option<Arc<Price>> {
-        // At a host that the table does not know, such as a company's proxy, the model's name decides.
-        let by_type = match self.type_ {
-            ProviderType::Bedrock => Some("aws"),
-            ProviderType::Gemini => Some("google"),
+    /// `None` at a host that the table does not know, such as a company's proxy. There the model's name decides.
+    fn vendor(&self) -> Option<&'static Vendor> {
+        Vendor::at(&self.url).or_else(|| match self.type_ {
+            ProviderType::Bedrock => Vendor::named("aws"),
+            ProviderType::Gemini => Vendor::named("google"),
             _ => None,
+        })
+    }
+
+    /// The table tells a vendor by the names of its chat models alone.
+    fn likely_vendor(&self) -> Option<&'static Vendor> {
+        Vendor::named("openai").filter(|_| self.type_ == ProviderType::OpenAI)
+    }
+
+    fn look_up(&self, model: &str, service_tier: Option<&str>, now: Timestamp) -> Option<Arc<Price>> {
+        let price = |vendor| Entry { vendor, model, service_tier, now }.price();
+        let found = match self.vendor() {
+            Some(vendor) => price(vendor),
+            None => Vendor::of(model).and_then(price).or_else(|| price(self.likely_vendor()?)),
         };
-        let by_host = Calculator::bundled().find_provider(None, Some(&self.url)).ok().flatten();
-        let entry = Entry { vendor: by_host.map(|it| it.id()).or(by_type), model, service_tier, now };
-        // The table tells a vendor by the names of its chat models alone.
-        let as_openais = || Entry { vendor: Some("openai"), ..entry }.price();
-        let may_be_openais = entry.vendor.is_none() && self.type_ == ProviderType::OpenAI;
-        entry.price().or_else(|| may_be_openais.then(as_openais)?).map(Arc::new)
+        found.map(Arc::new)
     }
 }
 
 /// One model in the table. The crate gives totals in floating point and keeps its rates to itself, so they are read
 /// off the totals of chosen requests.
 struct Entry<'a> {
-    vendor: Option<&'a str>,
+    vendor: &'a Vendor,
     model: &'a str,
     service_tier: Option<&'a str>,
     now: Timestamp,
@@ -168,8 +180,8 @@ impl Entry<'_> {
     fn total(&self, tokens: &[(UsageKey, u64)]) -> Option<f64> {
         let usage = tokens.iter().map(|(kind, count)| (kind.clone(), *count as f64)).collect();
         let mut request = PriceRequest::new(self.model, &usage).with_timestamp(self.now);
-        request.provider_id = self.vendor;
+        request.provider_id = Some(self.vendor.id());
         request.price_context.extend(self.service_tier.map(|tier| ("service_tier", tier)));
-        Some(Calculator::bundled().calculate(&request).ok()?.total_price)
+        Some(self.vendor.calculator()?.calculate(&request).ok()?.total_price)
     }
 }

@@ -133,8 +133,9 @@ impl Proxy {
                 routing.policy.firewall.classifier.as_ref().and_then(|it| routing.functions.get(&it.function));
             if prices.need_table() {
                 static LOADING: Once = Once::new();
+                let prices = prices.clone();
                 LOADING.call_once(|| {
-                    drop(std::thread::Builder::new().name("prices".into()).spawn(penstock_meter::load_table))
+                    drop(std::thread::Builder::new().name("prices".into()).spawn(move || prices.load_table()))
                 });
             }
             Gateway {
