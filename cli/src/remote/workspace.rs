@@ -42,17 +42,21 @@ impl Cluster {
         Ok(Inventory { gateway, members, state: Arc::new(state), is_writable, taken })
     }
 
-    async fn carry_out(&self, inventory: &Inventory, plan: &Plan) -> Result<()> {
+    /// `begun` says afterwards whether anything was written.
+    async fn carry_out(&self, inventory: &Inventory, plan: &Plan, begun: &mut bool) -> Result<()> {
         for (key, value) in plan.credentials.iter().filter_map(|(key, value)| Some((key, value.as_ref()?))) {
             self.set_credential(key, json!({key: ByteString(value.expose_secret().into())})).await?;
+            *begun = true;
         }
         for new in &plan.writes {
             self.put(new, inventory.get(&new.id).map(|old| &*old.resource)).await.map_err(failed(&new.id))?;
+            *begun = true;
         }
         for old in plan.deletes.iter().filter_map(|id| inventory.get(id)).map(|item| &item.resource) {
             let same = DeleteParams::default()
                 .preconditions(Preconditions { uid: Some(old.uid.clone()), resource_version: None });
             self.0.api(old.id.kind).delete(old.name(), &same).await.map_err(failed(&old.id))?;
+            *begun = true;
         }
         for (key, _) in plan.credentials.iter().filter(|(_, value)| value.is_none()) {
             self.set_credential(key, json!({})).await?;
@@ -94,7 +98,12 @@ impl Workspace for Cluster {
     async fn write(&self, inventory: &Inventory, plan: &Plan) -> Result<()> {
         let late =
             |_| Error::Unavailable("the API server is slow, and part of the change may be missing; try again".into());
-        tokio::time::timeout(3 * TIMEOUT, self.carry_out(inventory, plan)).await.map_err(late)?
+        let mut begun = false;
+        let written =
+            tokio::time::timeout(3 * TIMEOUT, self.carry_out(inventory, plan, &mut begun)).await.map_err(late)?;
+        written.map_err(
+            |error| if begun { Error::Unavailable(format!("only a part was written: {error}")) } else { error },
+        )
     }
 
     fn is_standalone(&self) -> bool {

@@ -6,6 +6,7 @@ from importlib.resources import files
 from playwright.sync_api import ConsoleMessage, Page
 
 DESKTOP, PHONE = {"width": 1360, "height": 900}, {"width": 375, "height": 740}
+LOOKS = {"light": {}, "dark": {"color_scheme": "dark"}, "phone": {"viewport": PHONE}}
 # Without these, Chromium calls home.
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 

@@ -25,7 +25,9 @@ def key(name: str, **spec: Any) -> dict[str, Any]:
 
 
 def gateway(console: Mapping[str, Any] | None = None, **spec: Any) -> dict[str, Any]:
-    return resource("Gateway", "penstock", **{"releasePolicy": "Immediate", "console": BEHIND_PROXY | dict(console or {})} | spec)
+    return resource(
+        "Gateway", "penstock", **{"releasePolicy": "Immediate", "console": BEHIND_PROXY | dict(console or {})} | spec
+    )
 
 
 class Caller:
@@ -66,7 +68,9 @@ class Caller:
     def invite(self, email: str, role: str) -> "Caller":
         """The person, once they have joined."""
         invitation = self.ok("POST", "/api/v1/invitations", {"email": email, "role": role})["token"]
-        return self.admitted(Caller(self.url).enter("/api/v1/signup", email=email, password=PASSWORD, invitation=invitation))
+        return self.admitted(
+            Caller(self.url).enter("/api/v1/signup", email=email, password=PASSWORD, invitation=invitation)
+        )
 
     def new_key(self, **fields: Any) -> "Caller":
         made = self.ok("POST", "/api/gateway-keys", fields)
@@ -74,7 +78,9 @@ class Caller:
         holder.id, holder.org = made["id"], made["org_id"]
         return holder
 
-    def page(self, method: str, path: str, session: str = "", headers: Mapping[str, str] | None = None, **fields: str) -> Response:
+    def page(
+        self, method: str, path: str, session: str = "", headers: Mapping[str, str] | None = None, **fields: str
+    ) -> Response:
         """As a browser would, with cookies in place of the token."""
         usual = {"cookie": f"penstock_csrf={CSRF}; penstock_session={session}", "x-forwarded-for": next(_addresses)}
         body = urlencode({"csrf": CSRF} | fields) if method == "POST" else None

@@ -2,8 +2,10 @@
 
 import base64
 import json
+import socket
 import sqlite3
 from contextlib import closing
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -101,14 +103,47 @@ def test_a_forwarded_address_counts_only_from_a_trusted_proxy(new_site):
 def test_a_removed_member_loses_access_at_once_and_their_keys_are_named(start):
     site = start()
     ada = site.owner.invite("ada@example.com", "admin")
-    made = ada.new_key(name="Hers")
+    made = ada.new_key(id="hers", role="admin")
+    made.new_key(id="through-hers")
+    for id in ("rotated", "unseen"):
+        site.owner.new_key(id=id)
+    ada.ok("POST", "/api/v1/keys/rotated/rotate")
     theirs = ada.ok("POST", "/api/v1/invitations", {"email": "again@example.com", "role": "admin"})["token"]
 
-    assert site.owner.ok("DELETE", f"/api/v1/members/{ada.id}") == {"keys": [made.id]}
+    assert site.owner.ok("DELETE", f"/api/v1/members/{ada.id}") == {"keys": ["hers", "rotated", "through-hers"]}
     assert ada.refused("GET", "/api/traces") == (401, "session_ended")
     assert ada.page("GET", "/ui/keys", ada.token).headers["location"].startswith("/ui/login")
     assert log_in(site, "ada@example.com").status == 401
-    assert site.nobody.enter("/api/v1/signup", email="again@example.com", password=PASSWORD, invitation=theirs).status == 400
+    assert (
+        site.nobody.enter("/api/v1/signup", email="again@example.com", password=PASSWORD, invitation=theirs).status
+        == 400
+    )
+
+
+def test_a_request_that_was_begun_before_a_removal_cannot_be_finished_after_it(site):
+    ada, body = site.owner.invite("ada@example.com", "admin"), b'{"email": "again@example.com", "role": "admin"}'
+    url = urlsplit(ada.url)
+    with socket.create_connection((url.hostname, url.port), 30) as connection, connection.makefile("rb") as replies:
+        head = f"POST /api/v1/invitations HTTP/1.1\r\nhost: {url.netloc}\r\nauthorization: Bearer {ada.token}\r\n"
+        connection.sendall(f"{head}content-length: {len(body)}\r\nexpect: 100-continue\r\n\r\n".encode())
+        assert (replies.readline().split()[1], replies.readline()) == (b"100", b"\r\n")
+        site.owner.ok("DELETE", f"/api/v1/members/{ada.id}")
+        connection.sendall(body)
+        assert replies.readline().split()[1] == b"401"
+    assert site.owner.items("/api/v1/invitations") == []
+
+
+@pytest.mark.parametrize(("method", "path"), [("DELETE", ""), ("POST", "/rotate")])
+def test_a_keys_invitation_ends_with_its_token(site, method, path):
+    leaked = site.owner.new_key(role="owner")
+    invitation = leaked.ok("POST", "/api/v1/invitations", {"email": "eve@example.com", "role": "owner"})["token"]
+    assert len(site.owner.items("/api/v1/invitations")) == 1
+    site.owner.ok(method, f"/api/v1/keys/{leaked.id}{path}")
+    assert site.owner.items("/api/v1/invitations") == []
+    assert (
+        site.nobody.enter("/api/v1/signup", email="eve@example.com", password=PASSWORD, invitation=invitation).status
+        == 400
+    )
 
 
 def test_a_new_role_counts_at_once_and_nobody_reaches_above_their_own(start):
@@ -139,11 +174,16 @@ def test_someone_in_two_organisations_switches_between_them(start):
     site = start(console={"signup": "Open"})
     founder, _ = site.stranger("acme")
     assert site.nobody.enter("/api/v1/signup", email="b@example.com", password=PASSWORD, org_slug="acme").status == 409
-    assert site.nobody.enter("/api/v1/signup", email="b@example.com", password=PASSWORD, org_slug="default").status == 409
+    assert (
+        site.nobody.enter("/api/v1/signup", email="b@example.com", password=PASSWORD, org_slug="default").status == 409
+    )
     assert founder.refused("POST", "/api/v1/auth/switch-org", {"org_id": "default"})[0] == 404
 
     site.owner.invite("owner@acme.example", "viewer")
-    assert [(it["slug"], it["role"]) for it in founder.items("/api/v1/auth/orgs")] == [("acme", "owner"), ("default", "viewer")]
+    assert [(it["slug"], it["role"]) for it in founder.items("/api/v1/auth/orgs")] == [
+        ("acme", "owner"),
+        ("default", "viewer"),
+    ]
     guest = founder.admitted(founder.send("POST", "/api/v1/auth/switch-org", {"org_id": "default"}))
     assert [(it["org_id"], it["role"]) for it in (guest.ok("GET", ME), founder.ok("GET", ME))] == [
         ("default", "viewer"),

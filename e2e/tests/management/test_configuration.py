@@ -7,7 +7,7 @@ import yaml
 
 from standalone import as_yaml, digest, resource
 
-from .site import Caller, gateway, key
+from .site import Caller, gateway, key, token
 
 PROVIDERS, DEPLOY, RELEASES = "/api/v1/providers", "/api/v1/config/deploy", "/api/v1/releases"
 SECRET = "a-credential-given-to-the-console"
@@ -63,7 +63,9 @@ def test_no_deploy_sends_a_stored_credential_to_a_new_host(new_site, new_provide
     home, away, ref = new_provider(), new_provider(), {"name": "vendor", "key": "VENDOR"}
 
     def provider(name, server, **spec):
-        return resource("Provider", name, **{"type": "OpenAI", "baseUrl": server.url, "models": [{"name": name}]} | spec)
+        return resource(
+            "Provider", name, **{"type": "OpenAI", "baseUrl": server.url, "models": [{"name": name}]} | spec
+        )
 
     site = new_site(provider("vendor", home, credentialRef=ref), env={"VENDOR": SECRET, "OTHER": SECRET})
     site.owner.ok("POST", DEPLOY, as_yaml([provider("twin", home), route("m", provider="twin", credentialRef=ref)]))
@@ -76,12 +78,14 @@ def test_no_deploy_sends_a_stored_credential_to_a_new_host(new_site, new_provide
         [provider("twin", away)],
         # Between these two writes, the old Route would meet the new address.
         [provider("twin", away), route("m", provider="mock")],
-        ]:
+    ]:
         assert site.owner.refused("POST", DEPLOY, as_yaml(attempt), saying="would get") == (403, "permission_denied")
     assert (exported(site.owner), away.requests) == (before, [])
 
     # Only ever checked, so that no cloud could be called.
-    cloud = resource("Provider", "thief", type="Bedrock", region="us-east-1", signIn={"cloud": "AWS", "workloadIdentity": True})
+    cloud = resource(
+        "Provider", "thief", type="Bedrock", region="us-east-1", signIn={"cloud": "AWS", "workloadIdentity": True}
+    )
     assert site.owner.refused("POST", f"{DEPLOY}?dry_run=true", cloud, saying="cloud identity")[0] == 403
 
 
@@ -112,11 +116,49 @@ def test_a_release_opens_the_gate_for_a_deploy_whose_diff_is_shown_and_rolled_ba
     assert b"Canary of r3: 30%" in owner.page("GET", "/ui/releases", owner.session()).body
 
 
+OPEN = resource("Release", "r1", sequence=1, state="Active")
+
+
+def test_a_rollback_finds_the_credential_of_the_earlier_address_until_the_provider_is_deleted(new_site, new_provider):
+    site, first, second = new_site(OPEN, releasePolicy="Gated"), new_provider(), new_provider()
+    fields = {"name": "vendor", "type": "OpenAI", "mode": "Managed", "models": ["m"]}
+    site.owner.ok("POST", PROVIDERS, fields | {"base_url": first.url, "api_key": SECRET})
+    before = site.owner.ok("GET", RELEASES)["served"]
+    site.owner.ok("PATCH", f"{PROVIDERS}/vendor", {"base_url": second.url, "api_key": "another"})
+    assert site.owner.ok("POST", f"{RELEASES}/rollback")["ready"]
+    assert (served(site, "m"), first.last.headers["authorization"]) == ("m", f"Bearer {SECRET}")
+
+    site.owner.ok("POST", RELEASES, {})
+    site.owner.ok("DELETE", f"{PROVIDERS}/vendor")
+    assert json.loads((site.standalone.data / "console.json").read_text())["credentials"] == {}
+    page = site.owner.page("POST", "/ui/releases/rollback", site.owner.session(), to=before)
+    assert (page.status, b"cannot be served" in page.body) == (409, True)
+
+
+def test_a_rollback_neither_drops_the_key_check_nor_takes_a_credential_back(run, new_provider):
+    def manifests(server, **policy):
+        vendor = resource("Provider", "vendor", type="OpenAI", baseUrl=server.url, credentialRef={"name": "vendor"})
+        return [gateway(releasePolicy="Gated", policy=policy), key("admin", role="Admin"), OPEN, vendor]
+
+    old, new = new_provider(), new_provider()
+    versions = [manifests(new, auth={"required": False}), manifests(old), manifests(new)]
+    standalone = run(versions[0], env={"VENDOR_API_KEY": SECRET})
+    for version in versions[1:]:
+        standalone.apply(version)
+    admin = Caller(standalone.console_url, token("admin"))
+    for version, saying in zip(versions, ["only an Owner", "an address that it has left"], strict=False):
+        assert admin.refused("POST", f"{RELEASES}/rollback", {"to": digest(version)}, saying=saying)[0] == 403
+
+
 def test_a_file_that_pins_itself_passes_a_shut_gate(new_site):
-    site = new_site(resource("Release", "r1", sequence=1, state="Active"), releasePolicy="Gated")
+    site = new_site(OPEN, releasePolicy="Gated")
     site.owner.ok("POST", RELEASES, {"state": "Published"})
     wanted = [*yaml.safe_load_all(exported(site.owner)), route("one")]
-    site.owner.ok("POST", DEPLOY, as_yaml([*wanted, resource("Release", "r9", sequence=9, state="Published", digest=digest(wanted))]))
+    site.owner.ok(
+        "POST",
+        DEPLOY,
+        as_yaml([*wanted, resource("Release", "r9", sequence=9, state="Published", digest=digest(wanted))]),
+    )
     assert served(site) == "one"
 
 

@@ -1,12 +1,16 @@
 """Keys that the console makes."""
 
+import json
 import re
+import shlex
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from standalone import resource
 from testcluster import wait_for
+from testcluster.layout import REPOSITORY
 
 from .site import Caller, key, token
 
@@ -41,7 +45,9 @@ def test_the_old_token_works_for_the_overlap_and_the_keys_budget_carries_on(site
     second = rotate(overlap_hours=24)
     assert [site.chat(it).status for it in (first, second)] == [200, 200]
     third = rotate(overlap_hours=2 / 3600)
-    wait_for(lambda: [it.send("GET", "/api/traces").status for it in (first, second)] == [401, 401], "the overlap's end")
+    wait_for(
+        lambda: [it.send("GET", "/api/traces").status for it in (first, second)] == [401, 401], "the overlap's end"
+    )
     fourth = rotate()
     assert site.chat(third).status == 401
     assert [site.chat(fourth).status == 200 for _ in range(3)] == [True, True, False]
@@ -115,7 +121,9 @@ BOUNDS = {
 def test_nobody_grants_more_than_they_have(new_site):
     projects = [resource("Project", name) for name in ("shop", "bank")]
     keymaker = key("keymaker", role="Viewer", permissions=["keys:manage"])
-    site = new_site(*projects, key("lead", **BOUNDS), keymaker, policy={"limits": {"perKey": {"requestsPerMinute": 60}}})
+    site = new_site(
+        *projects, key("lead", **BOUNDS), keymaker, policy={"limits": {"perKey": {"requestsPerMinute": 60}}}
+    )
     lead = site.holder("lead")
     for more, what in [
         ({"role": "admin"}, "role"),
@@ -132,15 +140,27 @@ def test_nobody_grants_more_than_they_have(new_site):
     ]:
         assert lead.refused("POST", KEYS, more, saying=f"your own {what}") == (403, "permission_denied")
     assert lead.refused("POST", KEYS, {"project": "bank"})[0] == 400
-    assert site.holder("keymaker").refused("POST", KEYS, {"permissions": ["proxy:write"]}, saying="permissions")[0] == 403
+    assert (
+        site.holder("keymaker").refused("POST", KEYS, {"permissions": ["proxy:write"]}, saying="permissions")[0] == 403
+    )
 
     made = lead.ok("POST", KEYS, {"org_id": "other"})
     inherited = [made[name] for name in ("org_id", "project", "scopes", "environment", "expires_at")]
     assert inherited == ["default", "shop", BOUNDS["scopes"], "staging", BOUNDS["expiresAt"]]
 
     # Rotating a key hands out its token.
-    wider, higher, elsewhere = (site.owner.new_key(**it) for it in ({"project": "shop"}, {"project": "shop", "role": "admin"}, {}))
+    wider, higher, elsewhere = (
+        site.owner.new_key(**it) for it in ({"project": "shop"}, {"project": "shop", "role": "admin"}, {})
+    )
     assert lead.refused("POST", f"{KEYS}/{wider.id}/rotate")[0] == 403
     assert lead.refused("DELETE", f"{KEYS}/{higher.id}")[0] == 403
     assert lead.refused("DELETE", f"{KEYS}/{elsewhere.id}")[0] == 404
     assert {it["id"] for it in lead.items(KEYS)} == {"lead", made["id"], wider.id, higher.id}
+
+
+def test_the_manuals_command_makes_a_key_on_a_laptop(run):
+    [command] = re.findall(r"^curl .*", (REPOSITORY / "docs/management-api.md").read_text(), re.MULTILINE)
+    laptop = run(REPOSITORY / "examples/quickstart")
+    command = shlex.split(command.replace("http://127.0.0.1:4001", laptop.console_url))
+    made = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    assert laptop.chat("chat", {"authorization": f"Bearer {made['token']}"}).served_by == "mock"

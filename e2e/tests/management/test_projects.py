@@ -3,6 +3,7 @@
 import pytest
 
 from standalone import resource
+from testcluster import wait_for
 
 PROJECTS = "/api/v1/projects"
 
@@ -44,6 +45,16 @@ def test_a_manager_owns_what_they_make_and_members_see_only_their_projects(site)
     assert [it["id"] for it in site.owner.items(PROJECTS)] == ["bank"]
 
 
+def test_a_manager_cannot_take_over_the_log_of_a_deleted_project(site):
+    site.owner.ok("POST", PROJECTS, {"slug": "payroll"})
+    assert site.chat(site.owner, **{"x-penstock-project-id": "payroll"}).status == 200
+    wait_for(lambda: seen(site.owner), "the record")
+    site.owner.ok("DELETE", f"{PROJECTS}/payroll")
+    manager = site.owner.invite("m@example.com", "manager")
+    assert manager.refused("POST", PROJECTS, {"slug": "payroll"}, saying="the log has")[0] == 409
+    site.owner.ok("POST", PROJECTS, {"slug": "payroll"})
+
+
 def test_the_quota_and_the_gate_hold_for_projects(new_site):
     site = new_site(resource("Project", "first"), console={"maxProjects": 2})
     site.owner.ok("POST", PROJECTS, {"slug": "second"})
@@ -82,7 +93,9 @@ def test_a_key_from_an_open_signup_cannot_spend_the_gateways_credentials(paying,
 
     assert stranger.refused("PATCH", f"{PROJECTS}/{project}", {"scopes": ["*"]})[0] == 400
     assert stranger.refused("PATCH", f"{PROJECTS}/{project}", {"limits": {"costPerDay": "11"}})[0] == 403
-    assert stranger.ok("PATCH", f"{PROJECTS}/{project}", {"limits": {"costPerDay": "3"}})["limits"] == {"costPerDay": "3"}
+    assert stranger.ok("PATCH", f"{PROJECTS}/{project}", {"limits": {"costPerDay": "3"}})["limits"] == {
+        "costPerDay": "3"
+    }
     assert stranger.refused("POST", "/api/v1/keys", {"environment": "production"})[0] == 400
     assert stranger.refused("POST", "/api/v1/keys", {"token": "sk-no-key-required"})[0] == 400
 

@@ -122,13 +122,19 @@ ROWS = {
     "POST /api/v1/releases": Row(CONFIGURE, 409),
     "POST /api/v1/releases/rollback": Row(CONFIGURE, 409),
     # Pages
-    **reads(*(f"/ui/{it}" for it in ("console.css", "console.js", "brand.css", "icon.svg", "login", "signup")), may=PUBLIC),
+    **reads(
+        *(f"/ui/{it}" for it in ("console.css", "console.js", "brand.css", "icon.svg", "login", "signup")), may=PUBLIC
+    ),
     "GET /ui/": Row(PUBLIC, 308),
     "POST /ui/login": Row(PUBLIC, 401, body={"key": "wrong"}),
     "POST /ui/signup": Row(PUBLIC, 400),
     "GET /ui/oidc/start": Row(PUBLIC, 404),
     "GET /ui/oidc/callback": Row(PUBLIC, 403),
     "GET /ui/account": Row(READ),
+    **reads("/ui", "/ui/requests", "/ui/sessions", "/ui/users", "/ui/properties", "/ui/routes", "/ui/experiments"),
+    **reads("/ui/guardrails", "/ui/limits", "/ui/projects"),
+    "GET /ui/requests/{id}": of_trace(),
+    "GET /ui/sessions/{id}": Row(READ, 200, SESSION, None, OUTSIDE),
     "POST /ui/account/org": Row(PERSONS, 404, body={"org": "other"}),
     "POST /ui/account/password": Row(PERSONS, 400),
     **reads("/ui/members", "/ui/audit", may=MEMBERS),

@@ -14,9 +14,15 @@ pub struct Invitation {
     pub id: String,
     pub email: String,
     pub role: Role,
-    /// A user's id, or what the audit log calls a key.
-    pub inviter: String,
     pub until: i64,
+}
+
+/// Whether a gateway key's token still works. A key's invitations end with it.
+pub type KeyCheck<'a> = &'a (dyn Fn(&TokenHash) -> bool + Sync);
+
+/// An inviter is a user's id, or the hash of a key's token. A user's invitations are deleted when they lose their role.
+pub(crate) fn still_invites(inviter: &str, works: KeyCheck<'_>) -> bool {
+    inviter.parse().ok().is_none_or(|hash| works(&hash))
 }
 
 fn hash(token: &SecretString) -> String {
@@ -44,14 +50,19 @@ impl Accounts {
         let insert = "INSERT INTO penstock_invitations VALUES ($1, $2, $3, $4, $5, $6, $7)";
         transaction.run(insert, with![&id, &hash(&token), org, email, role.name(), inviter, until]).await?;
         transaction.commit().await?;
-        Ok((Invitation { id, email: email.0.clone(), role, inviter: inviter.into(), until }, token))
+        Ok((Invitation { id, email: email.0.clone(), role, until }, token))
     }
 
-    pub async fn invitations(&self, org: &str, now: i64) -> Result<Vec<Invitation>> {
+    pub async fn invitations(&self, org: &str, works: KeyCheck<'_>, now: i64) -> Result<Vec<Invitation>> {
         let text = "SELECT id, email, role, inviter, until_ms FROM penstock_invitations \
                     WHERE org = $1 AND until_ms > $2 ORDER BY email";
         let invitation = |[id, email, role, inviter, until]: [String; 5]| {
-            Some(Invitation { id, email, role: Role::named(&role)?, inviter, until: until.parse().ok()? })
+            still_invites(&inviter, works).then_some(Invitation {
+                id,
+                email,
+                role: Role::named(&role)?,
+                until: until.parse().ok()?,
+            })
         };
         Ok(self.database().await?.rows(text, with![org, now]).await?.into_iter().filter_map(invitation).collect())
     }
@@ -69,13 +80,15 @@ impl Accounts {
         &self,
         (email, name, password): (&Email, &str, &SecretString),
         token: &SecretString,
+        works: KeyCheck<'_>,
         now: i64,
     ) -> Result<(User, String)> {
         let unknown =
-            || Error::invalid("invitation", "is used up, has expired or is for another address; ask for a new one");
+            || Error::invalid("invitation", "is used up, has ended or is for another address; ask for a new one");
         let (database, token) = (self.lasting().await?, hash(token));
-        let find = "SELECT id FROM penstock_invitations WHERE hash = $1 AND email = $2 AND until_ms > $3";
-        let [id] = database.rows(find, with![&token, email, now]).await?.pop().ok_or_else(unknown)?;
+        let find = "SELECT id, inviter FROM penstock_invitations WHERE hash = $1 AND email = $2 AND until_ms > $3";
+        let found = database.rows(find, with![&token, email, now]).await?.pop();
+        let [id, _] = found.filter(|[_, inviter]| still_invites(inviter, works)).ok_or_else(unknown)?;
         let (user, new_hash) = match self.with_login(&email.0).await? {
             Some((user, hash)) => password::verify(password, Some(&hash)).await.map(|()| (user, None))?,
             None => (User::new(email, name)?, Some(password::hash("password", password).await?)),

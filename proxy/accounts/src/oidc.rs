@@ -19,6 +19,7 @@ use url::Url;
 use url::form_urlencoded::{Serializer, byte_serialize};
 
 use crate::database::with;
+use crate::invitations::{KeyCheck, still_invites};
 use crate::{Accounts, Email, Error, Result, User};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -160,7 +161,13 @@ fn endpoint(metadata: &Value, name: &str) -> Result<Url> {
 impl Accounts {
     /// Finds or makes the user, who joins where their address is invited or its domain is listed. An account with a
     /// password stays another one, since anyone may have signed up with that address.
-    pub async fn admit(&self, Vouched { login, email, name }: Vouched, settings: &Oidc, now: i64) -> Result<User> {
+    pub async fn admit(
+        &self,
+        Vouched { login, email, name }: Vouched,
+        settings: &Oidc,
+        works: KeyCheck<'_>,
+        now: i64,
+    ) -> Result<User> {
         let mut transaction = self.lasting().await?.begin().await?;
         let update = "UPDATE penstock_users SET email = $2, name = $3 WHERE login = $1 RETURNING id, email, name";
         let user = match transaction.rows(update, with![&login, &email, &name]).await?.pop() {
@@ -171,9 +178,12 @@ impl Accounts {
             }
         };
         // Only the Gateway's own organisation has chosen this provider, so no other's invitation may draw people in.
-        let take = "DELETE FROM penstock_invitations WHERE org = $1 AND email = $2 AND until_ms > $3 RETURNING role";
+        let take =
+            "DELETE FROM penstock_invitations WHERE org = $1 AND email = $2 AND until_ms > $3 RETURNING role, inviter";
         let invited = transaction.rows(take, with![DEFAULT_NAME, &email, now]).await?.pop();
-        if let Some(role) = invited.and_then(|[role]| Role::named(&role)) {
+        if let Some(role) =
+            invited.and_then(|[role, inviter]| Role::named(&role).filter(|_| still_invites(&inviter, works)))
+        {
             transaction.add_member(&user.id, DEFAULT_NAME, role, now).await?;
         }
         if email.0.rsplit_once('@').is_some_and(|(_, domain)| settings.domains.iter().any(|it| it == domain)) {

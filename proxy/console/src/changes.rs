@@ -92,7 +92,7 @@ pub(crate) async fn carry_out(
         }
         written.map(|()| plan)
     });
-    let plan = writing.await.map_err(|_| Failure::new(503, "unavailable", "the change was cut short; try again"))??;
+    let plan = writing.await.map_err(|_| Failure::cut_short())??;
     let inventory = settle(&*console.workspace, &plan, || console.proxy.served().map_or(0, |it| it.revision)).await;
     Ok((plan, inventory))
 }

@@ -9,10 +9,10 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use crate::Shared;
 use crate::changes::{carry_out, note};
 use crate::failure::Failure;
 use crate::origin::Client;
+use crate::{Console, Shared};
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -37,6 +37,12 @@ pub(crate) struct Admitted {
     pub token: SecretString,
 }
 
+impl Console {
+    pub fn key_works(&self, token: &TokenHash) -> bool {
+        self.proxy.holder_of(token, &Default::default()).is_some_and(|holder| holder.is_ok())
+    }
+}
+
 /// With a new organisation's first key, where the console may make one.
 pub(crate) async fn sign_up(
     console: &Shared,
@@ -52,7 +58,7 @@ pub(crate) async fn sign_up(
     let (email, password): (Email, SecretString) = (signup.email.parse()?, signup.password.into());
     let newcomer = (&email, signup.display_name.as_str(), &password);
     if let Some(invitation) = invitation {
-        let (user, org) = accounts.accept(newcomer, &invitation.into(), now()).await?;
+        let (user, org) = accounts.accept(newcomer, &invitation.into(), &|it| console.key_works(it), now()).await?;
         return Ok((admit(console, client, user, Some(&org), "member.join").await?, None));
     }
     let (user, org) = accounts.sign_up(newcomer, signup.org_slug.trim(), &signup.org_name, now()).await?;

@@ -38,6 +38,10 @@ impl Failure {
     pub fn missing(what: &str) -> Self {
         Self::new(404, "not_found", format!("{what} not found"))
     }
+
+    pub fn cut_short() -> Self {
+        Self::new(503, "unavailable", "the change was cut short; try again")
+    }
 }
 
 impl From<penstock_engine::Error> for Failure {

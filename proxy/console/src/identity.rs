@@ -1,11 +1,12 @@
 //! Who is asking: a gateway key, someone who has signed in, or nobody where no key is needed.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use axum::extract::FromRequestParts;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
-use http::{HeaderName, Method};
+use http::{Extensions, HeaderName, Method};
 use penstock_accounts::{Holder, Session, User, is_session_token};
 use penstock_ledger::now;
 use penstock_manage::{Actor, Power};
@@ -54,6 +55,27 @@ impl FromRequestParts<Shared> for Identity {
         if let Some(known) = head.extensions.get::<Self>() {
             return Ok(known.clone());
         }
+        let asked = Asked(Arc::new(head.clone()));
+        let identity = Self::find(head, console).await?;
+        head.extensions.insert(asked);
+        Ok(head.extensions.get_or_insert(identity).clone())
+    }
+}
+
+/// The head of a request, before its key was taken out.
+#[derive(Clone)]
+struct Asked(Arc<Parts>);
+
+/// A caller chooses when their body arrives, and must then still be who they were.
+pub(crate) async fn confirm(extensions: &Extensions) -> Result<(), Failure> {
+    let Some((earlier, Asked(head))) = extensions.get::<Identity>().zip(extensions.get()) else { return Ok(()) };
+    let now = Identity::find(&mut Parts::clone(head), &earlier.console).await?;
+    let changed = || Failure::new(409, "conflict", "your rights changed while this was being sent; send it again");
+    (now.actor == earlier.actor).then_some(()).ok_or_else(changed)
+}
+
+impl Identity {
+    async fn find(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
         let (served, is_page) = (console.proxy.served()?, ui::is_page(head.uri.path()));
         let client = Client::of(head, served.console());
         let session = match (bearer(head, console), ui::session_cookie(&head.headers).filter(|_| is_page)) {
@@ -96,7 +118,7 @@ impl FromRequestParts<Shared> for Identity {
                 )
             }
         };
-        Ok(head.extensions.get_or_insert(Self { console: console.clone(), visitor, actor, session, client }).clone())
+        Ok(Self { console: console.clone(), visitor, actor, session, client })
     }
 }
 

@@ -1,9 +1,13 @@
 //! Reads queries, paths and bodies. An error names the parameter or the field.
 
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
+use axum::extract::rejection::BytesRejection;
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use bytes::Bytes;
+use futures_util::TryFutureExt;
+use http::Extensions;
 use http::request::Parts;
 use jiff::Timestamp;
 use jiff::civil::Date;
@@ -12,8 +16,10 @@ use penstock_ledger::{DAY, MAX_ID};
 use serde::de::DeserializeOwned;
 
 use crate::failure::Failure;
+use crate::identity;
 
 pub(crate) const MAX_BODY: usize = 16 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The parameters that `T` has. Others are left to other extractors, and an empty one counts as absent.
 pub(crate) struct Query<T>(pub T);
@@ -78,14 +84,26 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
 }
 
 pub(crate) async fn bytes<S: Send + Sync>(request: Request, state: &S) -> Result<Bytes, Failure> {
-    Bytes::from_request(request, state).await.map_err(|refusal| match refusal.status().as_u16() {
+    let extensions = request.extensions().clone();
+    let refused = |refusal: BytesRejection| match refusal.status().as_u16() {
         413 => Failure::new(
             413,
             "request_too_large",
             "the body is larger than 16 MiB, or 64 KiB for an account; send less",
         ),
         _ => Failure::invalid("the body", "broke off"),
-    })
+    };
+    awaited(&extensions, Bytes::from_request(request, state).map_err(refused)).await
+}
+
+/// Every body is read through this.
+pub(crate) async fn awaited(
+    extensions: &Extensions,
+    body: impl Future<Output = Result<Bytes, Failure>>,
+) -> Result<Bytes, Failure> {
+    let late = |_| Failure::new(408, "request_timeout", "the body did not arrive within 60 s; send it again");
+    let bytes = tokio::time::timeout(BODY_TIMEOUT, body).await.map_err(late)??;
+    identity::confirm(extensions).await.map(|()| bytes)
 }
 
 pub(crate) fn named<E: std::fmt::Display>(error: serde_path_to_error::Error<E>) -> Failure {

@@ -1,7 +1,7 @@
 //! What people do to accounts once they are in, for the API and the pages alike.
 
 use penstock_accounts::{Email, Error, Event, Holder, Invitation, Member, Membership};
-use penstock_ledger::now;
+use penstock_ledger::{Dimension, Filter, now};
 use penstock_manage::projects::{self, ProjectFields};
 use penstock_manage::{Power, keys};
 use penstock_snapshot::Role;
@@ -66,7 +66,7 @@ impl Identity {
         Ok(())
     }
 
-    /// Returns the ids of the keys that they made, which are the organisation's and go on working.
+    /// Returns the ids of the keys whose tokens they have seen, which are the organisation's and go on working.
     pub async fn remove_member(&self, user: &str) -> Result<Vec<String>, Failure> {
         self.need(Power::Members)?;
         let user = self.console.accounts()?.set_role(&self.actor.org, user, None, self.actor.key.role).await?;
@@ -77,12 +77,12 @@ impl Identity {
             .ok()
             .and_then(|inventory| keys::list(&inventory, &self.actor).ok())
             .unwrap_or_default();
-        Ok(all.into_iter().filter(|key| key.created_by.as_ref() == Some(&user.email)).map(|key| key.id).collect())
+        Ok(all.into_iter().filter(|key| key.seen_by.contains(&user.email)).map(|key| key.id).collect())
     }
 
     pub async fn invitations(&self) -> Result<Vec<Invitation>, Failure> {
         self.need(Power::Members)?;
-        Ok(self.console.accounts()?.invitations(&self.actor.org, now()).await?)
+        Ok(self.console.accounts()?.invitations(&self.actor.org, &|it| self.console.key_works(it), now()).await?)
     }
 
     pub async fn invite(&self, email: &str, role: Role) -> Result<(Invitation, SecretString), Failure> {
@@ -90,8 +90,9 @@ impl Identity {
         if role > self.actor.key.role {
             return Err(Error::Denied("nobody gives or takes a role above their own").into());
         }
-        let (email, inviter): (Email, _) = (email.parse()?, self.user().map_or(&self.actor.name, |user| &user.id));
-        let invited = self.console.accounts()?.invite(&self.actor.org, &email, role, inviter, now()).await?;
+        let by_key = || self.visitor.grant().map_or(self.actor.name.clone(), |key| key.hash.to_string());
+        let (email, inviter): (Email, _) = (email.parse()?, self.user().map_or_else(by_key, |user| user.id.clone()));
+        let invited = self.console.accounts()?.invite(&self.actor.org, &email, role, &inviter, now()).await?;
         self.note("invitation.create", &format!("{} as {}", email.as_ref(), role.name())).await;
         Ok(invited)
     }
@@ -110,11 +111,25 @@ impl Identity {
     /// A Manager owns what they make. The organisation's Admins need no place in it.
     pub async fn create_project(&self, fields: &ProjectFields) -> Result<Done<()>, Failure> {
         self.need(Power::Projects)?;
+        let (identity, fields) = (self.clone(), fields.clone());
+        // A task of its own, so that a caller who leaves does not lose their place in it.
+        let making = tokio::spawn(async move { identity.make_project(&fields).await });
+        making.await.map_err(|_| Failure::cut_short())?
+    }
+
+    async fn make_project(&self, fields: &ProjectFields) -> Result<Done<()>, Failure> {
+        let (accounts, org, id) = (self.console.accounts()?, &self.actor.org, projects::id(&self.actor, fields)?);
+        let owner = self.user().filter(|_| self.actor.projects.is_some());
+        // The log knows a project by its name, and outlives it.
+        if let Some(store) = self.console.proxy.ledger.store().filter(|_| owner.is_some())
+            && store.total(&Filter::org(org).with(Dimension::Project, Some(&id))).await?.requests > 0
+        {
+            return Err(Error::Conflict(format!("the log has requests of a project {id}; choose another slug")).into());
+        }
         let done = self.change(|inventory, actor| projects::create(inventory, actor, fields)).await?;
-        let (accounts, org, id) = (self.console.accounts()?, &self.actor.org, &done.plan.target);
-        accounts.forget_project(org, id).await?;
-        if let Some(user) = self.user().filter(|_| self.actor.projects.is_some()) {
-            accounts.set_project_role([org, id, &user.id], Some(Role::Owner), Role::Owner).await?;
+        accounts.forget_project(org, &id).await?;
+        if let Some(user) = owner {
+            accounts.set_project_role([org, &id, &user.id], Some(Role::Owner), Role::Owner).await?;
         }
         Ok(done)
     }

@@ -7,7 +7,7 @@ use penstock_snapshot::{DEFAULT_NAME, Key, Limit, Limits, Permission, Role};
 use crate::{Error, Result};
 
 /// A gateway key, a person, or someone who gave no name where none is needed.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Actor {
     /// What the audit log calls it.
     pub name: String,

@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 
 use crate::diff::{self, Change};
 use crate::inventory::without_nulls;
+use crate::plan::Resources;
 use crate::{Actor, Error, Inventory, Plan, Power, Result, providers, yaml};
 
 const MOST_DOCUMENTS: usize = 20_000;
@@ -27,20 +28,8 @@ pub struct Deployment {
 /// The Gateway with the policy that is served, and the Providers, Routes, Functions and Projects that are.
 pub fn export(inventory: &Inventory, actor: &Actor) -> Result<String> {
     actor.need(Power::Configure)?;
-    let specs = inventory.state.specs();
-    let mut gateway = inventory.gateway.resource.written.as_object().cloned().unwrap_or_default();
-    gateway.insert("policy".into(), specs.get("policy").clone());
-    let gateway = Resource::read(
-        Kind::Gateway,
-        &json!({"metadata": {"name": inventory.gateway.resource.name()}, "spec": without_nulls(gateway.into())}),
-    );
-    let members = specs.ids().filter_map(|id| {
-        let (kind, name) = id.split_once('/')?;
-        Some(inventory.resource(Kind::named(kind)?, json!({"name": name}), specs.get(id).clone()))
-    });
-    let mut all: Vec<_> = members.chain([gateway]).collect();
-    all.sort_by(|a, b| a.id.cmp(&b.id));
-    Ok(all.iter().map(|resource| yaml::document(&crate::manifest(resource)) + "\n").collect())
+    let Resources(gateway, members) = Resources::of(inventory, &inventory.state.specs());
+    Ok([gateway].iter().chain(&members).map(|resource| yaml::document(&crate::manifest(resource)) + "\n").collect())
 }
 
 /// Writes what differs. With `prune`, it deletes the console's own Providers, Routes and Functions that the file lacks.
@@ -83,7 +72,8 @@ pub fn deploy(inventory: &Inventory, actor: &Actor, file: &[u8], prune: bool) ->
     }
     let names: Vec<_> = plan.ids().take(10).map(ResourceId::to_string).collect();
     plan.target = format!("{} ({} changed: {})", specs.digest(), plan.ids().count(), names.join(", "));
-    Ok((providers::forgetting(plan, inventory),
+    Ok((
+        providers::forgetting(plan, inventory),
         Deployment { success: true, digest: specs.digest(), changes: diff::between(&inventory.written(), &specs) },
     ))
 }

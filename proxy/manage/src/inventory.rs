@@ -35,6 +35,8 @@ pub struct Item {
 #[derive(Clone, Serialize, ToSchema)]
 pub struct Standing {
     pub ready: bool,
+    /// Whether it is invalid, or lacks something that it refers to.
+    pub stalled: bool,
     /// That of its Ready condition.
     pub reason: String,
     pub message: String,
@@ -47,7 +49,8 @@ impl Item {
     pub(crate) fn standing(&self, actor: &Actor) -> Standing {
         let (ready, reason, message) = readiness(&self.resource, &self.status);
         let message = if actor.is_own_org() { message } else { "" };
-        Standing { ready, reason: reason.into(), message: message.into(), source: self.origin_for(actor) }
+        let stalled = reason != "Unseen" && self.status.condition("Stalled").is_some();
+        Standing { ready, stalled, reason: reason.into(), message: message.into(), source: self.origin_for(actor) }
     }
 
     pub(crate) fn origin_for(&self, actor: &Actor) -> Option<String> {

@@ -1,6 +1,6 @@
 //! GatewayKeys. The console keeps only a token's hash, so the token is shown once.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::{SignedDuration, Timestamp};
 use penstock_compiler::new_token;
@@ -17,6 +17,7 @@ const NAME: &str = "penstock.dev/name";
 const DESCRIPTION: &str = "penstock.dev/description";
 const PREFIX: &str = "penstock.dev/token-prefix";
 const CREATOR: &str = "penstock.dev/created-by";
+const SEEN_BY: &str = "penstock.dev/seen-by";
 const CREATED: &str = "penstock.dev/created-at";
 /// For an organisation other than the Gateway's own.
 const MOST_KEYS: usize = 1000;
@@ -39,7 +40,7 @@ pub struct NewKey {
     #[serde(default)]
     pub permissions: Vec<String>,
     pub scopes: Option<Vec<String>>,
-    /// The Project that it is locked to. Also read as `workspace_id`, `project_id` or `app_id`.
+    /// The Project that it is locked to; `default` is no lock, unless it is declared. Also read as `workspace_id`, `project_id` or `app_id`.
     #[serde(alias = "workspace_id", alias = "project_id", alias = "app_id")]
     pub project: Option<String>,
     /// Ignored: a key is of the caller's organisation.
@@ -80,6 +81,8 @@ pub struct KeyView {
     pub key_prefix: Option<String>,
     pub created_at: Option<String>,
     pub created_by: Option<String>,
+    /// The people who made or rotated it, themselves or through a key.
+    pub seen_by: Vec<String>,
     pub expires_at: Option<String>,
     /// `active`, `suspended`, `expired`, `revoked` or `pending`.
     pub status: &'static str,
@@ -134,6 +137,7 @@ fn view(item: &Item, served: Option<&Key>, actor: &Actor) -> KeyView {
         key_prefix: note(PREFIX),
         created_at: note(CREATED).or(Some(item.resource.created.clone()).filter(|time| !time.is_empty())),
         created_by: note(CREATOR),
+        seen_by: seen_by(Some(item)).map(str::to_owned).collect(),
         expires_at: key.expires.map(time),
         status: match key {
             _ if served.is_none() => "pending",
@@ -174,7 +178,8 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Pla
             .ok_or(Error::invalid("role", "must be owner, admin, manager, developer, member or viewer"))?,
         None => own.role.min(Role::Developer),
     };
-    let project = text("project", &new.project, 253)?.or(own.project.clone().filter(|_| own.locked));
+    let lock = own.project.clone().filter(|_| own.locked);
+    let project = text("project", &new.project, 253)?.filter(|name| name != DEFAULT_NAME || lock.is_none()).or(lock);
     let environment = text("environment", &new.environment, 63)?.or(own.environment.clone());
     let policy = inventory.state.snapshot().routing.policy;
     // Its limits are shared by all who name it.
@@ -204,10 +209,23 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Pla
         DESCRIPTION: text("description", &new.description, 500)?,
         PREFIX: prefix,
         CREATOR: actor.name,
+        SEEN_BY: witnesses(inventory, actor, None),
         CREATED: format!("{:.0}", Timestamp::now()),
     });
     let resource = inventory.resource(Kind::GatewayKey, json!({"name": id, "annotations": annotations}), spec);
     Ok((Plan::write("key.create", resource), token))
+}
+
+fn seen_by(key: Option<&Item>) -> impl Iterator<Item = &str> {
+    key.and_then(|key| key.annotation(SEEN_BY)).unwrap_or_default().split_whitespace()
+}
+
+/// Who may know a token that this actor is shown, or one of an earlier version of its key.
+fn witnesses(inventory: &Inventory, actor: &Actor, earlier: Option<&Item>) -> String {
+    let person = Some(actor.name.as_str()).filter(|name| name.contains('@'));
+    let through_key = seen_by(inventory.find(Kind::GatewayKey, &actor.key.name));
+    let all: BTreeSet<_> = person.into_iter().chain(through_key).chain(seen_by(earlier)).collect();
+    Vec::from_iter(all).join(" ")
 }
 
 /// No key can be locked to the project that needs no declaring.
@@ -243,7 +261,10 @@ pub fn rotate(inventory: &Inventory, actor: &Actor, id: &str, rotation: &Rotatio
     let (token, prefix) = token(inventory, actor, rotation.token.as_deref())?;
     (spec["tokenSha256"], spec["retiredTokens"]) = (hash(&token).into(), retired.into());
     let mut resource = item.with_spec(spec);
-    resource.marks.entry("annotations").or_insert(json!({}))[PREFIX] = prefix.unwrap_or_default().into();
+    let annotations = resource.marks.entry("annotations").or_insert(json!({}));
+    annotations[PREFIX] = prefix.unwrap_or_default().into();
+    // Without an overlap, what anyone saw before is worthless.
+    annotations[SEEN_BY] = witnesses(inventory, actor, Some(item).filter(|_| hours > 0.0)).into();
     Ok((Plan::write("key.rotate", resource), token))
 }
 

@@ -67,6 +67,22 @@ pub(crate) fn check(plan: &Plan, written: [&Resources; 2], [old, served, new]: [
     check_order(plan, written)
 }
 
+/// A credential that has moved since this configuration was served may have a new value, meant for its new address.
+pub(crate) fn check_return(pinned: &Routing, present: [&Routing; 2]) -> Result<()> {
+    let known: Vec<_> = present.into_iter().flat_map(|it| flows(it, it)).collect();
+    for Flow { credential, provider, destination } in flows(pinned, pinned) {
+        let today: Vec<_> = known.iter().filter(|it| it.credential == credential).map(|it| &it.destination).collect();
+        if let Some(key) = credential.filter(|_| !today.is_empty() && !today.contains(&&destination)) {
+            return Err(Error::denied(format!(
+                "Provider/{provider} would get {} of Secret {} at an address that it has left; roll back with \
+                 `penstock release rollback`, or where the manifests are kept",
+                key.key, key.name
+            )));
+        }
+    }
+    Ok(())
+}
+
 /// A target that names no Provider goes to whichever lists its model, which may be any of them halfway through.
 fn check_order(plan: &Plan, written: [&Resources; 2]) -> Result<()> {
     fn is_adrift(value: &Value) -> bool {

@@ -11,7 +11,9 @@ use penstock_compiler::{
 use penstock_crds::{Kind, ReleasePolicy};
 use penstock_snapshot::Role;
 use secrecy::SecretString;
+use serde_json::json;
 
+use crate::inventory::without_nulls;
 use crate::{Actor, Error, Inventory, Result, Workspace, leaks, readiness};
 
 /// Beyond this, only the Gateway's own organisation adds resources, so that open signups cannot fill a cluster.
@@ -33,6 +35,21 @@ pub struct Plan {
 pub(crate) struct Resources(pub Arc<Resource>, pub Vec<Arc<Resource>>);
 
 impl Resources {
+    /// A configuration, under the rest of the present Gateway.
+    pub fn of(inventory: &Inventory, specs: &Specs) -> Self {
+        let mut spec = inventory.gateway.resource.written.as_object().cloned().unwrap_or_default();
+        spec.insert("policy".into(), specs.get("policy").clone());
+        let gateway =
+            json!({"metadata": {"name": inventory.gateway.resource.name()}, "spec": without_nulls(spec.into())});
+        let members = specs.ids().filter_map(|id| {
+            let (kind, name) = id.split_once('/')?;
+            Some(Arc::new(inventory.resource(Kind::named(kind)?, json!({"name": name}), specs.get(id).clone())))
+        });
+        let mut members: Vec<_> = members.collect();
+        members.sort_by(|a, b| a.id.cmp(&b.id));
+        Self(Resource::read(Kind::Gateway, &gateway).into(), members)
+    }
+
     /// As if there were no gate, and every Secret existed.
     pub fn compile(&self) -> Compiled {
         let mut gateway = Resource::clone(&self.0);
@@ -101,11 +118,23 @@ impl Plan {
         let defaults = &new.routing.policy.limits.per_key;
         let is_written = |name: &str| self.writes.iter().any(|it| it.id.kind == Kind::GatewayKey && it.name() == name);
         new.keys.iter().filter(|key| is_written(&key.name)).try_for_each(|key| actor.covers(key, defaults))?;
+        let served = inventory.state.snapshot().routing;
+        let pinned: Vec<_> = self.pins(inventory).map(|it| it.compile().state.snapshot().routing).collect();
         // On a laptop, whoever needs no key is an Owner.
-        if old.routing.policy.key_required && !new.routing.policy.key_required && actor.key.role < Role::Owner {
+        let drops_keys = (old.routing.policy.key_required && !new.routing.policy.key_required)
+            || (served.policy.key_required && pinned.iter().any(|it| !it.policy.key_required));
+        if drops_keys && actor.key.role < Role::Owner {
             return Err(Error::denied("only an Owner turns policy.auth.required off"));
         }
-        leaks::check(self, [&before, &after], [&old.routing, &inventory.state.snapshot().routing, &new.routing])
+        pinned.iter().try_for_each(|pinned| leaks::check_return(pinned, [&old.routing, &served]))?;
+        leaks::check(self, [&before, &after], [&old.routing, &served, &new.routing])
+    }
+
+    /// The configurations that its Releases would bring back from history.
+    fn pins<'a>(&'a self, inventory: &'a Inventory) -> impl Iterator<Item = Resources> + 'a {
+        let releases = self.writes.iter().filter(|it| it.id.kind == Kind::Release);
+        let recalled = releases.filter_map(|release| inventory.state.recall(release.written["digest"].as_str()?));
+        recalled.map(|specs| Resources::of(inventory, &specs))
     }
 
     fn check_ownership(&self, inventory: &Inventory, actor: &Actor) -> Result<()> {

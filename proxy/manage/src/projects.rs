@@ -15,7 +15,7 @@ use crate::{Actor, Error, Inventory, Item, Plan, Power, Result, Standing, line, 
 const USUAL_QUOTA: u32 = 100;
 
 /// In a change, a field that is left out stays as it is, and an empty one is removed.
-#[derive(Default, Deserialize, ToSchema)]
+#[derive(Clone, Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ProjectFields {
     /// The resource's name, which cannot change. Default: made from the name.
@@ -88,11 +88,16 @@ pub fn quota(inventory: &Inventory, actor: &Actor) -> (usize, Option<u32>) {
     (of_org(inventory, actor).count(), set.or((!actor.is_own_org()).then_some(USUAL_QUOTA)))
 }
 
-pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProjectFields) -> Result<Plan> {
-    actor.need(Power::Projects)?;
+/// The name that a new project would get.
+pub fn id(actor: &Actor, fields: &ProjectFields) -> Result<String> {
     let words = fields.name.as_deref().unwrap_or_default().split(|c: char| !c.is_ascii_alphanumeric());
     let derived = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-").to_ascii_lowercase();
-    let id = actor.qualify(slug("slug", fields.slug.as_deref().filter(|it| !it.is_empty()).unwrap_or(&derived))?);
+    Ok(actor.qualify(slug("slug", fields.slug.as_deref().filter(|it| !it.is_empty()).unwrap_or(&derived))?))
+}
+
+pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProjectFields) -> Result<Plan> {
+    actor.need(Power::Projects)?;
+    let id = id(actor, fields)?;
     if id == DEFAULT_NAME || inventory.find(Kind::Project, &id).is_some() {
         return Err(Error::Conflict(format!("there is a project {id}; choose another slug")));
     }

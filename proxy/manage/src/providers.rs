@@ -1,5 +1,6 @@
 //! Providers, by their commonest fields. A deployed configuration sets the rest.
 
+use penstock_compiler::Specs;
 use penstock_compiler::children::console_secret;
 use penstock_crds::Kind;
 use serde::{Deserialize, Serialize};
@@ -101,7 +102,7 @@ pub fn update(inventory: &Inventory, actor: &Actor, name: &str, fields: &Provide
     let mut plan = Plan { action: "provider.update", target: name.into(), ..Plan::default() };
     let spec = edited(item.resource.written.clone(), fields, inventory, &mut plan)?;
     plan.writes.push(item.with_spec(spec));
-    Ok(forgetting(plan, inventory))
+    Ok(plan)
 }
 
 pub fn delete(inventory: &Inventory, actor: &Actor, name: &str) -> Result<Plan> {
@@ -165,13 +166,20 @@ fn edited(mut spec: Value, fields: &ProviderFields, inventory: &Inventory, plan:
     Ok(without_nulls(spec))
 }
 
-/// Also removes the credentials that the console keeps for the plan's Providers, if nothing will refer to them.
+/// Also removes the credentials that the console has kept for the Providers that the plan deletes, if nothing will
+/// refer to them. Until then, one that an edit has replaced stays for a rollback.
 pub(crate) fn forgetting(mut plan: Plan, inventory: &Inventory) -> Plan {
+    let gone: Vec<_> = plan.deletes.iter().filter(|id| id.kind == Kind::Provider).map(|id| id.to_string()).collect();
+    if gone.is_empty() {
+        return plan;
+    }
     let (secret, after) = (console_secret(inventory.gateway.resource.name()), plan.applied_to(inventory).1);
-    let old = plan.ids().filter(|id| id.kind == Kind::Provider).filter_map(|id| inventory.get(id));
-    let kept = old.map(|item| &item.resource.written["credentialRef"]).filter(|reference| reference["name"] == secret);
+    let earlier = inventory.state.history().iter().filter_map(|entry| inventory.state.recall(&entry.digest));
+    let references = |specs: Specs| gone.iter().map(move |id| specs.get(id)["credentialRef"].clone());
+    let kept: Vec<_> =
+        earlier.chain([inventory.written()]).flat_map(references).filter(|it| it["name"] == secret).collect();
     let is_unused = |key: &&str| !after.iter().any(|resource| resource.written.to_string().contains(key));
-    let unused: Vec<_> = kept.filter_map(|reference| reference["key"].as_str()).filter(is_unused).collect();
+    let unused: Vec<_> = kept.iter().filter_map(|reference| reference["key"].as_str()).filter(is_unused).collect();
     plan.credentials.extend(unused.into_iter().map(|key| (key.into(), None)));
     plan
 }

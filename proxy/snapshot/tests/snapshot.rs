@@ -11,10 +11,32 @@ fn matches_slowly(pattern: &[u8], text: &[u8]) -> bool {
     }
 }
 
+fn scopes() -> impl Strategy<Value = Scopes> {
+    let some = |pattern: &'static str| prop::collection::vec(pattern, 0..3);
+    (some("[pq]"), some("[ab*]{1,3}"), some("[fg]")).prop_map(|(providers, models, functions)| Scopes {
+        providers,
+        models: models.iter().map(|it| ModelPattern::new(it)).collect(),
+        functions,
+    })
+}
+
 proptest! {
     #[test]
     fn a_wildcard_stands_for_any_text(pattern in "[ab*]{0,6}", model in "[ab]{0,8}") {
         prop_assert_eq!(ModelPattern::new(&pattern).matches(&model), matches_slowly(pattern.as_bytes(), model.as_bytes()));
+    }
+
+    #[test]
+    fn scopes_within_others_admit_no_more(own in scopes(), candidates in prop::collection::vec(scopes(), 20)) {
+        prop_assert!(own.are_within(&own));
+        let models = ["", "a", "b", "c", "aa", "ab", "ba", "bb", "ac", "cb", "aba", "acb", "abab"].map(Some);
+        for narrower in candidates.iter().filter(|it| it.are_within(&own)) {
+            prop_assert!(["f", "g"].iter().all(|it| own.admit_function(it) || !narrower.admit_function(it)));
+            for model in models.into_iter().chain([None]) {
+                let holds = |at: &&str| own.admit_target(at, model) || !narrower.admit_target(at, model);
+                prop_assert!(["p", "q", "r"].iter().all(holds), "{narrower:?} admits {model:?}");
+            }
+        }
     }
 
     #[test]

@@ -34,7 +34,11 @@ def test_a_failover_shows_in_the_request_and_in_its_routes_health(serve, page, n
     assert [it["Stage"] for it in rows(page, "Stages")] == [stage["name"] for stage in record["stages"]]
 
     branches = visit(page, f"{gateway.console_url}/ui/routes").locator(".flow li")
-    assert branches.locator(".badge").all_inner_texts() == ["Failing: 1 in a row", "Healthy", "Suspended, or lacks a Secret"]
+    assert branches.locator(".badge").all_inner_texts() == [
+        "Failing: 1 in a row",
+        "Healthy",
+        "Suspended, or lacks a Secret",
+    ]
     assert branches.locator("> strong").all_inner_texts() == ["0%", "100%", "0%"]
 
 
@@ -95,7 +99,9 @@ def test_limits_show_what_is_used_and_what_is_spent(serve, new_page):
     gateway = serve(mock("p", models=MODELS), key("app", limits={"totalRequests": 2, "requestsPerMinute": 10}))
     assert [gateway.chat("m", bearer(token("app"))).status for _ in range(2)] == [200, 200]
     page = visit(new_page(extra_http_headers=bearer(token("app"))), f"{gateway.console_url}/ui/limits")
-    shown = [(it["Limit"], it["Used"], it["Of"], it["State"]) for it in rows(page, "Budgets") + rows(page, "Rate limits")]
+    shown = [
+        (it["Limit"], it["Used"], it["Of"], it["State"]) for it in rows(page, "Budgets") + rows(page, "Rate limits")
+    ]
     assert shown == [("Requests in all", "2", "2", "Spent"), ("Requests a minute", "2", "10", "Within")]
 
 

@@ -1,24 +1,13 @@
-"""Every page with a week of traffic and with none. PENSTOCK_SCREENSHOTS names a folder for pictures of them."""
-
-import os
-from pathlib import Path
+"""Every page with a week of traffic and with none."""
 
 import pytest
 from playwright.sync_api import expect
 from traffic.log.proxies import Api
 from traffic.resources import mock
 
-from ..browser import PHONE, assert_accessible, assert_fits
+from ..browser import LOOKS, PHONE, assert_accessible
+from ..steps import check
 from .reading import PATHS, visit
-
-LOOKS = {"light": {}, "dark": {"color_scheme": "dark"}, "phone": {"viewport": PHONE}}
-
-
-def check(page, name):
-    if folder := os.environ.get("PENSTOCK_SCREENSHOTS"):
-        page.screenshot(path=Path(folder) / f"{name}.png", full_page=True)
-    assert_fits(page)
-    assert_accessible(page)
 
 
 @pytest.mark.parametrize("look", LOOKS)

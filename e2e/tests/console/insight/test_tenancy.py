@@ -56,12 +56,16 @@ def named(text):
 
 def test_a_key_sees_its_project_or_its_organisation_and_no_more(traffic):
     api, ids = traffic
-    for viewer, own in ({"home": {"apple", "birch"}, "away": {"cedar", "daisy"}} | {it: {it} for it in TENANTS}).items():
+    for viewer, own in (
+        {"home": {"apple", "birch"}, "away": {"cedar", "daisy"}} | {it: {it} for it in TENANTS}
+    ).items():
         for path in PATHS:
             page = read(api.using(viewer), path)
             assert named(page) == named(page[page.index("<main") :]) == own, (viewer, path)
         for name, id in ids.items():
-            statuses = {api.using(viewer).get(it).status for it in (f"/ui/requests/{id}", f"/ui/sessions/{name}-session")}
+            statuses = {
+                api.using(viewer).get(it).status for it in (f"/ui/requests/{id}", f"/ui/sessions/{name}-session")
+            }
             assert statuses == {200 if name in own else 404}, (viewer, name)
             if name not in own:
                 assert {api.using(viewer).get(path, project=name).status for path in PATHS} == {403}, (viewer, name)
@@ -79,7 +83,12 @@ def test_a_chosen_project_narrows_every_page_but_the_comparison(traffic):
 
 def test_the_gateways_own_settings_are_not_shown_to_another_organisation(traffic):
     api, _ = traffic
-    for path, own in {"routes": "shared-route", "limits": "$777", "projects": "$777", "guardrails": "Blocklist"}.items():
+    for path, own in {
+        "routes": "shared-route",
+        "limits": "$777",
+        "projects": "$777",
+        "guardrails": "Blocklist",
+    }.items():
         assert own in read(api.using("home"), f"/ui/{path}")
         assert own not in read(api.using("away"), f"/ui/{path}")
     assert "$777" not in read(api.using("apple"), "/ui/limits")

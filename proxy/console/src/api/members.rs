@@ -59,7 +59,7 @@ async fn set_role(identity: Identity, Id(id): Id, Body(new): Body<NewRole>) -> E
 
 #[derive(Serialize, ToSchema)]
 struct Removed {
-    /// The keys that they made. Those are the organisation's, and work until they are revoked.
+    /// The keys whose tokens they have seen. Those are the organisation's, and work until they are revoked.
     keys: Vec<String>,
 }
 

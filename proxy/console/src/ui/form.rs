@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use http::header::CONTENT_TYPE;
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
@@ -11,7 +12,7 @@ use sha2::{Digest, Sha256};
 use super::Look;
 use crate::failure::Failure;
 use crate::identity::Identity;
-use crate::input::MAX_BODY;
+use crate::input::{self, MAX_BODY};
 
 /// For someone who has not signed in.
 const MAX_ANONYMOUS: usize = 64 << 10;
@@ -37,7 +38,7 @@ impl<S: Send + Sync> FromRequest<S> for Form {
         let too_large = |_| {
             Failure::new(413, "request_too_large", format!("the form is larger than {} KiB; send less", most >> 10))
         };
-        let bytes = axum::body::to_bytes(body, most).await.map_err(too_large)?;
+        let bytes = input::awaited(&head.extensions, axum::body::to_bytes(body, most).map_err(too_large)).await?;
         let form =
             match head.headers.get(CONTENT_TYPE).and_then(|kind| multer::parse_boundary(kind.to_str().ok()?).ok()) {
                 Some(boundary) => Self::multipart(bytes, boundary)

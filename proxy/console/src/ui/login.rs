@@ -187,7 +187,9 @@ async fn finish_oidc(State(console): State<Shared>, client: Client, headers: Hea
     };
     let (served, accounts) = (console.proxy.served()?, console.accounts()?);
     let flow = flow(&served, &verifier)?;
-    let user = accounts.admit(flow.finish(&code, &state, now()).await?, flow.settings, now()).await?;
+    let user = accounts
+        .admit(flow.finish(&code, &state, now()).await?, flow.settings, &|it| console.key_works(it), now())
+        .await?;
     let token = entry::admit(&console, client, user, None, "login").await?.token;
     let mut page = signed_in(&token, &next, client)?;
     page.headers_mut().append(SET_COOKIE, cookies::set(cookies::SIGN_IN, "", 0, client));

@@ -11,6 +11,8 @@ use serde_json::json;
 use super::form::Form;
 use super::{Frame, Page, Pages, render};
 use crate::api::releases::Sides;
+use crate::changes::Done;
+use crate::failure::Failure;
 use crate::input::Query;
 
 pub(super) fn pages(pages: Pages) -> Pages {
@@ -78,7 +80,7 @@ async fn create(frame: Frame, form: Form) -> Page {
         canary: canary.map(|steps| [("steps".to_owned(), steps)].into_iter().collect()),
     };
     match frame.identity.change(|inventory, actor| releases::create(inventory, actor, &new)).await {
-        Ok(_) => frame.done("/ui/releases", "released"),
+        Ok(done) => report(frame, &done, "released").await,
         Err(failure) => show(frame.failed(failure), form).await,
     }
 }
@@ -90,8 +92,20 @@ async fn roll_back(frame: Frame, form: Form) -> Page {
         .change(|inventory, actor| releases::rollback(inventory, actor, Some(form.get("to")), None))
         .await
     {
-        Ok(_) => frame.done("/ui/releases", "rolled-back"),
+        Ok(done) => report(frame, &done, "rolled-back").await,
         Err(failure) => show(frame.failed(failure), Form::default()).await,
+    }
+}
+
+/// A Release can be made and still not be served, as when a credential that it needs is gone.
+async fn report(frame: Frame, done: &Done<()>, notice: &str) -> Page {
+    let all = releases::list(done.inventory()?, &frame.identity.actor)?.items;
+    match all.into_iter().find(|it| it.name == done.plan.target && it.standing.stalled) {
+        Some(it) => {
+            let why = format!("the Release {} cannot be served: {}", it.name, it.standing.message);
+            show(frame.failed(Failure::new(409, "conflict", why)), Form::default()).await
+        }
+        None => frame.done("/ui/releases", notice),
     }
 }
 
