@@ -1,7 +1,7 @@
 # What `penstock demo` serves. Every Provider is a Mock: it answers by itself, and its prices are made up.
 apiVersion: penstock.dev/v1alpha1
 kind: Gateway
-metadata: {name: demo}
+metadata: {name: penstock}
 spec:
   releasePolicy: Gated
   policy:

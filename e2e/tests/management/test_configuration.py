@@ -176,7 +176,11 @@ def test_a_download_comes_back_unchanged_as_people_save_it(site, encoding):
         (route("x", "lost", provider="mok"), 400, "did you mean mock"),
         (resource("Route", "typo", modles=["a"]), 400, "did you mean models"),
         (resource("Route", "rival", models=["chat"], targets=[{"provider": "mock"}]), 400, "Route/rival"),
-        (resource("Route", "far", gatewayRef={"name": "other"}, models=["a"], targets=[{}]), 400, "not of Gateway"),
+        (
+            resource("Route", "far", gatewayRef={"name": "other"}, models=["a"], targets=[{"provider": "mock"}]),
+            400,
+            "not of Gateway",
+        ),
         (route("x", "good"), 400, "declared twice"),
         (key("mine", role="Owner"), 400, "keys are no part"),
         ({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "s"}, "stringData": {"a": SECRET}}, 400, "Secret"),

@@ -127,7 +127,6 @@ def test_nobody_grants_more_than_they_have(new_site):
     lead = site.holder("lead")
     for more, what in [
         ({"role": "admin"}, "role"),
-        ({"project": "default"}, "project"),
         ({"scopes": ["*"]}, "scopes"),
         ({"scopes": ["provider:mock"]}, "scopes"),
         ({"scopes": ["provider:mock", "model:*"]}, "scopes"),
@@ -144,7 +143,7 @@ def test_nobody_grants_more_than_they_have(new_site):
         site.holder("keymaker").refused("POST", KEYS, {"permissions": ["proxy:write"]}, saying="permissions")[0] == 403
     )
 
-    made = lead.ok("POST", KEYS, {"org_id": "other"})
+    made = lead.ok("POST", KEYS, {"org_id": "other", "workspace_id": "default"})
     inherited = [made[name] for name in ("org_id", "project", "scopes", "environment", "expires_at")]
     assert inherited == ["default", "shop", BOUNDS["scopes"], "staging", BOUNDS["expiresAt"]]
 

@@ -67,10 +67,11 @@ def test_the_quota_and_the_gate_hold_for_projects(new_site):
 @pytest.fixture
 def paying(new_site, provider):
     """Has a credential, and lets anyone sign up."""
+    price = {"input": "1", "output": "1"}
     usual = {"type": "OpenAI", "baseUrl": provider.url, "credentialRef": {"name": "vendor", "key": "VENDOR"}}
     return new_site(
-        resource("Provider", "managed", mode="Managed", models=[{"name": "paid"}], **usual),
-        resource("Provider", "through", models=[{"name": "own"}], **usual),
+        resource("Provider", "managed", mode="Managed", models=[{"name": "paid", "price": price}], **usual),
+        resource("Provider", "through", models=[{"name": "own", "price": price}], **usual),
         resource("Route", "routed", models=["routed"], targets=[{"provider": "through", "model": "own"}]),
         resource("Function", "called", targets=[{"provider": "through", "model": "own"}]),
         console={"signup": "Open"},

@@ -59,7 +59,8 @@ def of_project(may, status, body=None):
 
 
 def of_key(body=None):
-    return Row(KEYS, 409, KEY, body, FOREIGN)
+    # The key is an Admin's.
+    return Row(KEYS - {"manager key"}, 409, KEY, body, FOREIGN)
 
 
 def of_trace(may=READ, status=200, body=None):
