@@ -76,7 +76,7 @@ spec:
 apiVersion: penstock.dev/v1alpha1
 kind: Project
 metadata: {name: support}
-spec: {displayName: Support, description: The help widget, limits: {costPerMonth: "90", costPerDay: "25"}}
+spec: {displayName: Support, description: The help widget, limits: {costPerMonth: "100", costPerDay: "25"}}
 ---
 apiVersion: penstock.dev/v1alpha1
 kind: Project

@@ -71,7 +71,7 @@ pub fn deploy(inventory: &Inventory, actor: &Actor, file: &[u8], prune: bool) ->
         return Err(Error::Gate);
     }
     let names: Vec<_> = plan.ids().take(10).map(ResourceId::to_string).collect();
-    plan.target = format!("{} ({} changed: {})", specs.digest(), plan.ids().count(), names.join(", "));
+    plan.target = format!("{:.19} ({} changed: {})", specs.digest(), plan.ids().count(), names.join(", "));
     Ok((
         providers::forgetting(plan, inventory),
         Deployment { success: true, digest: specs.digest(), changes: diff::between(&inventory.written(), &specs) },
