@@ -36,7 +36,7 @@ CREATE TABLE penstock_sessions (id TEXT PRIMARY KEY, holder TEXT NOT NULL, org T
 INSERT INTO "penstock_sessions" VALUES('607f9da06deda43dd430563657a4123c','usr_735be4a10bec6f04ea873831','default',1798136861306);
 INSERT INTO "penstock_sessions" VALUES('cdebbda424513a0be95398f3c359a5f5','usr_7bb273f1f212d62cc20c7e83','acme-59e9188f1c',1798136862475);
 CREATE TABLE penstock_settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
-INSERT INTO "penstock_settings" VALUES('signing key','16725c8a00bcb58633b99c9bb015694b4c3ef186f45d8c090f231a75f8d069f2');
+INSERT INTO "penstock_settings" VALUES('signing key','only-for-this-sample');
 CREATE TABLE penstock_users (
   id TEXT PRIMARY KEY, login TEXT NOT NULL UNIQUE, email TEXT NOT NULL, name TEXT NOT NULL, password TEXT NOT NULL
 );
