@@ -110,7 +110,7 @@ pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
         Box::new(|why| proxy.set_trouble(why)),
     );
     tokio::select! {
-        served = listen(proxy.clone(), pod.listen(TRAFFIC_PORT)?, serving.workers(), drain, stop) => Ok(served?),
+        served = listen(proxy.clone(), pod.listen(TRAFFIC_PORT)?, serving.means(), drain, stop) => Ok(served?),
         () = snapshots => Ok(()),
     }
 }

@@ -6,6 +6,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use penstock_server::Means;
 use tokio::net::{TcpListener, TcpSocket};
 use tracing::level_filters::LevelFilter;
 use tracing_appender::non_blocking::NonBlockingBuilder;
@@ -20,17 +21,42 @@ pub struct Serving {
     /// Threads that serve requests [default: the number of cores, at most 8]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=512))]
     workers: Option<u16>,
+    /// The memory to stay within, by refusing what would not fit [default: the container's limit, or else 4Gi]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    memory: Option<usize>,
     /// How long to wait for open requests and streams when told to stop
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = duration)]
     pub drain_timeout: Duration,
 }
 
 impl Serving {
-    pub fn workers(&self) -> NonZeroUsize {
+    pub fn means(&self) -> Means {
         let cores =
             || std::thread::available_parallelism().map_or(NonZeroUsize::MIN, |cores| cores.min(MAX_DEFAULT_WORKERS));
-        self.workers.and_then(|workers| NonZeroUsize::new(workers.into())).unwrap_or_else(cores)
+        Means {
+            workers: self.workers.and_then(|workers| NonZeroUsize::new(workers.into())).unwrap_or_else(cores),
+            descriptors: descriptors(),
+            memory: self.memory.or_else(container_limit).unwrap_or((4_u64 << 30).try_into().unwrap_or(usize::MAX)),
+        }
     }
+}
+
+/// Raises the limit on open files as far as it may go, and returns it.
+fn descriptors() -> usize {
+    rlimit::increase_nofile_limit(u64::MAX).ok().and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
+}
+
+/// Without a limit, cgroup v2 says `max` and v1 gives a number near 2^63.
+fn container_limit() -> Option<usize> {
+    let read = |file| std::fs::read_to_string(format!("/sys/fs/cgroup/{file}")).ok()?.trim().parse::<u64>().ok();
+    read("memory.max").or_else(|| read("memory/memory.limit_in_bytes")).filter(|it| *it < 1 << 60)?.try_into().ok()
+}
+
+fn size(text: &str) -> Result<usize, &'static str> {
+    let (number, shift) =
+        text.strip_suffix("Mi").map(|it| (it, 20)).or(text.strip_suffix("Gi").map(|it| (it, 30))).unzip();
+    let bytes = number.zip(shift).and_then(|(number, shift)| number.parse::<usize>().ok()?.checked_mul(1 << shift));
+    bytes.filter(|bytes| *bytes > 0).ok_or("write a size such as 512Mi or 2Gi")
 }
 
 pub fn duration(text: &str) -> Result<Duration, &'static str> {
@@ -53,9 +79,7 @@ fn serve_any(command: std::pin::Pin<&mut dyn Future<Output = Result<()>>>) -> Re
     let logs = tracing_subscriber::fmt::layer().json().flatten_event(true).with_target(false).with_writer(writer);
     tracing_subscriber::registry().with(logs).with(filter).init();
 
-    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
-        tracing::debug!(%error, "cannot raise the limit on open files");
-    }
+    descriptors();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(command);
     runtime.shutdown_background();

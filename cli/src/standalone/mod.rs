@@ -104,6 +104,6 @@ pub async fn serve(arguments: Arguments, prepare: impl AsyncFnOnce(&Proxy) -> Re
     process::serve_in_background(metrics, admin_routes(proxy.clone()));
     penstock_console::serve(proxy.clone(), workspace, console)?;
     let drain = Drain { keep_accepting: Duration::ZERO, timeout: listeners.serving.drain_timeout };
-    listen(proxy, traffic, listeners.serving.workers(), drain, stop).await?;
+    listen(proxy, traffic, listeners.serving.means(), drain, stop).await?;
     spend.save()
 }

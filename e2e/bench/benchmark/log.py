@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-import signal
 import sys
 import time
 from collections.abc import Iterator
@@ -18,7 +17,9 @@ from teststores import Database, OwnClickHouse, Postgres, Sqlite, StoreError
 from . import BenchmarkError, pages
 from .client import HOST, fetch
 from .machine import cpu_model, penstock_binary
+from .proxies import resource, secret, write
 from .records import DAY, OTHER_ORG, QUIET_PROJECT, fill
+from .report import markdown
 from .server import free_ports, serve
 
 STORES = ["sqlite", "postgres", "clickhouse"]
@@ -39,9 +40,8 @@ QUESTIONS = {
 }
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(
-        prog="e2e/bench/log",
         description="Times the request log's API. Each store takes up to 1 GB in TMPDIR for a million records.",
         epilog="Builds target/release/penstock, unless PENSTOCK_BIN names the binary to measure.",
     )
@@ -52,26 +52,18 @@ def main() -> int:
     )
     parser.add_argument("--rounds", type=int, choices=range(1, 1001), metavar="N", default=11, help="for each median")
     options = parser.parse_args()
-    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(ending, lambda number, _frame: sys.exit(128 + number))
-
+    binary = penstock_binary()
     try:
-        binary = penstock_binary()
         columns = {
             f"{store}, {millions} M": _measure(binary, store, millions * 1_000_000, options.rounds, options.pages)
             for store in ([options.only] if options.only else STORES)
             for millions in options.millions or ([1] if options.pages else [1, 10])
         }
-    except (BenchmarkError, StoreError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
-
-    rows = [["Milliseconds", *columns], ["---"] + ["---:"] * len(columns)]
-    names = next(iter(columns.values()))
-    rows += [[name, *(f"{column[name]:,.0f}" for column in columns.values())] for name in names]
-    print(*(f"| {' | '.join(row)} |" for row in rows), sep="\n")
+    except StoreError as error:
+        raise BenchmarkError(error) from error
+    rows = [[name, *(f"{column[name]:,.0f}" for column in columns.values())] for name in next(iter(columns.values()))]
+    print(markdown(["Milliseconds", *columns], rows))
     print(f"\nMedian of {options.rounds} calls. CPU: {cpu_model()}.")
-    return 0
 
 
 def _measure(binary: Path, store: str, count: int, rounds: int, of_pages: bool) -> dict[str, float]:
@@ -132,12 +124,6 @@ def _database(store: str, folder: Path) -> Iterator[Database]:
 
 @contextmanager
 def _console(binary: Path, database: Database, folder: Path) -> Iterator[int]:
-    def resource(kind: str, name: str, **spec: Any) -> dict[str, Any]:
-        return {"apiVersion": "penstock.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}
-
-    def secret(name: str, **values: str) -> dict[str, Any]:
-        return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": values}
-
     storage = database.storage() | {"retention": "1000h"}
     manifests = [
         resource("Gateway", "penstock", releasePolicy="Immediate", storage=storage, policy=pages.POLICY),
@@ -150,8 +136,7 @@ def _console(binary: Path, database: Database, folder: Path) -> Iterator[int]:
             for name, spec in KEYS.items()
         ),
     ]
-    (file := folder / "manifests" / "all.yaml").parent.mkdir()
-    file.write_text("".join(f"---\n{json.dumps(each)}\n" for each in manifests))
+    write(file := folder / "manifests" / "all.yaml", manifests)
     database.attach(folder / "data")
     ports = dict(zip(["listen", "console-listen", "metrics-listen"], free_ports(3), strict=True))
     command = [str(binary), "run", "-f", str(file), "--data-dir", str(folder / "data")]
@@ -162,7 +147,3 @@ def _console(binary: Path, database: Database, folder: Path) -> Iterator[int]:
             yield ports["console-listen"]
         except BenchmarkError as error:
             raise BenchmarkError(f"{error}{server.log_tail()}") from error
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -85,7 +85,7 @@ def _find(name: str) -> Path | None:
 
 def _build_upstream(go: Path) -> Path:
     binary = TARGET / "bench" / "upstream"
-    _build([str(go), "build", "-buildvcs=false", "-o", str(binary), "."], BENCH / "upstream")
+    _build([str(go), "build", "-buildvcs=false", "-o", f"{binary.parent}/", "./..."], BENCH / "upstream")
     return binary
 
 

@@ -1,20 +1,24 @@
 """Starts each proxy under test. To compare another, write a function like `nginx` and add it to `PROXIES`."""
 
 import hashlib
+import json
 import re
 import secrets
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from resource import RLIMIT_NOFILE, getrlimit
+from typing import Any
 
 from . import BenchmarkError
 from .client import HOST, fetch
 from .machine import BENCH, Machine
 from .server import Server, free_ports, serve
-from .workloads import MODEL
+from .upstream import Upstream
+from .workloads import CHAT_PATH, MODEL, Workload
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,12 @@ class Proxy:
     token: str
     # Raises if the proxy's own records show trouble that wrk cannot see. It returns once the proxy has no work left.
     audit: Callable[[], None] | None = None
+    # Gives it another configuration for each number.
+    change: Callable[[int], None] | None = None
+    translates: bool = False
+    is_peer: bool = False
+    model: str = MODEL
+    path: str = CHAT_PATH
 
     @property
     def name(self) -> str:
@@ -33,66 +43,101 @@ class Proxy:
     def headers(self) -> dict[str, str]:
         return {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
 
+    def form_of(self, workload: Workload) -> Workload:
+        """One that does not translate is given the same stream to pass on."""
+        if workload.translated and self.translates:
+            return workload
+        return replace(workload.plain, model=self.model, path=self.path)
+
 
 @contextmanager
-def nginx(machine: Machine, upstream_port: int, directory: Path) -> Iterator[Proxy]:
-    (port,) = free_ports(1)
-    config = _render("nginx.conf", directory, listen=f"{HOST}:{port}", upstream=f"{HOST}:{upstream_port}")
+def nginx(machine: Machine, upstream: Upstream, directory: Path) -> Iterator[Proxy]:
+    (port,), config = free_ports(1), directory / "nginx.conf"
+    values = {"listen": f"{HOST}:{port}", "upstream": upstream.address, "scheme": upstream.scheme}
+    values["files"] = str(min(21_000, getrlimit(RLIMIT_NOFILE)[1]))
+    # A bare `$name` is left for nginx.
+    config.write_text(re.sub(r"\$\{(\w+)\}", lambda slot: values[slot[1]], (BENCH / "config/nginx.conf").read_text()))
     command = [str(machine.nginx), "-p", str(directory), "-c", str(config)]
     with serve("nginx", command, machine.proxy_core, directory) as server:
         server.wait_until_ready(port, "/readyz")
         # nginx ignores the token, but should carry as many header bytes as the others.
-        yield Proxy(server, port, _new_token())
+        yield Proxy(server, port, new_token())
+
+
+def resource(kind: str, name: str, **spec: Any) -> dict[str, Any]:
+    return {"apiVersion": "penstock.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}
+
+
+def secret(name: str, **values: str) -> dict[str, Any]:
+    return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": values}
+
+
+def write(file: Path, manifests: list[dict[str, Any]]) -> None:
+    file.parent.mkdir(parents=True, exist_ok=True)
+    (draft := file.with_name(".next")).write_text("".join(f"---\n{json.dumps(each)}\n" for each in manifests))
+    draft.replace(file)
+
+
+def _manifests(upstream: Upstream, logs: bool, token: str, count: int, edition: int) -> list[dict[str, Any]]:
+    """The measured path is the one in production use. Of the other Routes, one in ten has a wildcard."""
+    trust = {"caRef": {"name": "upstream", "key": "CA"}} if upstream.scheme == "https" else {}
+    credential = {"name": "upstream", "key": "API_KEY"}
+    others = {f"other-{edition}-{at}": "*" * (at % 10 == 0) for at in range(1, count)}
+    models = {"chat": MODEL} | {name: f"{name}.{wildcard}" for name, wildcard in others.items()}
+    hashes = {
+        name: hashlib.sha256(it.encode()).hexdigest()
+        for name, it in [("bench", token), *zip(others, others, strict=True)]
+    }
+    return [
+        resource("Gateway", "penstock", releasePolicy="Immediate", policy={"logging": {"enabled": logs}}),
+        secret("upstream", API_KEY=f"the-upstream-accepts-any-key-{edition}", CA=upstream.authority),
+        resource(
+            "Provider", "upstream", type="OpenAI", baseUrl=f"{upstream.url}/v1", credentialRef=credential, **trust
+        ),
+        *(resource("Route", name, models=[it], targets=[{"provider": "upstream"}]) for name, it in models.items()),
+        *(
+            resource("GatewayKey", name, tokenSha256=it, limits={"requestsPerMinute": 10**8})
+            for name, it in hashes.items()
+        ),
+    ]
 
 
 @contextmanager
-def penstock(machine: Machine, upstream_port: int, directory: Path, logs: bool) -> Iterator[Proxy]:
-    name, directory = f"Penstock, log {'on' if logs else 'off'}", directory / f"logs-{logs}"
-    directory.mkdir()
-    port, console_port, metrics_port = free_ports(3)
-    token = _new_token()
-    manifests = _render(
-        "penstock.yaml",
-        directory,
-        upstream=f"{HOST}:{upstream_port}",
-        model=MODEL,
-        logs=str(logs).lower(),
-        token_sha256=hashlib.sha256(token.encode()).hexdigest(),
-    )
-    data = directory / "penstock-data"
-    data.mkdir()
+def penstock(machine: Machine, upstream: Upstream, directory: Path, logs: bool, count: int = 10) -> Iterator[Proxy]:
+    """With `count` Routes, and as many keys."""
+    name = f"Penstock, log {'on' if logs else 'off'}" + f", {count:,}" * (count != 10)
+    (port, console_port, metrics_port), token = free_ports(3), new_token()
+    # A folder of its own, so that it is not woken by the logs.
+    manifests = directory / name / "manifests" / "all.yaml"
+
+    def change(edition: int) -> None:
+        write(manifests, _manifests(upstream, logs, token, count, edition))
+
+    change(0)
     command = [
         *(str(machine.penstock), "run", "-f", str(manifests)),
         *("--listen", f"{HOST}:{port}"),
         *("--console-listen", f"{HOST}:{console_port}"),
         *("--metrics-listen", f"{HOST}:{metrics_port}"),
-        *("--data-dir", str(data)),
+        *("--data-dir", str(directory / name / "data")),
         *("--workers", "1"),
     ]
     with serve(name, command, machine.proxy_core, directory) as server:
         server.wait_until_ready(metrics_port, "/readyz")
-        yield Proxy(server, port, token, audit=lambda: _audit(metrics_port, logs))
+        server.wait_until_idle()
+        yield Proxy(server, port, token, lambda: _audit(metrics_port, logs), change, translates=True)
 
 
+Starter = Callable[[Machine, Upstream, Path], AbstractContextManager[Proxy]]
 # The first is the baseline of every ratio.
-PROXIES: tuple[Callable[[Machine, int, Path], AbstractContextManager[Proxy]], ...] = (
+PROXIES: tuple[Starter, ...] = (
     nginx,
     partial(penstock, logs=False),
     partial(penstock, logs=True),
 )
 
 
-def _render(name: str, directory: Path, **values: str) -> Path:
-    """Fills the `${name}` slots of a file in `config/`. A bare `$name` is left for nginx."""
-    template = (BENCH / "config" / name).read_text()
-    # A folder of its own, so that a proxy that watches its configuration is not woken by the logs.
-    path = directory / f"{name}.d" / name
-    path.parent.mkdir()
-    path.write_text(re.sub(r"\$\{(\w+)\}", lambda slot: values[slot[1]], template))
-    return path
-
-
-def _new_token() -> str:
+def new_token() -> str:
     return f"sk-pst-{secrets.token_hex(32)}"
 
 

@@ -5,15 +5,17 @@ import signal
 import socket
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 from . import BenchmarkError
 from .client import HOST, fetch
 
-START_SECONDS = 30
+T = TypeVar("T")
+START_SECONDS = 120
 STOP_SECONDS = 5
 
 # Field numbers as in proc(5).
@@ -32,15 +34,29 @@ class Server:
     def resident_mib(self) -> float:
         return self._total(STAT_RESIDENT_PAGES) * os.sysconf("SC_PAGE_SIZE") / 2**20
 
-    def wait_until_ready(self, port: int, path: str) -> None:
+    def descriptors(self) -> int:
+        return len(list(Path(f"/proc/{self.process.pid}/fd").iterdir()))
+
+    def wait_for(self, what: str, check: Callable[[], T | None]) -> T:
         deadline = time.monotonic() + START_SECONDS
         while time.monotonic() < deadline:
             self._require_running()
             with suppress(BenchmarkError):
-                fetch(port, path)
-                return
+                if found := check():
+                    return found
             time.sleep(0.05)
-        raise BenchmarkError(f"{self.name} did not answer GET {path} with 200 in {START_SECONDS} s{self.log_tail()}")
+        raise BenchmarkError(f"waited {START_SECONDS} s for {what} from {self.name}{self.log_tail()}")
+
+    def wait_until_ready(self, port: int, path: str) -> None:
+        self.wait_for(f"200 at {path}", lambda: fetch(port, path) is not None)
+
+    def wait_until_idle(self) -> None:
+        def is_idle() -> bool:
+            before = self.cpu_seconds()
+            time.sleep(0.2)
+            return self.cpu_seconds() == before
+
+        self.wait_for("a rest", is_idle)
 
     def log_tail(self) -> str:
         lines = self.log.read_text(errors="replace").splitlines()[-10:]

@@ -183,7 +183,7 @@ def comes_to(outcome: str | int, pod: Pod, model: str = "chat", token: str | Non
 
 
 def provoke_passes(cluster: Cluster, namespace: Namespace, label: str) -> None:
-    """Any Secret of the namespace wakes the operator, even one that nothing refers to."""
+    """A Secret with the operator's label wakes it, even one that nothing refers to."""
 
     def passes() -> int:
         metrics = send(cluster.operator(), 4002, "/metrics").text.splitlines()
@@ -191,7 +191,9 @@ def provoke_passes(cluster: Cluster, namespace: Namespace, label: str) -> None:
 
     for turn in range(3):
         before = passes()
-        namespace.apply(secret("unrelated", value=f"{label}-{turn}"))
+        unrelated = secret("unrelated", value=f"{label}-{turn}")
+        unrelated["metadata"]["labels"] = {"penstock.dev/gateway": "none"}
+        namespace.apply(unrelated)
         wait_for(lambda before=before: passes() > before, "another pass")
 
 

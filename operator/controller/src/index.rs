@@ -30,9 +30,11 @@ pub(crate) const CHILD_KINDS: [(&str, &str); 8] = [
 
 pub(crate) struct Index {
     pub resources: BTreeMap<Kind, Table<Watched>>,
-    /// The operator's own children of each kind, and all Secrets, since any may be referred to.
+    /// The operator's own children of each kind.
     pub objects: BTreeMap<&'static str, Table<Seen>>,
     pub proxies: Table<ProxyPod>,
+    /// How often each Secret that has been asked for has changed. A cluster's other Secrets take no memory.
+    pub wanted: Table<u64>,
     /// Each Gateway's namespace with each other namespace from which a key has ever named it.
     visits: Mutex<BTreeSet<(String, String)>>,
 }
@@ -44,6 +46,7 @@ impl Index {
             resources: Kind::ALL.into_iter().map(|kind| (kind, Table::default())).collect(),
             objects: kinds.map(|kind| (kind, Table::default())).collect(),
             proxies: Table::default(),
+            wanted: Table::default(),
             visits: Mutex::default(),
         }
     }
@@ -87,6 +90,18 @@ impl Index {
         self.proxies.rows(namespace, |_, pod| (pod.gateway == gateway).then(|| pod.clone()))
     }
 
+    /// How often a Secret has changed. From now on, that is counted.
+    pub fn want(&self, namespace: &str, name: &str) -> u64 {
+        *self.wanted.lock().entry(namespace.into()).or_default().entry(name.into()).or_default()
+    }
+
+    /// After a watch has lost track, any of them may have changed. Returns their namespaces.
+    pub fn doubt_wanted(&self) -> Vec<String> {
+        let mut wanted = self.wanted.lock();
+        wanted.values_mut().flat_map(BTreeMap::values_mut).for_each(|changes| *changes += 1);
+        wanted.keys().cloned().collect()
+    }
+
     pub fn seen(&self, kind: &str, namespace: &str, name: &str) -> Option<Seen> {
         self.objects.get(kind)?.get(namespace, name)
     }
@@ -116,8 +131,9 @@ impl<T: Clone> Table<T> {
         self.lock().get(namespace).into_iter().flatten().filter_map(|(name, row)| pick(name, row)).collect()
     }
 
-    pub fn update(&self, namespace: &str, name: &str, change: impl FnOnce(&mut T)) {
-        self.lock().get_mut(namespace).and_then(|rows| rows.get_mut(name)).map(change);
+    /// Returns whether there is such a row.
+    pub fn update(&self, namespace: &str, name: &str, change: impl FnOnce(&mut T)) -> bool {
+        self.lock().get_mut(namespace).and_then(|rows| rows.get_mut(name)).map(change).is_some()
     }
 
     pub fn set(&self, namespace: &str, name: &str, row: Option<T>) {

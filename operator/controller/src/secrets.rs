@@ -26,12 +26,14 @@ pub(crate) struct SecretCache<'a> {
     namespace: &'a str,
     /// `None` for one that was found not to exist in this pass.
     known: HashMap<String, Option<Secret>>,
+    /// How often each had changed before it was fetched.
+    changes: HashMap<String, u64>,
     missed: Mutex<BTreeSet<String>>,
 }
 
 impl<'a> SecretCache<'a> {
     pub fn new(operator: &'a Operator, namespace: &'a str) -> Self {
-        Self { operator, namespace, known: HashMap::new(), missed: Mutex::default() }
+        Self { operator, namespace, known: HashMap::new(), changes: HashMap::new(), missed: Mutex::default() }
     }
 
     /// Where a Secret is, and its name there.
@@ -42,12 +44,16 @@ impl<'a> SecretCache<'a> {
 
     /// Forgets whatever the watch does not confirm.
     pub fn begin_pass(&mut self) {
-        let Self { operator, namespace, known, .. } = self;
+        let Self { operator, namespace, known, changes, .. } = self;
         known.retain(|name, secret| {
-            let (namespace, name) = name.split_once('/').unwrap_or((namespace, name));
-            let current = operator.index.seen("Secret", namespace, name).map(|seen| seen.version);
-            secret.as_ref().and_then(Secret::resource_version) == current
+            let (namespace, own) = name.split_once('/').unwrap_or((namespace, name));
+            match operator.index.seen("Secret", namespace, own) {
+                // Its version is known, which saves fetching what the operator has just written.
+                Some(seen) => secret.as_ref().and_then(Secret::resource_version) == Some(seen.version),
+                None => changes.get(name) == Some(&operator.index.want(namespace, own)),
+            }
         });
+        changes.retain(|name, _| known.contains_key(name));
     }
 
     fn missed(&self) -> MutexGuard<'_, BTreeSet<String>> {
@@ -68,7 +74,12 @@ impl<'a> SecretCache<'a> {
 
     /// Returns whether there was anything to fetch.
     pub async fn fetch_missed(&mut self) -> Result<bool, Error> {
-        let (missed, this) = (std::mem::take(&mut *self.missed()), &*self);
+        let missed = std::mem::take(&mut *self.missed());
+        for name in &missed {
+            let (namespace, own) = name.split_once('/').unwrap_or((self.namespace, name));
+            self.changes.insert(name.clone(), self.operator.index.want(namespace, own));
+        }
+        let this = &*self;
         let fetch = |name: String| async move {
             let (api, own) = this.locate(&name);
             let secret = api.get_opt(own).await.map_err(Error::api(format!("Secret {name}")))?;

@@ -1,12 +1,11 @@
 //! Keeps the index current, and says which namespace has work.
 
-use std::fmt::Debug;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, Stream, StreamExt};
+use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt};
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::{ApiResource, DynamicObject, PartialObjectMeta};
 use kube::core::DynamicResourceScope;
@@ -14,12 +13,11 @@ use kube::runtime::watcher::{self, Config, Event, watcher};
 use kube::{Api, Client, ResourceExt};
 use penstock_compiler::children::{MANAGED_BY, PROXY_SELECTOR};
 use penstock_crds::Kind;
-use serde::de::DeserializeOwned;
 use tokio::sync::mpsc::UnboundedSender;
 
 use crate::Operator;
 use crate::apply::api_resource;
-use crate::index::{CHILD_KINDS, ProxyPod, Rows, Seen, Table, Watched};
+use crate::index::{CHILD_KINDS, Index, ProxyPod, Rows, Seen, Table, Watched};
 
 /// What a watch has to say.
 pub(crate) enum News {
@@ -46,7 +44,8 @@ pub(crate) fn all<'a>(operator: &'a Operator, news: &'a UnboundedSender<News>) -
             true => (a.status != b.status).then_some(News::Progress as Wake),
             false => Some(News::Input as Wake),
         };
-        follow(kind.name(), api, Config::default(), &index.resources[&kind], read, (News::Input, wake), news).boxed()
+        follow(kind.name(), watcher(api, Config::default()), &index.resources[&kind], read, (News::Input, wake), news)
+            .boxed()
     });
     let objects = CHILD_KINDS.into_iter().chain([("v1", "Secret")]).map(|(version, kind)| {
         // Metadata alone: the operator fetches only the Secrets that a resource refers to.
@@ -57,17 +56,36 @@ pub(crate) fn all<'a>(operator: &'a Operator, news: &'a UnboundedSender<News>) -
         } else {
             Config::default().labels(&format!("{MANAGED_BY}=penstock"))
         };
-        let read = |object: &PartialObjectMeta<_>, _: Option<&Seen>| Some(Seen::of(&object.metadata));
+        let read = move |object: &PartialObjectMeta<_>, _: Option<&Seen>| {
+            Some(Seen::of(&object.metadata)).filter(|seen| kind != "Secret" || seen.gateway.is_some())
+        };
+        let events = watcher(api, config).inspect_ok(move |event| {
+            let namespaces = if kind == "Secret" { count_change(index, event) } else { Vec::new() };
+            namespaces.into_iter().for_each(|namespace| drop(news.send(News::Input(namespace))));
+        });
         let wake = |a: &Seen, b: &Seen| (a != b).then_some(News::Input as Wake);
-        follow(kind, api, config, &index.objects[kind], read, (News::Input, wake), news).boxed()
+        follow(kind, events, &index.objects[kind], read, (News::Input, wake), news).boxed()
     });
     let api: Api<Pod> =
         namespace.as_ref().map_or_else(|| Api::all(client.clone()), |name| Api::namespaced(client.clone(), name));
     let config = Config::default().labels(PROXY_SELECTOR);
     let wake = |a: &ProxyPod, b: &ProxyPod| (a != b).then_some(News::Progress as Wake);
     let proxies =
-        follow("Pod", api, config, &index.proxies, |pod, _| ProxyPod::read(pod), (News::Progress, wake), news);
+        follow("Pod", watcher(api, config), &index.proxies, |pod, _| ProxyPod::read(pod), (News::Progress, wake), news);
     resources.chain(objects).chain([proxies.boxed()]).collect()
+}
+
+/// Returns the namespaces in which a Secret that is referred to may have changed.
+fn count_change(index: &Index, event: &Event<PartialObjectMeta<DynamicObject>>) -> Vec<String> {
+    match event {
+        Event::Apply(secret) | Event::Delete(secret) => {
+            let count =
+                |namespace: &String| index.wanted.update(namespace, &secret.name_any(), |changes| *changes += 1);
+            secret.namespace().filter(count).into_iter().collect()
+        }
+        Event::InitDone => index.doubt_wanted(),
+        Event::Init | Event::InitApply(_) => Vec::new(),
+    }
 }
 
 /// In one namespace, or in all.
@@ -84,17 +102,16 @@ where
 /// Mirrors one kind into a table. `wake` is the news of a row that comes or goes, and of one that changes.
 async fn follow<K, T: Clone>(
     kind: &'static str,
-    api: Api<K>,
-    config: Config,
+    events: impl Stream<Item = watcher::Result<Event<K>>>,
     table: &Table<T>,
     read: impl Fn(&K, Option<&T>) -> Option<T>,
     (came_or_went, changed): (Wake, impl Fn(&T, &T) -> Option<Wake>),
     news: &UnboundedSender<News>,
 ) where
-    K: kube::Resource + Clone + Debug + DeserializeOwned + Send + 'static,
+    K: kube::Resource,
 {
     let tell = |message| drop(news.send(message));
-    let mut events = pin!(patiently(kind, watcher(api, config)));
+    let mut events = pin!(patiently(kind, events));
     let (mut listing, mut synced) = (Rows::new(), false);
     while let Some(event) = events.next().await {
         let (object, exists) = match &event {

@@ -1,6 +1,7 @@
 //! Reads a request's body, decompressed and within its limit.
 
 use std::io::Read;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
@@ -12,9 +13,15 @@ use http::header::CONTENT_ENCODING;
 use http_body_util::BodyExt;
 use penstock_engine::Error;
 use ruzstd::decoding::StreamingDecoder;
-use tokio::time::timeout;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout};
+
+use crate::capacity::{Pool, Share};
 
 const SILENCE: Duration = Duration::from_secs(60);
+/// Bytes a second, on average, once that minute has passed.
+const SLOWEST: usize = 8 << 10;
+const DECODED_AT_ONCE: u64 = 256 << 10;
 const DISCARD_FOR: Duration = Duration::from_secs(5);
 /// Content-Length is the caller's word, so it reserves no more than this.
 const MAX_RESERVED: usize = 1 << 20;
@@ -38,23 +45,32 @@ impl Incoming {
         self.body.is_none()
     }
 
-    pub async fn read(mut self, headers: &HeaderMap, limit: usize) -> Result<Bytes, Error> {
-        let announced = self.announced(limit)?;
+    pub async fn read(mut self, headers: &HeaderMap, limit: usize, pool: &Arc<Pool>) -> Result<Bytes, Error> {
+        let (announced, began, mut share) = (self.announced(limit)?, Instant::now(), None);
+        pool.expect(announced)?;
         let mut bytes = self.next(limit).await?.unwrap_or_default();
         if self.body.is_some() {
             let mut all = BytesMut::with_capacity(announced.min(MAX_RESERVED));
-            all.extend_from_slice(&bytes);
+            all.extend_from_slice(&std::mem::take(&mut bytes));
             while let Some(piece) = self.next(limit).await? {
+                if began.elapsed() > SILENCE + Duration::from_secs((self.received / SLOWEST) as u64) {
+                    return Err(Error::new(408, "request_timeout", "the request's body came at less than 8 KiB/s"));
+                }
+                pool.cover(&mut share, self.received)?;
                 all.extend_from_slice(&piece);
             }
             bytes = all.freeze();
         }
+        pool.cover(&mut share, bytes.len())?;
         let Some(encoding) = headers.get(CONTENT_ENCODING).filter(|encoding| *encoding != "identity") else {
-            return Ok(bytes);
+            return Ok(counted(bytes, share));
         };
-        let encoding = encoding.as_bytes().to_ascii_lowercase();
+        // Each has a window of some MiB, which is not counted.
+        static DECODERS: Semaphore = Semaphore::const_new(4);
+        let (encoding, pool, turn) = (encoding.as_bytes().to_ascii_lowercase(), pool.clone(), DECODERS.acquire().await);
         // Off the worker's thread, which other requests are waiting for.
-        tokio::task::spawn_blocking(move || decode(&encoding, &bytes, limit)).await.map_err(|_| undecodable())?
+        let decoding = move || (decode(&encoding, &bytes, limit, &pool, share), turn).0;
+        tokio::task::spawn_blocking(decoding).await.map_err(|_| undecodable())?
     }
 
     /// The body as it comes, for a request that is forwarded unread.
@@ -94,12 +110,37 @@ impl Drop for Incoming {
     }
 }
 
-fn decode(encoding: &[u8], mut bytes: &[u8], limit: usize) -> Result<Bytes, Error> {
-    let mut plain = Vec::new();
+/// The share lasts as long as any part of these bytes is in use.
+fn counted(bytes: Bytes, share: Option<Share>) -> Bytes {
+    struct Counted {
+        bytes: Bytes,
+        _share: Share,
+    }
+    impl AsRef<[u8]> for Counted {
+        fn as_ref(&self) -> &[u8] {
+            &self.bytes
+        }
+    }
+    match share {
+        Some(_share) => Bytes::from_owner(Counted { bytes, _share }),
+        None => bytes,
+    }
+}
+
+fn decode(
+    encoding: &[u8],
+    mut bytes: &[u8],
+    limit: usize,
+    pool: &Arc<Pool>,
+    mut share: Option<Share>,
+) -> Result<Bytes, Error> {
+    let (mut plain, packed) = (Vec::new(), bytes.len());
     let mut read = |decoder: &mut dyn Read| {
-        let room = (limit + 1 - plain.len()) as u64;
-        decoder.take(room).read_to_end(&mut plain).map_err(|_| undecodable())?;
-        if plain.len() > limit { Err(too_large(limit)) } else { Ok(()) }
+        while decoder.take(DECODED_AT_ONCE).read_to_end(&mut plain).map_err(|_| undecodable())? > 0 {
+            (plain.len() <= limit).then_some(()).ok_or_else(|| too_large(limit))?;
+            pool.cover(&mut share, packed + plain.len())?;
+        }
+        Ok::<_, Error>(())
     };
     match encoding {
         b"gzip" | b"x-gzip" => read(&mut MultiGzDecoder::new(bytes))?,
@@ -124,7 +165,7 @@ fn decode(encoding: &[u8], mut bytes: &[u8], limit: usize) -> Result<Bytes, Erro
             ));
         }
     }
-    Ok(plain.into())
+    Ok(counted(plain.into(), share))
 }
 
 fn undecodable() -> Error {
@@ -135,4 +176,25 @@ fn too_large(limit: usize) -> Error {
     let message =
         format!("the body is larger than {limit} bytes; send less, or raise the Gateway's policy.maxRequestSize");
     Error::new(413, "request_too_large", message)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A hundred pieces, one every ten seconds.
+    async fn trickle(piece: usize) -> Result<usize, &'static str> {
+        let pieces = stream::iter(0..100).then(move |_| async move {
+            tokio::time::sleep(Duration::from_secs(10)).await;
+            Ok::<_, Error>(vec![b' '; piece])
+        });
+        let (body, headers) = (Incoming::new(Body::from_stream(pieces)), HeaderMap::new());
+        body.read(&headers, 32 << 20, &Arc::default()).await.map(|bytes| bytes.len()).map_err(|error| error.code())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_body_may_be_slow_but_not_endless() {
+        assert_eq!(trickle(10 * SLOWEST).await, Ok(1000 * SLOWEST));
+        assert_eq!(trickle(5 * SLOWEST).await, Err("request_timeout"));
+    }
 }

@@ -8,6 +8,7 @@ mod budget_metrics;
 mod caching;
 mod caller;
 mod canary;
+mod capacity;
 mod classifier;
 mod conditions;
 mod errand;
@@ -29,7 +30,7 @@ mod visitor;
 
 pub use admin::{admin_routes, metrics_reply};
 pub use labels::{charge, without_tokens};
-pub use listener::{Drain, listen};
+pub use listener::{Drain, Means, listen};
 pub use penstock_meter::Standing;
 pub use proxy::{Home, Proxy};
 pub use served::Served;

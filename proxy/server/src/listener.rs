@@ -23,6 +23,21 @@ use crate::{Proxy, serve};
 /// For a request's headers, and so also for an idle connection. It is above the 90 s that clients keep one for.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
 
+/// For the same on a connection that will only be refused.
+const SHED_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a caller may leave what it is sent unread.
+#[cfg(target_os = "linux")]
+const UNREAD_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// What a proxy has to work with.
+#[derive(Clone, Copy, Debug)]
+pub struct Means {
+    pub workers: NonZeroUsize,
+    /// In bytes. It decides how many connections and large bodies are taken on.
+    pub memory: usize,
+    pub descriptors: usize,
+}
+
 /// How a proxy stops.
 #[derive(Clone, Copy, Debug)]
 pub struct Drain {
@@ -36,10 +51,11 @@ pub struct Drain {
 pub async fn listen(
     proxy: Arc<Proxy>,
     listener: TcpListener,
-    workers: NonZeroUsize,
+    Means { workers, memory, descriptors }: Means,
     drain: Drain,
     stop: impl Future,
 ) -> io::Result<()> {
+    proxy.capacity.plan_for(memory, descriptors);
     let (patience, lost) = watch::channel(());
     let workers =
         (0..workers.get()).map(|_| spawn_worker(proxy.clone(), lost.clone())).collect::<io::Result<Vec<_>>>()?;
@@ -99,15 +115,24 @@ fn spawn_worker(
 }
 
 async fn work(proxy: Arc<Proxy>, mut connections: mpsc::UnboundedReceiver<std::net::TcpStream>) {
-    let handler = TowerToHyperService::new(serve::handle.with_state(proxy));
-    let mut http = http1::Builder::new();
+    let handler = TowerToHyperService::new(serve::handle.with_state(proxy.clone()));
+    let refuser = TowerToHyperService::new(serve::shed.with_state(proxy.clone()));
+    let (mut http, mut shedding) = (http1::Builder::new(), http1::Builder::new());
     http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
+    shedding.timer(TokioTimer::new()).keep_alive(false).max_buf_size(16 << 10).header_read_timeout(SHED_TIMEOUT);
     let graceful = GracefulShutdown::new();
     while let Some(stream) = connections.recv().await {
         let Ok(stream) = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)) else { continue };
+        let Ok(place) = proxy.capacity.connections.take(1) else {
+            tokio::spawn(shedding.serve_connection(TokioIo::new(stream), refuser.clone()));
+            continue;
+        };
+        #[cfg(target_os = "linux")]
+        let _unsupported = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(UNREAD_TIMEOUT));
         let on_loopback = stream.local_addr().is_ok_and(|address| address.ip().to_canonical().is_loopback());
         let handler = handler.clone();
         let service = service_fn(move |mut request: http::Request<hyper::body::Incoming>| {
+            let _until_it_closes = &place;
             if on_loopback && ["origin", "sec-fetch-site"].iter().any(|name| request.headers().contains_key(*name)) {
                 request.extensions_mut().insert(OnLoopback);
             }

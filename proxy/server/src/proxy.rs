@@ -17,6 +17,7 @@ use crate::alerts::Alerts;
 use crate::budget_metrics::BudgetMetrics;
 use crate::caching::Semantics;
 use crate::canary::{Scoreboard, Scores};
+use crate::capacity::Capacity;
 use crate::classifier::Verdicts;
 use crate::guards::Guards;
 use crate::lookout::Lookout;
@@ -34,6 +35,7 @@ pub struct Proxy {
     /// Its request log.
     pub ledger: Arc<Ledger>,
     pub(crate) cache: Arc<Cache>,
+    pub(crate) capacity: Capacity,
     pub(crate) verdicts: Verdicts,
     pub(crate) telemetry: Arc<Telemetry>,
     /// What its settings were last made from, so that a change to something else keeps their connections.
@@ -103,6 +105,7 @@ impl Proxy {
             meter,
             ledger,
             cache,
+            capacity: Capacity::default(),
             verdicts,
             telemetry,
             sinks,

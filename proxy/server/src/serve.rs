@@ -15,6 +15,7 @@ use penstock_snapshot::Permission;
 use crate::bill::Bill;
 use crate::body::Incoming;
 use crate::canary::{SIDE, Side};
+use crate::capacity::overloaded;
 use crate::guards::Origin;
 use crate::journal::Journal;
 use crate::operation::Operation;
@@ -62,7 +63,7 @@ async fn serve(
 
     match Address::of(&gateway.router, &head.method, uri.path(), provider, caller)? {
         Address::Operation { path, prefixed } => {
-            let body = body.read(&head.headers, limit).await?;
+            let body = body.read(&head.headers, limit, &proxy.capacity.bodies).await?;
             let mut request = Request::at(head.method, path, head.headers, body)?;
             (request.id, request.query) = (id, uri.query().map(str::to_owned));
             journal.read(&request);
@@ -182,6 +183,14 @@ pub(crate) async fn handle(State(proxy): State<Arc<Proxy>>, request: axum::extra
     }
     journal.answer(response.status(), response.headers());
     response
+}
+
+/// Answers on a connection that there is no room for. That is counted and not recorded, as a record would take memory.
+pub(crate) async fn shed(State(proxy): State<Arc<Proxy>>, request: axum::extract::Request) -> Response<ReplyBody> {
+    let ((head, body), error) = (request.into_parts(), overloaded());
+    drop(Incoming::new(body));
+    proxy.metrics.refused(RequestId::random(), &error);
+    error.into_response(callers_format(&head))
 }
 
 /// Goes by the end of the path, so that it also holds under a prefix and for a request that is refused unread.

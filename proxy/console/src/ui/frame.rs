@@ -12,7 +12,10 @@ use crate::Shared;
 use crate::failure::Failure;
 use crate::identity::Identity;
 
-const NAVIGATION: [(&str, &[(&str, &str, Power)]); 4] = [
+/// A page's title and path, and what it needs.
+type Entry = (&'static str, &'static str, Power);
+
+const NAVIGATION: [(&str, &[Entry]); 4] = [
     (
         "Traffic",
         &[

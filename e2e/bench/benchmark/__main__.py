@@ -1,0 +1,16 @@
+"""Runs the benchmark that is named first."""
+
+import signal
+import sys
+from importlib import import_module
+
+from . import BenchmarkError
+
+sys.argv[0] = f"e2e/bench/{(name := sys.argv.pop(1))}"
+# The servers have sessions of their own, so they end only if this process lives to unwind.
+for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    signal.signal(ending, lambda number, _frame: sys.exit(128 + number))
+try:
+    import_module(f".{name}", __package__).main()
+except BenchmarkError as error:
+    sys.exit(f"error: {error}")
