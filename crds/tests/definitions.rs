@@ -50,6 +50,50 @@ fn k21_the_chart_has_the_same_definitions_and_keeps_them_on_uninstall() {
     assert_current("../charts/penstock/templates/crds.yaml", &(template + "{{- end }}\n"));
 }
 
+fn type_of(field: &Value) -> String {
+    let choices = field["enum"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    match (field["type"].as_str(), choices.map(|it| format!("`{it}`")).collect::<Vec<_>>().join(", ")) {
+        (_, choices) if !choices.is_empty() => choices,
+        (Some("array"), _) => format!("list of {}", type_of(&field["items"])),
+        (Some("object"), _) if field["additionalProperties"].is_object() => {
+            format!("map of {}", type_of(&field["additionalProperties"]))
+        }
+        (name, _) => name.unwrap_or("number or string").into(),
+    }
+}
+
+/// Fields that have been listed under another name are referred to.
+fn list_fields(schema: &Value, path: &str, listed: &mut Vec<(Value, String)>, page: &mut String) {
+    for (name, field) in schema["properties"].as_object().into_iter().flatten() {
+        let inner = [&field["items"], &field["additionalProperties"]].into_iter().find(|it| it.is_object());
+        let (inner, path) = (inner.unwrap_or(field), format!("{path}.{name}"));
+        let earlier = listed.iter().find(|(fields, _)| *fields == inner["properties"]).map(|(_, at)| at.clone());
+        let kind = earlier.as_ref().map_or(type_of(field), |at| type_of(field).replace("object", &format!("`{at}`")));
+        let is_required = schema["required"].as_array().is_some_and(|names| names.contains(&json!(name)));
+        let text = field["description"].as_str().unwrap_or_default().split_whitespace().collect::<Vec<_>>().join(" ");
+        let text = text.replace('|', "\\|").replace('<', "&lt;").replace('*', "\\*");
+        let (own, mark) = (path.split_once('.').unwrap_or_default().1, if is_required { ", required" } else { "" });
+        *page += &format!("| `{own}` | {kind}{mark} | {text} |\n");
+        if earlier.is_none() && inner["properties"].is_object() {
+            listed.push((inner["properties"].clone(), path.clone()));
+            list_fields(inner, &path, listed, page);
+        }
+    }
+}
+
+#[test]
+fn the_field_reference_is_current() {
+    let (mut page, mut listed) = (format!("<!-- {} -->\n# Fields\n", NOTICE[2..].trim()), Vec::new());
+    page += "\nEach kind's `spec`, in `penstock.dev/v1alpha1`. Durations are written like `90s`, sizes like `32Mi`, and money \
+             as a string of dollars.\n";
+    for kind in Kind::ALL {
+        let schema = &kind.definition()["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+        page += &format!("\n## {kind}\n\n| Field | Type | Meaning |\n| --- | --- | --- |\n");
+        list_fields(&schema["properties"]["spec"], kind.name(), &mut listed, &mut page);
+    }
+    assert_current("../docs/fields.md", &page);
+}
+
 #[test]
 fn every_field_is_explained() {
     each_field_of_every_kind(|path, field| assert!(field["description"].is_string(), "{path} has no description"));

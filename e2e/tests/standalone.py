@@ -143,8 +143,15 @@ class Standalone(Client):
             *arguments,
         ]
         with (home / "stdout").open("wb") as stdout, (home / "stderr").open("wb") as stderr:
+            # It inherits Python's disregard of SIGXFSZ, so that a limit on files' size acts like a full disk.
             self.process = subprocess.Popen(
-                command, env=env, cwd=home, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr
+                command,
+                env=env,
+                cwd=home,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                restore_signals=False,
             )
         try:
             last = r"Metrics at (\S+)/metrics, health at (\S+)/api/health\n"

@@ -46,6 +46,9 @@ class ClickHouse(Server):
     def stop(self) -> None:
         raise StoreError("only an OwnClickHouse can be stopped")
 
+    def send_signal(self, number: int) -> None:
+        self.stop()
+
 
 class OwnClickHouse(ClickHouse):
     """With `identity`, a key and its certificate in PEM, it takes only TLS."""
@@ -72,6 +75,9 @@ class OwnClickHouse(ClickHouse):
     def stop(self) -> None:
         self._process.terminate()
         self._process.wait()
+
+    def send_signal(self, number: int) -> None:
+        self._process.send_signal(number)
 
     def close(self) -> None:
         self._process.kill()

@@ -2,6 +2,7 @@
 
 import random
 import secrets
+import signal
 import socket
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -37,6 +38,10 @@ class Database(ABC):
     def away(self) -> AbstractContextManager[None]:
         """Nothing can be written inside the block."""
 
+    def stalled(self) -> AbstractContextManager[None]:
+        """Connections stay open inside the block, and get no answer."""
+        return self.away()
+
     @abstractmethod
     def drop(self) -> None: ...
 
@@ -69,6 +74,10 @@ class Server(ABC):
     @abstractmethod
     def stop(self) -> None: ...
 
+    @abstractmethod
+    def send_signal(self, number: int) -> None:
+        """To each of its processes."""
+
     def create(self) -> Database:
         return _OnServer(self)
 
@@ -92,6 +101,14 @@ class _OnServer(Database):
             yield
         finally:
             self._server.start()
+
+    @contextmanager
+    def stalled(self) -> Iterator[None]:
+        self._server.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._server.send_signal(signal.SIGCONT)
 
     def drop(self) -> None:
         self._server.sql(self._server.first_database, f"DROP DATABASE {self._name} {self._server.drop_option}")

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -64,6 +65,14 @@ class Postgres(Server):
         """It breaks off the transactions that are open."""
         self._process.send_signal(signal.SIGINT)
         self._process.wait()
+
+    def send_signal(self, number: int) -> None:
+        self._process.send_signal(number)
+        # Each connection's process has a session of its own.
+        for stat in Path("/proc").glob("[0-9]*/stat"):
+            with suppress(OSError):
+                if int(stat.read_bytes().rpartition(b")")[2].split()[1]) == self._process.pid:
+                    os.kill(int(stat.parent.name), number)
 
     def close(self) -> None:
         self.stop()

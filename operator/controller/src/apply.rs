@@ -50,7 +50,13 @@ impl<'a> Applier<'a> {
             Some(live) if !is_ours(&live, &wanted) => return Err(Error::Foreign(what)),
             Some(live) if is_watched(&live) && is_settled(Seen::of(&live.metadata)) => live,
             Some(live) if contains(&json!(live), &wanted) => live,
-            _ => {
+            live => {
+                // Nothing else can mend an immutable one, as after a bad restore.
+                if live.is_some_and(|it| {
+                    it.data["immutable"] == true && !contains(&it.data["binaryData"], &wanted["binaryData"])
+                }) {
+                    api.delete(name, &DeleteParams::default()).await.map_err(Error::api(&what))?;
+                }
                 let params = PatchParams::apply(FIELD_MANAGER).force();
                 api.patch(name, &params, &Patch::Apply(&wanted)).await.map_err(Error::api(&what))?
             }

@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -55,6 +56,27 @@ def test_without_redis_each_proxy_keeps_to_a_share_and_spend_is_merged_afterward
     agree(proxies, 8)
     wait_for(lambda: call(idle).status == 402, "the rest to be spent")
     agree(proxies, 10)
+
+
+def test_redis_stalling_under_load_fails_no_request_and_loses_no_spend(start, provider, redis):
+    rich = key("k", limits={"costPerMonth": "1000000"})
+    proxies, done = [start(priced(provider.url), rich, redis_url=redis.url) for _ in range(2)], threading.Event()
+
+    def keep_calling(proxy):
+        with contextlib.closing(Client(proxy.url)) as client:
+            return [call(client).status for _ in iter(lambda: done.wait(0.02), True)]
+
+    with ThreadPoolExecutor(8) as pool:
+        calling = pool.map(keep_calling, proxies * 4)
+        try:
+            for sent, is_up in [(signal.SIGSTOP, False), (signal.SIGCONT, True)]:
+                wait_for(lambda enough=len(provider.requests) + 50: len(provider.requests) > enough, "load")
+                redis.process.send_signal(sent)
+                find_redis(proxies, up=is_up)
+        finally:
+            done.set()
+        assert {status for some in calling for status in some} == {200}
+    agree(proxies, len(provider.requests))
 
 
 def test_redis_coming_back_with_older_data_counts_nothing_twice(replica, redis):

@@ -1,6 +1,8 @@
 """Nothing is lost or doubled when the store or the proxy stops."""
 
+import resource
 import shutil
+from contextlib import contextmanager
 
 import pytest
 
@@ -15,6 +17,15 @@ from .proxies import id_of, part, priced
 
 def stored(database):
     return sorted(id for [id] in database.sql("SELECT id FROM penstock_records"))
+
+
+@contextmanager
+def full_disk(gateway):
+    """Every write to a file fails inside the block, those of its own log included."""
+    usual = resource.prlimit(gateway.process.pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(gateway.process.pid, resource.RLIMIT_FSIZE, (0, usual[1]))
+    yield
+    resource.prlimit(gateway.process.pid, resource.RLIMIT_FSIZE, usual)
 
 
 def test_a_stopping_proxy_writes_its_queue_and_the_requests_that_it_cuts_off(start, database, provider):
@@ -54,3 +65,17 @@ def test_the_spool_outlives_a_kill_and_is_replayed_without_duplicates(start, dat
         assert stored(database) == sorted(ids)
         part(gateway.api.read("/api/health"), status="ok", trace_count=31)
         gateway.stop()
+
+
+@pytest.mark.parametrize("driver", ["sqlite"], indirect=True)
+def test_a_full_disk_fails_no_request_and_what_it_loses_is_counted(start):
+    gateway = start(mock("mock"))
+    first = gateway.chat("m")
+    gateway.api.reaches(1)
+    with full_disk(gateway):
+        assert {gateway.chat("m").status for _ in range(200)} == {200}
+        wait_for(lambda: gateway.metric("penstock_log_dropped_total") == 200, "the losses to be counted")
+    last = gateway.chat("m")
+    gateway.api.record(last)
+    gateway.has_caught_up()
+    assert gateway.api.ids() == [id_of(last), id_of(first)]

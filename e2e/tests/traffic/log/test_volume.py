@@ -1,4 +1,4 @@
-"""Load through two proxies, with the store away in the middle of it."""
+"""Load through two proxies, with the store stopped or stalled in the middle of it."""
 
 import json
 import os
@@ -40,7 +40,8 @@ def served(upstream):
 
 
 @pytest.mark.outage
-def test_every_request_is_answered_and_recorded_once(start, database, upstream):
+@pytest.mark.parametrize("fault", ["away", "stalled"])
+def test_every_request_is_answered_and_recorded_once(start, database, upstream, fault):
     proxies = start(priced(f"{upstream}/v1")), start(priced(f"{upstream}/v1"))
     # Paced, so that the load lasts from before the outage until after it.
     began, seconds = time.monotonic(), SECONDS_AWAY * 1.5 + 2
@@ -58,7 +59,7 @@ def test_every_request_is_answered_and_recorded_once(start, database, upstream):
         calling = pool.map(call, range(CALLERS))
         for proxy in proxies:
             wait_for(lambda it=proxy: it.metric("penstock_log_records_total") >= REQUESTS / 20, "records", seconds + 30)
-        with database.away():
+        with getattr(database, fault)():
             time.sleep(SECONDS_AWAY)
             for proxy in proxies:
                 proxy.has_spooled()
