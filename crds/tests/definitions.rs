@@ -68,7 +68,7 @@ fn list_fields(schema: &Value, path: &str, listed: &mut Vec<(Value, String)>, pa
         let inner = [&field["items"], &field["additionalProperties"]].into_iter().find(|it| it.is_object());
         let (inner, path) = (inner.unwrap_or(field), format!("{path}.{name}"));
         let earlier = listed.iter().find(|(fields, _)| *fields == inner["properties"]).map(|(_, at)| at.clone());
-        let kind = earlier.as_ref().map_or(type_of(field), |at| type_of(field).replace("object", &format!("`{at}`")));
+        let kind = earlier.as_ref().map_or(type_of(field), |at| type_of(field) + &format!(" like `{at}`"));
         let is_required = schema["required"].as_array().is_some_and(|names| names.contains(&json!(name)));
         let text = field["description"].as_str().unwrap_or_default().split_whitespace().collect::<Vec<_>>().join(" ");
         let text = text.replace('|', "\\|").replace('<', "&lt;").replace('*', "\\*");

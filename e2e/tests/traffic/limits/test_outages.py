@@ -70,7 +70,8 @@ def test_redis_stalling_under_load_fails_no_request_and_loses_no_spend(start, pr
         calling = pool.map(keep_calling, proxies * 4)
         try:
             for sent, is_up in [(signal.SIGSTOP, False), (signal.SIGCONT, True)]:
-                wait_for(lambda enough=len(provider.requests) + 50: len(provider.requests) > enough, "load")
+                enough = len(provider.requests) + 50
+                wait_for(lambda enough=enough: len(provider.requests) > enough, "load")
                 redis.process.send_signal(sent)
                 find_redis(proxies, up=is_up)
         finally:
