@@ -118,7 +118,7 @@ def test_any_page_may_call_with_a_key_and_only_local_ones_without(start):
     assert (preflight.status, allowed.status, refused.error) == (204, 200, (403, "origin_not_allowed"))
     for reply in (preflight, allowed, refused):
         assert reply.headers["access-control-allow-origin"] == "*"
-        assert reply.headers["access-control-allow-methods"] == "GET, POST, DELETE, OPTIONS"
+        assert reply.headers["access-control-allow-methods"] == "GET, POST, PUT, PATCH, DELETE, OPTIONS"
         named = set(reply.headers["access-control-allow-headers"].lower().split(", "))
         assert named >= {"content-type", "authorization", "x-api-key", "x-penstock-key", "x-team"}
     assert gateway.api.request("GET", "/api/traces", origin="http://localhost:3000").status == 200
