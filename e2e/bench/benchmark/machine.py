@@ -34,7 +34,7 @@ class Machine:
     penstock: Path
 
 
-def prepare() -> Machine:
+def prepare(*cargo_options: str) -> Machine:
     """Names everything that is missing at once, before it spends minutes on a build."""
     if platform.system() != "Linux":
         raise BenchmarkError("this needs Linux: it pins with taskset and reads CPU time from /proc")
@@ -59,7 +59,7 @@ def prepare() -> Machine:
         nginx=tools["nginx"],
         wrk=tools["wrk"],
         upstream=_build_upstream(tools["go"]),
-        penstock=penstock or _build_penstock(tools["cargo"]),
+        penstock=penstock or _build_penstock(tools["cargo"], *cargo_options),
     )
 
 
@@ -89,9 +89,9 @@ def _build_upstream(go: Path) -> Path:
     return binary
 
 
-def _build_penstock(cargo: Path) -> Path:
+def _build_penstock(cargo: Path, *options: str) -> Path:
     # With a target directory configured elsewhere, a stale binary would be measured here.
-    _build([str(cargo), "build", "--release", "--locked", "--target-dir", str(TARGET)], REPOSITORY)
+    _build([str(cargo), "build", "--release", "--locked", "--target-dir", str(TARGET), *options], REPOSITORY)
     return TARGET / "release" / "penstock"
 
 

@@ -51,10 +51,10 @@ class Proxy:
 
 
 @contextmanager
-def nginx(machine: Machine, upstream: Upstream, directory: Path) -> Iterator[Proxy]:
+def nginx(machine: Machine, upstream: Upstream, directory: Path, connections: int = 512) -> Iterator[Proxy]:
     (port,), config = free_ports(1), directory / "nginx.conf"
     values = {"listen": f"{HOST}:{port}", "upstream": upstream.address, "scheme": upstream.scheme}
-    values["files"] = str(min(21_000, getrlimit(RLIMIT_NOFILE)[1]))
+    values["files"] = str(min(connections, getrlimit(RLIMIT_NOFILE)[1]))
     # A bare `$name` is left for nginx.
     config.write_text(re.sub(r"\$\{(\w+)\}", lambda slot: values[slot[1]], (BENCH / "config/nginx.conf").read_text()))
     command = [str(machine.nginx), "-p", str(directory), "-c", str(config)]

@@ -10,10 +10,10 @@ from statistics import median
 from tempfile import TemporaryDirectory
 
 from . import BenchmarkError, positive
-from .load import CONNECTIONS, Load
+from .load import CONNECTIONS, STREAMS, Load
 from .machine import cpu_model, prepare
 from .peers import PEERS
-from .proxies import PROXIES, Proxy, Starter, penstock
+from .proxies import PROXIES, Proxy, Starter, nginx, penstock
 from .report import Figures, chart, markdown, table
 from .upstream import upstream
 from .workloads import SMALL, WORKLOADS, Answer, Workload
@@ -28,6 +28,9 @@ def main() -> None:
         *[partial(penstock, logs=False, count=CROWD)] * options.crowd,
         *PEERS * options.peers,
     ]
+    if options.only == "streams":
+        # It takes the memory for all of them as it starts.
+        starters[0] = partial(nginx, connections=2 * STREAMS + 100)
     with ExitStack() as stack:
         directory = Path(stack.enter_context(TemporaryDirectory(prefix="penstock-bench-")))
         provider = stack.enter_context(upstream(machine, directory, options.tls))

@@ -4,6 +4,7 @@ use std::io::Write;
 use std::sync::Arc;
 
 use penstock_protocol::{Fault, Usage};
+use serde::Serialize;
 use serde_json::Value;
 
 use crate::Broken;
@@ -50,6 +51,11 @@ pub(crate) trait Reader: Send {
 
     /// `name` is the event's name, where the framing has one. An event of an unknown type gives nothing.
     fn event(&mut self, name: &str, data: &Value, events: &mut Vec<Event>);
+
+    /// The text of an event that is nothing but more text, as most are. It saves building a `Value` for `event`.
+    fn plain_text(&self, _data: &[u8]) -> Option<String> {
+        None
+    }
 
     /// The body has ended, or else sent OpenAI's `[DONE]`.
     fn close(&mut self, _by_marker: bool, _events: &mut Vec<Event>) {}
@@ -271,6 +277,13 @@ impl Event {
 
 /// Writes a server-sent event, named after its `type` if it has one.
 pub(crate) fn send(out: &mut Vec<u8>, event: &Value) {
-    let name = event["type"].as_str().map(|name| format!("event: {name}\n")).unwrap_or_default();
-    let _infallible = write!(out, "{name}data: {event}\n\n");
+    let _infallible = event["type"].as_str().map(|name| writeln!(out, "event: {name}"));
+    send_between(out, "data: ", event, "\n\n");
+}
+
+/// Writes one value of an event whose other text is known.
+pub(crate) fn send_between(out: &mut Vec<u8>, before: &str, value: &(impl Serialize + ?Sized), after: &str) {
+    out.extend_from_slice(before.as_bytes());
+    let _infallible = serde_json::to_writer(&mut *out, value);
+    out.extend_from_slice(after.as_bytes());
 }

@@ -152,7 +152,15 @@ impl Reply {
             b"[DONE]" => self.reader.close(true, &mut self.events),
             // Skipping a broken event would lose part of the answer without a word.
             json @ [b'{', ..] if name != "ping" => {
-                read(&mut *self.reader, name, &serde_json::from_slice(json).map_err(|_| NOT_JSON)?, &mut self.events);
+                match (name != "error").then(|| self.reader.plain_text(json)).flatten() {
+                    Some(text) => self.events.push(Event::Text(text)),
+                    None => read(
+                        &mut *self.reader,
+                        name,
+                        &serde_json::from_slice(json).map_err(|_| NOT_JSON)?,
+                        &mut self.events,
+                    ),
+                }
             }
             text if name == "error" => self.events.push(Event::failed(&String::from_utf8_lossy(text).into())),
             text if name != "ping" && is_debris(text) => return Err(NOT_JSON),

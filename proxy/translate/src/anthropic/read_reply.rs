@@ -1,4 +1,6 @@
 use penstock_protocol::Usage;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use crate::answer::{Event, Reader, Stop};
@@ -36,6 +38,23 @@ impl Reader for ReplyReader {
             ("message_stop", _) => events.push(Event::End),
             _ => {}
         }
+    }
+
+    fn plain_text(&self, data: &[u8]) -> Option<String> {
+        #[derive(Deserialize)]
+        struct Plain<'a> {
+            r#type: &'a str,
+            #[serde(borrow)]
+            delta: Delta<'a>,
+            error: Option<IgnoredAny>,
+        }
+        #[derive(Deserialize)]
+        struct Delta<'a> {
+            r#type: &'a str,
+            text: String,
+        }
+        let Plain { r#type, delta, error } = serde_json::from_slice(data).ok()?;
+        (r#type == "content_block_delta" && delta.r#type == "text_delta" && error.is_none()).then_some(delta.text)
     }
 }
 

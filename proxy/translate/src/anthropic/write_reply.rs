@@ -2,7 +2,7 @@ use serde_json::{Value, json};
 
 use super::thinking;
 use crate::Broken;
-use crate::answer::{Answer, Block, Step, Stop, Writer, send};
+use crate::answer::{Answer, Block, Step, Stop, Writer, send, send_between};
 
 pub(crate) struct ReplyWriter;
 
@@ -25,7 +25,17 @@ impl Writer for ReplyWriter {
 
     fn step(&mut self, answer: &Answer, step: Step<'_>, out: &mut Vec<u8>) {
         let index = answer.blocks.len().saturating_sub(1);
-        let delta = |type_: &str, field: &str, text: &str| json!({"type": "content_block_delta", "index": index, "delta": {"type": type_, field: text}});
+        let mut delta = |type_: &str, field: &str, text: &str| {
+            send_between(
+                out,
+                "event: content_block_delta\ndata: {\"type\":\"content_block_delta\",\"index\":",
+                &index,
+                ",\"delta\":",
+            );
+            send_between(out, "{\"type\":", type_, ",");
+            send_between(out, "", field, ":");
+            send_between(out, "", text, "}}\n\n");
+        };
         let event = match step {
             Step::Begin => json!({"type": "message_start", "message": message(answer, Vec::new(), None)}),
             Step::Open(opened) => {
@@ -34,14 +44,14 @@ impl Writer for ReplyWriter {
                     .then(|| thinking::write_block("", None));
                 json!({"type": "content_block_start", "index": index, "content_block": unsigned.unwrap_or_else(|| block(opened))})
             }
-            Step::Add(Block::Text(_), text) => delta("text_delta", "text", text),
-            Step::Add(Block::Thinking(..), text) => delta("thinking_delta", "thinking", text),
-            Step::Add(Block::Call(..), json) => delta("input_json_delta", "partial_json", json),
+            Step::Add(Block::Text(_), text) => return delta("text_delta", "text", text),
+            Step::Add(Block::Thinking(..), text) => return delta("thinking_delta", "thinking", text),
+            Step::Add(Block::Call(..), json) => return delta("input_json_delta", "partial_json", json),
             Step::Close(closed) => {
                 if let Block::Thinking(_, Some(seal)) = closed
                     && !seal.redacted
                 {
-                    send(out, &delta("signature_delta", "signature", &seal.wrap_unless_claudes()));
+                    delta("signature_delta", "signature", &seal.wrap_unless_claudes());
                 }
                 json!({"type": "content_block_stop", "index": index})
             }

@@ -1,4 +1,5 @@
 use penstock_protocol::Usage;
+use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
@@ -20,6 +21,37 @@ pub(crate) struct ReplyReader {
     held_thinking: Vec<Event>,
     held_text: String,
     received: usize,
+    has_begun: bool,
+}
+
+/// A chunk has this shape only if there is nothing in it to act on but its text.
+#[derive(Deserialize)]
+#[expect(dead_code, reason = "a field of type `()` must be null or absent")]
+struct Plain {
+    choices: [PlainChoice; 1],
+    #[serde(default)]
+    usage: (),
+    #[serde(default)]
+    x_groq: (),
+    #[serde(default)]
+    error: (),
+    #[serde(default)]
+    r#type: (),
+}
+
+#[derive(Deserialize)]
+struct PlainChoice {
+    delta: PlainDelta,
+    #[serde(default, rename = "finish_reason")]
+    _finish_reason: (),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct PlainDelta {
+    content: String,
+    #[serde(rename = "role")]
+    _role: Option<IgnoredAny>,
 }
 
 #[derive(Default)]
@@ -42,6 +74,11 @@ impl Reader for ReplyReader {
         self.read(chunk, "delta", events);
     }
 
+    fn plain_text(&self, data: &[u8]) -> Option<String> {
+        let chunk = (self.has_begun && self.calls.is_empty()).then(|| serde_json::from_slice(data).ok()).flatten();
+        chunk.map(|Plain { choices: [choice], .. }| choice.delta.content).filter(|text| !text.is_empty())
+    }
+
     fn close(&mut self, by_marker: bool, events: &mut Vec<Event>) {
         if by_marker {
             self.release(true, events);
@@ -57,6 +94,7 @@ impl ReplyReader {
         // Azure opens with a chunk that has no choices, id or model.
         let Some(choice) = reply["choices"].get(0) else { return };
         events.push(Event::begin(&reply["id"], &reply["model"]));
+        self.has_begun = true;
 
         let message = &choice[field];
         let mut thinking = Vec::new();

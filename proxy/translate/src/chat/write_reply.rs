@@ -1,7 +1,7 @@
 use serde_json::{Value, json};
 
 use crate::Broken;
-use crate::answer::{Answer, Block, Step, Stop, Writer, send};
+use crate::answer::{Answer, Block, Step, Stop, Writer, send, send_between};
 use crate::anthropic::thinking;
 use crate::conversation::Call;
 use crate::fields::{object, unless_empty};
@@ -10,6 +10,7 @@ use crate::fields::{object, unless_empty};
 pub(crate) struct ReplyWriter {
     /// The role waits for the first output, so that an error before that can still fall back.
     said_role: bool,
+    around_text: Option<(String, String)>,
     calls: usize,
     sealed: usize,
 }
@@ -42,6 +43,10 @@ impl Writer for ReplyWriter {
 
     fn step(&mut self, answer: &Answer, step: Step<'_>, out: &mut Vec<u8>) {
         let mut delta = match step {
+            Step::Add(Block::Text(_), text) if self.said_role => {
+                let (before, after) = self.around_text.get_or_insert_with(|| around_text(answer));
+                return send_between(out, before, text, after);
+            }
             Step::Add(Block::Text(_), text) => json!({"content": text}),
             Step::Add(Block::Thinking(..), text) => json!({"reasoning_content": text}),
             Step::Close(Block::Thinking(text, Some(seal))) => {
@@ -74,6 +79,14 @@ fn numbered(mut item: Value, count: &mut usize) -> Value {
     item["index"] = (*count).into();
     *count += 1;
     item
+}
+
+/// What every chunk of text has before and after that.
+fn around_text(answer: &Answer) -> (String, String) {
+    let choices = json!([{"index": 0, "delta": {"content": null}, "finish_reason": null}]);
+    let chunk = envelope(answer, "chat.completion.chunk", choices, Value::Null).to_string();
+    let (before, after) = chunk.split_once("\"content\":null").unwrap_or_default();
+    (format!("data: {before}\"content\":"), format!("{after}\n\n"))
 }
 
 fn envelope(answer: &Answer, kind: &str, choices: Value, usage: Value) -> Value {
