@@ -15,7 +15,7 @@ fn scopes() -> impl Strategy<Value = Scopes> {
     let some = |pattern: &'static str| prop::collection::vec(pattern, 0..3);
     (some("[pq]"), some("[ab*]{1,3}"), some("[fg]")).prop_map(|(providers, models, functions)| Scopes {
         providers,
-        models: models.iter().map(|it| ModelPattern::new(it)).collect(),
+        models: models.into_iter().map(ModelPattern::new).collect(),
         functions,
     })
 }
