@@ -117,13 +117,18 @@ def test_the_operator_runs_read_only_where_pod_security_is_restricted(cluster):
     assert container["securityContext"]["readOnlyRootFilesystem"]
 
 
-def test_the_operator_writes_status_but_never_a_spec(namespace):
+def test_the_operator_writes_status_and_holds_more_only_to_grant_it_to_consoles(cluster, namespace):
     for crd in CRDS:
         assert can(namespace, OPERATOR_USER, "watch", crd)
         assert can(namespace, OPERATOR_USER, "patch", f"{crd}/status")
-        assert not [
-            verb for verb in ("create", "update", "patch", "delete") if can(namespace, OPERATOR_USER, verb, crd)
-        ]
+    assert [it for it in cluster.operator_writes() if it.resource in KINDS] == []
+
+    def verbs(*settings):
+        rules = of_kind(render(cluster, *settings), "ClusterRole")[OPERATOR]["rules"]
+        return {verb for rule in rules if set(rule["resources"]) & set(KINDS) for verb in rule["verbs"]}
+
+    assert verbs("allowConsoleManage=false") <= {"get", "list", "watch"}
+    assert verbs() - verbs("allowConsoleManage=false") == {"create", "patch", "delete"}
 
 
 def test_the_operator_has_no_rights_beyond_its_job(namespace):
