@@ -3,6 +3,8 @@ SECTIONS { .text.first : {
 *(.text)
 *(
 .text._ZN4sha2*
+.text._mi_*
+.text.mi_*
 .text.CRYPTO_is_AESNI_capable*
 .text.CRYPTO_is_SSSE3_capable*
 .text.CRYPTO_load_u32_be*

@@ -1,4 +1,4 @@
-"""Starts each proxy under test. To compare another, write a function like `nginx` and add it to `PROXIES`."""
+"""Starts each proxy under test. To compare another, write a function like those in `peers.py`."""
 
 import hashlib
 import json
@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from resource import RLIMIT_NOFILE, getrlimit
 from typing import Any
@@ -78,10 +77,13 @@ def write(file: Path, manifests: list[dict[str, Any]]) -> None:
     draft.replace(file)
 
 
-def _manifests(upstream: Upstream, logs: bool, token: str, count: int, edition: int) -> list[dict[str, Any]]:
+def _manifests(
+    upstream: Upstream, logs: bool, token: str, count: int, limited: bool, edition: int
+) -> list[dict[str, Any]]:
     """The measured path is the one in production use. Of the other Routes, one in ten has a wildcard."""
     trust = {"caRef": {"name": "upstream", "key": "CA"}} if upstream.scheme == "https" else {}
     credential = {"name": "upstream", "key": "API_KEY"}
+    limits = {"limits": {"requestsPerMinute": 10**8}} if limited else {}
     others = {f"other-{edition}-{at}": "*" * (at % 10 == 0) for at in range(1, count)}
     models = {"chat": MODEL} | {name: f"{name}.{wildcard}" for name, wildcard in others.items()}
     hashes = {
@@ -95,15 +97,14 @@ def _manifests(upstream: Upstream, logs: bool, token: str, count: int, edition: 
             "Provider", "upstream", type="OpenAI", baseUrl=f"{upstream.url}/v1", credentialRef=credential, **trust
         ),
         *(resource("Route", name, models=[it], targets=[{"provider": "upstream"}]) for name, it in models.items()),
-        *(
-            resource("GatewayKey", name, tokenSha256=it, limits={"requestsPerMinute": 10**8})
-            for name, it in hashes.items()
-        ),
+        *(resource("GatewayKey", name, tokenSha256=it, **limits) for name, it in hashes.items()),
     ]
 
 
 @contextmanager
-def penstock(machine: Machine, upstream: Upstream, directory: Path, logs: bool, count: int = 10) -> Iterator[Proxy]:
+def penstock(
+    machine: Machine, upstream: Upstream, directory: Path, logs: bool, count: int = 10, limited: bool = True
+) -> Iterator[Proxy]:
     """With `count` Routes, and as many keys."""
     name = f"Penstock, log {'on' if logs else 'off'}" + f", {count:,}" * (count != 10)
     (port, console_port, metrics_port), token = free_ports(3), new_token()
@@ -111,7 +112,7 @@ def penstock(machine: Machine, upstream: Upstream, directory: Path, logs: bool, 
     manifests = directory / name / "manifests" / "all.yaml"
 
     def change(edition: int) -> None:
-        write(manifests, _manifests(upstream, logs, token, count, edition))
+        write(manifests, _manifests(upstream, logs, token, count, limited, edition))
 
     change(0)
     command = [
@@ -129,12 +130,6 @@ def penstock(machine: Machine, upstream: Upstream, directory: Path, logs: bool, 
 
 
 Starter = Callable[[Machine, Upstream, Path], AbstractContextManager[Proxy]]
-# The first is the baseline of every ratio.
-PROXIES: tuple[Starter, ...] = (
-    nginx,
-    partial(penstock, logs=False),
-    partial(penstock, logs=True),
-)
 
 
 def new_token() -> str:

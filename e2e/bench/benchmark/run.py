@@ -13,7 +13,7 @@ from . import BenchmarkError, positive
 from .load import CONNECTIONS, STREAMS, Load
 from .machine import cpu_model, prepare
 from .peers import PEERS
-from .proxies import PROXIES, Proxy, Starter, nginx, penstock
+from .proxies import Proxy, Starter, nginx, penstock
 from .report import Figures, chart, markdown, table
 from .upstream import upstream
 from .workloads import SMALL, WORKLOADS, Answer, Workload
@@ -23,11 +23,11 @@ CROWD = 10_000
 
 def main() -> None:
     options, machine = _parse_options(), prepare()
-    starters: list[Starter] = [
-        *PROXIES,
-        *[partial(penstock, logs=False, count=CROWD)] * options.crowd,
-        *PEERS * options.peers,
-    ]
+    own = partial(penstock, limited=not options.no_limit)
+    # The first is the baseline of every ratio.
+    starters: list[Starter] = [nginx, partial(own, logs=False), partial(own, logs=True)]
+    starters += [partial(own, logs=False, count=CROWD)] * options.crowd
+    starters += PEERS * options.peers
     if options.only == "streams":
         # It takes the memory for all of them as it starts.
         starters[0] = partial(nginx, connections=2 * STREAMS + 100)
@@ -124,6 +124,7 @@ def _parse_options() -> argparse.Namespace:
     parser.add_argument("--rounds", type=positive, default=3, help="measurements for each median (default: 3)")
     names = [*(workload.name for workload in WORKLOADS), "latency", "streams"]
     parser.add_argument("--only", choices=names, help="run one workload, or measure latency or open streams instead")
+    parser.add_argument("--no-limit", action="store_true", help="give Penstock's key no rate limit")
     parser.add_argument("--crowd", action="store_true", help=f"add a Penstock with {CROWD:,} Routes and keys")
     parser.add_argument("--peers", action="store_true", help="add other gateways, installed under target/bench")
     parser.add_argument("--tls", action="store_true", help="speak TLS to the upstream")

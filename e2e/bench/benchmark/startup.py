@@ -20,8 +20,8 @@ from .workloads import WORKLOADS, Workload
 SCRIPT = REPOSITORY / "cli" / "startup.ld"
 # Only a name's start is kept, which outlasts most changes to the code and its dependencies.
 KEPT = 50
-# Parts that a compiler splits off a function, and code for instructions that valgrind hides.
-UNSEEN = {"startup", "unlikely", "_ZN4sha2"}
+# Parts that a compiler splits off a function, code for instructions that valgrind hides, and the allocator.
+UNSEEN = {"startup", "unlikely", "_ZN4sha2", "mi_", "_mi_"}
 # For what it does in the background after it is ready.
 SETTLE_SECONDS = 10
 

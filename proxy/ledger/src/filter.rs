@@ -34,7 +34,7 @@ pub enum Dimension {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Filter {
     org: String,
-    equal: Vec<(Dimension, String)>,
+    pub(crate) equal: Vec<(Dimension, String)>,
     /// From this time, and before that one.
     pub from: Option<i64>,
     pub until: Option<i64>,

@@ -3,7 +3,7 @@
 use crate::filter::between;
 use crate::row::Cell;
 use crate::store::Dialect;
-use crate::{Error, Filter, Store};
+use crate::{Dimension, Error, Filter, Store};
 
 impl Store {
     /// How many records it can add up in about a tenth of a second.
@@ -14,7 +14,13 @@ impl Store {
     /// The time from which the filter has one stride of records to read; `None` if it has no more than that in all.
     pub async fn reach(&self, filter: &Filter) -> Result<Option<i64>, Error> {
         let mut sql = self.sql();
-        let conditions = sql.conditions(&filter.indexed()) + &between(filter.from, filter.until);
+        let mut read = filter.indexed();
+        // It reads a tenant's records in order, however few of them pass.
+        if sql.dialect == Dialect::ClickHouse {
+            read.equal.retain(|(dimension, _)| *dimension == Dimension::Project);
+            (read.only_failed, read.only_scored) = (false, false);
+        }
+        let conditions = sql.conditions(&read) + &between(filter.from, filter.until);
         let text = format!(
             "SELECT at_ms FROM penstock_records WHERE {conditions} ORDER BY id DESC LIMIT 1 OFFSET {}",
             self.stride()

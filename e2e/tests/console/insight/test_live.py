@@ -117,7 +117,7 @@ def test_a_page_says_when_it_has_read_only_the_newest_records_and_can_read_all(s
     api.reaches(26_001, timeout=120)
 
     assert [it["User"] for it in rows(visit(page, f"{api.url}/ui/users"), "Users")] == ["late"]
-    expect(page.locator(".notice")).to_contain_text("the newest 25,000 requests")
+    expect(page.locator(".notice")).to_contain_text("reads at most 25,000 records")
     with page.expect_navigation():
         page.get_by_role("link", name="Add up the whole period").click()
     assert {it["User"]: it["Requests"] for it in rows(page, "Users")} == {"late": "26,000", "early": "1"}

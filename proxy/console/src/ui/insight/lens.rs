@@ -45,7 +45,7 @@ pub struct Lens {
     pub reads_all: bool,
     range: Option<Range>,
     /// What covers only the newest records: what it is, of what records, and since when.
-    cuts: Vec<(&'static str, &'static str, i64)>,
+    cuts: Vec<(&'static str, i64)>,
 }
 
 /// For a page about the present, which can do without a log. Its usual period is 24 hours.
@@ -213,7 +213,7 @@ impl Lens {
     pub async fn bound(&mut self) -> Result<(), Failure> {
         if let Some(edge) = self.edge(&self.filter).await? {
             (self.filter.from, self.period.from) = (Some(edge), edge);
-            self.cuts.push(("These figures cover", "requests", edge));
+            self.cuts.push(("These figures cover", edge));
         }
         Ok(())
     }
@@ -229,7 +229,7 @@ impl Lens {
         scored.only_scored = true;
         if let Some(edge) = self.edge(&scored).await? {
             scored.from = Some(edge);
-            self.cuts.push(("Feedback covers", "requests that have any", edge));
+            self.cuts.push(("Feedback covers", edge));
         }
         Ok(scored)
     }
@@ -264,8 +264,11 @@ impl Lens {
             Range::ALL.map(|(it, name, text)| (text.into(), undated.with("range", name), self.range == Some(it)));
         let times = [("from", "From"), ("to", "To"), ("since", "From"), ("until", "To")];
         let set = FILTERS.into_iter().chain(times).filter(|(name, _)| !at.get(name).is_empty());
-        let cuts = self.cuts.iter().map(|(what, records, edge)| {
-            (format!("{what} the newest {stride} {records}, since {} UTC.", when(*edge)), at.with("all", "true"))
+        let cuts = self.cuts.iter().map(|(what, edge)| {
+            (
+                format!("{what} only the time since {} UTC, as a page reads at most {stride} records.", when(*edge)),
+                at.with("all", "true"),
+            )
         });
         render(Framed {
             ranges: Some(Tabs { label: "Period", links: ranges.into() }),
