@@ -28,8 +28,9 @@ class Load:
         """Returns the number of requests served, provided that none failed."""
         body = self.directory / f"{workload.name}.json"
         body.write_bytes(workload.body())
+        connections = 1 if proxy.is_slow else CONNECTIONS
         command = [
-            *(str(self.machine.wrk), "--threads=1", f"--connections={CONNECTIONS}", f"--duration={self.seconds}s"),
+            *(str(self.machine.wrk), "--threads=1", f"--connections={connections}", f"--duration={self.seconds}s"),
             # wrk's default of 2 s would count a slow proxy's queue as failures.
             "--timeout=30s",
             *(f"--header={name}: {value}" for name, value in proxy.headers.items()),

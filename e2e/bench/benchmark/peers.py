@@ -53,7 +53,7 @@ def litellm(machine: Machine, upstream: Upstream, directory: Path) -> Iterator[P
     command += ["--host", HOST, "--port", str(port), "--telemetry", "False"]
     with serve("LiteLLM", command, machine.proxy_core, directory) as server:
         server.wait_until_ready(port, "/health/liveliness")
-        yield Proxy(server, port, token, is_peer=True)
+        yield Proxy(server, port, token, is_peer=True, is_slow=True)
 
 
 @contextmanager

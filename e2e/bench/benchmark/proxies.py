@@ -31,6 +31,8 @@ class Proxy:
     change: Callable[[int], None] | None = None
     translates: bool = False
     is_peer: bool = False
+    # It gets one connection, since with more most of its work would be on requests that outlast the run.
+    is_slow: bool = False
     model: str = MODEL
     path: str = CHAT_PATH
 

@@ -27,6 +27,7 @@ func main() {
 	flag.Parse()
 
 	http.HandleFunc("GET /readyz", func(http.ResponseWriter, *http.Request) {})
+	http.HandleFunc("GET /health", func(http.ResponseWriter, *http.Request) {})
 	http.HandleFunc("POST /v1/chat/completions", chat)
 	http.HandleFunc("GET /v1/models", func(w http.ResponseWriter, _ *http.Request) {
 		fmt.Fprint(w, `{"object":"list","data":[{"id":"gpt-4o","object":"model"}]}`)
