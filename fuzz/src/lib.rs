@@ -1,9 +1,12 @@
 //! What must hold of the parsers for any bytes. Each check panics if it does not.
 
+use std::collections::HashMap;
+
 use aws_smithy_eventstream::frame::write_message_to;
 use aws_smithy_types::event_stream::{Header, HeaderValue, Message};
-use penstock_protocol::{Api, Framer, Framing, Payload, Watcher};
+use penstock_protocol::{Api, BadPayload, Framer, Framing, Payload, Watcher};
 use penstock_translate::{Destination, Translation, Wire};
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 pub type Check = fn(&[u8]);
@@ -26,7 +29,12 @@ fn body(bytes: &[u8]) {
         let again = Payload::read(Api::Transcriptions, Some("multipart/form-data; boundary=b"), spliced);
         assert_eq!(again.expect("a spliced form is one").model(), Some("new"));
     }
-    let Ok(payload) = Payload::json(bytes.to_vec().into()) else { return };
+    let (scanned, text) = (Payload::json(bytes.to_vec().into()), bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes));
+    match serde_json::from_slice::<HashMap<String, &RawValue>>(text) {
+        Ok(_) => assert!(!matches!(&scanned, Err(BadPayload::Json(error)) if !error.to_string().contains("1024"))),
+        Err(_) => assert!(scanned.is_err()),
+    }
+    let Ok(payload) = scanned else { return };
     let Ok(mut parsed) = serde_json::from_slice::<Map<String, Value>>(payload.bytes()) else { return };
     assert_eq!(payload.model(), parsed.get("model").and_then(Value::as_str).filter(|it| !it.is_empty()));
     parsed.insert("model".into(), "new".into());

@@ -9,6 +9,7 @@ mod json;
 pub mod mock;
 mod multipart;
 mod payload;
+mod skim;
 pub mod state;
 mod usage;
 mod watch;

@@ -61,8 +61,8 @@ impl Payload {
     pub fn json(bytes: Bytes) -> Result<Self, BadPayload> {
         let bytes = if bytes.starts_with(b"\xEF\xBB\xBF") { bytes.slice(3..) } else { bytes };
         let fields = Object::scan(&bytes)?.0.into_iter().map(|(name, value)| {
-            let start = value.get().as_ptr().addr() - bytes.as_ptr().addr();
-            Field { name: name.into(), value: start..start + value.get().len() }
+            let start = value.as_ptr().addr() - bytes.as_ptr().addr();
+            Field { name: name.into(), value: start..start + value.len() }
         });
         let fields: Vec<_> = fields.collect();
         let end = fields.last().map_or_else(|| bytes.trim_ascii_end().len() - 1, |field| field.value.end);

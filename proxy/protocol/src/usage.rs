@@ -28,17 +28,22 @@ impl Usage {
 
     /// Reads the `usage` of any OpenAI operation, in which the input count includes cached tokens.
     pub fn from_openai(usage: &Value) -> Self {
-        let either = |chat: &str, responses: &str| usage.get(chat).unwrap_or(&usage[responses]);
-        let count = |value: &Value| value.as_u64().unwrap_or(0);
-        let prompt = count(either("prompt_tokens", "input_tokens"));
-        let details = either("prompt_tokens_details", "input_tokens_details");
-        let cache_read = count(details.get("cached_tokens").unwrap_or(&usage["prompt_cache_hit_tokens"]));
-        let cache_write = count(&details["cache_write_tokens"]);
-        let cache_write_1h = count(&details["cache_write_1h_tokens"]);
-        let stated = count(either("completion_tokens", "output_tokens"));
+        Self::read_openai(|path| count(usage, path))
+    }
+
+    /// `count` gives the number at a path.
+    pub(crate) fn read_openai(count: impl Fn(&[&str]) -> Option<u64>) -> Self {
+        let either = |chat, responses| count(&[chat]).or_else(|| count(&[responses])).unwrap_or(0);
+        let detail = |[chat, responses]: [_; 2], name| count(&[chat, name]).or_else(|| count(&[responses, name]));
+        let of_input = |name| detail(["prompt_tokens_details", "input_tokens_details"], name);
+        let prompt = either("prompt_tokens", "input_tokens");
+        let cache_read = of_input("cached_tokens").or_else(|| count(&["prompt_cache_hit_tokens"])).unwrap_or(0);
+        let cache_write = of_input("cache_write_tokens").unwrap_or(0);
+        let cache_write_1h = of_input("cache_write_1h_tokens").unwrap_or(0);
+        let stated = either("completion_tokens", "output_tokens");
         // Gemini's compatible API counts its thinking in the total alone.
-        let output = stated.max(count(&usage["total_tokens"]).saturating_sub(prompt));
-        let reasoning = count(&either("completion_tokens_details", "output_tokens_details")["reasoning_tokens"]);
+        let output = stated.max(count(&["total_tokens"]).unwrap_or(0).saturating_sub(prompt));
+        let reasoning = detail(["completion_tokens_details", "output_tokens_details"], "reasoning_tokens").unwrap_or(0);
         let unstated = if stated > 0 { output - stated } else { 0 };
         let input = prompt.saturating_sub(cache_read).saturating_sub(cache_write);
         Self { input, cache_read, cache_write, cache_write_1h, output, reasoning: reasoning.max(unstated) }
@@ -55,15 +60,23 @@ impl Usage {
 
     /// Reads Anthropic's `usage`. Its counts are totals: one that is present replaces the last, even if it is smaller.
     pub fn update_from_anthropic(&mut self, usage: &Value) {
-        for (count, value) in [
-            (&mut self.input, &usage["input_tokens"]),
-            (&mut self.cache_read, &usage["cache_read_input_tokens"]),
-            (&mut self.cache_write, &usage["cache_creation_input_tokens"]),
-            (&mut self.cache_write_1h, &usage["cache_creation"]["ephemeral_1h_input_tokens"]),
-            (&mut self.output, &usage["output_tokens"]),
-            (&mut self.reasoning, &usage["output_tokens_details"]["thinking_tokens"]),
+        self.read_anthropic(|path| count(usage, path));
+    }
+
+    pub(crate) fn read_anthropic(&mut self, count: impl Fn(&[&str]) -> Option<u64>) {
+        for (total, path) in [
+            (&mut self.input, &["input_tokens"][..]),
+            (&mut self.cache_read, &["cache_read_input_tokens"]),
+            (&mut self.cache_write, &["cache_creation_input_tokens"]),
+            (&mut self.cache_write_1h, &["cache_creation", "ephemeral_1h_input_tokens"]),
+            (&mut self.output, &["output_tokens"]),
+            (&mut self.reasoning, &["output_tokens_details", "thinking_tokens"]),
         ] {
-            *count = value.as_u64().unwrap_or(*count);
+            *total = count(path).unwrap_or(*total);
         }
     }
+}
+
+fn count(usage: &Value, path: &[&str]) -> Option<u64> {
+    path.iter().fold(usage, |value, name| &value[name]).as_u64()
 }

@@ -3,7 +3,6 @@
 use std::sync::LazyLock;
 
 use memchr::memmem::Finder;
-use serde_json::Value;
 
 use crate::json::Object;
 use crate::{Api, Fault, Format, Frame, Usage, state};
@@ -132,7 +131,7 @@ impl Watcher {
             return Seen::Output;
         }
         let Ok(event) = Object::scan(data) else { return Seen::Output };
-        let inner = event.get("response").or_else(|| event.get("message"));
+        let inner = event.object("response").or_else(|| event.object("message"));
         self.read_reply(inner.as_ref().unwrap_or(&event));
         let name = frame.name().and_then(|name| str::from_utf8(name).ok());
         match event.get("type").or(name).unwrap_or_default() {
@@ -153,10 +152,11 @@ impl Watcher {
 
     fn read_reply(&mut self, reply: &Object<'_>) {
         let before = self.usage;
-        let usage = reply.get::<Value>("usage").filter(Value::is_object);
-        match (self.api.format(), usage) {
-            (Format::OpenAI, Some(usage)) => self.usage = Some(Usage::from_openai(&usage)),
-            (Format::Anthropic, Some(usage)) => self.usage.get_or_insert_default().update_from_anthropic(&usage),
+        match (self.api.format(), reply.object("usage")) {
+            (Format::OpenAI, Some(usage)) => self.usage = Some(Usage::read_openai(|path| usage.count(path))),
+            (Format::Anthropic, Some(usage)) => {
+                self.usage.get_or_insert_default().read_anthropic(|path| usage.count(path))
+            }
             (Format::Ollama, _) => self.usage = ollama_usage(reply).or(self.usage),
             _ => {}
         }
