@@ -29,7 +29,7 @@ const SETTLING: Duration = Duration::from_secs(3);
 pub struct Arguments {
     #[command(flatten)]
     paths: Paths,
-    /// Delete the Gateway's Providers, Routes, Functions and GatewayKeys that the manifests lack
+    /// Delete the Gateway's Providers, Routes, Functions, Projects and GatewayKeys that the manifests lack
     #[arg(long)]
     prune: bool,
     /// How long to wait for Ready
@@ -127,7 +127,7 @@ impl Remote {
             .with_context(failed)?;
         // Applying leaves the fields that another tool set, and the files are to be the whole spec.
         if !Resource::read(new.id.kind, &json!(applied)).has_spec_of(new) {
-            applied.data["spec"] = new.written.clone();
+            applied.data["spec"] = (*new.written).clone();
             api.replace(new.name(), &kube::api::PostParams::default(), &applied).await.with_context(failed)?;
         }
         Ok(if old.is_some() { "configured" } else { "created" })

@@ -6,12 +6,16 @@ import os
 import re
 import sys
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from http.client import HTTPConnection
+from functools import partial
+from http.client import HTTPConnection, HTTPResponse
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
+from threading import Thread
 from typing import Any
 
 from testcluster import Cluster, Namespace, condition, wait_for
@@ -19,20 +23,43 @@ from testcluster.api import Api
 from testcluster.daemon import Daemon
 
 from . import BenchmarkError, positive
+from .client import HOST
 from .machine import cpu_model, penstock_binary
-from .proxies import resource
+from .proxies import resource, secret
 from .report import markdown
 
 GROUP = "/apis/penstock.dev/v1alpha1/namespaces/bench"
-PATIENCE = 1800
+SECRETS = "/api/v1/namespaces/bench/secrets"
+PATIENCE, OTHER_CHANGES = 1800, 10
+COLUMNS = ["Routes, and keys", "Edit, median", "Edit, p99", "Rotated Secret, worst", "Deleted key, worst"]
+COLUMNS += ["API writes an edit", "Operator's peak MiB", "Writes a restart"]
+
+
+class Echo(BaseHTTPRequestHandler):
+    """A provider that shows which credential it was sent. It writes it backwards, so that nothing redacts it."""
+
+    def do_POST(self) -> None:
+        self.rfile.read(int(self.headers["content-length"]))
+        self.send_response_only(200)
+        self.send_header("content-type", "application/json")
+        self.send_header("x-request-id", self.headers["authorization"][::-1])
+        self.end_headers()
+        self.wfile.write(b"{}")
 
 
 class Bench:
     def __init__(self, cluster: Cluster) -> None:
         self.cluster, self.api, self.count = cluster, Api.from_kubeconfig(cluster.layout.kubeconfig), 0
         self.namespace: Namespace = cluster.create_namespace("bench")
+        echo = ThreadingHTTPServer((HOST, 0), Echo)
+        Thread(target=echo.serve_forever, daemon=True).start()
+        address, credential = f"http://{HOST}:{echo.server_port}", {"name": "echo", "key": "KEY"}
         self.namespace.apply(
-            resource("Gateway", "penstock", releasePolicy="Immediate"), resource("Provider", "mock", type="Mock")
+            resource("Gateway", "penstock", deployment={"replicas": 1}),
+            resource("Release", "open", sequence=1, state="Active"),
+            resource("Provider", "mock", type="Mock"),
+            resource("Provider", "echo", type="OpenAI", baseUrl=address, mode="Managed", credentialRef=credential),
+            secret("echo", KEY="first"),
         )
 
     def create(self, path: str, objects: list[dict[str, Any]]) -> None:
@@ -65,21 +92,43 @@ class Bench:
             wait_for(is_ready, path, PATIENCE, interval=1)
         wait_for(is_quiet, "the operator to finish", PATIENCE)
 
-    def edit(self, name: str) -> float:
-        """Milliseconds from sending an edit until a proxy serves it."""
-        route, model = self.api.send("GET", f"{GROUP}/routes/{name}"), f"m{time.time_ns()}"
-        route["spec"]["targets"][0]["model"] = model
+    def delay(self, change: Callable[[], object], model: str, has_effect: Callable[[HTTPResponse], bool]) -> float:
+        """Milliseconds from sending a change until it shows in a proxy's reply. Until then no request may fail."""
         with closing(HTTPConnection(self.address, 4000, timeout=30)) as connection:
 
-            def is_served() -> bool:
-                connection.request("POST", "/v1/chat/completions", json.dumps({"model": name}), self.headers)
+            def shows() -> bool:
+                connection.request("POST", "/v1/chat/completions", json.dumps({"model": model}), self.headers)
                 reply = connection.getresponse()
-                return bool(reply.read()) and reply.headers["x-penstock-model"] == model
+                text, has_changed = reply.read(), has_effect(reply)
+                if not has_changed and reply.status != 200:
+                    raise BenchmarkError(f"a request failed: {text!r}")
+                return has_changed
 
             began = time.perf_counter()
-            self.api.send("PUT", f"{GROUP}/routes/{name}", route)
-            wait_for(is_served, "the edit", interval=0.005)
-            return (time.perf_counter() - began) * 1000
+            change()
+            wait_for(shows, "the change", interval=0.005)
+            taken = time.perf_counter() - began
+        time.sleep(0.1)
+        return taken * 1000
+
+    def use_key(self, name: str) -> None:
+        self.headers = {"authorization": f"Bearer {self.namespace.secret(name)['token']}"}
+
+    def edit(self, name: str) -> float:
+        route, model = self.api.send("GET", f"{GROUP}/routes/{name}"), f"m{time.time_ns()}"
+        route["spec"]["targets"][0]["model"] = model
+        change = partial(self.api.send, "PUT", f"{GROUP}/routes/{name}", route)
+        return self.delay(change, name, lambda reply: reply.headers["x-penstock-model"] == model)
+
+    def rotate(self) -> float:
+        value = f"key-{time.time_ns()}"
+        change = partial(self.api.send, "PATCH", f"{SECRETS}/echo", {"stringData": {"KEY": value}})
+        return self.delay(change, "echo::m", lambda reply: reply.headers["x-request-id"] == f"Bearer {value}"[::-1])
+
+    def revoke(self, name: str) -> float:
+        self.use_key(name)
+        change = partial(self.api.send, "DELETE", f"{GROUP}/gatewaykeys/{name}")
+        return self.delay(change, "r0", lambda reply: reply.status == 401)
 
     def peak_mib(self) -> float:
         pid = Daemon(self.cluster.layout.pod_pids / self.cluster.operator().manifest["metadata"]["uid"]).pid()
@@ -97,19 +146,22 @@ class Bench:
         return self.writes() - before
 
     def measure(self, edits: int) -> list[str]:
-        self.address = str(self.namespace.pods()[0].ip)
-        self.headers = {"authorization": f"Bearer {self.namespace.secret('k0')['token']}"}
-        before, times = self.writes(), []
-        for at in range(edits):
-            times.append(self.edit(f"r{at % self.count}"))
-            time.sleep(0.1)
+        (proxy,) = self.namespace.pods()
+        self.address, before = str(proxy.ip), self.writes()
+        self.use_key("k0")
+        times = sorted(self.edit(f"r{at % self.count}") for at in range(edits))
         self.settle()
-        writes, peak, slowest = (
-            (self.writes() - before) / edits,
-            self.peak_mib(),
-            sorted(times)[(edits - 1) * 99 // 100],
-        )
-        figures = [f"{median(times):,.0f}", f"{slowest:,.0f}", f"{writes:.1f}", f"{peak:.0f}", str(self.restart())]
+        writes = (self.writes() - before) / edits
+        rotations = [self.rotate() for _ in range(OTHER_CHANGES)]
+        doomed = [f"doomed-{self.count}-{at}" for at in range(OTHER_CHANGES)]
+        self.create(f"{GROUP}/gatewaykeys", [resource("GatewayKey", name) for name in doomed])
+        self.settle(*(f"gatewaykeys/{name}" for name in doomed))
+        revocations = [self.revoke(name) for name in doomed]
+        self.settle()
+        if [pod.ip for pod in self.namespace.pods()] != [proxy.ip]:
+            raise BenchmarkError("the proxy was replaced")
+        delays = median(times), times[(edits - 1) * 99 // 100], max(rotations), max(revocations)
+        figures = [*(f"{it:,.0f}" for it in delays), f"{writes:.1f}", f"{self.peak_mib():.0f}", str(self.restart())]
         return [f"{self.count:,}", *figures]
 
 
@@ -131,13 +183,11 @@ def main() -> None:
                 print(*rows[-1], file=sys.stderr)
             without, data = bench.peak_mib(), {"stringData": {"value": "x" * 1024}}
             secrets = [{"metadata": {"name": f"unrelated-{at}"}} | data for at in range(options.secrets)]
-            bench.create("/api/v1/namespaces/bench/secrets", secrets)
+            bench.create(SECRETS, secrets)
             bench.restart()
             beside = bench.peak_mib()
         finally:
             cluster.down()
-    print(
-        markdown(["Routes, and keys", "Median, ms", "p99, ms", "Writes an edit", "Peak MiB", "Writes a restart"], rows)
-    )
+    print(markdown(COLUMNS, rows))
     print(f"\nA restart peaks at {without:.0f} MiB, and at {beside:.0f} beside {options.secrets:,} unrelated Secrets.")
     print(f"CPU: {cpu_model()}.")

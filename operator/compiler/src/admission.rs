@@ -1,6 +1,7 @@
 //! Admits the resources of one kind. A bad one keeps its last good version, and no two hold the same claim.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde_json::Value;
 
@@ -12,7 +13,7 @@ use crate::{Problem, Resource, Verdict, Verdicts};
 /// One resource, built from its present spec.
 pub(crate) struct Draft<'a, T> {
     pub resource: &'a Resource,
-    pub spec: Value,
+    pub spec: Arc<Value>,
     pub compiled: Option<T>,
     pub findings: Findings,
 }

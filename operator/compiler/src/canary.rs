@@ -1,5 +1,6 @@
 //! Tries a new configuration on a share of the traffic, step by step, and promotes it or rolls it back.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::jiff::Timestamp;
@@ -21,7 +22,7 @@ pub(crate) struct Trial {
     pub id: u64,
     pub release: String,
     pub digest: String,
-    pub configuration: Configuration,
+    pub configuration: Arc<Configuration>,
     pub percent: u8,
     step: usize,
     /// When the step began, in milliseconds since 1970, and the canary's counts at that moment.
@@ -46,7 +47,7 @@ pub(crate) enum Progress {
 }
 
 impl Trial {
-    pub fn new(id: u64, release: &str, digest: String, configuration: Configuration, now: Timestamp) -> Self {
+    pub fn new(id: u64, release: &str, digest: String, configuration: Arc<Configuration>, now: Timestamp) -> Self {
         let (release, since) = (release.to_owned(), now.as_millisecond());
         Self { id, release, digest, configuration, percent: 0, step: 0, since, before: Counts::default() }
     }

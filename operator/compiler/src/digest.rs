@@ -15,7 +15,7 @@ const POLICY: &str = "policy";
 
 /// The canonical specs by `Kind/name`, and the Gateway's policy unless it is empty.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Specs(pub(crate) BTreeMap<String, Value>);
+pub struct Specs(pub(crate) BTreeMap<String, Arc<Value>>);
 
 impl Specs {
     /// Of a Gateway and the resources that belong to it, valid or not.
@@ -27,7 +27,7 @@ impl Specs {
     }
 
     pub(crate) fn served(Configuration { policy, providers, routes, functions, projects }: &Configuration) -> Self {
-        fn named<T>(kind: Kind, all: &BTreeMap<String, Served<T>>) -> impl Iterator<Item = (String, &Value)> {
+        fn named<T>(kind: Kind, all: &BTreeMap<String, Served<T>>) -> impl Iterator<Item = (String, &Arc<Value>)> {
             all.iter().map(move |(name, served)| (format!("{kind}/{name}"), &served.spec))
         }
         let specs =
@@ -35,12 +35,19 @@ impl Specs {
         Self::new(&policy.spec, specs.chain(named(Kind::Project, projects)))
     }
 
-    fn new<'a>(policy: &Value, specs: impl Iterator<Item = (String, &'a Value)>) -> Self {
-        let mut specs: BTreeMap<_, _> = specs.map(|(id, spec)| (id, canonical(spec))).collect();
-        // It says where a resource is, like its namespace, and not what it does.
-        specs.values_mut().filter_map(Value::as_object_mut).for_each(|spec| drop(spec.shift_remove("gatewayRef")));
+    fn new<'a>(policy: &Value, specs: impl Iterator<Item = (String, &'a Arc<Value>)>) -> Self {
+        let settled = |spec: &Arc<Value>| {
+            if is_canonical(spec) && spec.get("gatewayRef").is_none() {
+                return spec.clone();
+            }
+            let mut spec = canonical(spec);
+            // It says where a resource is, like its namespace, and not what it does.
+            spec.as_object_mut().map(|spec| spec.shift_remove("gatewayRef"));
+            spec.into()
+        };
+        let mut specs: BTreeMap<_, _> = specs.map(|(id, spec)| (id, settled(spec))).collect();
         let policy = Some(canonical(policy)).filter(|policy| !policy.is_null() && *policy != json!({}));
-        specs.extend(policy.map(|policy| (POLICY.to_owned(), policy)));
+        specs.extend(policy.map(|policy| (POLICY.to_owned(), policy.into())));
         Self(specs)
     }
 
@@ -51,12 +58,13 @@ impl Specs {
 
     /// Null for one that is not there.
     pub fn get(&self, id: &str) -> &Value {
-        self.0.get(id).unwrap_or(&Value::Null)
+        self.0.get(id).map_or(&Value::Null, Arc::as_ref)
     }
 
     /// People commit this, so it must never change for the same specs.
     pub fn digest(&self) -> String {
-        format!("sha256:{}", hex::encode(Sha256::digest(json!(self.0).to_string())))
+        let json = serde_json::to_vec(&self.0).expect("JSON values can be written");
+        format!("sha256:{}", hex::encode(Sha256::digest(json)))
     }
 
     /// The Gateway and the other resources that these specs stand for.
@@ -73,11 +81,11 @@ impl Specs {
     /// What to overwrite in order to get `other`. Null stands for a removal.
     pub(crate) fn changes_to(&self, other: &Self) -> BTreeMap<String, Value> {
         let differing = self.0.keys().chain(other.0.keys()).filter(|id| self.0.get(*id) != other.0.get(*id));
-        differing.map(|id| (id.clone(), other.0.get(id).cloned().unwrap_or_default())).collect()
+        differing.map(|id| (id.clone(), other.get(id).clone())).collect()
     }
 
     pub(crate) fn apply(&mut self, changes: &BTreeMap<String, Value>) {
-        self.0.extend(changes.clone());
+        self.0.extend(changes.iter().map(|(id, spec)| (id.clone(), spec.clone().into())));
         self.0.retain(|_, spec| !spec.is_null());
     }
 }
@@ -95,5 +103,17 @@ pub(crate) fn canonical(value: &Value) -> Value {
             _ => value.clone(),
         },
         _ => value.clone(),
+    }
+}
+
+/// Whether [`canonical`] would only copy it, as it would most of what comes from the API server.
+fn is_canonical(value: &Value) -> bool {
+    match value {
+        Value::Object(fields) => {
+            fields.keys().is_sorted() && fields.values().all(|it| !it.is_null() && is_canonical(it))
+        }
+        Value::Array(items) => items.iter().all(is_canonical),
+        Value::Number(_) => canonical(value) == *value,
+        _ => true,
     }
 }

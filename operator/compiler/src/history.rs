@@ -56,7 +56,7 @@ impl History {
         for (id, spec) in undo.iter().filter(|_| name.is_some()) {
             self.undo.entry(id.clone()).or_insert_with(|| spec.clone());
         }
-        // A state from before there was a history has yet to note what it is serving.
+        // A state without a history has yet to note what it is serving.
         if self.is_empty() && *old != Specs::default() {
             self.entries.push(Entry::new(old, None, now));
         }
@@ -101,7 +101,7 @@ impl History {
         for (id, before) in undo {
             let verb = match served.0.get(id) {
                 None if before.is_null() => continue,
-                Some(now) if now == before => continue,
+                Some(now) if **now == *before => continue,
                 None => "removed",
                 Some(_) if before.is_null() => "added",
                 Some(_) => "changed",

@@ -25,7 +25,7 @@ pub(crate) struct Waiting {
 pub(crate) enum Found {
     /// It is being served already.
     Served,
-    Ready(Box<Configuration>),
+    Ready(Arc<Configuration>),
     /// It is known, and one of its resources cannot be served.
     Refused(Problem),
     /// The resources have this other digest.
@@ -71,7 +71,7 @@ pub(crate) fn find(
         Verdict::Stalled { problems, .. } => Some(refusal(&id.to_string(), problems)),
         _ => None,
     });
-    stalled.map_or(Found::Ready(configuration.into()), Found::Refused)
+    stalled.map_or(Found::Ready(configuration), Found::Refused)
 }
 
 fn refusal(id: &str, problems: &[Problem]) -> Problem {

@@ -1,5 +1,6 @@
 //! Chooses the configuration that the gate lets through, and records it.
 
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +21,7 @@ use crate::{Observed, Problem, Reason, Resource, ResourceId, State, Verdict, Ver
 const CANARY_PERIOD: Duration = Duration::from_secs(1);
 
 pub(crate) struct Released {
-    pub configuration: Configuration,
+    pub configuration: Arc<Configuration>,
     pub memory: GateMemory,
     pub history: History,
     pub recheck_in: Option<Duration>,
@@ -49,7 +50,7 @@ struct Standing {
 
 impl Situation<'_> {
     /// `candidate` is what the resources would serve through an open gate.
-    pub fn release(&self, candidate: Configuration, verdicts: &mut Verdicts) -> Released {
+    pub fn release(&self, candidate: Arc<Configuration>, verdicts: &mut Verdicts) -> Released {
         let Self { gateway, resources, previous, .. } = *self;
         let gate = Gate::new(gateway, resources, previous, verdicts);
         let mut standing = Standing::default();
@@ -66,7 +67,7 @@ impl Situation<'_> {
         };
         why.inspect(|why| hold(gateway, &candidate, &configuration, why, standing.trial.is_some(), verdicts));
 
-        let (served, mut history) = (Specs::served(&configuration), previous.history.clone());
+        let (served, mut history) = (LazyCell::new(|| Specs::served(&configuration)), previous.history.clone());
         if configuration != previous.configuration {
             history.record(&Specs::served(&previous.configuration), &served, gate.release(), self.now);
         }
@@ -89,18 +90,18 @@ impl Situation<'_> {
         gate.explain_superseded(resources, &history, verdicts);
         let memory =
             GateMemory { immediate: gate.immediate, release, superseded: gate.superseded, waiting, trial, judgement };
-        Released { configuration, memory, history, recheck_in }
+        Released { configuration: configuration.clone(), memory, history, recheck_in }
     }
 
     /// The configuration that the Release pins, if it can be served.
-    fn pinned(&self, gate: &Gate<'_>, standing: &mut Standing) -> Option<Configuration> {
+    fn pinned(&self, gate: &Gate<'_>, standing: &mut Standing) -> Option<Arc<Configuration>> {
         let ((name, spec), digest) = gate.release().zip(gate.pin())?;
         // A rollback holds, even while the configuration cannot be found or built.
         standing.judgement =
             self.previous.gate.judgement.clone().filter(|it| it.release == name && it.digest == digest && !it.promoted);
         match pin::find(digest, self.gateway, self.resources, self.scope, self.previous) {
             Found::Served => return Some(self.previous.configuration.clone()),
-            Found::Ready(configuration) => return Some(*configuration),
+            Found::Ready(configuration) => return Some(configuration),
             _ if standing.judgement.is_some() => standing.unmet = standing.judgement.as_ref().map(rolled_back),
             Found::Refused(problem) => {
                 standing.unmet = Some(Verdict::Stalled { problems: vec![problem], last_good: false })
@@ -116,7 +117,12 @@ impl Situation<'_> {
     }
 
     /// The wanted configuration, once it has passed the Release's canary, if there is one.
-    fn tried(&self, wanted: Configuration, gate: &Gate<'_>, standing: &mut Standing) -> Option<Configuration> {
+    fn tried(
+        &self,
+        wanted: Arc<Configuration>,
+        gate: &Gate<'_>,
+        standing: &mut Standing,
+    ) -> Option<Arc<Configuration>> {
         let (memory, digest) = (&self.previous.gate, || Specs::served(&wanted).digest());
         let Some((name, spec, canary)) =
             gate.release().and_then(|(name, spec)| Some((name, spec, spec.canary.as_ref()?)))

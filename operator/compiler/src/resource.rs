@@ -1,4 +1,5 @@
 use std::fmt;
+use std::sync::Arc;
 
 use penstock_crds::{
     DEFAULT_GATEWAY, FunctionSpec, GatewayKeySpec, GatewaySpec, Kind, NAME_PATTERN, ProjectSpec, ProviderSpec,
@@ -58,7 +59,7 @@ pub struct Resource {
     /// That Gateway's namespace.
     pub home: Option<String>,
     /// The spec as JSON. Its last good version is kept in the state.
-    pub written: Value,
+    pub written: Arc<Value>,
     /// Its `labels` and `annotations`, where it has any. They play no part in compiling.
     pub marks: Map<String, Value>,
     pub spec: Result<Spec, Vec<Problem>>,
@@ -106,7 +107,7 @@ impl Resource {
             generation: metadata["generation"].as_i64().unwrap_or(0),
             created: text("creationTimestamp"),
             spec: if problems.is_empty() { Spec::parse(kind, &written).map_err(unreadable) } else { Err(problems) },
-            written,
+            written: written.into(),
         }
     }
 

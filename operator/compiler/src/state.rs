@@ -1,4 +1,5 @@
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use penstock_snapshot::{Canary, Function, Key, Policy, Project, Provider, Route, Routing, Services, Snapshot};
 use serde::{Deserialize, Serialize};
@@ -16,7 +17,7 @@ use crate::pin::Waiting;
 #[serde(deny_unknown_fields)]
 pub struct State {
     pub(crate) revision: u64,
-    pub(crate) configuration: Configuration,
+    pub(crate) configuration: Arc<Configuration>,
     pub(crate) keys: BTreeMap<String, Served<Key>>,
     /// The ids of the credentials that exist.
     pub(crate) credentials: BTreeSet<String>,
@@ -45,7 +46,7 @@ pub(crate) struct Configuration {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Served<T> {
-    pub spec: Value,
+    pub spec: Arc<Value>,
     pub compiled: T,
     /// The first revision that had it. A proxy at this revision or later serves it.
     pub since: u64,
@@ -69,7 +70,7 @@ pub(crate) struct GateMemory {
 
 impl Default for Configuration {
     fn default() -> Self {
-        let policy = Served { spec: json!({}), compiled: Policy::default(), since: 0 };
+        let policy = Served { spec: json!({}).into(), compiled: Policy::default(), since: 0 };
         let (providers, routes, functions, projects) = Default::default();
         Self { policy, providers, routes, functions, projects }
     }
@@ -77,7 +78,7 @@ impl Default for Configuration {
 
 impl<T: PartialEq> Served<T> {
     /// This version, which dates from `revision` unless proxies already have the same.
-    pub fn replacing(previous: Option<&Self>, spec: Value, compiled: T, revision: u64) -> Self {
+    pub fn replacing(previous: Option<&Self>, spec: Arc<Value>, compiled: T, revision: u64) -> Self {
         let since =
             previous.filter(|previous| previous.compiled == compiled).map_or(revision, |previous| previous.since);
         Self { spec, compiled, since }

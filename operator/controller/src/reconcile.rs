@@ -1,6 +1,6 @@
 //! Brings the Gateways of one namespace up to date: look up, compile, publish, apply, and hand over for reporting.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -110,8 +110,9 @@ impl Namespace<'_> {
         let limits = self.reports.get(gateway.name()).cloned().unwrap_or_default();
         let observed = &Observed { limits, ..self.observe(gateway, &previous).await };
         let mut compiled = self.compile(gateway, members, &previous, observed, now).await?;
-        if compiled.state.differs_in_configuration(&previous) {
-            let (gateway, members) = self.with_current_gate(gateway, members).await?;
+        if compiled.state.differs_in_configuration(&previous)
+            && let Some((gateway, members)) = self.with_newer_gate(gateway, members).await?
+        {
             compiled = self.compile(&gateway, &members, &previous, observed, now).await?;
         }
         if let Some(verdict) = compiled.verdicts.get_mut(&gateway.id).filter(|_| compiled.state.has_unshared_limits()) {
@@ -244,12 +245,12 @@ impl Namespace<'_> {
     }
 
     /// Watches of different kinds can overtake each other. Without a fresh read of the gate, an edit that was made
-    /// just after a freeze could be seen first and slip through.
-    async fn with_current_gate(
+    /// just after a freeze could be seen first and slip through. `None` if the gate is as it was seen.
+    async fn with_newer_gate(
         &self,
         gateway: &Arc<Resource>,
         members: &[Arc<Resource>],
-    ) -> Result<(Arc<Resource>, Vec<Arc<Resource>>), Error> {
+    ) -> Result<Option<(Arc<Resource>, Vec<Arc<Resource>>)>, Error> {
         let list = async |kind: Kind| {
             let api =
                 Api::<DynamicObject>::namespaced_with(self.operator.client.clone(), self.name, &kind.api_resource());
@@ -264,11 +265,11 @@ impl Namespace<'_> {
         };
         let (mut gateways, releases) = tokio::try_join!(list(Kind::Gateway), list(Kind::Release))?;
         let gone = || Error::Unavailable { what: gateway.id.to_string(), message: "it has been deleted".into() };
-        let others = members.iter().filter(|member| member.id.kind != Kind::Release).cloned();
-        Ok((
-            gateways.pop().filter(|current| current.uid == gateway.uid).ok_or_else(gone)?,
-            others.chain(releases).collect(),
-        ))
+        let current = gateways.pop().filter(|current| current.uid == gateway.uid).ok_or_else(gone)?;
+        let (seen, others): (Vec<_>, Vec<_>) = members.iter().partition(|member| member.id.kind == Kind::Release);
+        let addresses = |all: Vec<&Arc<Resource>>| all.into_iter().map(Arc::as_ptr).collect::<BTreeSet<_>>();
+        let is_same = Arc::ptr_eq(&current, gateway) && addresses(seen) == addresses(releases.iter().collect());
+        Ok((!is_same).then(|| (current, others.into_iter().cloned().chain(releases).collect())))
     }
 }
 

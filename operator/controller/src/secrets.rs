@@ -28,12 +28,15 @@ pub(crate) struct SecretCache<'a> {
     known: HashMap<String, Option<Secret>>,
     /// How often each had changed before it was fetched.
     changes: HashMap<String, u64>,
+    /// For which key and tokens a known Secret was last found to be right. Comparing thousands would hold up each pass.
+    checked: HashMap<String, (Arc<Resource>, Tokens)>,
     missed: Mutex<BTreeSet<String>>,
 }
 
 impl<'a> SecretCache<'a> {
     pub fn new(operator: &'a Operator, namespace: &'a str) -> Self {
-        Self { operator, namespace, known: HashMap::new(), changes: HashMap::new(), missed: Mutex::default() }
+        let (known, changes, checked, missed) = Default::default();
+        Self { operator, namespace, known, changes, checked, missed }
     }
 
     /// Where a Secret is, and its name there.
@@ -44,7 +47,7 @@ impl<'a> SecretCache<'a> {
 
     /// Forgets whatever the watch does not confirm.
     pub fn begin_pass(&mut self) {
-        let Self { operator, namespace, known, changes, .. } = self;
+        let Self { operator, namespace, known, changes, checked, .. } = self;
         known.retain(|name, secret| {
             let (namespace, own) = name.split_once('/').unwrap_or((namespace, name));
             match operator.index.seen("Secret", namespace, own) {
@@ -54,6 +57,7 @@ impl<'a> SecretCache<'a> {
             }
         });
         changes.retain(|name, _| known.contains_key(name));
+        checked.retain(|name, _| known.contains_key(name));
     }
 
     fn missed(&self) -> MutexGuard<'_, BTreeSet<String>> {
@@ -69,6 +73,7 @@ impl<'a> SecretCache<'a> {
 
     fn keep(&mut self, name: String, mut secret: Option<Secret>) {
         secret.iter_mut().for_each(|secret| secret.metadata.managed_fields = None);
+        self.checked.remove(&name);
         self.known.insert(name, secret);
     }
 
@@ -98,9 +103,15 @@ impl<'a> SecretCache<'a> {
         let (mut writes, mut failures) = (Vec::new(), Vec::new());
         for issue in issues {
             let (Some(key), live) = (keys.get(&issue.key), self.get(&issue.secret)) else { continue };
+            let tokens = issue.tokens(|| Err(())).ok().filter(|_| live.is_some());
+            let checked = self.checked.get(&issue.secret);
+            if checked.is_some_and(|(its, held)| Arc::ptr_eq(its, key) && Some(held) == tokens.as_ref()) {
+                continue;
+            }
             let (api, name) = self.locate(&issue.secret);
-            let is_current = |tokens| contains(&json!(live), &issued_secret(key, name, &tokens));
-            if writes.len() < ISSUED_IN_A_PASS && !issue.tokens(|| Err(())).is_ok_and(is_current) {
+            if let Some(tokens) = tokens.filter(|tokens| contains(&json!(live), &issued_secret(key, name, tokens))) {
+                self.checked.insert(issue.secret.clone(), (Arc::clone(key), tokens));
+            } else if writes.len() < ISSUED_IN_A_PASS {
                 let version = live.and_then(Secret::resource_version);
                 writes.push(write(api, name.to_owned(), Arc::clone(key), issue.clone(), version));
             }

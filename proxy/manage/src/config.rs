@@ -1,6 +1,7 @@
 //! The configuration as one file: what is served goes out, and an edited copy comes back.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use penstock_compiler::manifest::{self, Content};
 use penstock_compiler::{Resource, ResourceId, Specs};
@@ -41,8 +42,8 @@ pub fn deploy(inventory: &Inventory, actor: &Actor, file: &[u8], prune: bool) ->
         let (old, new) = match (new.id.kind, present.get(&new.id).copied()) {
             (Kind::Gateway, _) => (Some(&inventory.gateway), with_policy_of(inventory, new)?),
             // Labels and annotations are not taken, since they say who owns a resource.
-            (kind, None) => (None, inventory.resource(kind, json!({"name": new.name()}), new.written.clone())),
-            (_, Some(old)) => (Some(old), old.with_spec(new.written.clone())),
+            (kind, None) => (None, inventory.resource(kind, json!({"name": new.name()}), Value::clone(&new.written))),
+            (_, Some(old)) => (Some(old), old.with_spec(Value::clone(&new.written))),
         };
         match old {
             Some(old) if comparable(&old.resource).has_spec_of(&comparable(&new)) => continue,
@@ -81,7 +82,7 @@ pub fn deploy(inventory: &Inventory, actor: &Actor, file: &[u8], prune: bool) ->
 /// A `gatewayRef` that names the default is the same as none.
 fn comparable(resource: &Resource) -> Resource {
     let mut resource = resource.clone();
-    resource.written.as_object_mut().map(|spec| spec.shift_remove("gatewayRef"));
+    Arc::make_mut(&mut resource.written).as_object_mut().map(|spec| spec.shift_remove("gatewayRef"));
     resource
 }
 

@@ -250,7 +250,7 @@ pub fn rotate(inventory: &Inventory, actor: &Actor, id: &str, rotation: &Rotatio
         let origin = item.origin_for(actor).unwrap_or("a Secret".into());
         return Err(Error::NotOurs { resource: format!("the token of {}", item.resource.id), origin });
     };
-    let (mut spec, until) = (item.resource.written.clone(), now + SignedDuration::from_secs_f64(hours * 3600.0));
+    let (mut spec, until) = (Value::clone(&item.resource.written), now + SignedDuration::from_secs_f64(hours * 3600.0));
     // No earlier token outlives this overlap, so that a rotation without one ends them all.
     let earlier = spec["retiredTokens"].as_array().into_iter().flatten();
     let earlier =

@@ -121,7 +121,7 @@ pub fn update(inventory: &Inventory, actor: &Actor, id: &str, fields: &ProjectFi
     if fields.slug.as_ref().is_some_and(|slug| actor.qualify(slug) != id && slug != id) {
         return Err(Error::invalid("slug", "cannot change; make another project"));
     }
-    let spec = edited(item.resource.written.clone(), actor, fields)?;
+    let spec = edited(Value::clone(&item.resource.written), actor, fields)?;
     within_defaults(inventory, actor, fields, "project.update", item.with_spec(spec))
 }
 

@@ -100,7 +100,7 @@ pub fn update(inventory: &Inventory, actor: &Actor, name: &str, fields: &Provide
         return Err(Error::invalid("name", "cannot change; make another provider"));
     }
     let mut plan = Plan { action: "provider.update", target: name.into(), ..Plan::default() };
-    let spec = edited(item.resource.written.clone(), fields, inventory, &mut plan)?;
+    let spec = edited(Value::clone(&item.resource.written), fields, inventory, &mut plan)?;
     plan.writes.push(item.with_spec(spec));
     Ok(plan)
 }
@@ -113,7 +113,7 @@ pub fn delete(inventory: &Inventory, actor: &Actor, name: &str) -> Result<Plan> 
 
 pub fn set_default(inventory: &Inventory, actor: &Actor, name: Option<&str>) -> Result<Plan> {
     actor.need(Power::Configure)?;
-    let (name, mut spec) = (name.filter(|name| !name.is_empty()), inventory.gateway.resource.written.clone());
+    let (name, mut spec) = (name.filter(|name| !name.is_empty()), Value::clone(&inventory.gateway.resource.written));
     name.map(|name| inventory.find(Kind::Provider, name).ok_or(Error::Missing("provider"))).transpose()?;
     inventory
         .gateway

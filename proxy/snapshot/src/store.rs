@@ -1,6 +1,6 @@
 //! How a snapshot is laid out in ConfigMaps: compressed, split, and named after its content, behind one small head.
 
-use std::io::{BufReader, Read, Write};
+use std::io::{Read, Write};
 
 use flate2::Compression;
 use flate2::read::GzDecoder;
@@ -101,7 +101,9 @@ pub fn unpack<T: DeserializeOwned>(chunks: &[Chunk]) -> Result<T, Error> {
         }
         packed.extend_from_slice(&chunk.bytes);
     }
-    Ok(serde_json::from_reader(BufReader::new(GzDecoder::new(&packed[..]).take(MAX_UNPACKED as u64)))?)
+    let mut json = Vec::new();
+    GzDecoder::new(&packed[..]).take(MAX_UNPACKED as u64).read_to_end(&mut json).map_err(serde_json::Error::io)?;
+    Ok(serde_json::from_slice(&json)?)
 }
 
 fn address(bytes: &[u8]) -> String {

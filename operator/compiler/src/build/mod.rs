@@ -69,7 +69,7 @@ pub(crate) fn configuration(
     scope: &Scope<'_>,
     served: &Configuration,
     verdicts: &mut Verdicts,
-) -> Configuration {
+) -> Arc<Configuration> {
     let drafts = scope.of_kind(Kind::Provider).map(|resource| {
         Draft::new(resource, |spec, findings| match spec {
             Spec::Provider(spec) => provider::build(resource.name(), spec, scope, served, findings),
@@ -108,7 +108,7 @@ pub(crate) fn configuration(
         _ => None,
     });
     // The rest of a Gateway is infrastructure, which no Release holds.
-    draft.spec = draft.spec.get("policy").cloned().unwrap_or(serde_json::json!({}));
+    draft.spec = draft.spec.get("policy").cloned().unwrap_or(serde_json::json!({})).into();
     let mut last_good = served.policy.clone();
     // The default policy must not stand in for one that is meant to protect.
     let protects = ["pii", "firewall", "limits"].iter().any(|field| !draft.spec[field].is_null());
@@ -116,5 +116,6 @@ pub(crate) fn configuration(
     let (policy, verdict) = draft.settle(Some(&last_good), scope.revision);
     verdicts.insert(gateway.id.clone(), verdict);
 
-    Configuration { policy: policy.unwrap_or_else(|| served.policy.clone()), providers, routes, functions, projects }
+    let policy = policy.unwrap_or_else(|| served.policy.clone());
+    Arc::new(Configuration { policy, providers, routes, functions, projects })
 }

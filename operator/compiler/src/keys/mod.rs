@@ -98,7 +98,10 @@ impl Context<'_> {
             }
             // A bad edit must not keep a token alive whose Secret has changed, or hide a suspension or an expiry.
             let refreshed = previous.keys.get(resource.name()).and_then(|served| {
-                let spec = GatewayKeySpec::deserialize(&served.spec).ok()?;
+                if served.spec == draft.spec && draft.compiled.as_ref() == Some(&served.compiled) {
+                    return Some(served.clone());
+                }
+                let spec = GatewayKeySpec::deserialize(&*served.spec).ok()?;
                 let (hash, other_tokens) = issuer.recall(resource, &spec, draft.compiled.is_some())?;
                 let suspended = served.compiled.suspended || resource.written["suspended"] == true;
                 let expires = resource.written["expiresAt"].as_str().and_then(|text| text.parse::<Timestamp>().ok());

@@ -25,6 +25,13 @@ pub struct Tokens {
     pub record: Option<String>,
 }
 
+impl PartialEq for Tokens {
+    fn eq(&self, other: &Self) -> bool {
+        let [next, others] = [self, other].map(|it| it.next.as_ref().map(ExposeSecret::expose_secret));
+        self.token.expose_secret() == other.token.expose_secret() && next == others && self.record == other.record
+    }
+}
+
 /// Times are in milliseconds since 1970.
 #[derive(Deserialize, Serialize)]
 struct Record {

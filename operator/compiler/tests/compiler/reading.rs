@@ -39,7 +39,7 @@ fn a_file_as_people_save_it_reads_like_a_clean_one() {
     ] {
         let specs = |bytes: &[u8]| -> Vec<_> {
             let valid = |content| match content {
-                Content::Resource(resource) if resource.spec.is_ok() => Some(resource.written),
+                Content::Resource(resource) if resource.spec.is_ok() => Some((*resource.written).clone()),
                 _ => None,
             };
             read(bytes).into_iter().map(|document| valid(document.content)).collect()
