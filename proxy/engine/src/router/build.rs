@@ -38,6 +38,7 @@ impl Router {
             functions: functions.collect(),
             exact: HashMap::new(),
             wildcards: Vec::new(),
+            own_wildcards: HashMap::new(),
             accounts: Arc::new(Pool::empty(&routing.policy)),
             default_provider: routing.policy.default_provider.clone(),
             allowed_hosts: routing.policy.allowed_hosts.iter().map(allowed).map(Arc::new).collect(),
@@ -55,14 +56,18 @@ impl Router {
         }
         for (name, route) in &routing.routes {
             for pattern in &route.models {
-                match pattern.exact() {
-                    Some(model) => self.exact.entry(model.to_owned()).or_default().push(name.clone()),
-                    None => self.wildcards.push((pattern.clone(), name.clone())),
+                let claim = || (pattern.clone(), name.clone());
+                match (pattern.exact(), &route.project) {
+                    (Some(model), _) => self.exact.entry(model.to_owned()).or_default().push(name.clone()),
+                    (None, Some(project)) => self.own_wildcards.entry(project.clone()).or_default().push(claim()),
+                    (None, None) => self.wildcards.push(claim()),
                 }
             }
         }
         self.prefixes.sort_by_key(|(prefix, _)| Reverse(prefix.len()));
-        self.wildcards.sort_by_key(|(pattern, _)| Reverse(pattern.specificity()));
+        for wildcards in self.own_wildcards.values_mut().chain([&mut self.wildcards]) {
+            wildcards.sort_by_key(|(pattern, _)| Reverse(pattern.specificity()));
+        }
 
         let named = self.routes.values().chain(self.functions.values()).flat_map(|named| named.pool.targets());
         let all = self.providers.values().filter_map(|direct| direct.target.as_ref()).chain(named);

@@ -31,8 +31,10 @@ pub struct Router {
     functions: HashMap<String, Named>,
     /// The Routes that claim each exact model.
     exact: HashMap<String, Vec<String>>,
-    /// The Routes that claim each wildcard, the most specific first.
+    /// The shared Routes that claim each wildcard, the most specific first.
     wildcards: Vec<(ModelPattern, String)>,
+    /// The same for each project's own.
+    own_wildcards: HashMap<String, Vec<(ModelPattern, String)>>,
     /// Every account that may hold a stored response.
     accounts: Arc<Pool>,
     default_provider: Option<String>,

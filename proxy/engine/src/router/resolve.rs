@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use penstock_snapshot::Key;
+use penstock_snapshot::{Key, ModelPattern};
 
 use super::tenant::binding;
 use super::{Direct, Named, Router, Tenant, endpoint_of};
@@ -154,7 +154,7 @@ impl Router {
     }
 
     /// A Function, the key's Route, a Route for the model, or the Provider that lists it.
-    fn by_model(&self, query: &Query<'_>) -> Result<Option<Resolution<'_>>, Error> {
+    fn by_model<'a>(&'a self, query: &Query<'_>) -> Result<Option<Resolution<'a>>, Error> {
         if let Some(function) = query.model.and_then(|model| self.function(model, query)) {
             return Ok(Some(function));
         }
@@ -171,10 +171,14 @@ impl Router {
             }
         }
         let Some(model) = query.model else { return Ok(None) };
-        let wildcards = self.wildcards.iter().filter(|(pattern, _)| pattern.matches(model)).map(|(_, route)| route);
-        let mut claimants = self.exact.get(model).into_iter().flatten().chain(wildcards);
-        let own = claimants.clone().take(if query.tenant.project.is_some() { usize::MAX } else { 0 });
-        let mut own = own.filter(|name| self.routes.get(*name).is_some_and(|route| route.project.is_some()));
+        let exact = self.exact.get(model).into_iter().flatten();
+        let matching = |(pattern, route): &'a (ModelPattern, String)| pattern.matches(model).then_some(route);
+        let own_wildcards = query.tenant.project.and_then(|project| self.own_wildcards.get(project));
+        let is_own = |name: &&String| {
+            query.tenant.project.is_some() && self.routes.get(*name).is_some_and(|route| route.project.is_some())
+        };
+        let mut own = exact.clone().filter(is_own).chain(own_wildcards.into_iter().flatten().filter_map(matching));
+        let mut claimants = exact.chain(self.wildcards.iter().filter_map(matching));
         let route = |name: &String| self.route(name, Rule::Route, query);
         let listed = || {
             let listers = self.listed.get(model)?.iter().filter_map(|name| self.providers.get(name));
