@@ -13,5 +13,5 @@ COPY --from=build /penstock /usr/local/bin/penstock
 COPY LICENSE /usr/share/doc/penstock/LICENSE
 # A number, because the kubelet cannot check runAsNonRoot against a name.
 USER 65532:65532
-EXPOSE 4000 4002
+EXPOSE 4000 4001 4002
 ENTRYPOINT ["penstock"]

@@ -98,7 +98,7 @@ pub fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
 }
 
 pub fn serve_in_background(listener: TcpListener, routes: axum::Router) {
-    tokio::spawn(axum::serve(listener, routes).into_future());
+    tokio::spawn(penstock_server::serve_routes(listener, routes));
 }
 
 /// Resolves on SIGTERM or Ctrl-C. A second one ends the process at once.

@@ -13,7 +13,6 @@ mod ui;
 mod values;
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::Instant;
 
@@ -25,7 +24,7 @@ use http::header::*;
 use http::{HeaderValue, Method, StatusCode};
 use penstock_accounts::Accounts;
 use penstock_manage::Workspace;
-use penstock_server::Proxy;
+use penstock_server::{Proxy, serve_routes};
 use tokio::net::TcpListener;
 use tower_service::Service;
 
@@ -74,8 +73,11 @@ pub fn serve(proxy: Arc<Proxy>, workspace: Arc<dyn Workspace>, listener: TcpList
     let all = Router::new().fallback(move |request: Request| Router::clone(&routes).call(request));
     let (listener, runtime) =
         (listener.into_std()?, tokio::runtime::Builder::new_current_thread().enable_all().build()?);
-    let service = all.into_make_service_with_connect_info::<SocketAddr>();
-    let work = async move { axum::serve(TcpListener::from_std(listener)?, service).await };
+    let listener = {
+        let _inside = runtime.enter();
+        TcpListener::from_std(listener)?
+    };
+    let work = serve_routes(listener, all);
     std::thread::Builder::new().name("console".into()).spawn(move || runtime.block_on(work)).map(drop)
 }
 

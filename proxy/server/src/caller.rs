@@ -6,9 +6,9 @@ use std::sync::Arc;
 use http::header::{HOST, ORIGIN};
 use http::request::Parts;
 use http::{HeaderValue, Uri};
-use jiff::Timestamp;
 use memchr::memmem;
 use penstock_engine::Error;
+use penstock_ledger::now;
 use penstock_snapshot::{Header, Key, Permission, TOKEN_PREFIX, TokenHash};
 use percent_encoding::percent_decode_str;
 
@@ -58,10 +58,6 @@ pub(crate) fn authenticate<'a>(
     }
     strip(head, &found.iter().map(|(_, _, value)| token(value)).collect::<Vec<_>>());
     Ok(key)
-}
-
-pub(crate) fn now() -> i64 {
-    Timestamp::now().as_millisecond()
 }
 
 pub(crate) fn check(key: &Key, needed: Permission) -> Result<(), Error> {

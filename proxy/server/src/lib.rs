@@ -25,6 +25,7 @@ mod operation;
 mod proxy;
 mod serve;
 mod served;
+mod side;
 mod tenancy;
 mod visitor;
 
@@ -34,5 +35,6 @@ pub use listener::{Drain, Means, listen};
 pub use penstock_meter::Standing;
 pub use proxy::{Home, Proxy};
 pub use served::Served;
+pub use side::serve_routes;
 pub use tenancy::accounts::Account;
 pub use visitor::Visitor;

@@ -21,7 +21,7 @@ use crate::caller::OnLoopback;
 use crate::{Proxy, serve};
 
 /// For a request's headers, and so also for an idle connection. It is above the 90 s that clients keep one for.
-const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
+pub(crate) const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// For the same on a connection that will only be refused.
 const SHED_TIMEOUT: Duration = Duration::from_secs(5);

@@ -46,7 +46,7 @@ impl Proxy {
     /// Whoever has the token with this hash; `None` if no key has it.
     pub fn holder_of(&self, token: &TokenHash, headers: &HeaderMap) -> Option<Result<Visitor, Error>> {
         let gateway = self.gateway()?;
-        let holder = gateway.directory.holder(token, caller::now)?;
+        let holder = gateway.directory.holder(token, penstock_ledger::now)?;
         let checked = caller::check(&holder.key, Permission::ReadAnalytics);
         Some(checked.and_then(|()| Visitor::new(&gateway, Some(holder), headers)))
     }
