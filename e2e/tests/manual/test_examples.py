@@ -1,5 +1,6 @@
 """Every example in the manual is validated or run."""
 
+import json
 import os
 import re
 import shlex
@@ -66,6 +67,11 @@ def test_every_error_code_is_in_the_manual():
     assert {
         code for code in codes - only_in_the_library if f"`{code}`" not in (ROOT / "docs/api.md").read_text()
     } == set()
+
+
+def test_cargo_run_knows_which_binary_the_readme_means():
+    listed = subprocess.check_output(["cargo", "metadata", "--no-deps", "--format-version=1"], cwd=ROOT)
+    assert [it["default_run"] for it in json.loads(listed)["packages"] if it["default_run"]] == ["penstock"]
 
 
 def test_the_readmes_curl_line_is_answered_by_the_quickstart(run):
