@@ -69,20 +69,21 @@ def test_a_proxied_call_is_merged_tags_over_headers_over_attributes(gateway, con
 
 
 def test_json_is_taken_once_and_a_bad_span_spoils_no_other(console):
-    def span(number, user):
+    def span(number, user, model="m"):
         start = time.time_ns() - 60 * 10**9
         attributes = [
-            {"key": "gen_ai.request.model", "value": {"stringValue": "m"}},
+            {"key": "gen_ai.request.model", "value": {"stringValue": model}},
             {"key": "gen_ai.usage.input_tokens", "value": {"intValue": "5"}},
             {"key": "gen_ai.user.id", "value": {"stringValue": user}},
         ]
         times = {"startTimeUnixNano": str(start), "endTimeUnixNano": str(start + 10**9)}
         return {"traceId": "ab" * 16, "spanId": f"{number:016x}", "name": "chat", "attributes": attributes} | times
 
-    batch = {"resourceSpans": [{"scopeSpans": [{"spans": [span(1, "u"), span(2, "u" * 257)]}]}]}
+    spans = [span(1, "u"), span(2, "u" * 257), span(3, "u", "語" * 256)]
+    batch = {"resourceSpans": [{"scopeSpans": [{"spans": spans}]}]}
     for _ in range(2):
         assert console.post("/v1/traces", batch).json["partialSuccess"] == {
-            "rejectedSpans": 1,
+            "rejectedSpans": 2,
             "errorMessage": "gen_ai.user.id: is longer than 256 characters",
         }
     assert records(console, "user_id", "input_tokens", "latency_ms") == [("u", 5, 1000)]

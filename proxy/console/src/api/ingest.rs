@@ -193,12 +193,7 @@ impl Exchange {
             ("method", &record.detail.method),
         ];
         texts.into_iter().try_for_each(|(name, text)| short(name, text))?;
-        // These are in the key of the rollups, which Postgres limits in bytes.
-        let keyed =
-            [("model", &record.model), ("provider", &record.provider), ("tags.environment", &record.environment)];
-        if let Some((name, _)) = keyed.into_iter().find(|(_, text)| text.len() > MAX_ID) {
-            return Err(Failure::invalid(name, "is longer than 256 bytes"));
-        }
+        check_keyed(&record)?;
         record.status = within("status_code", self.status_code, 100..=599)?.unwrap_or(200) as u16;
         record.failed = record.status >= 400;
         record.detail.outcome = if record.failed { "upstream_error" } else { "ok" }.into();
@@ -254,4 +249,11 @@ fn usage(path: &str, response: &str) -> Usage {
         }
     }
     watcher.usage().unwrap_or_default()
+}
+
+/// These are in the key of the rollups, which Postgres limits in bytes.
+pub(super) fn check_keyed(record: &Record) -> Result<(), Failure> {
+    let keyed = [("model", &record.model), ("provider", &record.provider), ("tags.environment", &record.environment)];
+    let too_long = keyed.into_iter().find(|(_, text)| text.len() > MAX_ID);
+    too_long.map_or(Ok(()), |(name, _)| Err(Failure::invalid(name, "is longer than 256 bytes")))
 }

@@ -18,7 +18,7 @@ use penstock_server::charge;
 use prost::Message;
 use serde_json::json;
 
-use super::ingest::{IN_FLIGHT, amend, bodies, check_time, record, redacted};
+use super::ingest::{IN_FLIGHT, amend, bodies, check_keyed, check_time, record, redacted};
 use crate::access::Reporter;
 use crate::failure::Failure;
 use crate::input::{self, MAX_BODY, short};
@@ -141,6 +141,7 @@ fn told(reporter: &Reporter, span: &Span) -> Result<Record, Failure> {
     record.session = name(&["gen_ai.session.id", "gen_ai.conversation.id", "session.id"])?;
     record.provider = name(&["gen_ai.provider.name", "gen_ai.system"])?;
     record.model = name(&["gen_ai.request.model", "gen_ai.response.model"])?;
+    check_keyed(&record)?;
     record.latency = (span.end_time_unix_nano.saturating_sub(span.start_time_unix_nano) / 1000).min(86_400_000_000);
     record.failed = span.status.as_ref().is_some_and(|it| it.code == i32::from(StatusCode::Error));
     (record.status, record.detail.outcome) =
