@@ -65,6 +65,14 @@ impl<'a> Applier<'a> {
         Ok(())
     }
 
+    /// Whether the watches show every child as it was left.
+    pub fn is_undisturbed(&self) -> bool {
+        let seen = |what: &str| {
+            what.split_once(' ').and_then(|(kind, name)| self.operator.index.seen(kind, self.namespace, name))
+        };
+        self.settled.iter().all(|(what, (_, left))| seen(what).as_ref() == Some(left))
+    }
+
     /// Deletes a Gateway's ConfigMaps, apart from these.
     pub async fn delete_config_maps(&mut self, gateway: &str, needed: &[String]) -> Result<(), Error> {
         let api = Api::<ConfigMap>::namespaced(self.operator.client.clone(), self.namespace);

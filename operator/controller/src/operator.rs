@@ -31,8 +31,9 @@ pub struct Operator {
 
 /// Wakes the two tasks of a namespace.
 #[derive(Default)]
-struct Bells {
-    input: Notify,
+pub(crate) struct Bells {
+    pub input: Notify,
+    pub child: Notify,
     progress: Notify,
 }
 
@@ -108,7 +109,7 @@ impl Operator {
             self.synced.store(unsynced == 0, Ordering::Relaxed);
             tokio::select! {
                 news = news.recv() => match news {
-                    Some(News::Input(namespace) | News::Progress(namespace)) => drop(backlog.insert(namespace)),
+                    Some(News::Input(namespace) | News::Child(namespace) | News::Progress(namespace)) => drop(backlog.insert(namespace)),
                     Some(News::Synced) => unsynced -= 1,
                     None => return,
                 },
@@ -126,6 +127,7 @@ impl Operator {
         while let Some(news) = news.recv().await {
             match news {
                 News::Input(namespace) => wake(namespace, |bells| &bells.input),
+                News::Child(namespace) => wake(namespace, |bells| &bells.child),
                 News::Progress(namespace) => wake(namespace, |bells| &bells.progress),
                 News::Synced => {}
             }
@@ -154,7 +156,7 @@ impl Operator {
         let (outcomes, latest) = watch::channel(Arc::default());
         let shared = || (self.clone(), namespace.to_owned(), bells.clone());
         let (operator, name, bell) = shared();
-        tasks.spawn(async move { reconcile::run(&operator, &name, &bell.input, outcomes).await });
+        tasks.spawn(async move { reconcile::run(&operator, &name, &bell, outcomes).await });
         let (operator, name, bell) = shared();
         tasks.spawn(async move { report::run(&operator, &name, &bell.progress, latest).await });
         (bells, tasks)

@@ -12,11 +12,12 @@ use penstock_compiler::{
     Compiled, Observed, Problem, Resource, State, Verdict, Verdicts, compile_live, without_gateway,
 };
 use penstock_crds::Kind;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 
 use crate::alerts::{self, Reports};
 use crate::apply::Applier;
 use crate::index::Watched;
+use crate::operator::Bells;
 use crate::publish::{Published, replace_keys};
 use crate::secrets::SecretCache;
 use crate::{Error, Operator, snapshots, workload};
@@ -43,7 +44,7 @@ struct Namespace<'a> {
     recheck_in: Option<Duration>,
 }
 
-pub(crate) async fn run(operator: &Operator, name: &str, changed: &Notify, outcomes: watch::Sender<Arc<Outcome>>) {
+pub(crate) async fn run(operator: &Operator, name: &str, bells: &Bells, outcomes: watch::Sender<Arc<Outcome>>) {
     let (secrets, applier) = (SecretCache::new(operator, name), Applier::new(operator, name));
     let mut namespace = Namespace {
         operator,
@@ -67,8 +68,16 @@ pub(crate) async fn run(operator: &Operator, name: &str, changed: &Notify, outco
                 namespace.recheck_in
             }
         };
+        // The echo of its own writes is worth no pass, which the next edit would have to wait for.
+        let disturbed = async {
+            bells.child.notified().await;
+            while !namespace.unfinished && namespace.applier.is_undisturbed() {
+                bells.child.notified().await;
+            }
+        };
         tokio::select! {
-            _due = tokio::time::timeout(wait.unwrap_or(Duration::MAX), changed.notified()) => {}
+            _due = tokio::time::timeout(wait.unwrap_or(Duration::MAX), bells.input.notified()) => {}
+            () = disturbed => {}
             () = alerts::news(operator, name, &mut namespace.reports) => {}
         }
     }

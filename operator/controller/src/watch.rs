@@ -23,8 +23,10 @@ use crate::index::{CHILD_KINDS, Index, ProxyPod, Rows, Seen, Table, Watched};
 pub(crate) enum News {
     /// It has listed everything for the first time.
     Synced,
-    /// Something that is compiled or published has changed in this namespace.
+    /// Something that is compiled has changed in this namespace.
     Input(String),
+    /// A Gateway's child has, most often because the operator wrote it.
+    Child(String),
     /// Something that only bears on status has.
     Progress(String),
 }
@@ -63,8 +65,9 @@ pub(crate) fn all<'a>(operator: &'a Operator, news: &'a UnboundedSender<News>) -
             let namespaces = if kind == "Secret" { count_change(index, event) } else { Vec::new() };
             namespaces.into_iter().for_each(|namespace| drop(news.send(News::Input(namespace))));
         });
-        let wake = |a: &Seen, b: &Seen| (a != b).then_some(News::Input as Wake);
-        follow(kind, events, &index.objects[kind], read, (News::Input, wake), news).boxed()
+        let changed: Wake = if kind == "Secret" { News::Input } else { News::Child };
+        let wake = move |a: &Seen, b: &Seen| (a != b).then_some(changed);
+        follow(kind, events, &index.objects[kind], read, (changed, wake), news).boxed()
     });
     let api: Api<Pod> =
         namespace.as_ref().map_or_else(|| Api::all(client.clone()), |name| Api::namespaced(client.clone(), name));
