@@ -15,10 +15,7 @@ pub(crate) struct Object<'a>(pub Vec<(Cow<'a, str>, &'a str)>);
 
 impl<'a> Object<'a> {
     pub fn scan(json: &'a [u8]) -> serde_json::Result<Self> {
-        match skim::fields(json, MAX_FIELDS) {
-            Some(fields) => Ok(Self(fields.into_iter().map(|(name, value)| (name.into(), value)).collect())),
-            None => serde_json::from_slice(json),
-        }
+        skim::fields(json, MAX_FIELDS).map_or_else(|| serde_json::from_slice(json), |fields| Ok(Self(fields)))
     }
 
     /// The field's JSON text, unless it is absent or null.
@@ -33,16 +30,21 @@ impl<'a> Object<'a> {
 
     /// The field's value, if it is an object.
     pub fn object(&self, name: &str) -> Option<Self> {
-        Self::scan(self.raw(name).filter(|value| value.starts_with('{'))?.as_bytes()).ok()
+        Self::within(self.raw(name)?)
     }
 
-    /// The whole number at this path.
-    pub fn count(&self, path: &[&str]) -> Option<u64> {
-        match path {
-            [] => None,
+    /// Gives the whole number at a path of one or two names.
+    pub fn counts(&self) -> impl Fn(&[&str]) -> Option<u64> {
+        let inner: Vec<_> = self.0.iter().filter_map(|(name, json)| Some((name, Self::within(json)?))).collect();
+        move |path| match path {
             [name] => self.raw(name)?.parse().ok(),
-            [name, rest @ ..] => self.object(name)?.count(rest),
+            [outer, name] => inner.iter().rfind(|(key, _)| key == &outer)?.1.raw(name)?.parse().ok(),
+            _ => None,
         }
+    }
+
+    fn within(json: &'a str) -> Option<Self> {
+        json.starts_with('{').then(|| Self::scan(json.as_bytes()).ok())?
     }
 }
 

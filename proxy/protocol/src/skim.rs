@@ -2,14 +2,16 @@
 //!
 //! It gives up on anything wrong or unusual. serde_json then reads that, and says what is wrong.
 
+use std::borrow::Cow;
+
 use wide::u8x32;
 
 const BLOCK: usize = 32;
 
 /// The text of each top-level name and value, if this is one valid object without an escape in those names.
-pub(crate) fn fields(json: &[u8], most: usize) -> Option<Vec<(&str, &str)>> {
+pub(crate) fn fields(json: &[u8], most: usize) -> Option<Vec<(Cow<'_, str>, &str)>> {
     let (text, mut cursor) = (simdutf8::basic::from_utf8(json).ok()?, Cursor { json, at: 0 });
-    let mut fields = Vec::with_capacity(8);
+    let mut fields = Vec::with_capacity(12);
     cursor.expect(b'{')?;
     loop {
         cursor.expect(b'"')?;
@@ -20,7 +22,7 @@ pub(crate) fn fields(json: &[u8], most: usize) -> Option<Vec<(&str, &str)>> {
         cursor.peek()?;
         let start = cursor.at;
         cursor.value(0)?;
-        fields.push((name, text.get(start..cursor.at)?));
+        fields.push((name.into(), text.get(start..cursor.at)?));
         match cursor.next()? {
             b',' => {}
             b'}' => return cursor.peek().is_none().then_some(fields),
@@ -174,7 +176,7 @@ mod tests {
                 value.splice(at..at + replaced, [byte]);
             }
             let json = [b"{\"a\": ", &value[..], b"} "].concat();
-            let expected = serde_json::from_slice::<&RawValue>(&value).ok().map(|value| vec![("a", value.get())]);
+            let expected = serde_json::from_slice::<&RawValue>(&value).ok().map(|value| vec![("a".into(), value.get())]);
             prop_assert_eq!(fields(&json, 1), expected);
         }
     }

@@ -153,10 +153,8 @@ impl Watcher {
     fn read_reply(&mut self, reply: &Object<'_>) {
         let before = self.usage;
         match (self.api.format(), reply.object("usage")) {
-            (Format::OpenAI, Some(usage)) => self.usage = Some(Usage::read_openai(|path| usage.count(path))),
-            (Format::Anthropic, Some(usage)) => {
-                self.usage.get_or_insert_default().read_anthropic(|path| usage.count(path))
-            }
+            (Format::OpenAI, Some(usage)) => self.usage = Some(Usage::read_openai(usage.counts())),
+            (Format::Anthropic, Some(usage)) => self.usage.get_or_insert_default().read_anthropic(usage.counts()),
             (Format::Ollama, _) => self.usage = ollama_usage(reply).or(self.usage),
             _ => {}
         }

@@ -74,6 +74,9 @@ impl fmt::Display for BaseUrl {
 /// Refuses a path that some server could read as leaving the folder that it is appended to.
 pub fn check_path(path: &str) -> Result<(), Invalid> {
     const ESCAPES: Invalid = Invalid("must not hold . or .. segments, backslashes or control characters");
+    if path.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'/') {
+        return Ok(());
+    }
     let mut bytes = path.as_bytes().to_vec();
     // Each server on the way may decode once more.
     for _ in 0..4 {
