@@ -65,7 +65,7 @@ spec:
                     type: string
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
               color:
-                description: Its colour where it is shown, as in "#1f6feb".
+                description: A colour for the management API's clients to show it in, as in "#1f6feb".
                 type: string
                 pattern: ^#[0-9a-fA-F]{6}$
               description:
@@ -88,7 +88,7 @@ spec:
                 required:
                 - name
               icon:
-                description: An emoji or a few letters that stand for it.
+                description: An emoji or a few letters for those clients to show.
                 maxLength: 16
                 type: string
               limits:

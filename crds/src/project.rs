@@ -21,10 +21,10 @@ pub struct ProjectSpec {
     /// What it is for.
     #[schemars(length(max = 500))]
     pub description: Option<String>,
-    /// Its colour where it is shown, as in "#1f6feb".
+    /// A colour for the management API's clients to show it in, as in "#1f6feb".
     #[schemars(pattern("^#[0-9a-fA-F]{6}$"))]
     pub color: Option<String>,
-    /// An emoji or a few letters that stand for it.
+    /// An emoji or a few letters for those clients to show.
     #[schemars(length(max = 16))]
     pub icon: Option<String>,
     /// The other namespaces whose GatewayKeys may join. Those keys are locked to this Project.
