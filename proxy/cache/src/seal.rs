@@ -44,6 +44,16 @@ impl Seal {
 mod tests {
     use super::Seal;
 
+    #[test]
+    fn an_entry_of_format_1_is_found_and_opens() {
+        let (seal, id) = (Seal::new("secret"), [1; 32]);
+        assert_eq!(seal.name(&id).as_deref(), Some("980f156137c358d815cca838838fc1635d363cb399f0d532aab99a6381a88cff"));
+        let sealed =
+            hex::decode("458e21e55c56608b7f90a3f7b1b9e2b356116ddc09c17be3d13de37e03ecedd4000000000000000000000000");
+        let entry = seal.open(&id, sealed.unwrap_or_default()).and_then(|it| crate::Entry::from_bytes(it.into()));
+        assert_eq!(entry.map(|it| (it.about.model, it.body)), Some(("m".into(), "hi".into())));
+    }
+
     proptest::proptest! {
         #[test]
         fn only_the_same_secret_id_and_bytes_open(plain: Vec<u8>, place: usize) {

@@ -90,3 +90,11 @@ pub(crate) fn fingerprint(value: impl Hash) -> u64 {
     value.hash(&mut hasher);
     hasher.finish()
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn an_account_has_the_same_number_in_every_version() {
+        assert_eq!(super::Credential::of_account("a", "x".into()).fingerprints().0, 0xca97_8112_ca1b_bdca);
+    }
+}

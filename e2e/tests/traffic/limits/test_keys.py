@@ -1,7 +1,9 @@
 """Roles, expiry and rotation."""
 
 import contextlib
+import shutil
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 from in_cluster.observing import traffic
 from standalone import Client, resource
@@ -40,6 +42,14 @@ def issued(provider, **spec):
 def ask(gateway, token):
     with contextlib.closing(Client(gateway.url, bearer(token))) as client:
         return client.chat("m").status
+
+
+def test_a_data_directory_of_format_1_keeps_its_tokens_and_its_spend(start, provider, tmp_path):
+    """Never change the files in `stored/`. The old token's time there is moved a century ahead."""
+    shutil.copytree(Path(__file__).parent / "stored/data-1", tmp_path / "data")
+    gateway = start(*issued(provider, limits={"totalRequests": 3}, rotation={"revision": 2}), home=tmp_path)
+    old, new = (f"sk-pst-{digit * 64}" for digit in "01")
+    assert (gateway.token("app"), ask(gateway, old), ask(gateway, new)) == (new, 200, 402)
 
 
 def test_k24_a_rotation_under_load_fails_no_request_and_the_old_token_ends_with_the_overlap(start, provider):

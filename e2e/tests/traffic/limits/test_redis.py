@@ -45,6 +45,14 @@ def test_proxies_share_a_budget_and_restore_it_after_a_flush(start, provider, ne
     assert PASSWORD not in shown(proxies[0])
 
 
+def test_a_total_of_format_1_is_taken_up(start, provider, redis):
+    stored = {"used": 2, "by:gone": 2, "closed": 0}
+    redis.client.hset("penstock:1:{default/penstock}:key:k:totalRequests:0", mapping=stored)
+    gateway = start(priced(provider.url), key("k", limits={"totalRequests": 9}), redis_url=redis.url)
+    assert statuses(gateway, 1) == [200]
+    agree([gateway], 3)
+
+
 def test_gateways_in_other_databases_share_nothing(start, provider, redis):
     for database in (1, 2):
         assert statuses(start(priced(provider.url), KEY, redis_url=f"{redis.url}/{database}"), 4) == [

@@ -43,13 +43,18 @@ def test_an_earlier_versions_spool_is_replayed(start, tmp_path, file):
     shows(start(mock("mock"), home=tmp_path).api, file)
 
 
-@pytest.mark.parametrize("driver", ["sqlite"], indirect=True)
-@pytest.mark.parametrize("file", sorted(STORED.glob("sqlite-*.sql")), ids=lambda it: it.name)
-def test_an_earlier_versions_tables_are_read_and_added_to(start, database, file):
-    with closing(database.connect()) as connection:
-        connection.executescript(file.read_text())
+@pytest.mark.parametrize("version", [1])
+def test_an_earlier_versions_tables_are_read_and_added_to(start, driver, database, version):
+    statements = (STORED / f"{driver}-{version}.sql").read_text()
+    if driver == "sqlite":
+        with closing(database.connect()) as connection:
+            connection.executescript(statements)
+    else:
+        for statement in filter(None, statements.split(";\n")):
+            database.sql(statement)
     gateway = start(mock("mock"))
-    shows(gateway.api, file)
+    # Each store has the same records.
+    shows(gateway.api, STORED / f"sqlite-{version}.json")
     part(gateway.api.record(gateway.chat("m")), outcome="ok")
 
 

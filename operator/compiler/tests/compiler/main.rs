@@ -9,4 +9,5 @@ mod projects;
 mod reading;
 mod rotation;
 mod serving;
+mod stored;
 mod world;

@@ -1,11 +1,10 @@
 use std::collections::BTreeSet;
 
 use k8s_openapi::jiff::Timestamp;
+use penstock_compiler::Verdict;
 use penstock_compiler::status::{Fleet, status};
-use penstock_compiler::{State, Verdict};
 use penstock_crds::Status;
 use proptest::prelude::*;
-use serde_json::{Value, json};
 
 use crate::world::{World, route};
 
@@ -70,14 +69,6 @@ fn k7_ready_waits_for_the_slowest_proxy() {
         [Fleet::Absent, Fleet::Unheard, Fleet::At(4), Fleet::At(5), Fleet::At(9)].map(ready),
         [false, false, false, true, true]
     );
-}
-
-/// The file was written by the first release. It must open whole in every later one, so it is never edited.
-#[test]
-fn a_state_of_format_1_opens_whole() {
-    let stored: Value = serde_json::from_str(include_str!("stored/state-1.json")).unwrap();
-    let state: State = serde_json::from_value(stored["state"].clone()).unwrap();
-    assert_eq!(json!(state), stored["state"]);
 }
 
 proptest! {
