@@ -4,13 +4,13 @@ import json
 import re
 import subprocess
 from dataclasses import dataclass
-from pathlib import Path
 
 import anthropic
 import openai
 import pytest
 from traffic.resources import upstream
 
+from installed import program
 from standalone import CHAT, Client
 from testcluster import wait_for
 
@@ -21,15 +21,17 @@ SYSTEM, QUESTION = "Answer in one short sentence.", "What is the capital of Fran
 @pytest.fixture(scope="module")
 def llama(clients, tmp_path_factory):
     log = tmp_path_factory.mktemp("llama") / "log"
-    command = [clients / "venv/bin/python", "-I", Path(__file__).with_name("llama_server.py")]
-    with (
-        log.open("wb") as output,
-        subprocess.Popen(command, env={}, stdin=subprocess.PIPE, stdout=output, stderr=output) as process,
-    ):
+    options = {"model": clients / "model/smollm2.gguf", "host": "127.0.0.1", "port": 0, "ctx-size": 512, "parallel": 1}
+    # Its threads spin while they wait for each other, which is very slow on a busy machine.
+    options |= {"threads": 1, "threads-batch": 1}
+    # A cached prompt is computed in other batches, which can change the answer.
+    command = [program("llama-server"), "--offline", "--no-cache-prompt"]
+    command += [part for name, value in options.items() for part in (f"--{name}", str(value))]
+    with log.open("wb") as output, subprocess.Popen(command, env={}, stdout=output, stderr=output) as process:
         try:
 
             def address():
-                return re.search(r"Serving at (\S+)\n", log.read_text(errors="replace"))
+                return re.search(r"server is listening on (\S+)\n", log.read_text(errors="replace"))
 
             wait_for(lambda: address() or process.poll() is not None, "llama.cpp", timeout=60)
             assert address(), log.read_text(errors="replace")
