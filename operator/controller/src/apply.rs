@@ -67,10 +67,18 @@ impl<'a> Applier<'a> {
 
     /// Whether the watches show every child as it was left.
     pub fn is_undisturbed(&self) -> bool {
-        let seen = |what: &str| {
-            what.split_once(' ').and_then(|(kind, name)| self.operator.index.seen(kind, self.namespace, name))
-        };
-        self.settled.iter().all(|(what, (_, left))| seen(what).as_ref() == Some(left))
+        self.settled.iter().all(|(what, (_, left))| self.seen(what).as_ref() == Some(left))
+    }
+
+    /// Forgets the children that are gone, such as those of a deleted Gateway.
+    pub fn begin_pass(&mut self) {
+        let settled = std::mem::take(&mut self.settled);
+        self.settled = settled.into_iter().filter(|(what, _)| self.seen(what).is_some()).collect();
+    }
+
+    fn seen(&self, what: &str) -> Option<Seen> {
+        let (kind, name) = what.split_once(' ')?;
+        self.operator.index.seen(kind, self.namespace, name)
     }
 
     /// Deletes a Gateway's ConfigMaps, apart from these.

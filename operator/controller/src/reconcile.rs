@@ -172,6 +172,7 @@ impl Namespace<'_> {
         self.published.retain(|uid, _| gateways.iter().any(|gateway| gateway.uid == *uid));
         self.reports.retain(|name, _| gateways.iter().any(|gateway| gateway.name() == name));
         self.secrets.begin_pass();
+        self.applier.begin_pass();
         (self.unfinished, self.recheck_in) = (false, None);
 
         let (mut verdicts, mut revisions) = (Verdicts::new(), BTreeMap::new());

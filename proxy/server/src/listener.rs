@@ -67,17 +67,12 @@ pub async fn listen(
         sleep(drain.keep_accepting).await;
     });
     for queue in queues.iter().cycle() {
-        let accepted = tokio::select! {
-            accepted = listener.accept() => accepted,
+        let (stream, _) = tokio::select! {
+            accepted = accept(&listener) => accepted,
             () = &mut closing => break,
         };
-        match accepted.and_then(|(stream, _)| stream.into_std()) {
-            Ok(stream) => queue.send(stream).map_err(|_| io::Error::other("a worker has died"))?,
-            Err(error) => {
-                // Most likely out of file descriptors, which closing connections will cure.
-                tracing::warn!(%error, "cannot accept a connection");
-                sleep(Duration::from_millis(100)).await;
-            }
+        if let Ok(stream) = stream.into_std() {
+            queue.send(stream).map_err(|_| io::Error::other("a worker has died"))?;
         }
     }
     drop((listener, queues));
@@ -90,6 +85,17 @@ pub async fn listen(
     }
     tokio::join!(proxy.meter.leave(), proxy.ledger.close(), proxy.telemetry.close());
     Ok(())
+}
+
+pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, std::net::SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            // Most likely out of file descriptors, which closing connections will cure.
+            Err(error) => tracing::warn!(%error, "cannot accept a connection"),
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
 }
 
 /// A worker ends when its queue is dropped and its connections have finished, or when `patience` closes.

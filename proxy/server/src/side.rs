@@ -1,6 +1,6 @@
-//! Serves the ports beside the traffic port, within limits that leave the process to the traffic.
+//! Serves the ports beside the traffic port: the console, the probes and the metrics.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use axum::Router;
@@ -10,9 +10,9 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 
-use crate::listener::HEADER_TIMEOUT;
+use crate::listener::{HEADER_TIMEOUT, accept};
 
 const MAX_CONNECTIONS: usize = 1024;
 
@@ -22,43 +22,50 @@ pub async fn serve_routes(listener: TcpListener, routes: Router) {
 }
 
 async fn serve_within(listener: TcpListener, routes: Router, connections: usize, patience: Duration) {
-    let (places, mut http) = (Arc::new(Semaphore::new(connections)), http1::Builder::new());
+    let (mut open, mut http) = (VecDeque::<JoinHandle<_>>::new(), http1::Builder::new());
     http.timer(TokioTimer::new()).header_read_timeout(patience);
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let Ok((stream, peer)) = listener.accept().await else {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
+    loop {
+        let (stream, peer) = accept(&listener).await;
+        open.retain(|connection| !connection.is_finished());
+        // If the newest had to wait, idle connections could keep the kubelet's probes out.
+        if open.len() >= connections {
+            open.pop_front().inspect(JoinHandle::abort);
+        }
         let routes = TowerToHyperService::new(routes.clone());
         let service = service_fn(move |mut request: http::Request<hyper::body::Incoming>| {
-            let _until_it_closes = &place;
             request.extensions_mut().insert(ConnectInfo(peer));
             routes.call(request)
         });
-        tokio::spawn(http.serve_connection(TokioIo::new(stream), service));
+        open.push_back(tokio::spawn(http.serve_connection(TokioIo::new(stream), service)));
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::io::{Read, Write};
+    use std::io::{self, Write};
     use std::net::TcpStream;
 
     use super::*;
 
-    #[tokio::test]
-    async fn a_connection_waits_until_a_silent_one_has_lost_its_place() -> std::io::Result<()> {
+    /// What a silent connection and the one after it are sent until they are closed.
+    async fn replies(connections: usize, patience: Duration) -> io::Result<[String; 2]> {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
-        let (mut silent, mut next) =
+        let (silent, mut next) =
             (TcpStream::connect(listener.local_addr()?)?, TcpStream::connect(listener.local_addr()?)?);
         next.write_all(b"GET / HTTP/1.0\r\n\r\n")?;
-        next.set_read_timeout(Some(Duration::from_secs(60)))?;
-        tokio::spawn(serve_within(listener, Router::new(), 1, Duration::from_millis(300)));
+        tokio::spawn(serve_within(listener, Router::new(), connections, patience));
+        let read = |stream: TcpStream| {
+            stream.set_read_timeout(Some(HEADER_TIMEOUT / 4)).and_then(|()| io::read_to_string(stream))
+        };
+        tokio::task::spawn_blocking(move || Ok([read(silent)?, read(next)?])).await?
+    }
 
-        let reply = tokio::task::spawn_blocking(move || std::io::read_to_string(next)).await??;
-        assert!(reply.starts_with("HTTP/1.0 404"), "{reply}");
-        silent.set_nonblocking(true)?;
-        assert_eq!(silent.read(&mut [0])?, 0);
+    #[tokio::test]
+    async fn a_silent_connection_is_closed_to_make_room_or_when_its_time_is_up() -> io::Result<()> {
+        for (connections, patience) in [(1, HEADER_TIMEOUT), (2, Duration::from_secs(1))] {
+            let [silent, next] = replies(connections, patience).await?;
+            assert!(silent.is_empty() && next.starts_with("HTTP/1.0 404"), "{silent} {next}");
+        }
         Ok(())
     }
 }
