@@ -38,7 +38,7 @@ impl<'a> Object<'a> {
         let inner: Vec<_> = self.0.iter().filter_map(|(name, json)| Some((name, Self::within(json)?))).collect();
         move |path| match path {
             [name] => self.raw(name)?.parse().ok(),
-            [outer, name] => inner.iter().rfind(|(key, _)| key == &outer)?.1.raw(name)?.parse().ok(),
+            [outer, name] => inner.iter().rfind(|(key, _)| key == outer)?.1.raw(name)?.parse().ok(),
             _ => None,
         }
     }
