@@ -24,6 +24,7 @@ def findings(gateway: Standalone, reply: Response) -> list[tuple[str, str]]:
 
 
 def database(gateway: Standalone) -> str:
+    wait_for(lambda: gateway.metric("penstock_log_records_total"), "the database to be made")
     with closing(sqlite3.connect(f"file:{gateway.data / 'log.sqlite'}?mode=ro", uri=True)) as connection:
         return "\n".join(connection.iterdump())
 
