@@ -100,6 +100,8 @@ def _build_penstock() -> Path:
 
 
 def _build(command: list[str], directory: Path, **environment: str) -> None:
-    build = subprocess.run(command, cwd=directory, env=os.environ | environment, stdout=sys.stderr, check=False)
+    # Other tests run meanwhile, and have deadlines.
+    niced = ["nice", *command]
+    build = subprocess.run(niced, cwd=directory, env=os.environ | environment, stdout=sys.stderr, check=False)
     if build.returncode != 0:
         raise ClusterError(f"`{command[0]} build` failed in {directory}")

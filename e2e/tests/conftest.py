@@ -21,6 +21,16 @@ from teststores import Postgres
 LOG_LINES = 40
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items: list[pytest.Function]) -> None:
+    """One worker takes the cluster's tests, which go first as the longest. The rest are shared out by folder."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            group = "cluster" if "cluster" in item.fixturenames else item.path.parent.name
+            item.add_marker(pytest.mark.xdist_group(group))
+    items.sort(key=lambda item: item.get_closest_marker("xdist_group").args != ("cluster",))
+
+
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Cluster]:
     """Apart from the one that `e2e/cluster up` starts. A test that stops a part of it starts that part again."""

@@ -25,7 +25,7 @@ def manifests(**spec):
     ]
 
 
-@pytest.fixture(params=["standalone", "cluster"])
+@pytest.fixture(params=["standalone", pytest.param("cluster", marks=pytest.mark.xdist_group("cluster"))])
 def urls(request):
     """Those of the traffic and of the console."""
     if request.param == "standalone":
