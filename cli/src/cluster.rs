@@ -7,21 +7,27 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use axum::http::StatusCode;
 use axum::routing::get;
-use penstock_compiler::children::{CONSOLE_PORT, DATA_PATH, METRICS_PORT, TRAFFIC_PORT};
-use penstock_controller::{Election, Operator, snapshots};
-use penstock_server::{Drain, Home, Proxy, admin_routes, listen, metrics_reply};
+use penstock_compiler::children::{CONSOLE_PORT, DATA_PATH, METRICS_PORT, PodDefaults, TLS_PORT, TRAFFIC_PORT};
+use penstock_controller::{Election, Operator, follow};
+use penstock_server::{Drain, Home, Proxy, TrafficPorts, admin_routes, listen, metrics_reply};
 use tokio::net::TcpListener;
 
 use crate::process::{self, Serving};
-
-/// Long enough for a Service to take a terminating pod out of its endpoints.
-const KEEP_ACCEPTING: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct OperatorArguments {
     /// The image for Gateways that name none
     #[arg(long, value_name = "IMAGE")]
     proxy_image: String,
+    /// The pull policy of the proxies' image [default: Kubernetes' own]
+    #[arg(long, value_name = "POLICY", value_parser = ["Always", "IfNotPresent", "Never"])]
+    proxy_image_pull_policy: Option<String>,
+    /// A Secret in each Gateway's namespace for pulling the image, for Gateways that name none; may be repeated
+    #[arg(long, value_name = "NAME")]
+    proxy_image_pull_secret: Vec<String>,
+    /// Leave the proxies' user and group ids to the platform, as OpenShift requires
+    #[arg(long)]
+    omit_user_ids: bool,
     /// Serve the Gateways of this namespace alone [default: all]
     #[arg(long, value_name = "NAME")]
     namespace: Option<String>,
@@ -43,6 +49,9 @@ pub struct ProxyArguments {
     /// Where the request log's spool, and its SQLite file, are kept
     #[arg(long, env = "PENSTOCK_DATA_DIR", value_name = "FOLDER", default_value = DATA_PATH)]
     data_dir: std::path::PathBuf,
+    /// How long to go on accepting connections when told to stop, while load balancers learn of it
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = process::duration)]
+    shutdown_delay: Duration,
     #[command(flatten)]
     pod: Pod,
     #[command(flatten)]
@@ -70,8 +79,13 @@ impl Pod {
 pub async fn operator(arguments: OperatorArguments) -> Result<()> {
     let stop = process::stop_signal()?;
     let client = pod_client().await?;
-    let operator =
-        Operator::new(client.clone(), arguments.proxy_image, arguments.namespace, arguments.pod_name.clone())?;
+    let pod_defaults = PodDefaults {
+        image: arguments.proxy_image,
+        image_pull_policy: arguments.proxy_image_pull_policy,
+        image_pull_secrets: arguments.proxy_image_pull_secret,
+        omit_user_ids: arguments.omit_user_ids,
+    };
+    let operator = Operator::new(client.clone(), pod_defaults, arguments.namespace, arguments.pod_name.clone())?;
     let (for_probe, for_metrics) = (operator.clone(), operator.clone());
     let ready =
         move || std::future::ready(if for_probe.is_ready() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE });
@@ -96,21 +110,27 @@ pub async fn operator(arguments: OperatorArguments) -> Result<()> {
 }
 
 pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
-    let ProxyArguments { gateway, data_dir, pod, serving } = arguments;
+    let ProxyArguments { gateway, data_dir, shutdown_delay, pod, serving } = arguments;
     let home = Home { folder: data_dir, always_logs: false };
     let (stop, client, proxy) = (process::stop_signal()?, pod_client().await?, Proxy::new(home)?);
     let workspace = Arc::new(crate::remote::workspace::Cluster::new(client.clone(), &gateway));
-    penstock_console::serve(proxy.clone(), workspace, pod.listen(CONSOLE_PORT)?)?;
+    penstock_console::serve(proxy.clone(), workspace, pod.listen(CONSOLE_PORT)?, serving.idle_timeout())?;
     process::serve_in_background(pod.listen(METRICS_PORT)?, admin_routes(proxy.clone()));
-    let drain = Drain { keep_accepting: KEEP_ACCEPTING, timeout: serving.drain_timeout };
-    let snapshots = snapshots::follow(
+    let ports = TrafficPorts {
+        plain: pod.listen(TRAFFIC_PORT)?,
+        // It is open even without a certificate, so that adding one restarts no pod.
+        tls: Some(pod.listen(TLS_PORT)?),
+        idle_timeout: serving.idle_timeout(),
+    };
+    let drain = Drain { shutdown_delay, timeout: serving.drain_timeout };
+    let snapshots = follow(
         client,
         &gateway,
         Box::new(|snapshot, credentials| proxy.load(snapshot, credentials)),
-        Box::new(|why| proxy.set_trouble(why)),
+        Box::new(|behind| proxy.set_behind(behind)),
     );
     tokio::select! {
-        served = listen(proxy.clone(), pod.listen(TRAFFIC_PORT)?, serving.means(), drain, stop) => Ok(served?),
+        served = listen(proxy.clone(), ports, serving.means(), drain, stop) => Ok(served?),
         () = snapshots => Ok(()),
     }
 }

@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use penstock_server::Means;
+use penstock_server::{DEFAULT_IDLE_TIMEOUT, Means};
 use tokio::net::{TcpListener, TcpSocket};
 use tracing::level_filters::LevelFilter;
 use tracing_appender::non_blocking::NonBlockingBuilder;
@@ -27,9 +27,16 @@ pub struct Serving {
     /// How long to wait for open requests and streams when told to stop
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = duration)]
     pub drain_timeout: Duration,
+    /// How long to keep a caller's idle connection; set it above a load balancer's own [default: 2m]
+    #[arg(long, value_name = "DURATION", value_parser = positive_duration)]
+    idle_timeout: Option<Duration>,
 }
 
 impl Serving {
+    pub fn idle_timeout(&self) -> Duration {
+        self.idle_timeout.unwrap_or(DEFAULT_IDLE_TIMEOUT)
+    }
+
     pub fn means(&self) -> Means {
         let cores =
             || std::thread::available_parallelism().map_or(NonZeroUsize::MIN, |cores| cores.min(MAX_DEFAULT_WORKERS));
@@ -61,6 +68,10 @@ fn size(text: &str) -> Result<usize, &'static str> {
 
 pub fn duration(text: &str) -> Result<Duration, &'static str> {
     text.parse::<kube::core::Duration>().map(Duration::from).map_err(|_| "write a duration such as 30s or 10m")
+}
+
+fn positive_duration(text: &str) -> Result<Duration, &'static str> {
+    Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or("must be above zero")
 }
 
 /// Runs a command with JSON logs on standard error.

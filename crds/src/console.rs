@@ -13,6 +13,9 @@ pub struct Console {
     /// On a laptop they always may, in the data directory.
     #[serde(default)]
     pub manage: bool,
+    /// Shared puts port 4001 on the Gateway's Service. Separate puts it only on the ClusterIP Service NAME-console, so
+    /// that a load balancer does not publish it. Default: Shared.
+    pub service: Option<ConsoleService>,
     /// Closed needs an invitation. Open lets anyone make an organisation, which cannot spend the gateway's credentials.
     /// Default: Closed.
     pub signup: Option<Signup>,
@@ -41,6 +44,12 @@ pub struct Console {
     pub max_projects: Option<u32>,
     /// Signing in through an OpenID Connect provider.
     pub oidc: Option<Oidc>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]
+pub enum ConsoleService {
+    Shared,
+    Separate,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, JsonSchema)]

@@ -1,18 +1,19 @@
-use std::collections::BTreeMap;
-
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Cache, Console, Duration, Firewall, Logging, NAME_PATTERN, Pii, PolicyLimits, Quantity, Retry, SecretRef, Status,
-    Storage, Telemetry,
+    Cache, Console, Deployment, Duration, Firewall, Logging, NAME_PATTERN, Pii, PolicyLimits, Quantity, Retry,
+    SecretRef, Status, Storage, Telemetry,
 };
 
 /// A set of proxies behind a Service of the same name, and the policy for their traffic.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, CustomResource, JsonSchema)]
 #[kube(group = "penstock.dev", version = "v1alpha1", kind = "Gateway", namespaced, status = "Status")]
 #[kube(shortname = "pgw")]
+#[kube(printcolumn(name = "Address", type_ = "string", json_path = ".status.address"))]
+#[kube(printcolumn(name = "Proxies", type_ = "integer", json_path = ".status.readyReplicas"))]
+#[kube(printcolumn(name = "Version", type_ = "string", json_path = ".status.version"))]
 #[kube(validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')").message(
     "the Service takes the Gateway's name, so it needs at most 63 lower-case letters, digits and dashes, a letter first"
 ))]
@@ -21,6 +22,12 @@ pub struct GatewaySpec {
     /// Gated holds changes to the policy, Providers, Routes, Functions and Projects until a Release is Active.
     /// Immediate serves each valid change as it arrives. Default: Gated.
     pub release_policy: Option<ReleasePolicy>,
+    /// Where callers outside the cluster reach the gateway, as in https://llm.example.com. The Gateway's status and the
+    /// console show it. Issued Secrets keep the Service's address.
+    #[schemars(length(min = 1, max = 2048))]
+    pub url: Option<String>,
+    /// A certificate for traffic, on the Service's port 443, and for the console. Applied outside the release gate.
+    pub tls: Option<Tls>,
     /// How the proxies run. Changes are applied at once, outside the release gate.
     pub deployment: Option<Deployment>,
     /// Where the request log is kept. Without it, a cluster has none and a laptop uses SQLite. Applied outside the
@@ -38,85 +45,19 @@ pub struct GatewaySpec {
     pub policy: Option<Policy>,
 }
 
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Tls {
+    /// A Secret with tls.crt and tls.key, as of the type kubernetes.io/tls. A renewal is served without a restart.
+    #[schemars(length(max = 253), pattern(NAME_PATTERN))]
+    pub secret_name: String,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
 pub enum ReleasePolicy {
     #[default]
     Gated,
     Immediate,
-}
-
-#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase", default)]
-pub struct Deployment {
-    /// The number of proxies. When omitted, the number is left to an autoscaler, and starts at 1.
-    #[schemars(range(min = 0, max = 1000))]
-    pub replicas: Option<i32>,
-    /// The proxy's image. Default: the one that the operator was installed with.
-    #[schemars(length(min = 1, max = 1024))]
-    pub image: Option<String>,
-    /// The names of Secrets for pulling the image.
-    #[schemars(length(max = 16))]
-    pub image_pull_secrets: Vec<String>,
-    /// CPU and memory for each proxy. Default: requests of 100m and 64Mi.
-    pub resources: Option<Resources>,
-    /// The type of the Service. Default: ClusterIP.
-    pub service_type: Option<ServiceType>,
-    /// Annotations for the Service.
-    pub service_annotations: BTreeMap<String, String>,
-    /// Annotations for the proxies' ServiceAccount.
-    pub service_account_annotations: BTreeMap<String, String>,
-    /// More labels for the pods.
-    pub pod_labels: BTreeMap<String, String>,
-    /// Annotations for the pods.
-    pub pod_annotations: BTreeMap<String, String>,
-    /// Labels that a node must have to run a proxy.
-    pub node_selector: BTreeMap<String, String>,
-    /// Taints that the pods tolerate.
-    #[schemars(length(max = 64))]
-    pub tolerations: Vec<Toleration>,
-    /// How long a stopping proxy waits for its open requests and streams. Default: 10m.
-    pub drain_timeout: Option<Duration>,
-    /// The URL of a forward proxy for calls to https providers, without a password. It becomes HTTPS_PROXY.
-    #[schemars(length(max = 2048))]
-    pub https_proxy: Option<String>,
-    /// Hosts, domains and address ranges that are reached without httpsProxy.
-    #[schemars(length(max = 256))]
-    pub no_proxy: Vec<String>,
-}
-
-#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, JsonSchema)]
-pub enum ServiceType {
-    #[default]
-    ClusterIP,
-    NodePort,
-    LoadBalancer,
-}
-
-#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
-#[serde(default)]
-pub struct Resources {
-    /// What the scheduler sets aside, by resource name.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub requests: BTreeMap<String, Quantity>,
-    /// The most that a proxy may use, by resource name.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub limits: BTreeMap<String, Quantity>,
-}
-
-/// A toleration, as in a Pod.
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Toleration {
-    /// The taint's key.
-    pub key: Option<String>,
-    /// Equal or Exists.
-    pub operator: Option<String>,
-    /// The taint's value.
-    pub value: Option<String>,
-    /// NoSchedule, PreferNoSchedule or NoExecute.
-    pub effect: Option<String>,
-    /// How long a NoExecute taint is tolerated.
-    pub toleration_seconds: Option<i64>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]

@@ -6,7 +6,7 @@ use kube::CustomResourceExt;
 use kube::core::ApiResource;
 use serde_json::{Value, json};
 
-use crate::{Function, Gateway, GatewayKey, Project, Provider, Release, Route};
+use crate::{Function, Gateway, GatewayKey, Project, Provider, Release, Route, Status};
 
 /// The `apiVersion` of every kind.
 pub const API_VERSION: &str = "penstock.dev/v1alpha1";
@@ -81,6 +81,11 @@ impl Kind {
         schema["description"] = schema["properties"]["spec"]["description"].clone();
         // Without this, kstatus takes a resource that the operator has not seen yet for a ready one.
         schema["properties"]["status"]["default"] = json!({"observedGeneration": -1});
+        if self != Self::Gateway
+            && let Some(fields) = schema["properties"]["status"]["properties"].as_object_mut()
+        {
+            fields.retain(|name, _| !Status::GATEWAY_FIELDS.contains(&name.as_str()));
+        }
         if let (Self::Gateway | Self::Project | Self::GatewayKey, Some(schema)) = (self, schema.as_object_mut()) {
             schema.remove("required");
         }

@@ -5,6 +5,7 @@
 
 mod cache;
 mod console;
+mod deployment;
 mod function;
 mod gateway;
 mod guards;
@@ -22,6 +23,7 @@ mod values;
 
 pub use cache::*;
 pub use console::*;
+pub use deployment::*;
 pub use function::*;
 pub use gateway::*;
 pub use guards::*;

@@ -10,9 +10,21 @@ pub struct Status {
     /// Ready is always present. Reconciling and Stalled appear only while they are True, and never together.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
+    /// Where callers reach the gateway: spec.url, or else its Service.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<String>,
+    /// How many proxies are ready.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ready_replicas: Option<u32>,
+    /// The version of Penstock that the ready proxies run. During an upgrade it lists both.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub version: Option<String>,
 }
 
 impl Status {
+    /// The fields that only a Gateway's status has.
+    pub(crate) const GATEWAY_FIELDS: [&str; 3] = ["address", "readyReplicas", "version"];
+
     /// The condition of this type, if it is present.
     pub fn condition(&self, type_: &str) -> Option<&Condition> {
         self.conditions.iter().find(|condition| condition.type_ == type_)

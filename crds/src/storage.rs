@@ -18,7 +18,9 @@ pub struct Storage {
     pub retention: Option<Duration>,
 }
 
-#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+#[derive(Clone, Debug, Deserialize, Serialize, KubeSchema)]
+#[x_kube(validation = Rule::new("!has(self.existingClaim) || !(has(self.size) || has(self.storageClassName) || has(self.keep))")
+    .message("an existing claim is used as it is; remove size, storageClassName and keep"))]
 #[serde(rename_all = "camelCase")]
 pub struct Sqlite {
     /// The size of the volume. Default: 10Gi.
@@ -26,6 +28,11 @@ pub struct Sqlite {
     /// The volume's StorageClass, which cannot be changed later. Default: the cluster's.
     #[schemars(length(max = 253), pattern(NAME_PATTERN))]
     pub storage_class_name: Option<String>,
+    /// Whether the claim stays when the Gateway is deleted. A new Gateway of the same name takes it over. Default: false.
+    pub keep: Option<bool>,
+    /// A PersistentVolumeClaim of your own, which the operator never changes or deletes.
+    #[schemars(length(max = 253), pattern(NAME_PATTERN))]
+    pub existing_claim: Option<String>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]

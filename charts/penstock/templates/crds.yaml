@@ -19,7 +19,29 @@ spec:
     - penstock
   scope: Namespaced
   versions:
-  - name: v1alpha1
+  - additionalPrinterColumns:
+    - jsonPath: .status.address
+      name: Address
+      type: string
+    - jsonPath: .status.readyReplicas
+      name: Proxies
+      type: integer
+    - jsonPath: .status.version
+      name: Version
+      type: string
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+    - name: Message
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].message
+    name: v1alpha1
     schema:
       openAPIV3Schema:
         description: A set of proxies behind a Service of the same name, and the policy for their traffic.
@@ -175,6 +197,12 @@ spec:
                     - clientId
                     - clientSecretRef
                     - issuer
+                  service:
+                    description: 'Shared puts port 4001 on the Gateway''s Service. Separate puts it only on the ClusterIP Service NAME-console, so that a load balancer does not publish it. Default: Shared.'
+                    enum:
+                    - Shared
+                    - Separate
+                    type: string
                   signup:
                     description: 'Closed needs an invitation. Open lets anyone make an organisation, which cannot spend the gateway''s credentials. Default: Closed.'
                     enum:
@@ -199,15 +227,53 @@ spec:
                 description: How the proxies run. Changes are applied at once, outside the release gate.
                 type: object
                 properties:
+                  affinity:
+                    description: 'The pods'' affinity, as in a Pod. Default: they prefer nodes that have no proxy of this Gateway yet.'
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  commonLabels:
+                    additionalProperties:
+                      type: string
+                    type: object
+                    description: Labels for every object that the operator makes for this Gateway, and for the pods.
+                    maxProperties: 64
                   drainTimeout:
-                    description: 'How long a stopping proxy waits for its open requests and streams. Default: 10m.'
+                    description: 'How long a stopping proxy then waits for its open requests and streams. Default: 10m.'
                     maxLength: 32
                     type: string
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                  env:
+                    type: array
+                    description: More environment variables for the proxy.
+                    items:
+                      description: An environment variable, as in a container.
+                      properties:
+                        name:
+                          description: The variable's name.
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        value:
+                          description: Its value. Keep a credential in a Secret, and name that in valueFrom.
+                          maxLength: 32768
+                          type: string
+                        valueFrom:
+                          description: 'Where its value comes from, as in a container: secretKeyRef, configMapKeyRef, fieldRef or resourceFieldRef.'
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                      required:
+                      - name
+                      type: object
+                    maxItems: 256
                   httpsProxy:
                     description: The URL of a forward proxy for calls to https providers, without a password. It becomes HTTPS_PROXY.
                     maxLength: 2048
                     type: string
+                  idleTimeout:
+                    description: 'How long a caller''s idle connection is kept. Set it above the load balancer''s own. Default: 2m.'
+                    maxLength: 32
+                    type: string
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                   image:
                     description: 'The proxy''s image. Default: the one that the operator was installed with.'
                     maxLength: 1024
@@ -215,10 +281,19 @@ spec:
                     type: string
                   imagePullSecrets:
                     type: array
-                    description: The names of Secrets for pulling the image.
+                    description: 'The names of Secrets for pulling the image. Default: the names that the operator was installed with.'
                     items:
                       type: string
                     maxItems: 16
+                  logLevel:
+                    description: 'How much the proxies log. Default: info.'
+                    enum:
+                    - error
+                    - warn
+                    - info
+                    - debug
+                    - trace
+                    type: string
                   noProxy:
                     type: array
                     description: Hosts, domains and address ranges that are reached without httpsProxy.
@@ -230,6 +305,10 @@ spec:
                       type: string
                     type: object
                     description: Labels that a node must have to run a proxy.
+                  patch:
+                    description: A strategic merge patch for the Deployment, whose container is named proxy. It cannot change the selector or owner.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   podAnnotations:
                     additionalProperties:
                       type: string
@@ -240,6 +319,11 @@ spec:
                       type: string
                     type: object
                     description: More labels for the pods.
+                  priorityClassName:
+                    description: The pods' PriorityClass.
+                    maxLength: 253
+                    type: string
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                   replicas:
                     description: The number of proxies. When omitted, the number is left to an autoscaler, and starts at 1.
                     format: int32
@@ -266,12 +350,21 @@ spec:
                     additionalProperties:
                       type: string
                     type: object
-                    description: Annotations for the proxies' ServiceAccount.
+                    description: Annotations for the ServiceAccount that the operator makes. Changing them rolls the pods.
+                  serviceAccountName:
+                    description: 'An existing ServiceAccount for the proxies. Default: one that the operator makes, with the Gateway''s name.'
+                    maxLength: 253
+                    type: string
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                   serviceAnnotations:
                     additionalProperties:
                       type: string
                     type: object
                     description: Annotations for the Service.
+                  servicePatch:
+                    description: A strategic merge patch for the Service. It cannot change the selector or owner.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   serviceType:
                     description: 'The type of the Service. Default: ClusterIP.'
                     enum:
@@ -279,6 +372,11 @@ spec:
                     - NodePort
                     - LoadBalancer
                     type: string
+                  shutdownDelay:
+                    description: 'How long a stopping proxy still accepts connections, while load balancers learn of the stop. Default: 5s.'
+                    maxLength: 32
+                    type: string
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                   tolerations:
                     type: array
                     description: Taints that the pods tolerate.
@@ -936,8 +1034,18 @@ spec:
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                   sqlite:
                     description: A file on a volume, which means one replica. On a laptop it is in the data directory.
-                    type: object
+                    x-kubernetes-validations:
+                    - message: an existing claim is used as it is; remove size, storageClassName and keep
+                      rule: '!has(self.existingClaim) || !(has(self.size) || has(self.storageClassName) || has(self.keep))'
                     properties:
+                      existingClaim:
+                        description: A PersistentVolumeClaim of your own, which the operator never changes or deletes.
+                        maxLength: 253
+                        type: string
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                      keep:
+                        description: 'Whether the claim stays when the Gateway is deleted. A new Gateway of the same name takes it over. Default: false.'
+                        type: boolean
                       size:
                         description: 'The size of the volume. Default: 10Gi.'
                         x-kubernetes-int-or-string: true
@@ -947,6 +1055,7 @@ spec:
                         maxLength: 253
                         type: string
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: object
                 type: object
               telemetry:
                 description: Where spans and metrics are sent over OTLP. Applied outside the release gate.
@@ -1118,11 +1227,30 @@ spec:
                         type: string
                     required:
                     - endpoint
+              tls:
+                description: A certificate for traffic, on the Service's port 443, and for the console. Applied outside the release gate.
+                type: object
+                properties:
+                  secretName:
+                    description: A Secret with tls.crt and tls.key, as of the type kubernetes.io/tls. A renewal is served without a restart.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                required:
+                - secretName
+              url:
+                description: Where callers outside the cluster reach the gateway, as in https://llm.example.com. The Gateway's status and the console show it. Issued Secrets keep the Service's address.
+                maxLength: 2048
+                minLength: 1
+                type: string
             type: object
           status:
             description: What the operator found. Every kind has the same conditions.
             type: object
             properties:
+              address:
+                description: 'Where callers reach the gateway: spec.url, or else its Service.'
+                type: string
               conditions:
                 x-kubernetes-list-type: map
                 description: Ready is always present. Reconciling and Stalled appear only while they are True, and never together.
@@ -1164,6 +1292,14 @@ spec:
                 type: integer
                 description: The generation that this status describes; -1 until the operator has seen the resource.
                 format: int64
+              readyReplicas:
+                description: How many proxies are ready.
+                format: int32
+                minimum: 0.0
+                type: integer
+              version:
+                description: The version of Penstock that the ready proxies run. During an upgrade it lists both.
+                type: string
             default:
               observedGeneration: -1
         x-kubernetes-validations:
@@ -1175,19 +1311,6 @@ spec:
     storage: true
     subresources:
       status: {}
-    additionalPrinterColumns:
-    - name: Ready
-      type: string
-      jsonPath: .status.conditions[?(@.type=="Ready")].status
-    - name: Reason
-      type: string
-      jsonPath: .status.conditions[?(@.type=="Ready")].reason
-    - name: Age
-      type: date
-      jsonPath: .metadata.creationTimestamp
-    - name: Message
-      type: string
-      jsonPath: .status.conditions[?(@.type=="Ready")].message
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition

@@ -1,30 +1,70 @@
 //! `status`, `history` and `export`.
 
+use std::sync::Arc;
+
 use anyhow::Result;
-use penstock_compiler::Entry;
+use penstock_compiler::{Entry, Resource};
+use penstock_crds::{Kind, Status};
 use penstock_manage::{manifest, readiness, yaml};
+use penstock_snapshot::Key;
 use serde_json::{Value, json};
 
+use super::operator::{self, Presence};
 use super::{Target, emit, table};
 use crate::process::say;
 
 pub async fn status(target: Target) -> Result<()> {
     let remote = target.connect(None).await?;
-    let (resources, state) = (remote.existing().await?, remote.state().await?);
-    let (digest, release) = (state.specs().digest(), state.snapshot().routing.release);
+    // In this order, so that a key which has just been added does not pass for a deleted one.
+    let state = remote.state().await;
+    let resources = remote.existing().await?;
+    let state = state?;
+    let presence = operator::presence(&remote.client, &remote.namespace).await;
+
+    let digest = state.specs().digest();
+    let snapshot = state.snapshot();
+    let release = snapshot.routing.release;
+    let unrevoked = deleted_keys(&snapshot.keys, &resources);
     let rows = resources.iter().map(|(resource, status)| (&resource.id, readiness(resource, status)));
     if target.wants_json() {
-        let rows = rows.map(|(id, (ready, reason, message))| json!({"kind": id.kind.name(), "name": id.name, "ready": ready, "reason": reason, "message": message}));
-        emit(format_args!("{:#}", json!({"digest": digest, "release": release, "resources": rows.collect::<Value>()})));
+        let rows = rows.map(|(id, (ready, reason, message))| {
+            json!({"kind": id.kind.name(), "name": id.name, "ready": ready, "reason": reason, "message": message})
+        });
+        let status = json!({
+            "digest": digest,
+            "release": release,
+            "operator": presence,
+            "deletedKeysStillServed": unrevoked,
+            "resources": rows.collect::<Value>(),
+        });
+        emit(format_args!("{status:#}"));
         return Ok(());
     }
+
     let under = release.map(|name| format!(" under Release {name}")).unwrap_or_default();
     say(format_args!("Gateway {} in {} serves {digest}{under}\n", remote.gateway, remote.namespace));
+    if presence == Presence::Absent {
+        say(
+            "Warning: no operator runs for this namespace. Changes have no effect, and the statuses below are out of date.\n",
+        );
+    }
+    if !unrevoked.is_empty() {
+        let names = unrevoked[..unrevoked.len().min(10)].join(", ");
+        say(format_args!("Warning: these deleted keys work until an operator publishes the deletion: {names}\n"));
+    }
     let rows = rows.map(|(id, (ready, reason, message))| {
         [id.to_string(), ready.to_string(), reason.to_owned(), message.to_owned()]
     });
     table(["RESOURCE", "READY", "REASON", "MESSAGE"], rows);
     Ok(())
+}
+
+/// The names of the served keys of this namespace that no longer have a GatewayKey.
+fn deleted_keys<'a>(served: &'a [Key], resources: &[(Arc<Resource>, Status)]) -> Vec<&'a str> {
+    let existing = resources.iter().filter(|(resource, _)| resource.id.kind == Kind::GatewayKey);
+    let existing: std::collections::HashSet<_> = existing.map(|(resource, _)| resource.name()).collect();
+    let own = served.iter().filter(|key| key.namespace().is_none());
+    own.map(|key| key.name.as_str()).filter(|name| !existing.contains(name)).collect()
 }
 
 pub async fn history(target: Target) -> Result<()> {

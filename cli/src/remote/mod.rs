@@ -3,6 +3,7 @@
 pub mod deploy;
 pub mod diff;
 pub mod inspect;
+mod operator;
 pub mod release;
 pub mod workspace;
 

@@ -11,8 +11,8 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
-use penstock_server::{Drain, Home, Proxy, admin_routes, listen};
+use anyhow::{Result, ensure};
+use penstock_server::{Drain, Home, Proxy, TrafficPorts, admin_routes, listen};
 
 use crate::files::Paths;
 use crate::process::{self, Serving, say};
@@ -36,6 +36,9 @@ pub struct Listeners {
     /// The address for LLM traffic
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:4000", value_parser = address)]
     listen: SocketAddr,
+    /// An address for the same traffic over TLS, with the certificate that the Gateway's spec.tls names
+    #[arg(long, value_name = "ADDRESS", value_parser = address)]
+    tls_listen: Option<SocketAddr>,
     /// The address for the console, /ui, and its API, /api
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:4001", value_parser = address)]
     console_listen: SocketAddr,
@@ -61,6 +64,7 @@ pub async fn serve(arguments: Arguments, prepare: impl AsyncFnOnce(&Proxy) -> Re
     let (stop, listeners) = (process::stop_signal()?, arguments.listeners);
     let mut files = reload::Files::open(arguments.paths.clone())?;
     let traffic = process::bind(listeners.listen, "--listen")?;
+    let tls = listeners.tls_listen.map(|address| process::bind(address, "--tls-listen")).transpose()?;
     let console = process::bind(listeners.console_listen, "--console-listen")?;
     let metrics = process::bind(listeners.metrics_listen, "--metrics-listen")?;
 
@@ -72,6 +76,13 @@ pub async fn serve(arguments: Arguments, prepare: impl AsyncFnOnce(&Proxy) -> Re
         gateway::Gateway::new(proxy.clone(), data, workspace.clone(), traffic.local_addr()?, arguments.gateway);
     let summary = gateway.update(&files.manifests())?;
     summary.print(None);
+    if let Some(tls) = &tls {
+        ensure!(
+            proxy.has_certificate(),
+            "--tls-listen needs a certificate; set the Gateway's spec.tls.secretName to a Secret document with tls.crt and tls.key"
+        );
+        say(format_args!("\nWith TLS at https://{}/v1", tls.local_addr()?));
+    }
     prepare(&proxy).await?;
     say(format_args!(
         "\nConsole at http://{1}/ui\nMetrics at http://{0}/metrics, health at http://{1}/api/health",
@@ -102,8 +113,10 @@ pub async fn serve(arguments: Arguments, prepare: impl AsyncFnOnce(&Proxy) -> Re
         }
     })?;
     process::serve_in_background(metrics, admin_routes(proxy.clone()));
-    penstock_console::serve(proxy.clone(), workspace, console)?;
-    let drain = Drain { keep_accepting: Duration::ZERO, timeout: listeners.serving.drain_timeout };
-    listen(proxy, traffic, listeners.serving.means(), drain, stop).await?;
+    let idle_timeout = listeners.serving.idle_timeout();
+    penstock_console::serve(proxy.clone(), workspace, console, idle_timeout)?;
+    let ports = TrafficPorts { plain: traffic, tls, idle_timeout };
+    let drain = Drain { shutdown_delay: Duration::ZERO, timeout: listeners.serving.drain_timeout };
+    listen(proxy, ports, listeners.serving.means(), drain, stop).await?;
     spend.save()
 }

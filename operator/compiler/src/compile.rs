@@ -116,7 +116,10 @@ pub fn compile_live(
         budgets,
         ..State::default()
     };
-    let credentials = credentials(&state, secrets);
+    let mut credentials = credentials(&state, secrets);
+    if let Some(tls) = &state.services.tls {
+        credentials.extend(build::tls::credentials(tls, gateway.name(), secrets));
+    }
     state.credentials = credentials.keys().cloned().collect();
     if state != *previous || previous.revision == 0 {
         state.revision = revision;

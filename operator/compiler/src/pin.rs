@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::build::{self, Scope, units};
 use crate::digest::Specs;
 use crate::state::Configuration;
-use crate::{Problem, Resource, State, Verdict, Verdicts};
+use crate::{Problem, Reason, Resource, State, Verdict, Verdicts};
 
 /// Since when the deciding Release has been waiting for its digest.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -102,7 +102,8 @@ impl Waiting {
                 let why = format!(
                     "is not in history, and the resources have {seen}; apply the rest of the change, or pin what `penstock digest` prints"
                 );
-                (Verdict::Stalled { problems: vec![Problem::missing("spec.digest", why)], last_good: false }, None)
+                let problem = Problem { reason: Reason::OverdueReference, ..Problem::invalid("spec.digest", why) };
+                (Verdict::Stalled { problems: vec![problem], last_good: false }, None)
             }
         }
     }

@@ -13,7 +13,10 @@ pub struct Problem {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reason {
     InvalidSpec,
+    /// Something that it refers to is not there, and may be about to arrive.
     MissingReference,
+    /// What it refers to has not arrived by its own deadline.
+    OverdueReference,
     Conflict,
     /// The resource is valid, and something that it needs could not be written.
     WriteRefused,
@@ -23,18 +26,21 @@ pub enum Reason {
     BudgetBreached,
     /// A proxy cannot read the snapshot.
     ProxyBehind,
+    /// New proxies have not started within their Deployment's progress deadline.
+    RolloutFailed,
 }
 
 impl Reason {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::InvalidSpec => "InvalidSpec",
-            Self::MissingReference => "MissingReference",
+            Self::MissingReference | Self::OverdueReference => "MissingReference",
             Self::Conflict => "Conflict",
             Self::WriteRefused => "WriteRefused",
             Self::RolledBack => "RolledBack",
             Self::BudgetBreached => "BudgetBreached",
             Self::ProxyBehind => "ProxyBehind",
+            Self::RolloutFailed => "RolloutFailed",
         }
     }
 }

@@ -47,6 +47,11 @@ impl Secrets for Placeholders {
     }
 }
 
+/// Whether this value comes from [`Placeholders`].
+pub(crate) fn is_placeholder(value: &SecretString) -> bool {
+    value.expose_secret().starts_with(PLACEHOLDER)
+}
+
 pub(crate) fn secret_key(reference: &SecretRef, default_key: impl FnOnce() -> String) -> SecretKey {
     SecretKey { name: reference.name.clone(), key: reference.key.clone().unwrap_or_else(default_key) }
 }
@@ -103,7 +108,7 @@ pub(crate) fn authority(secrets: &dyn Secrets, key: &SecretKey, field: &str) -> 
 pub(crate) fn url(secrets: &dyn Secrets, key: &SecretKey, schemes: &[&str], field: &str) -> Result<(), Problem> {
     let value = credential(secrets, key, field)?;
     let text = value.expose_secret();
-    if text.starts_with(PLACEHOLDER)
+    if is_placeholder(&value)
         || url::Url::parse(text).is_ok_and(|url| url.has_host() && schemes.contains(&url.scheme()))
     {
         return Ok(());

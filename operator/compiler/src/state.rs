@@ -90,6 +90,11 @@ impl State {
         self.revision
     }
 
+    /// The ids of the credentials that a proxy waits for before it serves this.
+    pub fn credential_ids(&self) -> &BTreeSet<String> {
+        &self.credentials
+    }
+
     /// The configurations that have been served, the oldest first.
     pub fn history(&self) -> &[Entry] {
         &self.history.entries

@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 
-use k8s_openapi::api::core::v1::ConfigMap;
+use k8s_openapi::api::core::v1::Secret;
 use kube::api::{ApiResource, DeleteParams, DynamicObject, GroupVersionKind, Patch, PatchParams};
 use kube::{Api, ResourceExt};
-use penstock_compiler::children::{GATEWAY_LABEL, MANAGED_BY};
+use penstock_compiler::Resource;
+use penstock_compiler::children::{GATEWAY_LABEL, MANAGED_BY, hash};
+use penstock_crds::{API_VERSION, Kind};
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 
 use crate::index::Seen;
 use crate::{Error, Operator};
@@ -41,11 +42,7 @@ impl<'a> Applier<'a> {
         // Without this label the watch does not show the object.
         let is_watched = |live: &DynamicObject| live.labels().get(MANAGED_BY).is_some_and(|it| it == "penstock");
 
-        let api = Api::<DynamicObject>::namespaced_with(
-            self.operator.client.clone(),
-            self.namespace,
-            &api_resource(version, kind),
-        );
+        let api = self.api(version, kind);
         let live = match api.get_opt(name).await.map_err(Error::api(&what))? {
             Some(live) if !is_ours(&live, &wanted) => return Err(Error::Foreign(what)),
             Some(live) if is_watched(&live) && is_settled(Seen::of(&live.metadata)) => live,
@@ -63,6 +60,11 @@ impl<'a> Applier<'a> {
         };
         self.settled.insert(what, (hash, Seen::of(&live.metadata)));
         Ok(())
+    }
+
+    pub async fn read_secret(&self, name: &str) -> Result<Option<Secret>, Error> {
+        let api = Api::<Secret>::namespaced(self.operator.client.clone(), self.namespace);
+        api.get_opt(name).await.map_err(Error::api(format!("Secret {name}")))
     }
 
     /// Whether the watches show every child as it was left.
@@ -83,24 +85,36 @@ impl<'a> Applier<'a> {
 
     /// Deletes a Gateway's ConfigMaps, apart from these.
     pub async fn delete_config_maps(&mut self, gateway: &str, needed: &[String]) -> Result<(), Error> {
-        let api = Api::<ConfigMap>::namespaced(self.operator.client.clone(), self.namespace);
         let unneeded = |name: &String, seen: &Seen| {
             (seen.gateway.as_deref() == Some(gateway) && !needed.contains(name)).then(|| name.clone())
         };
         for name in self.operator.index.objects["ConfigMap"].rows(self.namespace, unneeded) {
-            let what = format!("ConfigMap {name}");
-            self.settled.remove(&what);
-            match api.delete(&name, &DeleteParams::default()).await {
-                Err(kube::Error::Api(status)) if status.is_not_found() => {}
-                result => drop(result.map_err(Error::api(what))?),
-            }
+            self.delete("v1", "ConfigMap", &name).await?;
         }
         Ok(())
     }
-}
 
-pub(crate) fn hash(value: &Value) -> String {
-    hex::encode(&Sha256::digest(value.to_string())[..16])
+    /// Deletes a child that its Gateway no longer needs. Another's object of that name is left alone.
+    pub async fn remove(&mut self, gateway: &Resource, version: &str, kind: &str, name: &str) -> Result<(), Error> {
+        let seen = self.operator.index.seen(kind, self.namespace, name);
+        if seen.is_some_and(|seen| seen.owner.as_ref() == Some(&gateway.uid)) {
+            self.delete(version, kind, name).await?;
+        }
+        Ok(())
+    }
+
+    async fn delete(&mut self, version: &str, kind: &str, name: &str) -> Result<(), Error> {
+        let what = format!("{kind} {name}");
+        self.settled.remove(&what);
+        match self.api(version, kind).delete(name, &DeleteParams::default()).await {
+            Err(kube::Error::Api(status)) if status.is_not_found() => Ok(()),
+            result => result.map(drop).map_err(Error::api(what)),
+        }
+    }
+
+    fn api(&self, version: &str, kind: &str) -> Api<DynamicObject> {
+        Api::namespaced_with(self.operator.client.clone(), self.namespace, &api_resource(version, kind))
+    }
 }
 
 pub(crate) fn api_resource(api_version: &str, kind: &str) -> ApiResource {
@@ -110,13 +124,13 @@ pub(crate) fn api_resource(api_version: &str, kind: &str) -> ApiResource {
 
 /// An object that merely has the same name is never taken over. One that has lost its owner, as in a restore, is.
 fn is_ours(live: &DynamicObject, wanted: &Value) -> bool {
-    let owner = &wanted["metadata"]["ownerReferences"][0];
+    let gateway = &wanted["metadata"]["labels"][GATEWAY_LABEL];
     let labelled = |label| live.labels().get(label).is_some_and(|value| wanted["metadata"]["labels"][label] == *value);
     match live.owner_references() {
         [] => labelled(MANAGED_BY) && labelled(GATEWAY_LABEL),
-        owners => owners
-            .iter()
-            .any(|it| owner["apiVersion"] == it.api_version && owner["kind"] == it.kind && owner["name"] == it.name),
+        owners => owners.iter().any(|owner| {
+            owner.api_version == API_VERSION && owner.kind == Kind::Gateway.name() && *gateway == owner.name
+        }),
     }
 }
 

@@ -25,7 +25,7 @@ impl Error {
     /// Describes a failed call about this object.
     pub(crate) fn api(what: impl ToString) -> impl FnOnce(kube::Error) -> Self {
         move |error| match error {
-            kube::Error::Api(status) if matches!(status.code, 400 | 403 | 413 | 422) => {
+            kube::Error::Api(status) if is_refusal(status.code, &status.message) => {
                 Self::Refused { what: what.to_string(), message: status.message }
             }
             kube::Error::Api(status) => Self::Unavailable { what: what.to_string(), message: status.message },
@@ -42,4 +42,10 @@ impl Error {
     pub(crate) fn is_passing(&self) -> bool {
         matches!(self, Self::Unavailable { .. })
     }
+}
+
+/// Whether the API server will go on giving this answer until someone changes something.
+fn is_refusal(code: u16, message: &str) -> bool {
+    // Server-side apply answers 500 to a field that this version of Kubernetes lacks, as a patch may have.
+    matches!(code, 400 | 403 | 413 | 422) || (code == 500 && message.contains("failed to create typed patch object"))
 }

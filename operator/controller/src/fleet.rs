@@ -12,17 +12,22 @@ use penstock_snapshot::{Counts, LimitsReport, Tally};
 use serde::Deserialize;
 
 use crate::Error;
-use crate::index::ProxyPod;
+use crate::pods::ProxyPod;
 
 pub(crate) struct Surveyor(reqwest::Client);
 
 /// A proxy's `/status`.
 #[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub(crate) struct Answer {
+    pub version: String,
     revision: u64,
     canary: Option<Tally>,
     /// Why it cannot read the newest snapshot.
     pub error: Option<String>,
+    /// Whether revocations of keys reach it even then. The first release did not say, and they did not.
+    #[serde(default)]
+    pub keys_current: bool,
 }
 
 /// What each pod last said, by its uid.
@@ -86,7 +91,7 @@ impl Surveyor {
     /// The alerts that any pod knows of, and the trouble of one that cannot use Redis.
     pub async fn limits(&self, pods: &[ProxyPod]) -> LimitsReport {
         let ask = async |pod: &ProxyPod| {
-            let url = format!("http://{}/limits", SocketAddr::new(pod.address, METRICS_PORT));
+            let url = format!("http://{}/limits", SocketAddr::new(pod.serving_address()?, METRICS_PORT));
             let (mut reply, mut body) = (self.0.get(url).send().await.ok()?, Vec::new());
             while let Some(piece) = reply.chunk().await.ok()?.filter(|_| body.len() < MAX_REPORT) {
                 body.extend_from_slice(&piece);
@@ -103,16 +108,17 @@ impl Surveyor {
     }
 
     async fn ask(&self, pod: &ProxyPod) -> Option<(String, Answer)> {
-        let url = format!("http://{}/status", SocketAddr::new(pod.address, METRICS_PORT));
+        let url = format!("http://{}/status", SocketAddr::new(pod.serving_address()?, METRICS_PORT));
         let first_piece = self.0.get(url).send().await.ok()?.chunk().await.ok()??;
         Some((pod.uid.clone(), serde_json::from_slice(&first_piece).ok()?))
     }
 }
 
+/// What a Gateway's proxies serve, among these pods that get traffic.
 pub(crate) fn fleet(gateway: &str, pods: &[ProxyPod], heard: &Heard) -> Fleet {
-    match pods.iter().filter(|pod| pod.gateway == gateway).map(|pod| heard.get(&pod.uid).map(|it| it.revision)).min() {
-        None => Fleet::Absent,
-        Some(None) => Fleet::Unheard,
-        Some(Some(oldest)) => Fleet::At(oldest),
+    let own = || pods.iter().filter(|pod| pod.gateway == gateway);
+    if let Some(silent) = own().find(|pod| !heard.contains_key(&pod.uid)) {
+        return Fleet::Unheard(silent.mesh);
     }
+    own().filter_map(|pod| heard.get(&pod.uid)).map(|answer| answer.revision).min().map_or(Fleet::Absent, Fleet::At)
 }

@@ -1,12 +1,9 @@
 //! What the operator knows of the cluster. Watches fill it, and reading it takes no I/O.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
-use kube::ResourceExt;
 use kube::api::DynamicObject;
 use penstock_compiler::Resource;
 use penstock_compiler::children::GATEWAY_LABEL;
@@ -14,7 +11,8 @@ use penstock_crds::{Kind, Status};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::workload::TEMPLATE_ANNOTATION;
+use crate::pods::ProxyPod;
+use crate::rollout::DeploymentState;
 
 /// The kinds of a Gateway's children, by API version.
 pub(crate) const CHILD_KINDS: [(&str, &str); 8] = [
@@ -32,7 +30,8 @@ pub(crate) struct Index {
     pub resources: BTreeMap<Kind, Table<Watched>>,
     /// The operator's own children of each kind.
     pub objects: BTreeMap<&'static str, Table<Seen>>,
-    pub proxies: Table<ProxyPod>,
+    pub pods: Table<ProxyPod>,
+    pub deployments: Table<DeploymentState>,
     /// How often each Secret that has been asked for has changed. A cluster's other Secrets take no memory.
     pub wanted: Table<u64>,
     /// Each Gateway's namespace with each other namespace from which a key has ever named it.
@@ -45,7 +44,8 @@ impl Index {
         Self {
             resources: Kind::ALL.into_iter().map(|kind| (kind, Table::default())).collect(),
             objects: kinds.map(|kind| (kind, Table::default())).collect(),
-            proxies: Table::default(),
+            pods: Table::default(),
+            deployments: Table::default(),
             wanted: Table::default(),
             visits: Mutex::default(),
         }
@@ -86,8 +86,14 @@ impl Index {
         self.resources.values().any(|table| namespaces.iter().any(|it| table.lock().contains_key(it)))
     }
 
+    /// The pods of every Gateway in this namespace.
+    pub fn pods_in(&self, namespace: &str) -> Vec<ProxyPod> {
+        self.pods.rows(namespace, |_, pod| Some(pod.clone()))
+    }
+
+    /// The pods of this Gateway that get traffic.
     pub fn proxies_of(&self, namespace: &str, gateway: &str) -> Vec<ProxyPod> {
-        self.proxies.rows(namespace, |_, pod| (pod.gateway == gateway).then(|| pod.clone()))
+        self.pods.rows(namespace, |_, pod| (pod.gateway == gateway && pod.is_serving()).then(|| pod.clone()))
     }
 
     /// How often a Secret has changed. From now on, that is counted.
@@ -206,36 +212,5 @@ impl Seen {
         // It also leaves out labels and owners, so those are kept beside it.
         let gateway = metadata.labels.as_ref().and_then(|labels| labels.get(GATEWAY_LABEL)).cloned();
         Self { version, gateway, owner: metadata.owner_references.iter().flatten().next().map(|it| it.uid.clone()) }
-    }
-}
-
-/// A proxy that gets traffic.
-#[derive(Clone, PartialEq)]
-pub(crate) struct ProxyPod {
-    pub gateway: String,
-    pub name: String,
-    pub uid: String,
-    pub address: IpAddr,
-    /// The hash of the template that it was made from.
-    pub template: Option<String>,
-}
-
-impl ProxyPod {
-    pub fn read(pod: &Pod) -> Option<Self> {
-        let status = pod.status.as_ref().filter(|_| pod.metadata.deletion_timestamp.is_none())?;
-        status
-            .conditions
-            .as_ref()?
-            .iter()
-            .find(|condition| condition.type_ == "Ready" && condition.status == "True")?;
-        let gateway = pod.metadata.labels.as_ref()?.get(GATEWAY_LABEL)?.clone();
-        let template = pod.annotations().get(TEMPLATE_ANNOTATION).cloned();
-        Some(Self {
-            gateway,
-            name: pod.name_any(),
-            uid: pod.uid()?,
-            address: status.pod_ip.as_ref()?.parse().ok()?,
-            template,
-        })
     }
 }

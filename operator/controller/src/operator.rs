@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use futures_util::future::{LocalBoxFuture, join_all};
 use kube::Client;
 use kube::runtime::events::{Recorder, Reporter};
+use penstock_compiler::children::PodDefaults;
 use prometheus::{Histogram, HistogramOpts, IntCounterVec, IntGauge, Opts, Registry};
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::JoinSet;
@@ -20,7 +21,7 @@ pub struct Operator {
     pub(crate) index: Index,
     pub(crate) events: Recorder,
     pub(crate) surveyor: Surveyor,
-    pub(crate) proxy_image: String,
+    pub(crate) pod_defaults: PodDefaults,
     pub(crate) namespace: Option<String>,
     pub(crate) reconciles: IntCounterVec,
     pub(crate) reconcile_seconds: Histogram,
@@ -41,7 +42,7 @@ impl Operator {
     /// `instance` names this process in Events.
     pub fn new(
         client: Client,
-        proxy_image: String,
+        pod_defaults: PodDefaults,
         namespace: Option<String>,
         instance: Option<String>,
     ) -> Result<Arc<Self>, Error> {
@@ -68,7 +69,7 @@ impl Operator {
             index,
             events,
             surveyor,
-            proxy_image,
+            pod_defaults,
             namespace,
             reconciles,
             reconcile_seconds,
@@ -109,7 +110,9 @@ impl Operator {
             self.synced.store(unsynced == 0, Ordering::Relaxed);
             tokio::select! {
                 news = news.recv() => match news {
-                    Some(News::Input(namespace) | News::Child(namespace) | News::Progress(namespace)) => drop(backlog.insert(namespace)),
+                    Some(News::Input(namespace) | News::Child(namespace) | News::Progress(namespace) | News::Pod(namespace)) => {
+                        backlog.insert(namespace);
+                    }
                     Some(News::Synced) => unsynced -= 1,
                     None => return,
                 },
@@ -129,6 +132,10 @@ impl Operator {
                 News::Input(namespace) => wake(namespace, |bells| &bells.input),
                 News::Child(namespace) => wake(namespace, |bells| &bells.child),
                 News::Progress(namespace) => wake(namespace, |bells| &bells.progress),
+                News::Pod(namespace) => {
+                    wake(namespace.clone(), |bells| &bells.progress);
+                    wake(namespace, |bells| &bells.child);
+                }
                 News::Synced => {}
             }
         }

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use k8s_openapi::jiff::Timestamp;
 use penstock_compiler::{Compiled, Resource, State, children};
-use penstock_snapshot::Key;
 use penstock_snapshot::store::{self, Chunk, Head};
+use penstock_snapshot::{Credentials, Key};
 
-use crate::Error;
 use crate::apply::Applier;
 use crate::fleet::Tallies;
+use crate::{Error, snapshots};
 
 /// What is in a Gateway's ConfigMaps.
 #[derive(Default)]
@@ -50,8 +50,14 @@ impl Published {
         for chunk in &packed.chunks {
             applier.ensure(children::chunk(gateway, chunk)).await?;
         }
-        applier.ensure(children::credentials(gateway, &credentials)).await?;
+        // A proxy that starts needs every credential that the head names, so one is dropped only after the head has moved.
+        let outgoing = self.outgoing_credentials(applier, gateway, &credentials).await?;
+        let during_switch: Credentials = outgoing.clone().into_iter().chain(credentials.clone()).collect();
+        applier.ensure(children::credentials(gateway, &during_switch)).await?;
         applier.ensure(children::head(gateway, &packed.head)).await?;
+        if !outgoing.is_empty() {
+            applier.ensure(children::credentials(gateway, &credentials)).await?;
+        }
         self.failing_since = None;
 
         let Some(fresh) = fresh else { return Ok(()) };
@@ -70,6 +76,23 @@ impl Published {
             applier.delete_config_maps(gateway.name(), &needed).await?;
         }
         Ok(())
+    }
+
+    /// The published values of the credentials that the current snapshot has and the next one lacks.
+    async fn outgoing_credentials(
+        &self,
+        applier: &Applier<'_>,
+        gateway: &Resource,
+        next: &Credentials,
+    ) -> Result<Credentials, Error> {
+        let is_outgoing = |id: &String| self.state.credential_ids().contains(id) && !next.contains_key(id);
+        if !self.state.credential_ids().iter().any(is_outgoing) {
+            return Ok(Credentials::new());
+        }
+        let secret = applier.read_secret(&store::credentials_name(gateway.name())).await?;
+        let mut published = secret.map(snapshots::credentials).unwrap_or_default();
+        published.retain(|id, _| is_outgoing(id));
+        Ok(published)
     }
 }
 

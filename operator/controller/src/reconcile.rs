@@ -8,6 +8,7 @@ use backon::{BackoffBuilder, ExponentialBuilder};
 use k8s_openapi::jiff::Timestamp;
 use kube::Api;
 use kube::api::{DynamicObject, ListParams};
+use penstock_compiler::children::Workload;
 use penstock_compiler::{
     Compiled, Observed, Problem, Resource, State, Verdict, Verdicts, compile_live, without_gateway,
 };
@@ -18,6 +19,7 @@ use crate::alerts::{self, Reports};
 use crate::apply::Applier;
 use crate::index::Watched;
 use crate::operator::Bells;
+use crate::pods::ProxyPod;
 use crate::publish::{Published, replace_keys};
 use crate::secrets::SecretCache;
 use crate::{Error, Operator, snapshots, workload};
@@ -40,6 +42,8 @@ struct Namespace<'a> {
     reports: Reports,
     /// Whether the pass left something undone.
     unfinished: bool,
+    /// The pods as the last pass saw them, if a rollout waits for them to change.
+    awaited_pods: Option<Vec<ProxyPod>>,
     /// When the earliest deadline passes.
     recheck_in: Option<Duration>,
 }
@@ -54,6 +58,7 @@ pub(crate) async fn run(operator: &Operator, name: &str, bells: &Bells, outcomes
         published: HashMap::new(),
         reports: Reports::new(),
         unfinished: false,
+        awaited_pods: None,
         recheck_in: None,
     };
     let backoff =
@@ -68,10 +73,12 @@ pub(crate) async fn run(operator: &Operator, name: &str, bells: &Bells, outcomes
                 namespace.recheck_in
             }
         };
+        let pods_have_changed =
+            || namespace.awaited_pods.as_ref().is_some_and(|pods| *pods != operator.index.pods_in(name));
         // The echo of its own writes is worth no pass, which the next edit would have to wait for.
         let disturbed = async {
             bells.child.notified().await;
-            while !namespace.unfinished && namespace.applier.is_undisturbed() {
+            while !namespace.unfinished && namespace.applier.is_undisturbed() && !pods_have_changed() {
                 bells.child.notified().await;
             }
         };
@@ -102,10 +109,18 @@ impl Namespace<'_> {
         };
         // Neither of these may hold up the other.
         let deleted = self.secrets.delete_unused(&published, members).await;
-        for child in workload::children(gateway, &self.operator.proxy_image) {
-            self.applier.ensure(child).await?;
-        }
+        self.apply_workload(gateway).await?;
         deleted
+    }
+
+    async fn apply_workload(&mut self, gateway: &Resource) -> Result<(), Error> {
+        let Some(workload) = Workload::of(gateway, &self.operator.pod_defaults) else { return Ok(()) };
+        let all_pods = self.operator.index.pods_in(self.name);
+        let own_pods: Vec<_> = all_pods.iter().filter(|pod| pod.gateway == gateway.name()).cloned().collect();
+        if workload::apply(&mut self.applier, gateway, workload, &own_pods).await? {
+            self.awaited_pods.get_or_insert(all_pods);
+        }
+        Ok(())
     }
 
     async fn publish(
@@ -174,6 +189,7 @@ impl Namespace<'_> {
         self.secrets.begin_pass();
         self.applier.begin_pass();
         (self.unfinished, self.recheck_in) = (false, None);
+        self.awaited_pods = None;
 
         let (mut verdicts, mut revisions) = (Verdicts::new(), BTreeMap::new());
         for gateway in &gateways {

@@ -1,5 +1,6 @@
 //! The one writer of a namespace's statuses and Events. It writes only what has changed.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,18 +10,20 @@ use k8s_openapi::jiff::Timestamp;
 use kube::api::{DynamicObject, Patch, PatchParams};
 use kube::runtime::events::{Event, EventType};
 use kube::{Api, ResourceExt};
-use penstock_compiler::status::status;
+use penstock_compiler::children::{self, Workload, hash};
+use penstock_compiler::status::{status, wait_for_references};
 use penstock_compiler::{Problem, Reason, Resource, Verdict};
 use penstock_crds::{API_VERSION, Kind, Status};
 use serde_json::json;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep};
 
-use crate::apply::{FIELD_MANAGER, hash};
+use crate::apply::FIELD_MANAGER;
 use crate::fleet::{Heard, fleet};
-use crate::index::ProxyPod;
+use crate::pods::ProxyPod;
 use crate::reconcile::Outcome;
-use crate::{Error, Operator, workload};
+use crate::rollout::Rollout;
+use crate::{Error, Operator};
 
 /// Proxies usually catch up within this, which saves writing Reconciling and then Ready.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -45,7 +48,7 @@ pub(crate) async fn run(
     let mut heard = Heard::new();
     loop {
         let outcome = outcomes.borrow_and_update().clone();
-        let pods = operator.index.proxies.rows(namespace, |_, pod| Some(pod.clone()));
+        let pods = operator.index.pods.rows(namespace, |_, pod| pod.is_serving().then(|| pod.clone()));
         let started = Instant::now();
         let mut behind = operator.surveyor.survey(&pods, &outcome.revisions, &mut heard).await;
         while behind && started.elapsed() < PATIENCE {
@@ -53,7 +56,10 @@ pub(crate) async fn run(
             behind = operator.surveyor.survey(&pods, &outcome.revisions, &mut heard).await;
         }
 
-        let changes = changes(operator, &outcome, &pods, &heard);
+        let mut review =
+            Review { operator, namespace, serving: &pods, heard: &heard, now: Timestamp::now(), recheck_in: None };
+        let changes = review.changes(&outcome);
+        let recheck_in = review.recheck_in;
         let more = changes.len() == BATCH;
         let writes = stream::iter(changes).map(|change| write(operator, change)).buffer_unordered(AT_ONCE);
         let failure = writes.fold(None, async |first, result| first.or(result.err())).await;
@@ -66,50 +72,95 @@ pub(crate) async fn run(
             changed = outcomes.changed() => if changed.is_err() { return },
             () = progress.notified() => {}
             () = sleep(RECHECK), if behind || failure.is_some() => {}
+            () = sleep(recheck_in.unwrap_or_default()), if recheck_in.is_some() => {}
         }
     }
 }
 
-fn changes(operator: &Operator, outcome: &Outcome, pods: &[ProxyPod], heard: &Heard) -> Vec<Change> {
-    let now = Timestamp::now();
-    let changes = outcome.verdicts.iter().filter_map(|(resource, verdict)| {
-        let current =
-            operator.index.resources[&resource.id.kind].get(resource.namespace.as_deref()?, resource.own_name());
+/// One look at every status of a namespace.
+struct Review<'a> {
+    operator: &'a Operator,
+    namespace: &'a str,
+    /// The pods that get traffic.
+    serving: &'a [ProxyPod],
+    heard: &'a Heard,
+    now: Timestamp,
+    /// When a status will change even if nothing else does.
+    recheck_in: Option<Duration>,
+}
+
+impl Review<'_> {
+    fn changes(&mut self, outcome: &Outcome) -> Vec<Change> {
+        outcome.verdicts.iter().filter_map(|(resource, verdict)| self.change(resource, verdict)).take(BATCH).collect()
+    }
+
+    fn change(&mut self, resource: &Arc<Resource>, verdict: &Verdict) -> Option<Change> {
+        let table = &self.operator.index.resources[&resource.id.kind];
+        let current = table.get(resource.namespace.as_deref()?, resource.own_name());
         // A verdict on an older generation is about to be replaced.
         let before = current.filter(|current| Arc::ptr_eq(&current.resource, resource))?.status;
-        let rollout = unreadable(resource, pods, heard).or_else(|| rollout(operator, resource, verdict, pods));
-        let verdict = rollout.as_ref().unwrap_or(verdict);
-        let after = status(verdict, fleet(&resource.gateway, pods, heard), resource.generation, &before, now);
+
+        let is_gateway = resource.id.kind == Kind::Gateway;
+        let with_pods =
+            is_gateway.then(|| self.unreadable(resource).unwrap_or_else(|| self.rollout(resource, verdict)));
+        let verdict = with_pods.as_ref().unwrap_or(verdict);
+        let fleet = fleet(&resource.gateway, self.serving, self.heard);
+        let mut after = status(verdict, fleet, resource.generation, &before, self.now);
+        let grace = wait_for_references(&mut after, verdict, &before, self.now);
+        self.recheck_within(grace);
+        if is_gateway {
+            self.describe_proxies(resource, &mut after);
+        }
         (after != before).then(|| Change { resource: resource.clone(), before, after })
-    });
-    changes.take(BATCH).collect()
-}
+    }
 
-/// The verdict on a Gateway that has a proxy which cannot read its snapshot.
-fn unreadable(gateway: &Resource, pods: &[ProxyPod], heard: &Heard) -> Option<Verdict> {
-    let own = pods.iter().filter(|pod| gateway.id.kind == Kind::Gateway && pod.gateway == gateway.name());
-    let problems = own.filter_map(|pod| {
-        let message = format!(
-            "proxy {} keeps serving an earlier snapshot: {:.300}",
-            pod.name,
-            heard.get(&pod.uid)?.error.as_ref()?
-        );
-        Some(Problem { reason: Reason::ProxyBehind, ..Problem::invalid("", message) })
-    });
-    Some(problems.collect::<Vec<_>>())
-        .filter(|all| !all.is_empty())
-        .map(|problems| Verdict::Stalled { problems, last_good: false })
-}
+    fn recheck_within(&mut self, wait: Option<Duration>) {
+        self.recheck_in = self.recheck_in.into_iter().chain(wait).min();
+    }
 
-/// The verdict on a valid Gateway while pods of an earlier template get traffic. They serve every other resource as well
-/// as new ones would, so it bears on no other.
-fn rollout(operator: &Operator, gateway: &Resource, verdict: &Verdict, pods: &[ProxyPod]) -> Option<Verdict> {
-    let (Verdict::Serving { .. } | Verdict::Held { .. }) = verdict else { return None };
-    let (name, template) = (gateway.name(), workload::template(gateway, &operator.proxy_image)?);
-    let message =
-        format!("Waiting for new proxies to replace the old; if it lasts: kubectl describe deployment {name}");
-    let is_old = |pod: &ProxyPod| pod.gateway == name && pod.template.as_ref() != Some(&template);
-    pods.iter().any(is_old).then_some(Verdict::Pending { message })
+    fn proxies_of(&self, gateway: &Resource) -> impl Iterator<Item = &ProxyPod> {
+        self.serving.iter().filter(move |pod| pod.gateway == gateway.name())
+    }
+
+    /// The verdict on a Gateway that has a proxy which cannot read its snapshot.
+    fn unreadable(&self, gateway: &Resource) -> Option<Verdict> {
+        let problem = |pod: &ProxyPod| {
+            let answer = self.heard.get(&pod.uid)?;
+            let keys = if answer.keys_current { "with the newest keys" } else { "so key revocations are waiting" };
+            let message = format!(
+                "proxy {} keeps serving an earlier snapshot, {keys}: {:.300}",
+                pod.name,
+                answer.error.as_ref()?
+            );
+            Some(Problem { reason: Reason::ProxyBehind, ..Problem::invalid("", message) })
+        };
+        let problems: Vec<_> = self.proxies_of(gateway).filter_map(problem).collect();
+        (!problems.is_empty()).then_some(Verdict::Stalled { problems, last_good: false })
+    }
+
+    /// The compiler's verdict on a Gateway, with what its pods add to that.
+    fn rollout(&mut self, gateway: &Resource, verdict: &Verdict) -> Verdict {
+        let Operator { index, pod_defaults, .. } = self.operator;
+        let Some(workload) = Workload::of(gateway, pod_defaults) else { return verdict.clone() };
+        let name = gateway.name();
+        let rollout = Rollout {
+            gateway: name,
+            template: workload.template_hash(),
+            pods: &index.pods.rows(self.namespace, |_, pod| (pod.gateway == name).then(|| pod.clone())),
+            deployments: &index.deployments.rows(self.namespace, |_, it| (it.gateway == name).then(|| it.clone())),
+            now: self.now,
+        };
+        self.recheck_within(rollout.recheck_in());
+        rollout.judge(verdict.clone())
+    }
+
+    fn describe_proxies(&self, gateway: &Resource, status: &mut Status) {
+        let answers = self.proxies_of(gateway).filter_map(|pod| self.heard.get(&pod.uid));
+        let versions: BTreeSet<_> = answers.map(|answer| format!("{:.64}", answer.version)).collect();
+        status.address = Some(children::address(gateway));
+        status.ready_replicas = self.proxies_of(gateway).count().try_into().ok();
+        status.version = Some(Vec::from_iter(versions).join(", "));
+    }
 }
 
 async fn write(operator: &Operator, change: Change) -> Result<(), Error> {
@@ -135,7 +186,10 @@ async fn write(operator: &Operator, change: Change) -> Result<(), Error> {
 /// An Event for each result, and none for the steps on the way to it.
 async fn announce(operator: &Operator, Change { resource, before, after }: &Change) {
     let Some(ready) = after.condition("Ready").filter(|_| after.condition("Reconciling").is_none()) else { return };
-    if before.condition("Ready").is_some_and(|was| (&was.reason, &was.message) == (&ready.reason, &ready.message)) {
+    let said_the_same =
+        before.condition("Ready").is_some_and(|was| (&was.reason, &was.message) == (&ready.reason, &ready.message));
+    // A missing reference keeps its words when it goes from Reconciling to Stalled, and has had no Event until then.
+    if said_the_same && before.condition("Reconciling").is_none() {
         return;
     }
     let troubled = after.condition("Stalled").is_some() || ready.reason == "ServingWithWarnings";

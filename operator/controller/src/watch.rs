@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt};
+use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::api::apps::v1::Deployment;
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::{ApiResource, DynamicObject, PartialObjectMeta};
 use kube::core::DynamicResourceScope;
@@ -17,7 +19,9 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use crate::Operator;
 use crate::apply::api_resource;
-use crate::index::{CHILD_KINDS, Index, ProxyPod, Rows, Seen, Table, Watched};
+use crate::index::{CHILD_KINDS, Index, Rows, Seen, Table, Watched};
+use crate::pods::ProxyPod;
+use crate::rollout::DeploymentState;
 
 /// What a watch has to say.
 pub(crate) enum News {
@@ -29,6 +33,8 @@ pub(crate) enum News {
     Child(String),
     /// Something that only bears on status has.
     Progress(String),
+    /// A proxy's pod has. That bears on status, and on a rollout that waits for it.
+    Pod(String),
 }
 
 type Wake = fn(String) -> News;
@@ -69,13 +75,17 @@ pub(crate) fn all<'a>(operator: &'a Operator, news: &'a UnboundedSender<News>) -
         let wake = move |a: &Seen, b: &Seen| (a != b).then_some(changed);
         follow(kind, events, &index.objects[kind], read, (changed, wake), news).boxed()
     });
-    let api: Api<Pod> =
-        namespace.as_ref().map_or_else(|| Api::all(client.clone()), |name| Api::namespaced(client.clone(), name));
-    let config = Config::default().labels(PROXY_SELECTOR);
-    let wake = |a: &ProxyPod, b: &ProxyPod| (a != b).then_some(News::Progress as Wake);
-    let proxies =
-        follow("Pod", watcher(api, config), &index.proxies, |pod, _| ProxyPod::read(pod), (News::Progress, wake), news);
-    resources.chain(objects).chain([proxies.boxed()]).collect()
+    let events = watcher(typed::<Pod>(client, namespace.as_deref()), Config::default().labels(PROXY_SELECTOR));
+    let wake = |a: &ProxyPod, b: &ProxyPod| (a != b).then_some(News::Pod as Wake);
+    let pods = follow("Pod", events, &index.pods, |pod, _| ProxyPod::read(pod), (News::Pod, wake), news);
+
+    let managed = Config::default().labels(&format!("{MANAGED_BY}=penstock"));
+    let events = watcher(typed::<Deployment>(client, namespace.as_deref()), managed);
+    let read = |deployment: &Deployment, _: Option<&DeploymentState>| DeploymentState::read(deployment);
+    let wake = |a: &DeploymentState, b: &DeploymentState| (a != b).then_some(News::Progress as Wake);
+    let deployments = follow("Deployment", events, &index.deployments, read, (News::Progress, wake), news);
+
+    resources.chain(objects).chain([pods.boxed(), deployments.boxed()]).collect()
 }
 
 /// Returns the namespaces in which a Secret that is referred to may have changed.
@@ -100,6 +110,14 @@ where
         || Api::all_with(client.clone(), resource),
         |name| Api::namespaced_with(client.clone(), name, resource),
     )
+}
+
+/// The same for a built-in kind.
+fn typed<K>(client: &Client, namespace: Option<&str>) -> Api<K>
+where
+    K: kube::Resource<DynamicType = (), Scope = NamespaceResourceScope>,
+{
+    namespace.map_or_else(|| Api::all(client.clone()), |name| Api::namespaced(client.clone(), name))
 }
 
 /// Mirrors one kind into a table. `wake` is the news of a row that comes or goes, and of one that changes.

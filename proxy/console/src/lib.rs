@@ -14,7 +14,7 @@ mod values;
 
 use std::io;
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::extract::{DefaultBodyLimit, Request, State};
@@ -24,7 +24,7 @@ use http::header::*;
 use http::{HeaderValue, Method, StatusCode};
 use penstock_accounts::Accounts;
 use penstock_manage::Workspace;
-use penstock_server::{Proxy, serve_routes};
+use penstock_server::{Proxy, serve_console};
 use tokio::net::TcpListener;
 use tower_service::Service;
 
@@ -58,9 +58,14 @@ impl Console {
 }
 
 /// Serves the console on a thread of its own, so that a large answer holds up no traffic.
-pub fn serve(proxy: Arc<Proxy>, workspace: Arc<dyn Workspace>, listener: TcpListener) -> io::Result<()> {
+pub fn serve(
+    proxy: Arc<Proxy>,
+    workspace: Arc<dyn Workspace>,
+    listener: TcpListener,
+    idle_timeout: Duration,
+) -> io::Result<()> {
     let console = Arc::new(Console {
-        proxy,
+        proxy: proxy.clone(),
         workspace,
         started: Instant::now(),
         on_loopback: listener.local_addr()?.ip().to_canonical().is_loopback(),
@@ -77,7 +82,7 @@ pub fn serve(proxy: Arc<Proxy>, workspace: Arc<dyn Workspace>, listener: TcpList
         let _inside = runtime.enter();
         TcpListener::from_std(listener)?
     };
-    let work = serve_routes(listener, all);
+    let work = serve_console(listener, all, proxy, idle_timeout);
     std::thread::Builder::new().name("console".into()).spawn(move || runtime.block_on(work)).map(drop)
 }
 

@@ -2,11 +2,12 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use axum::extract::{ConnectInfo, FromRequestParts};
+use axum::extract::FromRequestParts;
 use http::HeaderMap;
 use http::header::{HOST, ORIGIN};
 use http::request::Parts;
 use ipnet::IpNet;
+use penstock_server::Peer;
 use penstock_snapshot::Console;
 
 use crate::Shared;
@@ -23,14 +24,17 @@ pub(crate) struct Client {
 
 impl Client {
     pub fn of(head: &Parts, settings: &Console) -> Self {
-        let peer =
-            head.extensions.get().map_or(Ipv4Addr::UNSPECIFIED.into(), |peer: &ConnectInfo<SocketAddr>| peer.ip());
+        let connection = head.extensions.get::<Peer>();
+        let uses_tls = connection.is_some_and(|peer| peer.uses_tls);
+        let peer = connection.map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.address.ip());
         let trusted: Vec<IpNet> = settings.trusted_proxies.iter().filter_map(|range| range.parse().ok()).collect();
         let is_trusted = |address: IpAddr| trusted.iter().any(|range| range.contains(&address.to_canonical()));
         let forwards_https = is_trusted(peer) && head.headers.get("x-forwarded-proto").is_some_and(|it| it == "https");
         Self {
             address: address(peer, &head.headers, is_trusted).to_canonical(),
-            is_secure: forwards_https || settings.url.as_ref().is_some_and(|url| url.url().scheme() == "https"),
+            is_secure: uses_tls
+                || forwards_https
+                || settings.url.as_ref().is_some_and(|url| url.url().scheme() == "https"),
         }
     }
 }

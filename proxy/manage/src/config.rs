@@ -11,7 +11,6 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use crate::diff::{self, Change};
-use crate::inventory::without_nulls;
 use crate::plan::Resources;
 use crate::{Actor, Error, Inventory, Plan, Power, Result, providers, yaml};
 
@@ -88,13 +87,11 @@ fn comparable(resource: &Resource) -> Resource {
 
 /// The rest of a Gateway decides what runs in the cluster and who signs in, so it may only be repeated.
 fn with_policy_of(inventory: &Inventory, new: &Resource) -> Result<Resource> {
-    let old = &inventory.gateway;
-    let mut spec = old.resource.written.as_object().cloned().unwrap_or_default();
-    spec.insert("policy".into(), new.written["policy"].clone());
-    let merged = old.with_spec(without_nulls(spec.clone().into()));
+    let merged = inventory.gateway_with_policy(new.written["policy"].clone());
     for (field, value) in new.written.as_object().into_iter().flatten() {
-        spec.insert(field.clone(), value.clone());
-        if !old.with_spec(without_nulls(Value::Object(spec.clone()))).has_spec_of(&merged) {
+        let mut spec = Value::clone(&merged.written);
+        spec[field] = value.clone();
+        if !inventory.gateway.with_spec(spec).has_spec_of(&merged) {
             return Err(Error::denied(format!(
                 "{}: spec.{field}: the console changes only a Gateway's policy; leave this as it is",
                 new.id

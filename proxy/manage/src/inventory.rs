@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use penstock_compiler::{Resource, ResourceId, Specs, State, gate_is_shut};
 use penstock_crds::{API_VERSION, DEFAULT_GATEWAY, Kind, Status};
-use penstock_snapshot::DEFAULT_NAME;
+use penstock_snapshot::{BaseUrl, DEFAULT_NAME};
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
@@ -99,6 +99,23 @@ impl Inventory {
     /// Whether a change to the configuration would be served.
     pub fn gate_is_open(&self) -> bool {
         !gate_is_shut(&self.gateway.resource, &self.resources(), &self.state)
+    }
+
+    /// Where callers outside the cluster reach the gateway, if its Gateway says.
+    pub fn url(&self) -> Option<String> {
+        Some(self.gateway.text("url")?.parse::<BaseUrl>().ok()?.to_string())
+    }
+
+    /// The Gateway with another policy, which is all that the console may change of it.
+    ///
+    /// The rest stays exactly as it is. In a `deployment.patch` even a null has a meaning.
+    pub(crate) fn gateway_with_policy(&self, policy: Value) -> Resource {
+        let mut spec = self.gateway.resource.written.as_object().cloned().unwrap_or_default();
+        match without_nulls(policy) {
+            Value::Null => spec.shift_remove("policy"),
+            policy => spec.insert("policy".into(), policy),
+        };
+        self.gateway.with_spec(spec.into())
     }
 
     pub fn is_immediate(&self) -> bool {

@@ -13,7 +13,6 @@ use penstock_snapshot::Role;
 use secrecy::SecretString;
 use serde_json::json;
 
-use crate::inventory::without_nulls;
 use crate::{Actor, Error, Inventory, Result, Workspace, leaks, readiness};
 
 /// Beyond this, only the Gateway's own organisation adds resources, so that open signups cannot fill a cluster.
@@ -37,10 +36,8 @@ pub(crate) struct Resources(pub Arc<Resource>, pub Vec<Arc<Resource>>);
 impl Resources {
     /// A configuration, under the rest of the present Gateway.
     pub fn of(inventory: &Inventory, specs: &Specs) -> Self {
-        let mut spec = inventory.gateway.resource.written.as_object().cloned().unwrap_or_default();
-        spec.insert("policy".into(), specs.get("policy").clone());
-        let gateway =
-            json!({"metadata": {"name": inventory.gateway.resource.name()}, "spec": without_nulls(spec.into())});
+        let spec = inventory.gateway_with_policy(specs.get("policy").clone()).written;
+        let gateway = json!({"metadata": {"name": inventory.gateway.resource.name()}, "spec": spec});
         let members = specs.ids().filter_map(|id| {
             let (kind, name) = id.split_once('/')?;
             Some(Arc::new(inventory.resource(Kind::named(kind)?, json!({"name": name}), specs.get(id).clone())))

@@ -113,7 +113,7 @@ pub fn delete(inventory: &Inventory, actor: &Actor, name: &str) -> Result<Plan> 
 
 pub fn set_default(inventory: &Inventory, actor: &Actor, name: Option<&str>) -> Result<Plan> {
     actor.need(Power::Configure)?;
-    let (name, mut spec) = (name.filter(|name| !name.is_empty()), Value::clone(&inventory.gateway.resource.written));
+    let name = name.filter(|name| !name.is_empty());
     name.map(|name| inventory.find(Kind::Provider, name).ok_or(Error::Missing("provider"))).transpose()?;
     inventory
         .gateway
@@ -121,8 +121,9 @@ pub fn set_default(inventory: &Inventory, actor: &Actor, name: Option<&str>) -> 
         .spec
         .as_ref()
         .map_err(|_| Error::Conflict("the Gateway is invalid; correct it first".into()))?;
-    spec["policy"]["defaultProvider"] = name.into();
-    let plan = Plan::write("provider.default", inventory.gateway.with_spec(without_nulls(spec)));
+    let mut policy = inventory.gateway.resource.written["policy"].clone();
+    policy["defaultProvider"] = name.into();
+    let plan = Plan::write("provider.default", inventory.gateway_with_policy(policy));
     Ok(Plan { target: name.unwrap_or("none").into(), ..plan })
 }
 

@@ -17,7 +17,7 @@ use crate::Proxy;
 pub fn admin_routes(proxy: Arc<Proxy>) -> Router {
     Router::new()
         .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready))
+        .route("/readyz", get(async |State(proxy): State<Arc<Proxy>>| proxy.readiness()))
         .route("/status", get(status))
         .route("/limits", get(async |State(proxy): State<Arc<Proxy>>| Json(proxy.report())))
         .route("/metrics", get(metrics))
@@ -37,19 +37,18 @@ async fn metrics(State(proxy): State<Arc<Proxy>>) -> Response {
     metrics_reply(&proxy.metrics.registry)
 }
 
-async fn ready(State(proxy): State<Arc<Proxy>>) -> (StatusCode, &'static str) {
-    match proxy.gateway() {
-        _ if proxy.is_stopping() => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
-        None => (StatusCode::SERVICE_UNAVAILABLE, "no snapshot yet\n"),
-        Some(_) => (StatusCode::OK, "ok\n"),
-    }
-}
-
 async fn status(State(proxy): State<Arc<Proxy>>) -> Response {
     let gateway = proxy.gateway();
     let release = gateway.as_ref().and_then(|gateway| gateway.release.as_ref()?.to_str().ok());
     let revision = gateway.as_ref().map(|gateway| gateway.revision);
-    Json(json!({"version": env!("CARGO_PKG_VERSION"), "revision": revision, "release": release,
-                "canary": proxy.tally(), "error": proxy.trouble.load_full()}))
-    .into_response()
+    let behind = proxy.behind.load_full();
+    let status = json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "revision": revision,
+        "release": release,
+        "canary": proxy.tally(),
+        "error": behind.as_ref().map(|behind| &behind.cause),
+        "keysCurrent": behind.as_ref().is_none_or(|behind| behind.has_current_keys),
+    });
+    Json(status).into_response()
 }

@@ -2,32 +2,23 @@
 //! of its own, so a request never changes threads.
 
 use std::io;
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::handler::Handler;
-use hyper::server::conn::http1;
-use hyper::service::{Service, service_fn};
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::server::graceful::GracefulShutdown;
-use hyper_util::service::TowerToHyperService;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
 
-use crate::caller::OnLoopback;
-use crate::{Proxy, serve};
+use crate::connection::Protocols;
+use crate::traffic::{Overloaded, Traffic};
+use crate::{Drain, Proxy};
 
-/// For a request's headers, and so also for an idle connection. It is above the 90 s that clients keep one for.
-pub(crate) const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
-
-/// For the same on a connection that will only be refused.
+/// How long a connection that will only be refused is kept.
 const SHED_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a caller may leave what it is sent unread.
-#[cfg(target_os = "linux")]
-const UNREAD_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// What a proxy has to work with.
 #[derive(Clone, Copy, Debug)]
@@ -38,46 +29,59 @@ pub struct Means {
     pub descriptors: usize,
 }
 
-/// How a proxy stops.
-#[derive(Clone, Copy, Debug)]
-pub struct Drain {
-    /// How long it goes on accepting, since load balancers learn of a stop only after the process does.
-    pub keep_accepting: Duration,
-    /// How long it then waits for open requests and streams.
-    pub timeout: Duration,
+/// Where callers connect.
+pub struct TrafficPorts {
+    pub plain: TcpListener,
+    /// Its connections are closed while the Gateway has no certificate.
+    pub tls: Option<TcpListener>,
+    pub idle_timeout: Duration,
+}
+
+/// A connection on its way to a worker.
+struct Accepted {
+    stream: std::net::TcpStream,
+    /// It is set for a connection to the TLS port.
+    acceptor: Option<TlsAcceptor>,
 }
 
 /// Serves until `stop` resolves and the open requests have finished.
 pub async fn listen(
     proxy: Arc<Proxy>,
-    listener: TcpListener,
+    ports: TrafficPorts,
     Means { workers, memory, descriptors }: Means,
     drain: Drain,
     stop: impl Future,
 ) -> io::Result<()> {
     proxy.capacity.plan_for(memory, descriptors);
     let (patience, lost) = watch::channel(());
-    let workers =
-        (0..workers.get()).map(|_| spawn_worker(proxy.clone(), lost.clone())).collect::<io::Result<Vec<_>>>()?;
-    let (queues, finished): (Vec<_>, Vec<_>) = workers.into_iter().unzip();
+    let workers = (0..workers.get()).map(|_| spawn_worker(proxy.clone(), ports.idle_timeout, lost.clone()));
+    let (queues, finished): (Vec<_>, Vec<_>) = workers.collect::<io::Result<Vec<_>>>()?.into_iter().unzip();
+
     let mut closing = pin!(async {
         stop.await;
         tracing::info!("stopping once the open requests have finished");
-        proxy.begin_stopping();
-        sleep(drain.keep_accepting).await;
-    });
-    for queue in queues.iter().cycle() {
-        let (stream, _) = tokio::select! {
-            accepted = accept(&listener) => accepted,
-            () = &mut closing => break,
-        };
-        if let Ok(stream) = stream.into_std() {
-            queue.send(stream).map_err(|_| io::Error::other("a worker has died"))?;
+        if proxy.is_only_replica() {
+            return drain.as_only_replica(|| proxy.metrics.open_requests.get()).await;
         }
-    }
-    drop((listener, queues));
+        proxy.begin_stopping();
+        drain.as_one_of_many().await
+    });
+    let mut turn = 0;
+    let time_left = loop {
+        let accepted = tokio::select! {
+            accepted = ports.accept(&proxy) => accepted,
+            time_left = &mut closing => break time_left,
+        };
+        if let Some(accepted) = accepted {
+            queues[turn].send(accepted).map_err(|_| io::Error::other("a worker has died"))?;
+            turn = (turn + 1) % queues.len();
+        }
+    };
+    proxy.begin_stopping();
+    drop((ports, queues));
+
     let mut finished = futures_util::future::join_all(finished);
-    if timeout(drain.timeout, &mut finished).await.is_err() {
+    if timeout(time_left, &mut finished).await.is_err() {
         tracing::warn!("the drain timeout has passed; closing the requests that are still open");
         // They are recorded and charged as they are dropped.
         drop(patience);
@@ -87,7 +91,24 @@ pub async fn listen(
     Ok(())
 }
 
-pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, std::net::SocketAddr) {
+impl TrafficPorts {
+    /// The next connection on either port, or `None` if it has been closed at once.
+    async fn accept(&self, proxy: &Proxy) -> Option<Accepted> {
+        let on_tls_port = async {
+            match &self.tls {
+                Some(listener) => accept(listener).await,
+                None => std::future::pending().await,
+            }
+        };
+        let (stream, acceptor) = tokio::select! {
+            (stream, _) = accept(&self.plain) => (stream, None),
+            (stream, _) = on_tls_port => (stream, Some(proxy.certificate.acceptor()?)),
+        };
+        Some(Accepted { stream: stream.into_std().ok()?, acceptor })
+    }
+}
+
+pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
         match listener.accept().await {
             Ok(accepted) => return accepted,
@@ -101,8 +122,9 @@ pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, std::net::Sock
 /// A worker ends when its queue is dropped and its connections have finished, or when `patience` closes.
 fn spawn_worker(
     proxy: Arc<Proxy>,
+    idle_timeout: Duration,
     mut patience: watch::Receiver<()>,
-) -> io::Result<(mpsc::UnboundedSender<std::net::TcpStream>, oneshot::Receiver<()>)> {
+) -> io::Result<(mpsc::UnboundedSender<Accepted>, oneshot::Receiver<()>)> {
     let (queue, connections) = mpsc::unbounded_channel();
     let (running, finished) = oneshot::channel();
     std::thread::Builder::new().name("worker".into()).spawn(move || {
@@ -110,7 +132,7 @@ fn spawn_worker(
         match tokio::runtime::Builder::new_current_thread().enable_all().build() {
             Ok(runtime) => runtime.block_on(async {
                 tokio::select! {
-                    () = work(proxy, connections) => {}
+                    () = work(proxy, idle_timeout, connections) => {}
                     _ = patience.changed() => {}
                 }
             }),
@@ -120,31 +142,37 @@ fn spawn_worker(
     Ok((queue, finished))
 }
 
-async fn work(proxy: Arc<Proxy>, mut connections: mpsc::UnboundedReceiver<std::net::TcpStream>) {
-    let handler = TowerToHyperService::new(serve::handle.with_state(proxy.clone()));
-    let refuser = TowerToHyperService::new(serve::shed.with_state(proxy.clone()));
-    let (mut http, mut shedding) = (http1::Builder::new(), http1::Builder::new());
-    http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
-    shedding.timer(TokioTimer::new()).keep_alive(false).max_buf_size(16 << 10).header_read_timeout(SHED_TIMEOUT);
-    let graceful = GracefulShutdown::new();
-    while let Some(stream) = connections.recv().await {
-        let Ok(stream) = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)) else { continue };
+async fn work(proxy: Arc<Proxy>, idle_timeout: Duration, mut connections: mpsc::UnboundedReceiver<Accepted>) {
+    let serving = Arc::new(Protocols::new(idle_timeout));
+    let shedding = Arc::new(Protocols::for_refusals(SHED_TIMEOUT));
+    // Each connection holds a receiver. A message tells them to close, and the channel closes with the last of them.
+    let closing = watch::Sender::new(());
+
+    while let Some(Accepted { stream, acceptor }) = connections.recv().await {
+        let Ok(stream) = prepare(stream) else { continue };
         let Ok(place) = proxy.capacity.connections.take(1) else {
-            tokio::spawn(shedding.serve_connection(TokioIo::new(stream), refuser.clone()));
+            let protocols = shedding.clone();
+            let handler = Overloaded(proxy.clone());
+            tokio::spawn(async move { protocols.serve(stream, acceptor, handler, sleep(SHED_TIMEOUT)).await });
             continue;
         };
-        #[cfg(target_os = "linux")]
-        let _unsupported = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(UNREAD_TIMEOUT));
-        let on_loopback = stream.local_addr().is_ok_and(|address| address.ip().to_canonical().is_loopback());
-        let handler = handler.clone();
-        let service = service_fn(move |mut request: http::Request<hyper::body::Incoming>| {
-            let _until_it_closes = &place;
-            if on_loopback && ["origin", "sec-fetch-site"].iter().any(|name| request.headers().contains_key(*name)) {
-                request.extensions_mut().insert(OnLoopback);
-            }
-            handler.call(request)
+        let protocols = serving.clone();
+        let handler = Traffic::new(proxy.clone(), &stream, place);
+        let mut signal = closing.subscribe();
+        tokio::spawn(async move {
+            let told_to_close = async {
+                let _worker_is_gone = signal.changed().await;
+            };
+            protocols.serve(stream, acceptor, handler, told_to_close).await;
         });
-        tokio::spawn(graceful.watch(http.serve_connection(TokioIo::new(stream), service)));
     }
-    graceful.shutdown().await;
+    closing.send_replace(());
+    closing.closed().await;
+}
+
+fn prepare(stream: std::net::TcpStream) -> io::Result<TcpStream> {
+    stream.set_nodelay(true)?;
+    #[cfg(target_os = "linux")]
+    let _unsupported = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(crate::connection::UNREAD_TIMEOUT));
+    TcpStream::from_std(stream)
 }

@@ -24,6 +24,7 @@ pub(crate) struct Metrics {
     duration: HistogramVec,
     first_byte: HistogramVec,
     revision: IntGauge,
+    pub open_requests: IntGauge,
     hits: IntCounter,
     misses: IntCounter,
     saved: Counter,
@@ -63,6 +64,8 @@ impl Metrics {
         };
         let revision = IntGauge::new("penstock_snapshot_revision", "The revision of the snapshot that is served.")?;
         registry.register(Box::new(revision.clone()))?;
+        let open_requests = IntGauge::new("penstock_open_requests", "Requests whose reply has not ended.")?;
+        registry.register(Box::new(open_requests.clone()))?;
         let cache = counter("penstock_cache_lookups_total", "Requests that the cache was asked about.", &["result"])?;
         let saved = Counter::new("penstock_cache_saved_usd_total", "What the answers from the cache would have cost.")?;
         registry.register(Box::new(saved.clone()))?;
@@ -88,6 +91,7 @@ impl Metrics {
             duration: histogram("penstock_request_duration_seconds", "The time until a reply ended.")?,
             first_byte: histogram("penstock_first_byte_seconds", "The time until a reply started.")?,
             revision,
+            open_requests,
             registry,
             models: RwLock::default(),
             handles: ThreadLocal::new(),

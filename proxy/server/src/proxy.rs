@@ -3,13 +3,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Once};
 
 use arc_swap::ArcSwapOption;
-use http::HeaderValue;
+use http::{HeaderValue, StatusCode};
 use penstock_cache::{Cache, Id, id_of};
 use penstock_engine::router::Router;
 use penstock_engine::{Engine, Error};
 use penstock_ledger::{Address, Ledger, Settings};
 use penstock_meter::{Meter, Prices, RedisSettings};
-use penstock_snapshot::{Credentials, LimitsReport, Policy, Routing, Services, Snapshot, Step, Storage, Store, Tally};
+use penstock_snapshot::{
+    Behind, Credentials, LimitsReport, Policy, Routing, Services, Snapshot, Step, Storage, Store, Tally,
+};
 use penstock_telemetry::{Settings as TelemetrySettings, Telemetry};
 use secrecy::ExposeSecret;
 
@@ -24,6 +26,7 @@ use crate::lookout::Lookout;
 use crate::metrics::Metrics;
 use crate::served::{self, Served};
 use crate::tenancy::Directory;
+use crate::tls::Certificate;
 
 /// What outlives a change of configuration: connections, health, and counters.
 pub struct Proxy {
@@ -45,7 +48,8 @@ pub struct Proxy {
     pub(crate) budget_metrics: BudgetMetrics,
     alerts: Arc<Alerts>,
     /// Why the newest snapshot is not being served.
-    pub(crate) trouble: ArcSwapOption<String>,
+    pub(crate) behind: ArcSwapOption<Behind>,
+    pub(crate) certificate: Certificate,
     gateway: ArcSwapOption<Gateway>,
     stopping: AtomicBool,
 }
@@ -88,7 +92,7 @@ impl Proxy {
         let metrics = Arc::new(Metrics::new()?);
         let scoreboard = Arc::new(Scoreboard::default());
         let engine = Engine::builder().builtin_drivers().hooks(metrics.clone()).hooks(scoreboard.clone()).build();
-        let (sinks, cache, verdicts, trouble, gateway, stopping) = Default::default();
+        let (sinks, cache, verdicts, behind, gateway, stopping) = Default::default();
         let ledger = Ledger::new(home.folder.join("spool"), &metrics.registry)?;
         let budget_metrics = BudgetMetrics::new(&metrics.registry)?;
         let alerts = Arc::new(Alerts::new(budget_metrics.deliveries.clone()));
@@ -113,7 +117,8 @@ impl Proxy {
             home,
             budget_metrics,
             alerts,
-            trouble,
+            behind,
+            certificate: Certificate::default(),
             gateway,
             stopping,
         }))
@@ -123,6 +128,7 @@ impl Proxy {
     pub fn load(&self, snapshot: &Snapshot, credentials: &Credentials) {
         let Snapshot { revision, routing, keys } = snapshot;
         self.connect(routing, credentials);
+        self.certificate.configure(routing.services.tls.as_ref(), credentials);
         let has_store = self.open_log(routing.services.storage.clone(), credentials);
         let telemetry = self.open_sinks(&routing.services, credentials);
         self.lookout.configure(routing);
@@ -227,8 +233,13 @@ impl Proxy {
     }
 
     /// Says in `/status` why the newest snapshot cannot be read, or that it can again.
-    pub fn set_trouble(&self, why: Option<String>) {
-        self.trouble.store(why.map(Arc::new));
+    pub fn set_behind(&self, behind: Option<Behind>) {
+        self.behind.store(behind.map(Arc::new));
+    }
+
+    /// Whether TLS can be served.
+    pub fn has_certificate(&self) -> bool {
+        self.certificate.acceptor().is_some()
     }
 
     /// How each side of a canary has fared, while one is running.
@@ -243,6 +254,22 @@ impl Proxy {
 
     pub(crate) fn gateway(&self) -> Option<Arc<Gateway>> {
         self.gateway.load_full()
+    }
+
+    /// The answer to a check of whether it should be sent traffic.
+    pub(crate) fn readiness(&self) -> (StatusCode, &'static str) {
+        match self.gateway() {
+            _ if self.is_stopping() => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
+            None => (StatusCode::SERVICE_UNAVAILABLE, "no snapshot yet\n"),
+            Some(_) => (StatusCode::OK, "ok\n"),
+        }
+    }
+
+    /// Whether this is a pod with SQLite, which the next pod cannot start beside.
+    pub(crate) fn is_only_replica(&self) -> bool {
+        let Some(gateway) = self.gateway() else { return false };
+        let storage = gateway.served.routing.services.storage.as_ref();
+        !self.home.always_logs && storage.is_some_and(|storage| storage.store == Store::Sqlite)
     }
 
     pub(crate) fn begin_stopping(&self) {

@@ -21,9 +21,9 @@ use crate::journal::Journal;
 use crate::operation::Operation;
 use crate::proxy::{Gateway, Proxy, not_ready};
 use crate::tenancy::{Caller, Holder};
-use crate::{caller, limits, models};
+use crate::{caller, health, limits, models};
 
-const PROVIDER: HeaderName = HeaderName::from_static("x-penstock-provider");
+pub(crate) const PROVIDER: HeaderName = HeaderName::from_static("x-penstock-provider");
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-penstock-request-id");
 const RELEASE: HeaderName = HeaderName::from_static("x-penstock-release");
 
@@ -142,7 +142,11 @@ impl<'a> Address<'a> {
 /// Answers every request on the traffic port.
 pub(crate) async fn handle(State(proxy): State<Arc<Proxy>>, request: axum::extract::Request) -> Response<ReplyBody> {
     let (head, body) = request.into_parts();
-    let (id, format, current) = (RequestId::random(), callers_format(&head), proxy.gateway());
+    let current = proxy.gateway();
+    if health::is_check(&head, current.as_deref()) {
+        return health::answer(&proxy);
+    }
+    let (id, format) = (RequestId::random(), callers_format(&head));
     let trial = current.as_ref().and_then(|gateway| gateway.trial.as_ref());
     let side = trial.map(|trial| (Side::choose(&trial.scores, trial.percent, &head.headers), Instant::now()));
     let on_trial = trial.filter(|_| side.as_ref().is_some_and(|(side, _)| side.is_canary));

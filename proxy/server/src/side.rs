@@ -1,42 +1,104 @@
 //! Serves the ports beside the traffic port: the console, the probes and the metrics.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::extract::ConnectInfo;
-use hyper::server::conn::http1;
-use hyper::service::{Service, service_fn};
-use hyper_util::rt::{TokioIo, TokioTimer};
+use axum::body::Body;
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper::service::Service;
 use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
+use tokio::time::timeout;
 
-use crate::listener::{HEADER_TIMEOUT, accept};
+use crate::Proxy;
+use crate::connection::{DEFAULT_IDLE_TIMEOUT, Handler, Protocols};
+use crate::listener::accept;
 
 const MAX_CONNECTIONS: usize = 1024;
+/// The first byte of a TLS handshake. No HTTP request starts with it.
+const TLS_HANDSHAKE: u8 = 0x16;
 
-/// Never returns. Each request has the [`ConnectInfo`] of its peer.
-pub async fn serve_routes(listener: TcpListener, routes: Router) {
-    serve_within(listener, routes, MAX_CONNECTIONS, HEADER_TIMEOUT).await;
+/// Who is at the other end of a connection. Each request has this among its extensions.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub uses_tls: bool,
 }
 
-async fn serve_within(listener: TcpListener, routes: Router, connections: usize, patience: Duration) {
-    let (mut open, mut http) = (VecDeque::<JoinHandle<_>>::new(), http1::Builder::new());
-    http.timer(TokioTimer::new()).header_read_timeout(patience);
-    loop {
-        let (stream, peer) = accept(&listener).await;
-        open.retain(|connection| !connection.is_finished());
-        // If the newest had to wait, idle connections could keep the kubelet's probes out.
-        if open.len() >= connections {
-            open.pop_front().inspect(JoinHandle::abort);
+/// Serves plain HTTP, and never returns.
+pub async fn serve_routes(listener: TcpListener, routes: Router) {
+    SidePort::new(routes, DEFAULT_IDLE_TIMEOUT, None).serve(listener, MAX_CONNECTIONS).await;
+}
+
+/// Serves plain HTTP and, with the proxy's certificate, HTTPS on the same port. It never returns.
+pub async fn serve_console(listener: TcpListener, routes: Router, proxy: Arc<Proxy>, idle_timeout: Duration) {
+    SidePort::new(routes, idle_timeout, Some(proxy)).serve(listener, MAX_CONNECTIONS).await;
+}
+
+struct SidePort {
+    routes: Router,
+    protocols: Protocols,
+    idle_timeout: Duration,
+    /// The proxy whose certificate is presented, if this port takes TLS.
+    proxy: Option<Arc<Proxy>>,
+}
+
+impl SidePort {
+    fn new(routes: Router, idle_timeout: Duration, proxy: Option<Arc<Proxy>>) -> Arc<Self> {
+        Arc::new(Self { routes, protocols: Protocols::new(idle_timeout), idle_timeout, proxy })
+    }
+
+    async fn serve(self: Arc<Self>, listener: TcpListener, max_connections: usize) {
+        let mut open = VecDeque::<JoinHandle<()>>::new();
+        loop {
+            let (stream, address) = accept(&listener).await;
+            open.retain(|connection| !connection.is_finished());
+            // If the newest had to wait, idle connections could keep the kubelet's probes out.
+            if open.len() >= max_connections
+                && let Some(oldest) = open.pop_front()
+            {
+                oldest.abort();
+            }
+            open.push_back(tokio::spawn(self.clone().serve_connection(stream, address)));
         }
-        let routes = TowerToHyperService::new(routes.clone());
-        let service = service_fn(move |mut request: http::Request<hyper::body::Incoming>| {
-            request.extensions_mut().insert(ConnectInfo(peer));
-            routes.call(request)
-        });
-        open.push_back(tokio::spawn(http.serve_connection(TokioIo::new(stream), service)));
+    }
+
+    async fn serve_connection(self: Arc<Self>, stream: TcpStream, address: SocketAddr) {
+        let mut first = [0];
+        let Ok(Ok(1)) = timeout(self.idle_timeout, stream.peek(&mut first)).await else { return };
+        let uses_tls = first == [TLS_HANDSHAKE];
+        let acceptor = self.proxy.as_ref().filter(|_| uses_tls).and_then(|proxy| proxy.certificate.acceptor());
+        if uses_tls && acceptor.is_none() {
+            return;
+        }
+        // HTTP/2 writes headers and data apart, and the second would wait for the first to be acknowledged.
+        let _unsupported = stream.set_nodelay(true);
+        let handler =
+            Routed { routes: TowerToHyperService::new(self.routes.clone()), peer: Peer { address, uses_tls } };
+        self.protocols.serve(stream, acceptor, handler, std::future::pending()).await;
+    }
+}
+
+struct Routed {
+    routes: TowerToHyperService<Router>,
+    peer: Peer,
+}
+
+impl Handler for Routed {
+    type Body = Body;
+
+    fn call(
+        &self,
+        mut request: Request<Incoming>,
+    ) -> impl Future<Output = Result<Response<Body>, Infallible>> + Send + use<> {
+        request.extensions_mut().insert(self.peer);
+        self.routes.call(request)
     }
 }
 
@@ -53,16 +115,16 @@ mod tests {
         let (silent, mut next) =
             (TcpStream::connect(listener.local_addr()?)?, TcpStream::connect(listener.local_addr()?)?);
         next.write_all(b"GET / HTTP/1.0\r\n\r\n")?;
-        tokio::spawn(serve_within(listener, Router::new(), connections, patience));
+        tokio::spawn(SidePort::new(Router::new(), patience, None).serve(listener, connections));
         let read = |stream: TcpStream| {
-            stream.set_read_timeout(Some(HEADER_TIMEOUT / 4)).and_then(|()| io::read_to_string(stream))
+            stream.set_read_timeout(Some(DEFAULT_IDLE_TIMEOUT / 4)).and_then(|()| io::read_to_string(stream))
         };
         tokio::task::spawn_blocking(move || Ok([read(silent)?, read(next)?])).await?
     }
 
     #[tokio::test]
     async fn a_silent_connection_is_closed_to_make_room_or_when_its_time_is_up() -> io::Result<()> {
-        for (connections, patience) in [(1, HEADER_TIMEOUT), (2, Duration::from_secs(1))] {
+        for (connections, patience) in [(1, DEFAULT_IDLE_TIMEOUT), (2, Duration::from_secs(1))] {
             let [silent, next] = replies(connections, patience).await?;
             assert!(silent.is_empty() && next.starts_with("HTTP/1.0 404"), "{silent} {next}");
         }

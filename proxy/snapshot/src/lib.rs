@@ -31,7 +31,7 @@ pub use money::{Price, Rate, Rates, Usd};
 pub use pattern::ModelPattern;
 pub use project::{Appearance, DEFAULT_NAME, Project, ProjectAlerts};
 pub use routing::{Endpoint, Function, Logging, Policy, Provider, Retry, Route, Routing, Step, Strategy, Target};
-pub use services::{Database, Redis, Services, Storage, Store, Webhook};
+pub use services::{Database, Redis, Services, Storage, Store, Tls, Webhook};
 pub use sign_in::{Cloud, SignIn};
 pub use telemetry::{GenAi, Sink, Telemetry, TokenExchange};
 pub use upstream::{Auth, ModelTraits, ProviderType, Upstream};
@@ -44,6 +44,14 @@ pub struct Snapshot {
     pub revision: u64,
     pub routing: Routing,
     pub keys: Vec<Key>,
+}
+
+/// Why a proxy does not serve the newest snapshot.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Behind {
+    pub cause: String,
+    /// Whether the newest revocations of keys have reached it all the same.
+    pub has_current_keys: bool,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -19,6 +19,16 @@ pub struct Services {
     pub telemetry: Telemetry,
     #[serde(default, skip_serializing_if = "is_default")]
     pub console: Console,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tls: Option<Tls>,
+}
+
+/// The certificate chain that the listeners present, and its private key.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    pub certificate: SecretKey,
+    pub key: SecretKey,
 }
 
 /// Where the request log is, and for how long.
@@ -72,9 +82,9 @@ pub struct Webhook {
 }
 
 impl Services {
-    /// Every Secret value that they refer to.
+    /// Every Secret value that they refer to, apart from those of [`Tls`], which are of use only as a pair.
     pub fn secret_keys(&self) -> impl Iterator<Item = &SecretKey> {
-        let Self { redis, webhook, storage: _, telemetry, console } = self;
+        let Self { redis, webhook, storage: _, telemetry, console, tls: _ } = self;
         let urls = redis.iter().map(|it| &it.url).chain(self.databases().map(|it| &it.url));
         urls.chain(telemetry.tokens())
             .chain(console.oidc.iter().map(|it| &it.client_secret))

@@ -13,6 +13,7 @@ mod provider;
 mod route;
 mod services;
 mod telemetry;
+pub(crate) mod tls;
 pub(crate) mod units;
 
 use std::collections::BTreeMap;
@@ -24,7 +25,7 @@ pub(crate) use services::services;
 use crate::admission::{Draft, admit};
 use crate::problem::suggest;
 use crate::state::Configuration;
-use crate::{Problem, Resource, Secrets, Spec, Verdicts};
+use crate::{Problem, Resource, Secrets, Spec, Verdicts, children};
 
 /// What a resource can refer to.
 pub(crate) struct Scope<'a> {
@@ -104,7 +105,10 @@ pub(crate) fn configuration(
     let functions = admit(drafts.collect(), &served.functions, |_| Vec::new(), scope.revision, verdicts);
 
     let mut draft = Draft::new(gateway, |spec, findings| match spec {
-        Spec::Gateway(spec) => Some(policy::build(spec, scope, findings)),
+        Spec::Gateway(spec) => {
+            children::check(gateway, spec, findings);
+            Some(policy::build(spec, scope, findings))
+        }
         _ => None,
     });
     // The rest of a Gateway is infrastructure, which no Release holds.

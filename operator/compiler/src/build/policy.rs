@@ -2,11 +2,9 @@ use penstock_crds::{self as crds, GatewaySpec, Kind};
 use penstock_snapshot::{BaseUrl, Logging, Policy};
 
 use super::{Scope, cache, guards, limits, units};
-use crate::children;
 use crate::problem::Findings;
 
 pub(super) fn build(gateway: &GatewaySpec, scope: &Scope<'_>, findings: &mut Findings) -> Policy {
-    children::check(gateway, findings);
     let defaults = Policy::default();
     let Some(spec) = &gateway.policy else { return defaults };
 

@@ -1,11 +1,11 @@
-//! The Gateway's storage, Redis, webhook, collectors and console. Like its `deployment`, they pass no gate.
+//! The Gateway's storage, Redis, webhook, collectors, console and certificate. Like its `deployment`, they pass no gate.
 
 use std::time::Duration;
 
 use penstock_crds::{GatewaySpec, SecretRef};
-use penstock_snapshot::{Console, Database, Redis, SecretKey, Services, Storage, Store, Webhook};
+use penstock_snapshot::{BaseUrl, Console, Database, Redis, SecretKey, Services, Storage, Store, Webhook};
 
-use super::{console, telemetry, units};
+use super::{console, telemetry, tls, units};
 use crate::problem::Findings;
 use crate::{Observed, Resource, Secrets, Spec, Verdict, Verdicts, secrets};
 
@@ -23,6 +23,7 @@ pub(crate) fn services(
     let mut findings = Findings::default();
     let full_name = format!("{}/{}", gateway.namespace.as_deref().unwrap_or("default"), gateway.name());
     let services = build(spec, full_name, secrets, &mut findings);
+    let is_tls_usable = !findings.problems.iter().any(|problem| problem.field == tls::FIELD);
     findings.warnings.iter().for_each(|warning| verdict.warn(&warning.field, &warning.message));
     if let Some(why) = observed.limits.redis_error.as_ref().filter(|_| services.redis.is_some()) {
         verdict.warn("spec.redis", format!("a proxy cannot use it, so limits are not shared: {why:.200}"));
@@ -39,11 +40,16 @@ pub(crate) fn services(
     Services {
         redis: previous.redis.clone().or(services.redis),
         storage: previous.storage.clone().or(services.storage),
+        // The Service gains its TLS port whatever else is wrong, so a usable certificate does not wait.
+        tls: services.tls.filter(|_| is_tls_usable).or(previous.tls.clone()),
         ..previous.clone()
     }
 }
 
 fn build(spec: &GatewaySpec, full_name: String, values: &dyn Secrets, findings: &mut Findings) -> Services {
+    if let Some(url) = &spec.url {
+        findings.check("spec.url", url.parse::<BaseUrl>());
+    }
     let key = |reference: &SecretRef, default: &str| secrets::secret_key(reference, || default.to_owned());
     let redis = spec.redis.as_ref().map(|spec| {
         let (url, ca) = (key(&spec.url_ref, "REDIS_URL"), spec.ca_ref.as_ref().map(|it| key(it, "ca.crt")));
@@ -93,6 +99,7 @@ fn build(spec: &GatewaySpec, full_name: String, values: &dyn Secrets, findings: 
         webhook,
         storage,
         console,
+        tls: spec.tls.as_ref().map(|spec| tls::build(spec, values, findings)),
         telemetry: telemetry::build(spec.telemetry.as_ref(), values, findings),
     }
 }

@@ -66,7 +66,7 @@ fn k7_ready_waits_for_the_slowest_proxy() {
     let ready =
         |fleet| status(&verdict, fleet, 1, &Status::default(), Timestamp::UNIX_EPOCH).conditions[0].status == "True";
     assert_eq!(
-        [Fleet::Absent, Fleet::Unheard, Fleet::At(4), Fleet::At(5), Fleet::At(9)].map(ready),
+        [Fleet::Absent, Fleet::Unheard(None), Fleet::At(4), Fleet::At(5), Fleet::At(9)].map(ready),
         [false, false, false, true, true]
     );
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use k8s_openapi::jiff::Timestamp;
-use penstock_compiler::status::{Fleet, status};
+use penstock_compiler::status::{Fleet, status, wait_for_references};
 use penstock_compiler::*;
 use penstock_crds::{Kind, Status};
 use penstock_snapshot::{Credentials, SecretKey, Snapshot};
@@ -93,7 +93,7 @@ impl World {
         let fleet = Fleet::At(self.state.revision());
         self.statuses.clear();
         for (id, verdict) in &first.verdicts {
-            let written = status(verdict, fleet, 1, &Status::default(), Timestamp::UNIX_EPOCH);
+            let mut written = status(verdict, fleet, 1, &Status::default(), Timestamp::UNIX_EPOCH);
             assert_eq!(
                 status(&second.verdicts[id], fleet, 1, &written, Timestamp::MAX),
                 written,
@@ -101,6 +101,7 @@ impl World {
             );
             let ready = written.condition("Ready").unwrap().status == "True";
             assert!(written.conditions.len() <= if ready { 1 } else { 2 }, "{written:?}");
+            wait_for_references(&mut written, verdict, &Status::default(), Timestamp::UNIX_EPOCH);
             self.statuses.insert(id.to_string(), written);
         }
         assert!(self.statuses.keys().eq(self.resources.keys()), "a resource has no verdict");
@@ -119,6 +120,13 @@ impl World {
 
     pub fn message(&self, id: &str) -> &str {
         &self.statuses[id].conditions[0].message
+    }
+
+    /// The resources that an operator would mark as Stalled at once, each with its message.
+    pub fn stalled(&self) -> Vec<String> {
+        let stalled =
+            |(id, status): (&String, &Status)| Some(format!("{id}: {}", status.condition("Stalled")?.message));
+        self.statuses.iter().filter_map(stalled).collect()
     }
 
     pub fn snapshot(&self) -> Snapshot {

@@ -34,6 +34,8 @@ struct Keys {
     is_writable: bool,
     /// A key's id, with the token that has just been made for it.
     issued: Option<(String, String)>,
+    /// Where callers outside the cluster reach the gateway, if its Gateway says.
+    url: Option<String>,
 }
 
 impl Keys {
@@ -67,8 +69,8 @@ async fn show(frame: Frame, mut form: Form, issued: Option<(String, String)>) ->
         form.set("role", frame.identity.actor.key.role.min(Role::Developer).name());
         form.set("project", frame.project.clone().unwrap_or_default());
     }
-    Ok((frame.status(), render(Keys { frame, form, keys, matching, is_writable: inventory.is_writable, issued })?)
-        .into_response())
+    let page = Keys { frame, form, keys, matching, is_writable: inventory.is_writable, issued, url: inventory.url() };
+    Ok((page.frame.status(), render(page)?).into_response())
 }
 
 async fn show_token(frame: Frame, form: Form, done: Result<Done<SecretString>, Failure>) -> Page {

@@ -1,0 +1,128 @@
+//! What the operator reads from a proxy's Pod.
+
+use std::net::IpAddr;
+
+use k8s_openapi::api::core::v1::{ContainerStatus, Pod, PodCondition, PodStatus};
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+use penstock_compiler::children::{GATEWAY_LABEL, PREFLIGHT_LABEL, TEMPLATE_ANNOTATION};
+use penstock_compiler::status::Mesh;
+
+/// The reasons of a container that is waiting as it should.
+const ON_ITS_WAY: [&str; 2] = ["ContainerCreating", "PodInitializing"];
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct ProxyPod {
+    pub gateway: String,
+    pub name: String,
+    pub uid: String,
+    /// The hash of the template that it was made from.
+    pub template: Option<String>,
+    pub service_account: Option<String>,
+    pub mesh: Option<Mesh>,
+    /// Whether it only tries a template out.
+    pub is_preflight: bool,
+    pub phase: Phase,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Phase {
+    /// `cause` is what the scheduler or the kubelet says is in its way.
+    Unready {
+        since: Timestamp,
+        cause: Option<String>,
+    },
+    Ready(IpAddr),
+    Terminating,
+}
+
+impl ProxyPod {
+    /// `None` for a pod that has ended for good, or that is no Gateway's.
+    pub fn read(pod: &Pod) -> Option<Self> {
+        let status = pod.status.as_ref()?;
+        if matches!(status.phase.as_deref(), Some("Succeeded" | "Failed")) {
+            return None;
+        }
+        let is_preflight = pod.labels().contains_key(PREFLIGHT_LABEL);
+        Some(Self {
+            gateway: pod.labels().get(GATEWAY_LABEL)?.clone(),
+            name: pod.name_any(),
+            uid: pod.uid()?,
+            template: pod.annotations().get(TEMPLATE_ANNOTATION).cloned(),
+            service_account: pod.spec.as_ref()?.service_account_name.clone(),
+            mesh: mesh(pod),
+            is_preflight,
+            phase: phase(pod, status, is_preflight),
+        })
+    }
+
+    /// Its address, if it gets traffic.
+    pub fn serving_address(&self) -> Option<IpAddr> {
+        match self.phase {
+            Phase::Ready(address) if !self.is_preflight => Some(address),
+            _ => None,
+        }
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.serving_address().is_some()
+    }
+
+    pub fn has_template(&self, hash: &str) -> bool {
+        self.template.as_deref() == Some(hash)
+    }
+}
+
+fn phase(pod: &Pod, status: &PodStatus, is_preflight: bool) -> Phase {
+    if pod.metadata.deletion_timestamp.is_some() {
+        return Phase::Terminating;
+    }
+    // A readiness gate keeps a preflight pod from ever being Ready as a whole.
+    let ready = condition(status, if is_preflight { "ContainersReady" } else { "Ready" });
+    let address = status.pod_ip.as_ref().and_then(|address| address.parse().ok());
+    if let Some(address) = address.filter(|_| ready.is_some_and(|ready| ready.status == "True")) {
+        return Phase::Ready(address);
+    }
+    let since = ready.and_then(|ready| ready.last_transition_time.clone()).or(pod.creation_timestamp());
+    Phase::Unready { since: since.map(|time| time.0).unwrap_or_default(), cause: cause(status) }
+}
+
+fn condition<'a>(status: &'a PodStatus, type_: &str) -> Option<&'a PodCondition> {
+    status.conditions.as_ref()?.iter().find(|condition| condition.type_ == type_)
+}
+
+fn cause(status: &PodStatus) -> Option<String> {
+    if let Some(unscheduled) = condition(status, "PodScheduled").filter(|scheduled| scheduled.status == "False") {
+        return Some(describe(unscheduled.reason.as_deref()?, unscheduled.message.as_deref()));
+    }
+    let mut containers = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
+    containers.find_map(container_cause)
+}
+
+fn container_cause(container: &ContainerStatus) -> Option<String> {
+    let state = container.state.as_ref()?;
+    let waiting = state.waiting.as_ref();
+    let reason = waiting.and_then(|waiting| waiting.reason.as_deref()).filter(|reason| !ON_ITS_WAY.contains(reason));
+    let exit = match reason {
+        Some("CrashLoopBackOff") => container.last_state.as_ref()?.terminated.as_ref()?,
+        Some(reason) => return Some(describe(reason, waiting?.message.as_deref())),
+        None => state.terminated.as_ref().filter(|exit| exit.exit_code != 0)?,
+    };
+    // What a container wrote as it ended is left out, since only its author knows what that holds.
+    let reason = exit.reason.as_deref().unwrap_or("Error");
+    Some(format!("its container {} exited with code {} ({reason})", container.name, exit.exit_code))
+}
+
+fn describe(reason: &str, message: Option<&str>) -> String {
+    message.map_or(reason.to_owned(), |message| format!("{reason}: {message:.500}"))
+}
+
+/// The mesh that has taken this pod in, by the annotation that each leaves.
+fn mesh(pod: &Pod) -> Option<Mesh> {
+    let marks = [
+        ("sidecar.istio.io/status", Mesh::IstioSidecar),
+        ("ambient.istio.io/redirection", Mesh::IstioAmbient),
+        ("linkerd.io/proxy-version", Mesh::Linkerd),
+    ];
+    marks.into_iter().find(|(annotation, _)| pod.annotations().contains_key(*annotation)).map(|(_, mesh)| mesh)
+}

@@ -1,0 +1,34 @@
+//! Health checks on the traffic port, for load balancers that can only ask the port that they send to.
+
+use http::header::CONTENT_TYPE;
+use http::request::Parts;
+use http::{HeaderValue, Method, Response};
+use penstock_engine::ReplyBody;
+use penstock_snapshot::Header;
+
+use crate::proxy::{Gateway, Proxy};
+use crate::serve::PROVIDER;
+
+/// Google's and Amazon's load balancers ask for `/` unless they are told otherwise.
+const PATHS: [&str; 3] = ["/", "/healthz", "/readyz"];
+
+/// A request that has a credential or names a Provider is no health check. It is meant for that path at a provider.
+pub(crate) fn is_check(head: &Parts, gateway: Option<&Gateway>) -> bool {
+    let path = head.uri.path();
+    if !PATHS.contains(&path) || !matches!(head.method, Method::GET | Method::HEAD) {
+        return false;
+    }
+    let has = |header: &Header| head.headers.contains_key(header.name());
+    let is_for_provider =
+        gateway.is_some_and(|gateway| has(&gateway.policy.key_header) || gateway.router.prefixed(path).is_some());
+    !is_for_provider && !head.headers.contains_key(PROVIDER) && !Header::CREDENTIALS.iter().any(has)
+}
+
+/// It says whether this proxy should be sent traffic. It is neither counted nor recorded.
+pub(crate) fn answer(proxy: &Proxy) -> Response<ReplyBody> {
+    let (status, text) = proxy.readiness();
+    let mut response = Response::new(bytes::Bytes::from_static(text.as_bytes()).into());
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    response
+}
