@@ -2,13 +2,21 @@
 image:
   repository: penstock
   tag: ""  # empty: the chart's appVersion
+  digest: ""  # sha256:…, which pins the image whatever the tag is
   pullPolicy: IfNotPresent
+
+# For the operator and, unless a Gateway names its own, the proxies. Each Gateway's namespace needs Secrets of these names.
+imagePullSecrets: []
+
+# Fixed runs the operator and the proxies as user 65532. Omitted leaves the ids to the platform, as OpenShift requires.
+# Auto is Omitted on OpenShift, and Fixed elsewhere.
+userIds: Auto
 
 crds:
   # Turn off if you apply crds/ yourself. Uninstalling the chart never removes them.
   install: true
 
-# Needs the Prometheus Operator's CRDs. Covers the operator, and the proxies in every namespace.
+# Needs the Prometheus Operator's CRDs. Covers the operator, and the proxies that it runs.
 podMonitor:
   enabled: false
   interval: 30s
@@ -38,7 +46,7 @@ logLevel: info
 resources:
   # No memory limit: the operator's caches grow with the cluster.
   requests: {cpu: 50m, memory: 64Mi}
-imagePullSecrets: []
+podLabels: {}
 podAnnotations: {}
 priorityClassName: ""
 nodeSelector: {}

@@ -16,7 +16,7 @@ spec:
   template:
     metadata:
       labels:
-        {{- include "penstock.labels" . | nindent 8 }}
+        {{- merge (include "penstock.labels" . | fromYaml) (.Values.podLabels | default dict) | toYaml | nindent 8 }}
       {{- with .Values.podAnnotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
@@ -27,8 +27,10 @@ spec:
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
+        {{- if not (include "penstock.omitUserIds" .) }}
         runAsUser: 65532
         runAsGroup: 65532
+        {{- end }}
         seccompProfile:
           type: RuntimeDefault
       containers:
@@ -40,6 +42,15 @@ spec:
             - operator
             - --proxy-image
             - {{ include "penstock.image" . | quote }}
+            {{- if ne .Values.image.pullPolicy "IfNotPresent" }}
+            - --proxy-image-pull-policy={{ .Values.image.pullPolicy }}
+            {{- end }}
+            {{- range .Values.imagePullSecrets }}
+            - {{ printf "--proxy-image-pull-secret=%s" .name | quote }}
+            {{- end }}
+            {{- if include "penstock.omitUserIds" . }}
+            - --omit-user-ids
+            {{- end }}
             {{- if .Values.namespaced }}
             - --namespace={{ .Release.Namespace }}
             {{- end }}

@@ -22,9 +22,14 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels:
     {{- toYaml $labels | nindent 4 }}
+  annotations:
+    # The proxies outlive the release, and must still be watched.
+    helm.sh/resource-policy: keep
 spec:
+  {{- if not .Values.namespaced }}
   namespaceSelector:
     any: true
+  {{- end }}
   selector:
     matchLabels:
       app.kubernetes.io/name: penstock-proxy
