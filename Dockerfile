@@ -1,5 +1,5 @@
-# Both stages are Debian 12, so the binary finds the glibc that it was linked against.
-FROM rust:1.95-bookworm AS build
+# Both stages are Debian 13, so the binary finds the glibc that it was linked against.
+FROM rust:1.95-trixie AS build
 WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
@@ -8,7 +8,7 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry \
     && cp target/release/penstock /penstock
 
 # glibc and CA certificates, with no shell or package manager.
-FROM gcr.io/distroless/cc-debian12:nonroot
+FROM gcr.io/distroless/cc-debian13:nonroot
 COPY --from=build /penstock /usr/local/bin/penstock
 COPY LICENSE /usr/share/doc/penstock/LICENSE
 # A number, because the kubelet cannot check runAsNonRoot against a name.
