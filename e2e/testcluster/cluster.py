@@ -1,12 +1,17 @@
-"""The life of one cluster, and what a test can do to it."""
+"""What a test can do to a cluster, whichever kind of node it has."""
 
+import json
 import shutil
+from abc import ABC, abstractmethod
 from pathlib import Path
+from typing import Generic, TypeVar
 
-from . import audit, clients, tools
-from .controlplane import ControlPlane
+from . import audit, clients
+from .api import Object
+from .controlplane import ControlPlane, Flags
 from .daemon import kill_all
 from .errors import ClusterError
+from .host import Host
 from .layout import CHART, Layout
 from .namespace import Namespace, Pod
 from .waiting import wait_for
@@ -16,30 +21,27 @@ OPERATOR = "penstock-operator"
 OPERATOR_USER = f"system:serviceaccount:{SYSTEM_NAMESPACE}:{OPERATOR}"
 OPERATOR_SECONDS = 60
 
+N = TypeVar("N", bound=Namespace)
 
-class Cluster:
-    """Clusters in different directories run side by side, each on a 127.x network of its own."""
 
-    def __init__(self, directory: Path) -> None:
-        self.layout = Layout(directory.absolute())
-        self.system = Namespace(self.layout, SYSTEM_NAMESPACE)
-        self._plane = ControlPlane(self.layout)
+class BaseCluster(ABC, Generic[N]):
+    def __init__(self, layout: Layout, host: Host) -> None:
+        self.layout = layout
+        self._host = host
+        self._plane = ControlPlane(layout, host)
+        self.system = self.namespace(SYSTEM_NAMESPACE)
 
+    @abstractmethod
     def up(self) -> None:
-        """Leaves alone what already runs."""
-        programs = tools.prepare()
-        if not self._plane.daemon("etcd").pid():
-            self.down()
-            shutil.rmtree(self.layout.logs, ignore_errors=True)
-            self._plane.create()
-        self._link(programs)
-        self._plane.start_servers()
-        self._apply_namespace(self.system)
-        self._apply_chart()
-        # The garbage collector looks for new kinds only every 30 s, and until then would not delete their children.
-        self.kubectl("wait", "--for=condition=Established", "crd", "--all")
-        self._plane.start_controllers_and_node()
-        self.operator()
+        """Starts the cluster and installs the chart. It leaves alone what already runs."""
+
+    @abstractmethod
+    def namespace(self, name: str) -> N:
+        """A handle on a namespace that exists."""
+
+    @abstractmethod
+    def _api_server_flags(self) -> Flags:
+        """The flags that depend on the kind of node."""
 
     def down(self) -> None:
         """Discards everything but the logs, so nothing needs a graceful end."""
@@ -50,20 +52,22 @@ class Cluster:
         self.layout.kubeconfig.unlink(missing_ok=True)
 
     def kubectl(self, *arguments: str, stdin: str = "") -> str:
-        return clients.run(self.layout, "kubectl", *arguments, stdin=stdin)
+        return clients.run(self.layout, self._host, "kubectl", *arguments, stdin=stdin)
 
-    def helm(self, *arguments: str) -> str:
-        return clients.run(self.layout, "helm", *arguments)
+    def helm(self, *arguments: str, stdin: str = "") -> str:
+        return clients.run(self.layout, self._host, "helm", *arguments, stdin=stdin)
 
-    def create_namespace(self, name: str) -> Namespace:
+    def create_namespace(self, name: str) -> N:
         """It admits only Pods that meet the restricted Pod Security Standard."""
-        namespace = Namespace(self.layout, name)
+        namespace = self.namespace(name)
         self._apply_namespace(namespace)
         wait_for(lambda: namespace.get("serviceaccount", "default"), f"the default ServiceAccount of {name}")
         return namespace
 
-    def install_chart(self) -> None:
-        self._apply_chart()
+    def install_chart(self, chart: Path = CHART, values: Object | None = None) -> None:
+        """Installs or upgrades the release, with only these values, and waits for its operator."""
+        self._apply_chart(chart, values)
+        self.system.kubectl("rollout", "status", "deployment", OPERATOR, f"--timeout={OPERATOR_SECONDS}s")
         self.operator()
 
     def stop_api_server(self) -> None:
@@ -71,7 +75,7 @@ class Cluster:
         self._plane.daemon("kube-apiserver").kill()
 
     def start_api_server(self) -> None:
-        self._plane.start_api_server()
+        self._plane.start_api_server(self._api_server_flags())
 
     def stop_operator(self) -> None:
         self.system.kubectl("scale", "deployment", OPERATOR, "--replicas=0")
@@ -112,15 +116,27 @@ class Cluster:
         metadata = {"name": namespace.name, "labels": {"pod-security.kubernetes.io/enforce": "restricted"}}
         namespace.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata})
 
-    def _apply_chart(self) -> None:
-        # `stop_operator` takes the replica count away from Helm.
-        self.helm("upgrade", "--install", "penstock", str(CHART), "--namespace", SYSTEM_NAMESPACE, "--force-conflicts")
+    def _start_servers_with_chart(self, chart: Path, values: Object | None) -> None:
+        """The controllers must start after this.
+
+        The garbage collector looks for new kinds only every 30 s, and until then would not delete their children.
+        """
+        self._plane.start_etcd()
+        self.start_api_server()
+        self._apply_namespace(self.system)
+        self._apply_chart(chart, values)
+        self.kubectl("wait", "--for=condition=Established", "crd", "--all")
+
+    def _apply_chart(self, chart: Path, values: Object | None) -> None:
+        # The conflict is with `stop_operator`, which takes the replica count away from Helm.
+        options = [f"--namespace={SYSTEM_NAMESPACE}", "--force-conflicts", "--reset-values", "--values=-"]
+        self.helm("upgrade", "--install", "penstock", str(chart), *options, stdin=json.dumps(values or {}))
 
     def _operator_pods(self) -> list[Pod]:
         return self.system.pods(f"app.kubernetes.io/name={OPERATOR}")
 
     def _link(self, programs: dict[str, Path]) -> None:
-        self.layout.bin.mkdir(exist_ok=True)
+        self.layout.bin.mkdir(parents=True, exist_ok=True)
         for name, program in programs.items():
             link = self.layout.bin / name
             # With bin/ on PATH, PENSTOCK_BIN=penstock names the link itself.

@@ -2,11 +2,13 @@
 
 import base64
 import json
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 
 from . import clients
 from .api import Object
+from .host import Host
 from .layout import Layout
 
 
@@ -26,26 +28,24 @@ class Pod:
     terminating: bool
     restarts: int
     manifest: Object
-    log_file: Path
+    logs: Callable[[], str] = field(compare=False, repr=False)
 
     def url(self, port: int = 4000) -> str:
         return f"http://{self.ip}:{port}"
-
-    def logs(self) -> str:
-        return self.log_file.read_text(errors="replace") if self.log_file.exists() else ""
 
 
 @dataclass(frozen=True)
 class Namespace:
     layout: Layout
+    host: Host
     name: str
 
     def kubectl(self, *arguments: str, stdin: str = "") -> str:
-        return clients.run(self.layout, "kubectl", f"--namespace={self.name}", *arguments, stdin=stdin)
+        return clients.run(self.layout, self.host, "kubectl", f"--namespace={self.name}", *arguments, stdin=stdin)
 
     def penstock(self, *arguments: str, stdin: str = "") -> str:
         """One of the commands that work on a cluster."""
-        return clients.run(self.layout, "penstock", *arguments, f"--namespace={self.name}", stdin=stdin)
+        return clients.run(self.layout, self.host, "penstock", *arguments, f"--namespace={self.name}", stdin=stdin)
 
     def apply(self, *manifests: str | Object) -> str:
         """Each is YAML text or one object."""
@@ -76,7 +76,7 @@ class Namespace:
                 terminating="deletionTimestamp" in pod["metadata"],
                 restarts=sum(each["restartCount"] for each in pod["status"].get("containerStatuses", [])),
                 manifest=pod,
-                log_file=self.layout.pod_log(self.name, pod["metadata"]["name"]),
+                logs=partial(self._pod_logs, pod["metadata"]["name"]),
             )
             for pod in self.items("pods", selector)
         ]
@@ -85,3 +85,7 @@ class Namespace:
         """By Pod, including those that are gone."""
         files = sorted(self.layout.pod_logs(self.name).glob("*.log"))
         return {file.stem: file.read_text(errors="replace") for file in files}
+
+    def _pod_logs(self, pod: str) -> str:
+        file = self.layout.pod_log(self.name, pod)
+        return file.read_text(errors="replace") if file.exists() else ""

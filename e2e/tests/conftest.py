@@ -19,24 +19,35 @@ from testcluster import Cluster, Namespace
 from teststores import Postgres
 
 LOG_LINES = 40
+ON_NODE = Path(__file__).with_name("on_node")
+LONGEST_GROUPS = [("cluster",), ("on_node",)]
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items: list[pytest.Function]) -> None:
-    """One worker takes the cluster's tests, which go first as the longest. The rest are shared out by folder."""
+    """Each cluster's tests stay on one worker, and go first as the longest. The rest are shared out by folder."""
     for item in items:
         if not item.get_closest_marker("xdist_group"):
-            group = "cluster" if "cluster" in item.fixturenames else item.path.parent.name
-            item.add_marker(pytest.mark.xdist_group(group))
-    items.sort(key=lambda item: item.get_closest_marker("xdist_group").args != ("cluster",))
+            uses_stand_in = "cluster" in item.fixturenames and not item.path.is_relative_to(ON_NODE)
+            item.add_marker(pytest.mark.xdist_group("cluster" if uses_stand_in else item.path.parent.name))
+
+    def rank(item: pytest.Function) -> int:
+        group = item.get_closest_marker("xdist_group").args
+        return LONGEST_GROUPS.index(group) if group in LONGEST_GROUPS else len(LONGEST_GROUPS)
+
+    items.sort(key=rank)
 
 
 @pytest.fixture(scope="session")
-def cluster(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Cluster]:
-    """Apart from the one that `e2e/cluster up` starts. A test that stops a part of it starts that part again."""
-    # The cluster's processes have sessions of their own, so they end only if pytest lives to unwind.
+def unwinds_on_signals() -> None:
+    """A cluster's processes have sessions of their own, so they end only if pytest lives to unwind."""
     for ending in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(ending, signal.default_int_handler)
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory: pytest.TempPathFactory, unwinds_on_signals: None) -> Iterator[Cluster]:
+    """Apart from the one that `e2e/cluster up` starts. A test that stops a part of it starts that part again."""
     cluster = Cluster(tmp_path_factory.mktemp("cluster"))
     try:
         cluster.up()

@@ -4,10 +4,12 @@ import logging
 import time
 
 from ..api import Object
-from ..controlplane import NODE, ControlPlane
+from ..controlplane import ControlPlane
 from ..daemon import kill_all
 from ..errors import ApiError
+from ..host import Host
 from ..layout import Layout
+from . import NODE
 from .worker import Worker
 
 PODS = "/api/v1/pods"
@@ -17,7 +19,7 @@ RETRY_SECONDS = 0.25
 class Node:
     def __init__(self, layout: Layout, network: str) -> None:
         self._layout = layout
-        self._api = ControlPlane(layout).api()
+        self._api = ControlPlane(layout, Host()).api()
         self._workers: dict[str, Worker] = {}
         # x.x.0.1 is the control plane's. None is used twice, so a stale address reaches nothing.
         self._addresses = (f"{network}.{high}.{low}" for high in range(1, 255) for low in range(1, 255))

@@ -7,10 +7,9 @@ import time
 from contextlib import suppress
 
 from ..api import Api, Object
-from ..controlplane import NODE
 from ..errors import ApiError
 from ..layout import Layout
-from . import launch
+from . import NODE, launch
 from .container import Container
 from .status import PodStatus
 

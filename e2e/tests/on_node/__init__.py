@@ -1,0 +1,1 @@
+"""Penstock in containers, behind Services, on a real node. These tests need root."""
