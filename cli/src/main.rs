@@ -6,6 +6,7 @@ mod digest;
 mod explain;
 mod files;
 mod import;
+mod logging;
 mod manifests;
 mod process;
 mod remote;

@@ -1,4 +1,4 @@
-//! What the long-running commands share: logs, sockets, signals and output.
+//! What the long-running commands share: the runtime, sockets, signals and output.
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -8,10 +8,6 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use penstock_server::{DEFAULT_IDLE_TIMEOUT, Means};
 use tokio::net::{TcpListener, TcpSocket};
-use tracing::level_filters::LevelFilter;
-use tracing_appender::non_blocking::NonBlockingBuilder;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 const MAX_DEFAULT_WORKERS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 
@@ -81,14 +77,7 @@ pub fn serve(command: impl Future<Output = Result<()>>) -> Result<()> {
 
 /// Not generic, or each command would bring its own copy of the logs and the runtime.
 fn serve_any(command: std::pin::Pin<&mut dyn Future<Output = Result<()>>>) -> Result<()> {
-    // A thread of its own, which drops lines rather than let a full pipe stall requests.
-    let (writer, _flush_at_exit) = NonBlockingBuilder::default().buffered_lines_limit(4096).finish(std::io::stderr());
-    let level = std::env::var("RUST_LOG").ok().filter(|level| !level.is_empty()).and_then(|level| level.parse().ok());
-    // Libraries log bodies and URLs at their other levels, and those may hold credentials.
-    let filter =
-        Targets::new().with_default(LevelFilter::OFF).with_target("penstock", level.unwrap_or(LevelFilter::INFO));
-    let logs = tracing_subscriber::fmt::layer().json().flatten_event(true).with_target(false).with_writer(writer);
-    tracing_subscriber::registry().with(logs).with(filter).init();
+    let _flush_at_exit = crate::logging::init();
 
     descriptors();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
