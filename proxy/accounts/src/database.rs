@@ -112,7 +112,11 @@ impl Database {
                 Connections::Postgres(PoolOptions::new().max_connections(3).connect_lazy_with(options))
             }
             Some(Address::Sqlite(path)) => Connections::Sqlite(one().connect_lazy_with(sqlite_options(path)?)),
-            _ => Connections::Sqlite(one().connect_lazy_with(SqliteConnectOptions::new().in_memory(true))),
+            _ => {
+                // Without storage there may be no folder for temporary files either.
+                let options = SqliteConnectOptions::new().in_memory(true).pragma("temp_store", "MEMORY");
+                Connections::Sqlite(one().connect_lazy_with(options))
+            }
         };
         let mut transaction = pool.begin(ACCOUNTS_LOCK).await?;
         transaction.migrate().await?;

@@ -2,6 +2,7 @@
 
 mod clickhouse;
 mod sql;
+mod sqlite;
 
 use std::collections::HashSet;
 use std::path::PathBuf;
@@ -10,7 +11,8 @@ use std::time::Duration;
 use clickhouse::ClickHouse;
 use secrecy::{ExposeSecret, SecretString};
 use sql::Database;
-pub use sql::{postgres_options, sqlite_options};
+pub use sql::postgres_options;
+pub use sqlite::sqlite_options;
 use tokio::sync::OnceCell;
 
 use crate::Record;

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use secrecy::{ExposeSecret, SecretString};
 use sqlx::pool::PoolOptions;
 use sqlx::postgres::PgConnectOptions;
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
+use sqlx::sqlite::{SqliteJournalMode, SqliteSynchronous};
 use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Pool, Postgres, Row, Sqlite};
 
-use super::{Error, Rows, TIMEOUT, pending};
+use super::{Error, Rows, TIMEOUT, pending, sqlite_options};
 use crate::row::{self, COLUMNS, Cell, WIDTH};
 use crate::{Record, rollup};
 
@@ -86,14 +86,6 @@ pub async fn postgres_options(url: &SecretString, ca: Option<&SecretString>) -> 
     // A pool keeps trying, and then does not say what was wrong.
     sqlx::Connection::close(options.connect().await?).await?;
     Ok(options)
-}
-
-/// How to open a SQLite file, which is made for its owner alone if there is none.
-pub fn sqlite_options(path: &Path) -> Result<SqliteConnectOptions, Error> {
-    let unwritable = |error| Error::Unavailable(format!("cannot write {}: {error}", path.display()));
-    // Closing a file that SQLite has open would release this process's locks on it.
-    (!path.exists()).then(|| crate::spool::private_file(path)).transpose().map_err(unwritable)?;
-    Ok(SqliteConnectOptions::new().filename(path).busy_timeout(TIMEOUT).disable_statement_logging())
 }
 
 impl Database {
