@@ -4,7 +4,6 @@ use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use http::{HeaderValue, Method, Response};
 use penstock_engine::ReplyBody;
-use penstock_snapshot::Header;
 
 use crate::proxy::{Gateway, Proxy};
 use crate::serve::PROVIDER;
@@ -12,16 +11,13 @@ use crate::serve::PROVIDER;
 /// Google's and Amazon's load balancers ask for `/` unless they are told otherwise.
 const PATHS: [&str; 3] = ["/", "/healthz", "/readyz"];
 
-/// A request that has a credential or names a Provider is no health check. It is meant for that path at a provider.
+/// A request that names a Provider, in a header or by its prefix, is no health check. It is meant for that path at a provider.
 pub(crate) fn is_check(head: &Parts, gateway: Option<&Gateway>) -> bool {
     let path = head.uri.path();
     if !PATHS.contains(&path) || !matches!(head.method, Method::GET | Method::HEAD) {
         return false;
     }
-    let has = |header: &Header| head.headers.contains_key(header.name());
-    let is_for_provider =
-        gateway.is_some_and(|gateway| has(&gateway.policy.key_header) || gateway.router.prefixed(path).is_some());
-    !is_for_provider && !head.headers.contains_key(PROVIDER) && !Header::CREDENTIALS.iter().any(has)
+    !head.headers.contains_key(PROVIDER) && gateway.is_none_or(|gateway| gateway.router.prefixed(path).is_none())
 }
 
 /// It says whether this proxy should be sent traffic. It is neither counted nor recorded.

@@ -26,6 +26,10 @@ const MAX_STREAMS: u32 = 256;
 const MAX_HEADERS: u32 = 64 << 10;
 /// How much of a reply waits in the connection for its caller to read it.
 const SEND_BUFFER: usize = 32 << 10;
+/// A connection that is to close says so once it has had no open stream for this long.
+const QUIET: Duration = Duration::from_secs(1);
+/// If it is never that quiet, it says so at the first request after this long.
+const BUSY: Duration = Duration::from_secs(10);
 /// How long a closing connection with no open stream waits for its caller to acknowledge that.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -41,7 +45,7 @@ pub(crate) async fn serve(
     idle_timeout: Duration,
     closing: impl Future<Output = ()>,
 ) {
-    let (counter, mut open_streams) = watch::channel(0);
+    let (counter, streams) = watch::channel(Streams::default());
     let service = service_fn(move |request| {
         let response = handler.call(as_http1(request));
         response.map_ok(|response| response.map(|body| PacedBody { body, rest: Bytes::new() }))
@@ -54,22 +58,46 @@ pub(crate) async fn serve(
     let mut connection = pin!(connection);
     tokio::select! {
         _ended = connection.as_mut() => return,
-        () = idle_for(idle_timeout, &mut open_streams) => {}
-        () = closing => {}
+        () = idle_for(idle_timeout, streams.clone()) => {}
+        () = time_to_go_away(closing, streams.clone()) => {}
     }
     connection.as_mut().graceful_shutdown();
     tokio::select! {
         _ended = connection => {}
-        () = idle_for(CLOSE_TIMEOUT, &mut open_streams) => {}
+        () = idle_for(CLOSE_TIMEOUT, streams) => {}
     }
 }
 
+#[derive(Clone, Copy, Default)]
+struct Streams {
+    open: usize,
+    started: u64,
+}
+
 /// Resolves when no stream has been open for this long.
-async fn idle_for(duration: Duration, open_streams: &mut watch::Receiver<usize>) {
-    while open_streams.wait_for(|open| *open == 0).await.is_ok() {
-        if timeout(duration, open_streams.changed()).await.is_err() {
+async fn idle_for(duration: Duration, mut streams: watch::Receiver<Streams>) {
+    while streams.wait_for(|streams| streams.open == 0).await.is_ok() {
+        if timeout(duration, streams.changed()).await.is_err() {
             return;
         }
+    }
+}
+
+/// Resolves when a connection that is to close should send its GOAWAY.
+///
+/// The protocol lets open streams finish after that, but Python's `h2`, and so the vendors' Python SDKs, break them off.
+/// It is therefore held back until the connection is quiet, unless the caller goes on sending requests.
+async fn time_to_go_away(closing: impl Future<Output = ()>, mut streams: watch::Receiver<Streams>) {
+    closing.await;
+    let quiet = idle_for(QUIET, streams.clone());
+    let still_busy = async {
+        sleep(BUSY).await;
+        let so_far = streams.borrow().started;
+        let _connection_is_gone = streams.wait_for(|streams| streams.started > so_far).await.is_err();
+    };
+    tokio::select! {
+        () = quiet => {}
+        () = still_busy => {}
     }
 }
 
@@ -95,7 +123,7 @@ fn as_http1<B>(mut request: Request<B>) -> Request<B> {
 /// Runs each stream as a task, counts it, and ends it if its caller stops reading.
 #[derive(Clone)]
 struct StreamExecutor {
-    counter: watch::Sender<usize>,
+    counter: watch::Sender<Streams>,
 }
 
 impl<F: Future + Send + 'static> hyper::rt::Executor<F> for StreamExecutor {
@@ -111,18 +139,21 @@ impl<F: Future + Send + 'static> hyper::rt::Executor<F> for StreamExecutor {
     }
 }
 
-struct OpenStream(watch::Sender<usize>);
+struct OpenStream(watch::Sender<Streams>);
 
 impl OpenStream {
-    fn new(counter: watch::Sender<usize>) -> Self {
-        counter.send_modify(|open| *open += 1);
+    fn new(counter: watch::Sender<Streams>) -> Self {
+        counter.send_modify(|streams| {
+            streams.open += 1;
+            streams.started += 1;
+        });
         Self(counter)
     }
 }
 
 impl Drop for OpenStream {
     fn drop(&mut self) {
-        self.0.send_modify(|open| *open -= 1);
+        self.0.send_modify(|streams| streams.open -= 1);
     }
 }
 
@@ -211,9 +242,10 @@ mod tests {
         }
     }
 
-    async fn connect() -> (SendRequest<Empty<Bytes>>, JoinHandle<()>) {
+    /// The server tells the connection to close after this long.
+    async fn connect(closes_in: Duration) -> (SendRequest<Empty<Bytes>>, JoinHandle<()>) {
         let (near, far) = tokio::io::duplex(64 << 10);
-        let server = tokio::spawn(serve(far, SlowAndLarge, IDLE_TIMEOUT, std::future::pending()));
+        let server = tokio::spawn(serve(far, SlowAndLarge, IDLE_TIMEOUT, sleep(closes_in)));
         let (client, connection) = handshake(TokioExecutor::new(), TokioIo::new(near)).await.unwrap();
         tokio::spawn(connection);
         (client, server)
@@ -226,7 +258,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_connection_is_closed_when_it_is_idle_but_not_while_a_reply_is_slow() {
-        let (mut client, server) = connect().await;
+        let (mut client, server) = connect(Duration::MAX).await;
         let body = get(&mut client, 2 * IDLE_TIMEOUT.as_secs()).await;
         assert_eq!(body.collect().await.unwrap().to_bytes().len(), LARGE);
 
@@ -237,7 +269,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_stream_that_is_left_unread_ends_and_its_connection_goes_on() {
-        let (mut client, _server) = connect().await;
+        let (mut client, _server) = connect(Duration::MAX).await;
         let read_late = get(&mut client, 0).await;
         sleep(UNREAD_TIMEOUT / 2).await;
         assert!(read_late.collect().await.is_ok());
@@ -246,6 +278,20 @@ mod tests {
         sleep(UNREAD_TIMEOUT * 2).await;
         assert!(read_too_late.collect().await.is_err());
         assert!(get(&mut client, 0).await.collect().await.is_ok());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_caller_who_is_never_quiet_is_sent_away_without_losing_a_request() {
+        let (mut client, server) = connect(Duration::ZERO).await;
+        let mut slow_client = client.clone();
+        let slow = tokio::spawn(async move { get(&mut slow_client, 60).await.collect().await.is_ok() });
+        sleep(2 * BUSY).await;
+        assert!(get(&mut client, 0).await.collect().await.is_ok());
+
+        let too_late = Request::get("https://llm.test/0").body(Empty::new()).unwrap();
+        assert!(client.send_request(too_late).await.is_err());
+        assert!(slow.await.unwrap());
+        server.await.unwrap();
     }
 
     #[test]
