@@ -1,5 +1,7 @@
 """The Helm chart: what it renders, what it refuses, and what it lets each identity do."""
 
+import json
+import shutil
 import subprocess
 
 import pytest
@@ -56,6 +58,75 @@ def test_the_proxies_get_the_operators_image(cluster):
     (container,) = pod["spec"]["containers"]
     assert container["image"] == "example.com/penstock:v9"
     assert container["args"] == ["operator", "--proxy-image", "example.com/penstock:v9"]
+
+
+def test_a_private_registrys_settings_reach_the_operator_and_its_proxies(cluster):
+    digest = f"sha256:{'a' * 64}"
+    settings = (f"image.digest={digest}", "image.tag=v9", "image.pullPolicy=Always", "imagePullSecrets[0].name=pull")
+    (container,) = operator_pod(render(cluster, *settings))["spec"]["containers"]
+    assert container["image"] == f"penstock:v9@{digest}"
+    assert container["args"][2:] == [
+        container["image"],
+        "--proxy-image-pull-policy=Always",
+        "--proxy-image-pull-secret=pull",
+    ]
+
+
+def test_pod_labels_are_added_and_cannot_break_the_selector(cluster):
+    labels = operator_pod(render(cluster, "podLabels.team=platform", r"podLabels.app\.kubernetes\.io/name=other"))
+    assert labels["metadata"]["labels"].items() >= {("team", "platform"), ("app.kubernetes.io/name", OPERATOR)}
+
+
+def test_it_can_be_another_charts_optional_dependency(cluster, tmp_path):
+    shutil.copytree(CHART, tmp_path / "charts" / "penstock")
+    dependency = {"name": "penstock", "version": "*", "condition": "penstock.enabled"}
+    parent = {"apiVersion": "v2", "name": "platform", "version": "1.0.0", "dependencies": [dependency]}
+    (tmp_path / "Chart.yaml").write_text(json.dumps(parent))
+    assert OPERATOR in cluster.helm("template", str(tmp_path), "--set=penstock.enabled=true")
+    assert OPERATOR not in cluster.helm("template", str(tmp_path), "--set=penstock.enabled=false")
+
+
+@pytest.mark.parametrize(
+    ("flags", "omitted"),
+    [
+        ([], False),
+        (["--set=userIds=Omitted"], True),
+        (["--api-versions=security.openshift.io/v1"], True),
+        (["--api-versions=security.openshift.io/v1", "--set=userIds=Fixed"], False),
+    ],
+)
+def test_user_ids_are_left_to_a_platform_that_assigns_them(cluster, flags, omitted):
+    rendered = cluster.helm("template", str(CHART), "--set=crds.install=false", *flags)
+    assert ("runAsUser" not in rendered, "--omit-user-ids" in rendered) == (omitted, omitted)
+
+
+def test_a_namespaced_releases_monitors_keep_to_its_namespace(cluster):
+    monitors = of_kind(render(cluster, "namespaced=true", "podMonitor.enabled=true"), "PodMonitor")
+    assert ["namespaceSelector" in each["spec"] for each in monitors.values()] == [False, False]
+
+
+@pytest.mark.parametrize(
+    ("namespaced", "operator_in", "fires"),
+    [(False, None, True), (False, "elsewhere", False), (True, "elsewhere", True), (True, "default", False)],
+)
+def test_an_alert_that_outlives_the_release_fires_for_proxies_without_an_operator(
+    cluster, tmp_path, namespaced, operator_in, fires
+):
+    documents = render(cluster, "prometheusRule.enabled=true", "podMonitor.enabled=true", f"namespaced={namespaced}")
+    rule = of_kind(documents, "PrometheusRule")["penstock-operator-absent"]
+    for kept in (rule, of_kind(documents, "PodMonitor")["penstock-proxy"]):
+        assert kept["metadata"]["annotations"]["helm.sh/resource-policy"] == "keep"
+
+    series = ['penstock_snapshot_revision{namespace="default"}']
+    series += [f'penstock_operator_leading{{namespace="{operator_in}"}}'] if operator_in else []
+    expected = {"expr": 'count(ALERTS{alertstate="firing"})', "eval_time": "6m", "exp_samples": [{"value": 1}] * fires}
+    case = {"input_series": [{"series": each, "values": "1x10"} for each in series], "promql_expr_test": [expected]}
+    (tmp_path / "rule.yaml").write_text(yaml.safe_dump(rule["spec"]))
+    (tmp_path / "test.yaml").write_text(
+        yaml.safe_dump({"rule_files": ["rule.yaml"], "tests": [case | {"interval": "1m"}]})
+    )
+    done = subprocess.run(["promtool", "test", "rules", tmp_path / "test.yaml"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def test_scheduling_values_reach_the_pod(cluster):

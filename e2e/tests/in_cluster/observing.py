@@ -54,6 +54,30 @@ def reaches(namespace: Namespace, reason: str, *names: str) -> dict:
     return first
 
 
+def says(namespace: Namespace, name: str, part: str, timeout: float = 30) -> dict:
+    """Waits until the Ready message of `kind/name` has this part, and returns the resource."""
+
+    def found() -> dict:
+        resource = namespace.get(*name.split("/"))
+        assert part in condition(resource).get("message", ""), resource["status"]
+        return resource
+
+    resource = wait_for(found, f"{name} to say {part}", timeout, interval=0.2)
+    check_invariants(resource)
+    return resource
+
+
+def stalls(namespace: Namespace, name: str) -> dict:
+    """Waits until `kind/name` is Stalled, which for a missing reference takes half a minute."""
+
+    def found() -> dict:
+        resource = namespace.get(*name.split("/"))
+        assert condition(resource, "Stalled"), resource["status"]
+        return resource
+
+    return wait_for(found, f"{name} to be Stalled", timeout=60, interval=0.5)
+
+
 def message(resource: dict) -> str:
     return condition(resource)["message"]
 

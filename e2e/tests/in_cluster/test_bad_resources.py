@@ -5,16 +5,16 @@ import json
 from testcluster import CommandError, condition, wait_for
 
 from .manifests import gateway, mock, resource, route, secret
-from .observing import ask, comes_to, events, message, proxy, reaches, serve
+from .observing import ask, comes_to, events, message, proxy, reaches, serve, stalls
 
 
-def test_k8_a_missing_secret_stalls_only_its_dependants_until_it_arrives(namespace):
+def test_k8_a_missing_secret_holds_up_only_its_dependants_until_it_arrives(namespace):
     namespace.apply(mock("locked", credentialRef={"name": "vendor"}), route("dependant", provider="locked"))
     serve(namespace, gateway(), mock(), route())
     pod = proxy(namespace)
-    stalled = reaches(namespace, "MissingReference", "provider/locked", "route/dependant")
-    assert condition(stalled, "Stalled")["status"] == "True"
-    assert "spec.credentialRef: there is no Secret vendor" in message(stalled)
+    waiting = reaches(namespace, "MissingReference", "provider/locked", "route/dependant")
+    assert condition(waiting, "Reconciling")["status"] == "True"
+    assert "spec.credentialRef: there is no Secret vendor" in message(waiting)
     assert (ask(pod), ask(pod, "dependant")) == ("v1", 404)
 
     namespace.apply(secret("vendor", LOCKED_API_KEY="a-credential"))
@@ -29,6 +29,7 @@ def test_a_bad_edit_names_the_fix_warns_and_keeps_the_last_good_version(namespac
     said = message(reaches(namespace, "MissingReference", "route/chat"))
     for part in ("spec.targets[0].provider", "did you mean mock?", "last good version"):
         assert part in said
+    assert message(stalls(namespace, "route/chat")) == said
     wait_for(lambda: ("Warning", "MissingReference", said) in events(namespace, "Route", "chat"), "a Warning")
     serve(namespace, route("later"))
     assert ask(pod) == "v1"

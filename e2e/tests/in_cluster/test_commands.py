@@ -9,7 +9,7 @@ import yaml
 from standalone import as_yaml, digest
 from testcluster import CommandError
 
-from .manifests import gated, gateway, mock, pinning, route, secret
+from .manifests import gated, gateway, hashed_key, mock, pinning, route, secret
 from .observing import ask, proxy, reaches, serve
 
 PAID = mock(mode="Managed", credentialRef={"name": "vendor", "key": "key"})
@@ -102,3 +102,17 @@ def test_commands_that_cannot_work_say_why(namespace):
     with pytest.raises(CommandError, match="no earlier configuration"):
         namespace.penstock("release", "rollback", "--gateway=other")
     assert namespace.items("releases") == []
+
+
+def test_status_says_that_no_operator_runs_and_which_deleted_keys_still_work(cluster, namespace):
+    serve(namespace, gateway(), hashed_key("leaked"))
+    assert "Warning" not in namespace.penstock("status")
+    assert as_json(namespace, "status")["operator"] == "running"
+    cluster.stop_operator()
+    try:
+        namespace.kubectl("delete", "gatewaykey", "leaked")
+        text, status = namespace.penstock("status"), as_json(namespace, "status")
+    finally:
+        cluster.start_operator()
+    assert "no operator runs" in text
+    assert (status["operator"], status["deletedKeysStillServed"]) == ("absent", ["leaked"])

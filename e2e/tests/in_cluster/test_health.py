@@ -10,7 +10,7 @@ from testcluster import tools
 from testcluster.layout import REPOSITORY
 
 from .manifests import gated, key, mock, pinning, release, resource, route
-from .observing import message, name_of, reaches, serve
+from .observing import message, name_of, reaches, serve, stalls
 
 PATCH = REPOSITORY / "examples/argocd/argocd-cm.yaml"
 KINDS = sorted(yaml.safe_load(path.read_text())["spec"]["names"]["kind"] for path in REPOSITORY.glob("crds/*.yaml"))
@@ -77,15 +77,18 @@ def test_held_stalled_idle_and_outdated_resources(namespace):
     assert health(edit(route(to="v2"))) == PROGRESSING
     assert healths(namespace, "ReleaseGate", route()) == {HELD}
     assert health(edit(route(provider="absent"))) == PROGRESSING
-    assert healths(namespace, "MissingReference", route()) == {STALLED}
+    assert healths(namespace, "MissingReference", route()) == {PROGRESSING}
+    assert health(edit(route(retry={"backoffBase": "25h"}))) == PROGRESSING
+    assert healths(namespace, "InvalidSpec", route()) == {STALLED}
     assert health(edit(route())) == PROGRESSING
 
     held = [gated(policy={}), mock("new"), resource("Function", "task", models=["mock-listed"])]
     draft, waiting, broken = release("draft", 9, "Draft"), pinning(2, [gated()]), key(route="absent")
     namespace.apply(*held, draft, waiting, broken)
     assert healths(namespace, "ReleaseGate", *held) == {HELD}
-    assert healths(namespace, "MissingReference", broken) == {STALLED}
+    assert healths(namespace, "MissingReference", broken) == {PROGRESSING}
     assert healths(namespace, "Progressing", waiting) == {PROGRESSING}
     assert healths(namespace, "Draft", draft) == healths(namespace, "Superseded", pinning(1, first)) == {HEALTHY}
     namespace.apply(pinning(2, [gated()], deadline="1ms"))
     assert healths(namespace, "MissingReference", waiting) == {STALLED}
+    assert health(stalls(namespace, name_of(broken))) == STALLED

@@ -1,13 +1,16 @@
 """The ConfigMaps that carry a configuration."""
 
 import base64
+import gzip
+import hashlib
 import json
 import random
+from contextlib import contextmanager
 
-from testcluster import wait_for
+from testcluster import CommandError, wait_for
 
-from .manifests import gateway, mock, route
-from .observing import ask, head, proxy, reaches, serve
+from .manifests import TOKEN, gateway, hashed_key, mock, route, secret
+from .observing import ask, comes_to, head, proxy, reaches, send, serve, snapshot
 
 
 def test_k6_a_configuration_over_one_mebibyte_compressed_is_split_and_served(namespace):
@@ -40,3 +43,77 @@ def test_old_snapshots_are_removed_but_for_the_one_before(namespace):
         return True
 
     wait_for(tidy, "the older chunks to go")
+
+
+def publish_by_hand(namespace, **parts) -> None:
+    """Writes a head with these parts, as a newer operator would."""
+    changed = head(namespace)
+    changed["revision"] += 1
+    for part, value in parts.items():
+        packed = gzip.compress(json.dumps(value).encode())
+        changed[part] = [f"penstock-{part}-{hashlib.sha256(packed).hexdigest()[:20]}"]
+        chunk = {"metadata": {"name": changed[part][0]}, "binaryData": {"chunk": base64.b64encode(packed).decode()}}
+        namespace.apply({"apiVersion": "v1", "kind": "ConfigMap"} | chunk)
+    patch = json.dumps({"data": {"head.json": json.dumps(changed)}})
+    namespace.kubectl("patch", "configmap/penstock-head", f"--patch={patch}")
+
+
+def test_a_key_is_revoked_on_a_proxy_that_is_too_old_for_the_routing(cluster, namespace):
+    other = "another-token-of-the-tests-own"
+    serve(namespace, gateway(policy={}), hashed_key("gone"), hashed_key("kept", other), mock(), route())
+    pod, parts = proxy(namespace), {part: json.loads(text) for part, text in snapshot(namespace).items()}
+    cluster.stop_operator()
+    try:
+        kept = [key for key in parts["keys"] if key["name"] == "kept"]
+        publish_by_hand(namespace, routing=parts["routing"] | {"settingOfTheFuture": True}, keys=kept)
+        comes_to(401, pod, token=TOKEN)
+        assert ask(pod, token=other) == "v1"
+        wait_for(lambda: "settingOfTheFuture" in send(pod, 4002, "/status").text, "the proxy to say why it is behind")
+        assert json.loads(send(pod, 4002, "/status").text)["revision"] < head(namespace)["revision"]
+    finally:
+        cluster.start_operator()
+
+
+@contextmanager
+def frozen_head(cluster, namespace):
+    """The API server refuses to change this namespace's head inside the block."""
+    rule = {"apiGroups": [""], "apiVersions": ["v1"], "operations": ["UPDATE"], "resources": ["configmaps"]}
+    is_other = f"object.metadata.namespace != '{namespace.name}' || object.metadata.name != 'penstock-head'"
+    specs = {
+        "ValidatingAdmissionPolicy": {
+            "matchConstraints": {"resourceRules": [rule]},
+            "validations": [{"expression": is_other}],
+        },
+        "ValidatingAdmissionPolicyBinding": {"policyName": namespace.name, "validationActions": ["Deny"]},
+    }
+    for kind, spec in specs.items():
+        metadata = {"name": namespace.name}
+        namespace.apply(
+            {"apiVersion": "admissionregistration.k8s.io/v1", "kind": kind, "metadata": metadata, "spec": spec}
+        )
+
+    def refuses() -> bool:
+        try:
+            namespace.kubectl("annotate", "configmap/penstock-head", "trial=1", "--dry-run=server")
+        except CommandError:
+            return True
+        return False
+
+    try:
+        wait_for(refuses, "the policy to hold")
+        yield
+    finally:
+        cluster.kubectl("delete", ",".join(specs), namespace.name)
+
+
+def test_a_new_proxy_loads_while_a_publish_that_drops_a_credential_is_cut_short(cluster, namespace):
+    vendor = secret("vendor", old="the-old-credential", new="the-new-credential")
+    serve(namespace, gateway(), vendor, mock(credentialRef={"name": "vendor", "key": "old"}), route())
+    with frozen_head(cluster, namespace):
+        namespace.apply(mock(credentialRef={"name": "vendor", "key": "new"}))
+        reaches(namespace, "WriteRefused", "gateway/penstock")
+        namespace.kubectl("delete", "pod", proxy(namespace).name, "--wait=false")
+        assert ask(proxy(namespace)) == "v1"
+
+    reaches(namespace, "Serving", "gateway/penstock", "provider/mock")
+    assert list(namespace.secret("penstock-credentials").values()) == ["the-new-credential"]

@@ -67,7 +67,7 @@ def test_a_status_that_someone_overwrote_is_put_right(namespace):
     namespace.apply(route())
     reaches(namespace, "MissingReference", "route/chat")
     namespace.kubectl("patch", "route/chat", "--subresource=status", "--type=merge", '--patch={"status": null}')
-    assert condition(reaches(namespace, "MissingReference", "route/chat"), "Stalled")["status"] == "True"
+    assert condition(reaches(namespace, "MissingReference", "route/chat"), "Reconciling")["status"] == "True"
 
 
 def test_events_tell_of_results_and_not_of_the_steps_between(namespace):
@@ -98,9 +98,9 @@ def test_k15_an_idle_operator_and_a_restarted_one_write_nothing(cluster, namespa
         release("r1", 1, "Active"),
     )
     serve(namespace, release("r1", 1, "Published"))
-    namespace.apply(route("held"), route("broken", provider="absent"))
+    namespace.apply(route("held"), route("broken", models=["chat"]))
     reaches(namespace, "ReleaseGate", "route/held")
-    reaches(namespace, "MissingReference", "route/broken")
+    reaches(namespace, "Conflict", "route/broken")
     wait_for(lambda: events(namespace, "Route", "held") and events(namespace, "Route", "broken"), "the last Events")
 
     provoke_passes(cluster, namespace, "settling")

@@ -77,7 +77,7 @@ def test_callers_cannot_make_series_without_end(serve):
     wait_for(lambda: gateway.metric("penstock_requests_total", model="other") == 200, "the rest to share a series")
 
 
-def test_probes_need_no_key_and_are_not_on_the_traffic_port(serve):
+def test_probes_need_no_key_and_metrics_are_not_on_the_traffic_port(serve):
     gateway = serve(mock("mock"), key("app"))
     assert [gateway.admin(path).status for path in ("/healthz", "/readyz", "/status")] == [200] * 3
     with closing(Client(gateway.console_url)) as console:
