@@ -21,7 +21,7 @@ def every_version(namespace, folder):
     kubectl = [namespace.layout.bin / "kubectl", f"--kubeconfig={namespace.layout.kubeconfig}"]
     watches = []
     for kind in KINDS:
-        path = f"/apis/penstock.dev/v1alpha1/namespaces/{namespace.name}/{kind}?watch=true"
+        path = f"/apis/penstock.dev/v1alpha1/namespaces/{namespace.name}/{kind}?watch=true&resourceVersion=0"
         with (folder / kind).open("w") as output:
             watches.append(subprocess.Popen([*kubectl, "get", "--raw", path], stdout=output))
     try:
