@@ -41,7 +41,11 @@ class BaseCluster(ABC, Generic[N]):
 
     @abstractmethod
     def _api_server_flags(self) -> Flags:
-        """The flags that depend on the kind of node."""
+        """The API server's flags that depend on the kind of node."""
+
+    @abstractmethod
+    def _controller_flags(self) -> Flags:
+        """The controller manager's flags that depend on the kind of node."""
 
     def down(self) -> None:
         """Discards everything but the logs, so nothing needs a graceful end."""
@@ -75,7 +79,13 @@ class BaseCluster(ABC, Generic[N]):
         self._plane.daemon("kube-apiserver").kill()
 
     def start_api_server(self) -> None:
+        """It restarts the controllers too, as losing their Lease would in a real cluster.
+
+        Left running, they would back off for up to a minute, well into the next test.
+        """
         self._plane.start_api_server(self._api_server_flags())
+        self._plane.daemon("kube-controller-manager").kill()
+        self._plane.start_controllers(self._controller_flags())
 
     def stop_operator(self) -> None:
         self.system.kubectl("scale", "deployment", OPERATOR, "--replicas=0")
@@ -116,16 +126,14 @@ class BaseCluster(ABC, Generic[N]):
         metadata = {"name": namespace.name, "labels": {"pod-security.kubernetes.io/enforce": "restricted"}}
         namespace.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata})
 
-    def _start_servers_with_chart(self, chart: Path, values: Object | None) -> None:
-        """The controllers must start after this.
-
-        The garbage collector looks for new kinds only every 30 s, and until then would not delete their children.
-        """
+    def _start_control_plane(self, chart: Path, values: Object | None) -> None:
         self._plane.start_etcd()
-        self.start_api_server()
+        self._plane.start_api_server(self._api_server_flags())
         self._apply_namespace(self.system)
         self._apply_chart(chart, values)
+        # The garbage collector looks for new kinds only every 30 s, and until then would not delete their children.
         self.kubectl("wait", "--for=condition=Established", "crd", "--all")
+        self._plane.start_controllers(self._controller_flags())
 
     def _apply_chart(self, chart: Path, values: Object | None) -> None:
         # The conflict is with `stop_operator`, which takes the replica count away from Helm.

@@ -41,8 +41,7 @@ class Cluster(BaseCluster[Namespace]):
             shutil.rmtree(self.layout.logs, ignore_errors=True)
             self._plane.create(_free_address(self.layout.root))
         self._link(programs)
-        self._start_servers_with_chart(CHART, None)
-        self._plane.start_controllers({"controllers": ",".join(CONTROLLERS)})
+        self._start_control_plane(CHART, None)
         self._start_node()
         self.operator()
 
@@ -56,6 +55,9 @@ class Cluster(BaseCluster[Namespace]):
             # Endpoints refuse loopback addresses.
             "endpoint-reconciler-type": "none",
         }
+
+    def _controller_flags(self) -> Flags:
+        return {"controllers": ",".join(CONTROLLERS)}
 
     def _start_node(self) -> None:
         network = self._plane.address.removesuffix(".0.1")

@@ -23,13 +23,6 @@ from .namespace import RealNamespace
 from .sandbox import Sandbox
 from .volumes import create_storage
 
-CONTROLLER_FLAGS = {
-    # The default is a folder of the machine's, which the controller manager would create.
-    "flex-volume-plugin-dir": "/var/lib/kubelet/volume-plugins",
-    # At the default of 20, the stock of volumes would take seconds to become available.
-    "kube-api-qps": 200,
-}
-
 
 class RealCluster(BaseCluster[RealNamespace]):
     """Clusters in different directories run side by side. Each has the same addresses, in a network of its own."""
@@ -62,9 +55,8 @@ class RealCluster(BaseCluster[RealNamespace]):
         for name, binary in {default_image(): programs["penstock"], **(images or {})}.items():
             self.load_image(name, binary)
 
-        self._start_servers_with_chart(chart, values)
+        self._start_control_plane(chart, values)
         self.system.apply({"apiVersion": "v1", "kind": "List", "items": create_storage(self.layout)})
-        self._plane.start_controllers(CONTROLLER_FLAGS)
         self._daemons.start_kubernetes()
         self.operator()
 
@@ -113,6 +105,14 @@ class RealCluster(BaseCluster[RealNamespace]):
             "bind-address": "0.0.0.0",
             "advertise-address": NODE_ADDRESS,
             "kubelet-preferred-address-types": "InternalIP",
+        }
+
+    def _controller_flags(self) -> Flags:
+        return {
+            # The default is a folder of the machine's, which the controller manager would create.
+            "flex-volume-plugin-dir": "/var/lib/kubelet/volume-plugins",
+            # At the default of 20, the stock of volumes would take seconds to become available.
+            "kube-api-qps": 200,
         }
 
 
