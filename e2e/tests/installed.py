@@ -1,4 +1,4 @@
-"""Finds the servers that tests start."""
+"""Finds the programs that tests run."""
 
 import shutil
 import subprocess
