@@ -86,9 +86,7 @@ def _add_tmp(root: Path) -> None:
 
 def _copy(file: Path, root: Path) -> None:
     if not file.exists():
-        raise ClusterError(
-            f"the node's images need {file}, which this machine lacks; they are made on Debian"
-        )
+        raise ClusterError(f"the node's images need {file}, which this machine lacks; they are made on Debian")
     copy = root / file.relative_to("/")
     copy.parent.mkdir(parents=True, exist_ok=True)
     shutil.copy(file, copy)
