@@ -1097,7 +1097,7 @@ spec:
                         description: 'Whether spans have the text of prompts and answers, redacted like the log. Default: false.'
                         type: boolean
                       endpoint:
-                        description: The collector's URL, as in http://otel:4317. Over HTTP, /v1/traces and /v1/metrics are added.
+                        description: The collector's URL, as in http://otel:4317. Over HTTP, /v1/traces and /v1/metrics are added, in place of either if the URL already ends in it.
                         maxLength: 2048
                         minLength: 1
                         type: string
@@ -1106,11 +1106,27 @@ spec:
                         maxLength: 256
                         minLength: 1
                         type: string
+                      headersRef:
+                        description: 'Headers for the collector, written as in OTEL_EXPORTER_OTLP_HEADERS: name=value,name=value. The key defaults to OTLP_HEADERS.'
+                        type: object
+                        properties:
+                          key:
+                            description: The key in the Secret. The field that holds this reference names the default.
+                            maxLength: 253
+                            type: string
+                            pattern: ^[-._a-zA-Z0-9]+$
+                          name:
+                            description: The name of the Secret.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - name
                       metrics:
                         description: 'Whether histograms of tokens and durations are sent, every 30 s. Default: true.'
                         type: boolean
                       protocol:
-                        description: 'Default: Http on port 4318, and otherwise Grpc.'
+                        description: 'Default: Http on port 4318 or if the endpoint ends in /v1/traces or /v1/metrics, and otherwise Grpc.'
                         enum:
                         - Grpc
                         - Http
@@ -1196,7 +1212,7 @@ spec:
                         required:
                         - name
                       endpoint:
-                        description: The collector's URL, as in http://otel:4317. Over HTTP, /v1/traces and /v1/metrics are added.
+                        description: The collector's URL, as in http://otel:4317. Over HTTP, /v1/traces and /v1/metrics are added, in place of either if the URL already ends in it.
                         maxLength: 2048
                         minLength: 1
                         type: string
@@ -1205,8 +1221,24 @@ spec:
                         maxLength: 256
                         minLength: 1
                         type: string
+                      headersRef:
+                        description: 'Headers for the collector, written as in OTEL_EXPORTER_OTLP_HEADERS: name=value,name=value. The key defaults to OTLP_HEADERS.'
+                        type: object
+                        properties:
+                          key:
+                            description: The key in the Secret. The field that holds this reference names the default.
+                            maxLength: 253
+                            type: string
+                            pattern: ^[-._a-zA-Z0-9]+$
+                          name:
+                            description: The name of the Secret.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - name
                       protocol:
-                        description: 'Default: Http on port 4318, and otherwise Grpc.'
+                        description: 'Default: Http on port 4318 or if the endpoint ends in /v1/traces or /v1/metrics, and otherwise Grpc.'
                         enum:
                         - Grpc
                         - Http

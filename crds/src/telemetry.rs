@@ -14,10 +14,11 @@ pub struct Telemetry {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Sink {
-    /// The collector's URL, as in http://otel:4317. Over HTTP, /v1/traces and /v1/metrics are added.
+    /// The collector's URL, as in http://otel:4317. Over HTTP, /v1/traces and /v1/metrics are added, in place of either
+    /// if the URL already ends in it.
     #[schemars(length(min = 1, max = 2048))]
     pub endpoint: String,
-    /// Default: Http on port 4318, and otherwise Grpc.
+    /// Default: Http on port 4318 or if the endpoint ends in /v1/traces or /v1/metrics, and otherwise Grpc.
     pub protocol: Option<OtlpProtocol>,
     /// The share of traces that are sent, where the caller has not decided. Default: "0.1" for otlp, and "1" for genai.
     pub sample_ratio: Option<Fraction>,
@@ -29,6 +30,9 @@ pub struct Sink {
     pub environment: Option<String>,
     /// A token for the collector. The key defaults to OTLP_TOKEN.
     pub bearer_token_ref: Option<SecretRef>,
+    /// Headers for the collector, written as in OTEL_EXPORTER_OTLP_HEADERS: name=value,name=value. The key defaults to
+    /// OTLP_HEADERS.
+    pub headers_ref: Option<SecretRef>,
     /// PEM certificates to trust in place of the public ones. The key defaults to ca.crt.
     pub ca_ref: Option<SecretRef>,
 }

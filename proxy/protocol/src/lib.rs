@@ -11,6 +11,7 @@ mod multipart;
 mod payload;
 mod skim;
 pub mod state;
+mod summary;
 mod usage;
 mod watch;
 
@@ -18,5 +19,6 @@ pub use api::{Api, Format};
 pub use error::{Fault, error_body, error_event};
 pub use frame::{Frame, Framer, Framing, MAX_FRAME, TooLong};
 pub use payload::{BadPayload, Payload};
+pub use summary::{ReplySummary, Summarizer};
 pub use usage::Usage;
 pub use watch::{NotJson, Seen, Watcher};

@@ -173,7 +173,7 @@ fn ollama_usage(reply: &Object<'_>) -> Option<Usage> {
 }
 
 /// Whether a key occurs with a value other than null. Inside a string its quotes would be escaped.
-fn has_value(key: &Finder<'_>, json: &[u8]) -> bool {
+pub(crate) fn has_value(key: &Finder<'_>, json: &[u8]) -> bool {
     key.find_iter(json).any(|at| {
         let value = json[at + key.needle().len()..].trim_ascii_start().strip_prefix(b":");
         value.is_some_and(|value| !value.trim_ascii_start().starts_with(b"null"))

@@ -10,13 +10,14 @@ use http::{HeaderMap, StatusCode};
 use penstock_engine::{Error, Hooks, Outcome, Report, Request, RequestId};
 use penstock_ledger::{Attempt, Bodies, Finding, Ledger, MAX_ID, Record};
 use penstock_snapshot::{DEFAULT_NAME, PiiMode, TOKEN_PREFIX};
-use penstock_telemetry::{Context, Observation, Settings, Telemetry};
+use penstock_telemetry::{Context, ModelCall, Observation, Server, Settings, Telemetry};
 use secrecy::SecretString;
 
 use crate::bill::Bill;
 use crate::guards::Guards;
 use crate::labels;
 use crate::proxy::{Gateway, Proxy};
+use crate::served::Served;
 use crate::tenancy::Caller;
 
 /// nginx's status for a caller that left first.
@@ -48,9 +49,19 @@ pub(crate) struct Journal(Option<Arc<Entry>>);
 struct Readers {
     /// With whether it keeps bodies.
     log: Option<(Arc<Ledger>, bool)>,
-    trace: Option<(Arc<Telemetry>, Context)>,
+    trace: Option<Trace>,
+}
+
+/// What telemetry needs besides the record.
+#[derive(Clone)]
+struct Trace {
+    telemetry: Arc<Telemetry>,
+    context: Context,
     /// The caller's credential for the collector's token exchange.
     credential: Option<SecretString>,
+    /// The snapshot that serves the request, which knows each Provider's address.
+    served: Arc<Served>,
+    wants_model_call: bool,
 }
 
 struct Entry {
@@ -70,6 +81,7 @@ struct Draft {
     response: Vec<u8>,
     /// What redacts the record before it is stored.
     guards: Option<Arc<Guards>>,
+    call: Option<ModelCall>,
 }
 
 fn micros(time: Duration) -> u64 {
@@ -101,21 +113,24 @@ impl Journal {
         record.detail.path = path[..path.floor_char_boundary(end.min(128))].into();
         record.detail.outcome = Outcome::Cancelled.as_str().into();
         let header = |name| head.headers.get(name).and_then(|it| it.to_str().ok());
-        let (logged, is_traced) =
-            (gateway.policy.logging.capture.filter(|_| gateway.is_logged), gateway.telemetry.is_on());
-        let readers = Readers {
-            log: gateway.is_logged.then(|| (proxy.ledger.clone(), logged.is_some())),
-            trace: is_traced.then(|| (proxy.telemetry.clone(), Context::new(&record.id, header("traceparent")))),
-            credential: is_traced
-                .then(|| header(PLATFORM_CREDENTIAL))
-                .flatten()
-                .map(|it| it.trim_start_matches("Bearer ").into()),
-        };
+        let trace = gateway.telemetry.is_on().then(|| {
+            let context = Context::new(&record.id, header("traceparent"));
+            Trace {
+                telemetry: proxy.telemetry.clone(),
+                context,
+                credential: header(PLATFORM_CREDENTIAL).map(|it| it.trim_start_matches("Bearer ").into()),
+                served: gateway.served.clone(),
+                wants_model_call: gateway.telemetry.wants_model_call(&context),
+            }
+        });
+        let logged = gateway.policy.logging.capture.filter(|_| gateway.is_logged);
+        let readers = Readers { log: gateway.is_logged.then(|| (proxy.ledger.clone(), logged.is_some())), trace };
         Self::of(readers, logged.or(gateway.telemetry.captures_content.then_some(TRACED_BODY)), record)
     }
 
     fn of(readers: Readers, capture: Option<usize>, record: Record) -> Self {
-        let draft = Mutex::new(Draft { record, reached: 0, dispatched: 0, response: Vec::new(), guards: None });
+        let draft =
+            Mutex::new(Draft { record, reached: 0, dispatched: 0, response: Vec::new(), guards: None, call: None });
         Self(Some(Arc::new(Entry { readers, started: Instant::now(), capture, bill: OnceLock::new(), draft })))
     }
 
@@ -129,7 +144,9 @@ impl Journal {
             [&own.org, &own.project, &own.environment, &own.key, &own.release, &own.id].map(String::clone);
         (record.detail.method, record.detail.parent_checkpoint) = ("POST".into(), own.id.clone());
         let mut readers = entry.readers.clone();
-        readers.trace.iter_mut().for_each(|(_, context)| *context = context.child(&record.id));
+        if let Some(trace) = &mut readers.trace {
+            trace.context = trace.context.child(&record.id);
+        }
         let journal = Self::of(readers, None, record);
         journal.read(request);
         journal
@@ -138,8 +155,8 @@ impl Journal {
     /// Makes the gateway's span the parent of the provider's.
     pub fn propagate(&self, settings: &Settings, headers: &mut HeaderMap) {
         headers.remove(PLATFORM_CREDENTIAL);
-        let context = self.0.as_ref().and_then(|entry| entry.readers.trace.as_ref());
-        let parent = context.and_then(|(_, context)| settings.traceparent(context).parse().ok());
+        let trace = self.0.as_ref().and_then(|entry| entry.readers.trace.as_ref());
+        let parent = trace.and_then(|trace| settings.traceparent(&trace.context).parse().ok());
         parent.map(|parent| headers.insert("traceparent", parent));
     }
 
@@ -185,7 +202,11 @@ impl Journal {
     /// Notes an operation whose body has been read.
     pub fn read(&self, request: &Request) {
         let Some(entry) = &self.0 else { return };
-        let (record, payload) = (&mut entry.end_stage("read").record, &request.payload);
+        let Draft { record, call, .. } = &mut *entry.end_stage("read");
+        let payload = &request.payload;
+        if entry.follows_model_call() {
+            *call = Some(ModelCall::new(request.api, payload));
+        }
         (record.detail.path, record.detail.streamed) = (labels::path(request.api), payload.streams(request.api));
         record.model = payload.model().unwrap_or_default().into();
         if let Some(user) = record.user.is_empty().then(|| payload.user()).flatten() {
@@ -235,7 +256,22 @@ impl Journal {
     }
 }
 
+impl Trace {
+    /// Where each of the record's attempts went.
+    fn servers(&self, record: &Record) -> Vec<Server> {
+        let released = &self.served.routing;
+        let canary = released.canary.as_ref().map(|canary| &canary.routing);
+        let routing = canary.filter(|it| it.release.as_ref() == Some(&record.release)).unwrap_or(released);
+        let providers = record.detail.attempts.iter().map(|attempt| routing.providers.get(&attempt.provider));
+        providers.map(|provider| provider.map(|it| Server::of(&it.upstream)).unwrap_or_default()).collect()
+    }
+}
+
 impl Entry {
+    fn follows_model_call(&self) -> bool {
+        self.readers.trace.as_ref().is_some_and(|trace| trace.wants_model_call)
+    }
+
     fn draft(&self) -> MutexGuard<'_, Draft> {
         self.draft.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -256,6 +292,11 @@ impl Draft {
 
 impl Hooks for Entry {
     fn reply_piece(&self, piece: &[u8]) {
+        if self.follows_model_call()
+            && let Some(call) = &mut self.draft().call
+        {
+            call.read_reply(piece);
+        }
         let Some(limit) = self.capture else { return };
         let Draft { record, response, .. } = &mut *self.draft();
         let room = limit - response.len();
@@ -302,7 +343,7 @@ impl Hooks for Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        let Draft { record, response, guards, .. } = self.draft.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let Draft { record, response, guards, call, .. } = self.draft.get_mut().unwrap_or_else(PoisonError::into_inner);
         if record.latency == 0 {
             record.latency = micros(self.started.elapsed());
         }
@@ -310,11 +351,18 @@ impl Drop for Entry {
         labels::blank_tokens(record);
         let redact =
             || guards.clone().map(|guards| Box::new(move |record: &mut Record| guards.redact_record(record)) as _);
-        let Readers { log, trace, credential } = &mut self.readers;
-        if let Some((telemetry, context)) = trace.take().filter(|(telemetry, context)| telemetry.wants(context)) {
-            // Only a caller with a key may have the gateway trade a credential.
-            let credential = credential.take().filter(|_| !record.project.is_empty());
-            telemetry.observe(Observation { record: record.clone(), redact: redact(), context, credential });
+        let Readers { log, trace } = &mut self.readers;
+        if let Some(trace) = trace.take().filter(|trace| trace.telemetry.wants(&trace.context)) {
+            let servers = trace.servers(record);
+            trace.telemetry.observe(Observation {
+                record: record.clone(),
+                redact: redact(),
+                context: trace.context,
+                // Only a caller with a key may have the gateway trade a credential.
+                credential: trace.credential.filter(|_| !record.project.is_empty()),
+                call: call.take(),
+                servers,
+            });
         }
         if let Some((ledger, keeps_bodies)) = log {
             record.bodies.take_if(|_| !*keeps_bodies);

@@ -4,8 +4,9 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use http::header::{AUTHORIZATION, CONTENT_TYPE, TE};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderValue};
 use http_body_util::{BodyExt, Limited};
+use penstock_snapshot::Sink;
 use reqwest::{Client, Url};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -19,7 +20,7 @@ pub(crate) struct Collector {
     grpc: bool,
     /// Whether the URL is to be used as it is, without a signal's path.
     pub is_whole_url: bool,
-    headers: HeaderMap,
+    pub headers: HeaderMap,
     ca: Option<SecretString>,
     timeout: Duration,
     client: OnceLock<Option<Client>>,
@@ -50,16 +51,30 @@ impl Collector {
     pub fn new(
         endpoint: &str,
         grpc: bool,
-        headers: Vec<(String, String)>,
+        headers: HeaderMap,
         ca: Option<SecretString>,
         timeout: Duration,
     ) -> Option<Self> {
-        let url = if endpoint.contains("://") { endpoint.parse() } else { format!("http://{endpoint}").parse() };
-        let url =
-            url.inspect_err(|_| tracing::warn!("an OTLP endpoint is not a URL, so nothing is sent there")).ok()?;
-        let headers =
-            headers.iter().filter_map(|(name, value)| Some((name.parse::<HeaderName>().ok()?, value.parse().ok()?)));
-        Some(Self { url, grpc, is_whole_url: false, headers: headers.collect(), ca, timeout, client: OnceLock::new() })
+        let Ok(url) = endpoint.parse() else {
+            tracing::warn!("an OTLP endpoint is not a URL, so nothing is sent there");
+            return None;
+        };
+        Some(Self { url, grpc, is_whole_url: false, headers, ca, timeout, client: OnceLock::new() })
+    }
+
+    fn url(&self, signal: Signal) -> Url {
+        let mut url = self.url.clone();
+        let path = match (self.grpc, signal) {
+            (true, Signal::Traces) => "/opentelemetry.proto.collector.trace.v1.TraceService/Export",
+            (true, Signal::Metrics) => "/opentelemetry.proto.collector.metrics.v1.MetricsService/Export",
+            _ if self.is_whole_url => return url,
+            (false, Signal::Traces) => "/v1/traces",
+            (false, Signal::Metrics) => "/v1/metrics",
+        };
+        // Vendors often give the URL for traces as their endpoint.
+        let base = Sink::strip_signal_path(self.url.path()).unwrap_or(self.url.path());
+        url.set_path(&format!("{}{path}", base.trim_end_matches('/')));
+        url
     }
 
     /// `token` replaces the sink's own. The error holds neither.
@@ -85,15 +100,7 @@ impl Collector {
 
     /// The error says whether another try may help.
     async fn post(&self, signal: Signal, body: Vec<u8>, token: Option<&SecretString>) -> Result<(), (String, bool)> {
-        let path = match (self.grpc, signal) {
-            (true, Signal::Traces) => "/opentelemetry.proto.collector.trace.v1.TraceService/Export",
-            (true, Signal::Metrics) => "/opentelemetry.proto.collector.metrics.v1.MetricsService/Export",
-            _ if self.is_whole_url => "",
-            (false, Signal::Traces) => "/v1/traces",
-            (false, Signal::Metrics) => "/v1/metrics",
-        };
-        let (mut url, mut headers) = (self.url.clone(), self.headers.clone());
-        url.set_path(&format!("{}{path}", self.url.path().trim_end_matches('/')));
+        let mut headers = self.headers.clone();
         headers.insert(
             CONTENT_TYPE,
             HeaderValue::from_static(if self.grpc { "application/grpc" } else { "application/x-protobuf" }),
@@ -107,7 +114,7 @@ impl Collector {
         let client =
             self.client.get_or_init(|| client(self.ca.as_ref(), self.grpc)).as_ref().ok_or_else(unreachable)?;
         let reply = client
-            .post(url)
+            .post(self.url(signal))
             .headers(headers)
             .body(body)
             .timeout(self.timeout)
@@ -128,6 +135,9 @@ impl Collector {
                 format!("the collector answered the gRPC status {}", code.unwrap_or(2)),
                 matches!(code, Some(1 | 4 | 8 | 10 | 14)),
             )),
+            (status @ (404 | 405 | 415), _) if self.grpc => {
+                Err((format!("the collector answered {status} to gRPC; if it takes HTTP, set protocol: Http"), false))
+            }
             (status, _) => Err((format!("the collector answered {status}"), matches!(status, 429 | 502..=504))),
         }
     }

@@ -6,6 +6,8 @@ pub struct Context {
     pub(crate) trace: u128,
     pub(crate) span: u64,
     pub(crate) parent: Option<u64>,
+    /// The caller's span. It is also the parent, except of a call that the gateway makes for the request.
+    pub(crate) caller: Option<u64>,
     /// Whether the caller samples the trace.
     decided: Option<bool>,
 }
@@ -16,7 +18,13 @@ impl Context {
         let own = u128::from_str_radix(request_id.trim_start_matches("req_"), 16).unwrap_or(1);
         let callers = traceparent.and_then(parse);
         let (parent, decided) = callers.map(|(_, parent)| parent).unzip();
-        Self { trace: callers.map_or(own, |(trace, _)| trace), span: (own as u64).max(1), parent, decided }
+        Self {
+            trace: callers.map_or(own, |(trace, _)| trace),
+            span: (own as u64).max(1),
+            parent,
+            caller: parent,
+            decided,
+        }
     }
 
     /// That of a call which the gateway makes for this request.

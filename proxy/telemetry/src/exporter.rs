@@ -20,9 +20,10 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::collector::Signal;
 use crate::exchange::{Account, Tokens};
-use crate::histograms::Histograms;
+use crate::genai::{Operation, operation_name};
+use crate::metrics::Metrics;
 use crate::settings::Sink;
-use crate::{Context, Settings, spans};
+use crate::{Context, ModelCall, Server, Settings, spans};
 
 const EVERY: Duration = Duration::from_millis(500);
 const MAX_QUEUED: usize = 64 << 20;
@@ -37,6 +38,18 @@ pub struct Observation {
     pub context: Context,
     /// The caller's credential for the token exchange.
     pub credential: Option<SecretString>,
+    /// `None` unless [`Settings::wants_model_call`], or if the request's body was never read.
+    pub call: Option<ModelCall>,
+    /// Where each of the record's attempts went.
+    pub servers: Vec<Server>,
+}
+
+/// The spans of one round of exports.
+#[derive(Default)]
+struct Batch {
+    application: Vec<Span>,
+    /// By the account whose token they are sent with.
+    genai: BTreeMap<Option<Account>, Vec<Span>>,
 }
 
 pub struct Telemetry {
@@ -104,47 +117,40 @@ impl Telemetry {
         mut queue: mpsc::UnboundedReceiver<Observation>,
         mut closings: mpsc::UnboundedReceiver<oneshot::Sender<()>>,
     ) {
-        let (mut histograms, mut tokens, mut measured) = (Histograms::new(), Tokens::default(), Instant::now());
+        let mut metrics = Metrics::new();
+        let mut tokens = Tokens::default();
+        let mut measured = Instant::now();
         loop {
             let closing = tokio::time::timeout(EVERY, closings.recv()).await.ok().flatten();
-            let (settings, mut application, mut genai) =
-                (self.settings.load_full(), Vec::new(), BTreeMap::<_, Vec<_>>::new());
-            for Observation { mut record, redact, context, credential } in
-                (0..queue.len()).map_while(|_| queue.try_recv().ok())
-            {
-                self.queued.fetch_sub(record.size(), Ordering::Relaxed);
-                histograms.add(&record);
-                redact.filter(|_| settings.samples(&context)).into_iter().for_each(|redact| redact(&mut record));
-                if settings.application.as_ref().is_some_and(|sink| sink.samples(&context)) {
-                    application.extend(spans::application(&record, &context));
-                }
-                if settings.genai.as_ref().is_some_and(|sink| sink.samples(&context)) {
-                    let account =
-                        settings.exchange.as_ref().and_then(|it| it.account(credential.as_ref(), &record.project));
-                    genai.entry(account).or_default().extend(spans::genai(
-                        &record,
-                        &context,
-                        settings.captures_content,
-                    ));
-                }
+            let settings = self.settings.load_full();
+            let mut batch = Batch::default();
+            for observation in (0..queue.len()).map_while(|_| queue.try_recv().ok()) {
+                self.queued.fetch_sub(observation.record.size(), Ordering::Relaxed);
+                batch.add(observation, &settings, &mut metrics);
             }
             let is_due = settings.metrics_every.is_some_and(|every| closing.is_some() || measured.elapsed() >= every);
-            measured = if is_due { Instant::now() } else { measured };
+            if is_due {
+                measured = Instant::now();
+            }
+
             let to_genai = async {
                 let Some(sink) = &settings.genai else { return };
-                for (account, spans) in genai {
+                for (account, spans) in batch.genai {
                     self.export("genai", sink, spans, token(&mut tokens, account).await).await;
                 }
-                if is_due {
+                if is_due && settings.genai_takes_metrics {
                     let account =
                         settings.exchange.as_ref().and_then(|it| it.account(None, penstock_snapshot::DEFAULT_NAME));
-                    let failure = measure(sink, &histograms, token(&mut tokens, account).await).await.err();
-                    failure.inspect(|error| tracing::warn!(error, "cannot export metrics"));
+                    export_metrics("genai", sink, &metrics, token(&mut tokens, account).await).await;
                 }
             };
             let to_application = async {
-                let Some(sink) = &settings.application else { return };
-                self.export("application", sink, application, Ok(None)).await;
+                if let Some(sink) = &settings.application {
+                    self.export("application", sink, batch.application, Ok(None)).await;
+                }
+                if is_due && let Some(sink) = &settings.application_metrics {
+                    export_metrics("application", sink, &metrics, Ok(None)).await;
+                }
             };
             tokio::join!(to_genai, to_application);
         }
@@ -172,20 +178,51 @@ impl Telemetry {
     }
 }
 
+impl Batch {
+    fn add(&mut self, observation: Observation, settings: &Settings, metrics: &mut Metrics) {
+        let Observation { mut record, redact, context, credential, call, servers } = observation;
+        if let Some(redact) = redact
+            && settings.samples(&context)
+        {
+            redact(&mut record);
+        }
+        let has_request_span = settings.application.as_ref().is_some_and(|sink| sink.samples(&context));
+        if has_request_span {
+            self.application.extend(spans::application(&record, &context));
+        }
+
+        let Some(name) = operation_name(&record) else { return };
+        let (parameters, reply) = call.map(ModelCall::finish).unwrap_or_default();
+        let operation = Operation { name, record: &record, parameters, reply, servers: &servers };
+        metrics.add(&operation, settings.metric_names);
+        if settings.genai.as_ref().is_some_and(|sink| sink.samples(&context)) {
+            let account = settings.exchange.as_ref().and_then(|it| it.account(credential.as_ref(), &record.project));
+            let spans = operation.spans(&context, has_request_span, settings.captures_content);
+            self.genai.entry(account).or_default().extend(spans);
+        }
+    }
+}
+
 async fn token(tokens: &mut Tokens, account: Option<Account>) -> Result<Option<SecretString>, String> {
     let Some(account) = account else { return Ok(None) };
     tokens.of(&account).await.map(Some)
 }
 
-async fn measure(
-    sink: &Sink,
-    histograms: &Histograms,
-    token: Result<Option<SecretString>, String>,
-) -> Result<(), String> {
-    let Some(metrics) = Some(histograms.metrics()).filter(|metrics| !metrics.is_empty()) else { return Ok(()) };
+async fn export_metrics(name: &str, sink: &Sink, metrics: &Metrics, token: Result<Option<SecretString>, String>) {
+    let metrics = metrics.collect();
+    if metrics.is_empty() {
+        return;
+    }
     let scope_metrics = vec![ScopeMetrics { scope: scope(), metrics, ..Default::default() }];
     let resource_metrics = vec![ResourceMetrics { resource: resource(sink), scope_metrics, ..Default::default() }];
-    sink.collector.send(Signal::Metrics, &ExportMetricsServiceRequest { resource_metrics }, token?.as_ref()).await
+    let request = ExportMetricsServiceRequest { resource_metrics };
+    let sent = match token {
+        Ok(token) => sink.collector.send(Signal::Metrics, &request, token.as_ref()).await,
+        Err(error) => Err(error),
+    };
+    if let Err(error) = sent {
+        tracing::warn!(sink = name, error, "cannot export metrics");
+    }
 }
 
 fn resource(sink: &Sink) -> Option<Resource> {

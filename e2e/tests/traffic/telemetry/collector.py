@@ -14,7 +14,13 @@ from testcluster import wait_for
 
 
 def attributes(of: Any) -> dict[str, Any]:
-    return {it.key: getattr(it.value, it.value.WhichOneof("value")) for it in of.attributes}
+    return {it.key: plain(it.value) for it in of.attributes}
+
+
+def plain(value: Any) -> Any:
+    if value.HasField("array_value"):
+        return [plain(each) for each in value.array_value.values]
+    return getattr(value, value.WhichOneof("value"))
 
 
 class Collector:
@@ -24,6 +30,8 @@ class Collector:
         """Each export's message, and its headers."""
         self.refusals = 0
         """How many calls are still to be told to try again."""
+        self.paths = ["/v1/traces", "/v1/metrics"]
+        """What it serves over HTTP."""
         if protocol == "Http":
             self.http = Provider()
             self.http.reply, self.url = self._posted, self.http.url
@@ -46,8 +54,12 @@ class Collector:
         return traces.ExportTraceServiceResponse() if is_traces else metrics.ExportMetricsServiceResponse()
 
     def _posted(self, request: Request) -> None:
-        kinds = {"/v1/traces": traces.ExportTraceServiceRequest, "/v1/metrics": metrics.ExportMetricsServiceRequest}
-        whole(b"", 200 if self._takes(kinds[request.path].FromString(request.body), request.headers) else 503)(request)
+        is_metrics = "metrics" in request.path
+        kind = metrics.ExportMetricsServiceRequest if is_metrics else traces.ExportTraceServiceRequest
+        if request.path not in self.paths:
+            whole(b"", 404)(request)
+        else:
+            whole(b"", 200 if self._takes(kind.FromString(request.body), request.headers) else 503)(request)
 
     def sink(self, **fields: Any) -> dict[str, Any]:
         return {"endpoint": self.url, "protocol": self.protocol, "sampleRatio": "1"} | fields
@@ -61,6 +73,11 @@ class Collector:
 
         wait_for(lambda: len(received()) >= at_least, f"{at_least} spans")
         return received()
+
+    def last_metrics(self) -> dict[str, Any]:
+        """By name, from the latest export."""
+        (scope,) = self.resources("resource_metrics")[-1].scope_metrics
+        return {metric.name: metric for metric in scope.metrics}
 
     def close(self) -> None:
         if self.protocol == "Http":

@@ -1,9 +1,12 @@
 use penstock_crds::{self as crds, OtlpProtocol, SecretRef};
-use penstock_snapshot::{BaseUrl, GenAi, Sink, Telemetry, TokenExchange};
+use penstock_snapshot::{BaseUrl, GenAi, SecretKey, Sink, Telemetry, TokenExchange};
+use secrecy::ExposeSecret;
 
 use super::units;
 use crate::problem::Findings;
-use crate::{Secrets, secrets};
+use crate::{Problem, Secrets, secrets};
+
+const OTLP_HTTP_PORT: u16 = 4318;
 
 pub(super) fn build(spec: Option<&crds::Telemetry>, values: &dyn Secrets, findings: &mut Findings) -> Telemetry {
     let Some(spec) = spec else { return Telemetry::default() };
@@ -34,13 +37,42 @@ fn sink(spec: &crds::Sink, field: &str, usual_ratio: u32, values: &dyn Secrets, 
         .extend(ca.as_ref().and_then(|ca| secrets::authority(values, ca, &format!("{field}.caRef")).err()));
     Sink {
         endpoint: spec.endpoint.clone(),
-        grpc: spec.protocol.map_or(url.is_none_or(|it| it.url().port() != Some(4318)), |it| it == OtlpProtocol::Grpc),
+        grpc: spec.protocol.unwrap_or_else(|| default_protocol(url.as_ref())) == OtlpProtocol::Grpc,
         ratio: spec.sample_ratio.as_ref().map_or(usual_ratio, units::millionths),
         service_name: spec.service_name.clone(),
         environment: spec.environment.clone(),
         bearer_token: token(&spec.bearer_token_ref, "OTLP_TOKEN", &format!("{field}.bearerTokenRef"), values, findings),
+        headers: headers(spec, &format!("{field}.headersRef"), values, findings),
         ca,
     }
+}
+
+fn default_protocol(url: Option<&BaseUrl>) -> OtlpProtocol {
+    match url {
+        Some(url) if url.url().port() == Some(OTLP_HTTP_PORT) => OtlpProtocol::Http,
+        Some(url) if Sink::strip_signal_path(url.path()).is_some() => OtlpProtocol::Http,
+        _ => OtlpProtocol::Grpc,
+    }
+}
+
+fn headers(spec: &crds::Sink, field: &str, values: &dyn Secrets, findings: &mut Findings) -> Option<SecretKey> {
+    let key = secrets::secret_key(spec.headers_ref.as_ref()?, || "OTLP_HEADERS".into());
+    findings.problems.extend(check_headers(spec, &key, field, values).err());
+    Some(key)
+}
+
+fn check_headers(spec: &crds::Sink, key: &SecretKey, field: &str, values: &dyn Secrets) -> Result<(), Problem> {
+    let list = secrets::credential(values, key, field)?;
+    if secrets::is_placeholder(&list) {
+        return Ok(());
+    }
+    let invalid = |why: &str| Problem::invalid(field, format!("{} in Secret {} {why}", key.key, key.name));
+    let headers = Sink::parse_headers(list.expose_secret())
+        .map_err(|why| invalid(&format!("must be a list such as name=value,name=value, but {why}")))?;
+    if spec.bearer_token_ref.is_some() && headers.contains_key("authorization") {
+        return Err(invalid("sets Authorization, as bearerTokenRef does; remove one of the two"));
+    }
+    Ok(())
 }
 
 fn token(
@@ -49,7 +81,7 @@ fn token(
     field: &str,
     values: &dyn Secrets,
     findings: &mut Findings,
-) -> Option<penstock_snapshot::SecretKey> {
+) -> Option<SecretKey> {
     let key = secrets::secret_key(reference.as_ref()?, || usual.into());
     findings.problems.extend(secrets::credential(values, &key, field).err());
     Some(key)

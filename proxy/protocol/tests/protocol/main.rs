@@ -2,4 +2,5 @@
 
 mod framing;
 mod payloads;
+mod summaries;
 mod watching;
