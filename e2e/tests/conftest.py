@@ -16,7 +16,7 @@ from providers import Provider
 from redis_server import Redis
 from standalone import Manifests, Standalone
 from testcluster import Cluster, Namespace
-from teststores import Postgres
+from teststores import PgBouncer, Postgres
 
 LOG_LINES = 40
 ON_NODE = Path(__file__).with_name("on_node")
@@ -70,6 +70,13 @@ def namespace(cluster: Cluster) -> Iterator[Namespace]:
 def postgres() -> Iterator[Postgres]:
     with closing(Postgres()) as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def pooled_postgres(postgres: Postgres) -> Iterator[PgBouncer]:
+    """The same server behind PgBouncer in transaction mode, which allows less than a direct connection does."""
+    with closing(PgBouncer(postgres)) as pooler:
+        yield pooler
 
 
 @pytest.fixture

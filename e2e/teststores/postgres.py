@@ -24,32 +24,40 @@ def _programs() -> Path:
     return Path(found).resolve().parent
 
 
+def unprivileged(folder: Path) -> dict[str, Any]:
+    """`Popen`'s arguments for a server that refuses to run as root. It gets the folder and the files in it."""
+    arguments: dict[str, Any] = {"cwd": folder, "env": {}}
+    if os.geteuid() == 0:
+        nobody = pwd.getpwnam("nobody")
+        arguments |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+        for path in (folder, *folder.iterdir()):
+            os.chown(path, nobody.pw_uid, nobody.pw_gid)
+    return arguments
+
+
 class Postgres(Server):
-    """With `identity`, a key and its certificate in PEM, it offers TLS."""
+    """With `identity`, a key and its certificate in PEM, it offers TLS. With `primary`, it is that one's standby."""
 
     driver, url_field, first_database, drop_option = "postgres", "dsnRef", "postgres", "WITH (FORCE)"
 
-    def __init__(self, identity: bytes = b"", **settings: str) -> None:
+    def __init__(self, identity: bytes = b"", primary: "Postgres | None" = None, **settings: str) -> None:
         self.port, self._programs = lasting_port(), _programs()
         self._folder = Path(tempfile.mkdtemp(prefix="penstock-postgres-"))
         files = {self._folder / "password": PASSWORD.encode(), self._folder / "identity": identity}
         for path, content in files.items():
             path.write_bytes(content)
             path.chmod(0o600)
-        self._as: dict[str, Any] = {"cwd": self._folder, "env": {}}
-        # It refuses to run as root.
-        if os.geteuid() == 0:
-            nobody = pwd.getpwnam("nobody")
-            self._as |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
-            for path in (self._folder, *files):
-                os.chown(path, nobody.pw_uid, nobody.pw_gid)
+        self._as = unprivileged(self._folder)
         tls = {"ssl": "on", "ssl_cert_file": "../identity", "ssl_key_file": "../identity"} if identity else {}
         usual = {"listen_addresses": HOST, "port": str(self.port), "unix_socket_directories": "", "fsync": "off"}
         self._settings = usual | tls | settings
-        options = ["--username=penstock", "--pwfile=password", "--auth=scram-sha-256", "--encoding=UTF8", "--no-sync"]
-        subprocess.run(
-            [f"{self._programs}/initdb", *options, "data"], check=True, stdout=subprocess.DEVNULL, **self._as
-        )
+        if primary:
+            source = f"--dbname={primary.url(self.first_database)}"
+            command = [f"{self._programs}/pg_basebackup", source, "--write-recovery-conf", "--checkpoint=fast"]
+        else:
+            login = ["--username=penstock", "--pwfile=password", "--auth=scram-sha-256"]
+            command = [f"{self._programs}/initdb", *login, "--encoding=UTF8"]
+        subprocess.run([*command, "--no-sync", "--pgdata=data"], check=True, stdout=subprocess.DEVNULL, **self._as)
         self.start()
 
     def start(self) -> None:
@@ -82,8 +90,12 @@ class Postgres(Server):
         return f"postgres://penstock:{quote(PASSWORD, safe='')}@{HOST}:{self.port}/{name}"
 
     def sql(self, name: str, statement: str) -> list[list[str]]:
+        return self.psql(self.url(name), statement)
+
+    def psql(self, url: str, statement: str) -> list[list[str]]:
+        """Runs a statement through any URL, such as a pooler's."""
         options = ["--no-psqlrc", "--quiet", "--tuples-only", "--no-align", "--field-separator=\t"]
-        command = [f"{self._programs}/psql", *options, f"--command={statement}", self.url(name)]
+        command = [f"{self._programs}/psql", *options, f"--command={statement}", url]
         done = subprocess.run(command, env={"PGCLIENTENCODING": "UTF8"}, capture_output=True, text=True, check=False)
         if done.returncode != 0:
             raise StoreError(done.stderr)

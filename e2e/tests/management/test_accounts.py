@@ -16,7 +16,7 @@ ME = "/api/v1/auth/entitlements"
 
 @pytest.fixture(params=["sqlite", "postgres"])
 def database(request):
-    return request.getfixturevalue("postgres").create() if request.param == "postgres" else None
+    return request.getfixturevalue("pooled_postgres").create() if request.param == "postgres" else None
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use aws_lc_rs::hmac;
-use penstock_ledger::{Address, postgres_options, sqlite_options};
+use penstock_ledger::{Address, PostgresPool, PostgresServer, sqlite_options};
 use sqlx::pool::PoolOptions;
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{AssertSqlSafe, Executor, Pool, Postgres, Row as _, Sqlite};
@@ -24,7 +24,7 @@ pub(crate) struct Database {
 
 enum Connections {
     Sqlite(Pool<Sqlite>),
-    Postgres(Pool<Postgres>),
+    Postgres(PostgresPool),
 }
 
 /// Writing is rare, so transactions take turns, and what one has read still holds when it writes.
@@ -108,8 +108,8 @@ impl Database {
         let one = || PoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
         let pool = match address {
             Some(Address::Postgres(url, ca)) => {
-                let options = bounded(postgres_options(url, ca.as_ref())).await?;
-                Connections::Postgres(PoolOptions::new().max_connections(3).connect_lazy_with(options))
+                let server = bounded(PostgresServer::connect(url, ca.as_ref())).await?;
+                Connections::Postgres(server.pool(3))
             }
             Some(Address::Sqlite(path)) => Connections::Sqlite(one().connect_lazy_with(sqlite_options(path)?)),
             _ => {
@@ -163,7 +163,12 @@ impl Connections {
     async fn fetch(&self, text: &'static str, parameters: &[Parameter<'_>]) -> Result<Vec<Vec<String>>> {
         match self {
             Self::Sqlite(pool) => fetch!(pool, text, parameters),
-            Self::Postgres(pool) => fetch!(pool, text, parameters),
+            Self::Postgres(pool) => {
+                let mut transaction = Transaction::Postgres(bounded(pool.begin()).await?);
+                let rows = transaction.fetch(text, parameters).await?;
+                transaction.commit().await?;
+                Ok(rows)
+            }
         }
     }
 }

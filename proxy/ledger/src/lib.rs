@@ -21,7 +21,7 @@ pub use filter::{Dimension, Filter};
 pub use ledger::{Ledger, Redact, Settings};
 pub use note::{Note, Verdict};
 pub use record::*;
-pub use store::{Address, Error, Store, postgres_options, sqlite_options};
+pub use store::{Address, Error, PostgresPool, PostgresServer, Store, sqlite_options};
 pub use totals::{Group, Grouping, Ranking, Totals, step_start};
 
 /// Lengths of time, in milliseconds, as all times in the log are.

@@ -33,6 +33,10 @@ impl<'a> Cell<'a> {
         if let Self::Int(number) = self { *number } else { 0 }
     }
 
+    pub fn as_text(&self) -> &str {
+        if let Self::Text(text) = self { text } else { "" }
+    }
+
     pub fn into_text(self) -> String {
         match self {
             Self::Int(number) => number.to_string(),

@@ -23,7 +23,8 @@ def new_database(request, tmp_path_factory) -> Callable[..., Database]:
             return Sqlite(tmp_path_factory.mktemp("sqlite"))
         if driver == "clickhouse" and not stoppable and (url := os.environ.get("PENSTOCK_TEST_CLICKHOUSE_URL")):
             return ClickHouse(url).create()
-        return request.getfixturevalue({"postgres": "postgres", "clickhouse": "own_clickhouse"}[driver]).create()
+        fixture = {"postgres": "pooled_postgres", "clickhouse": "own_clickhouse"}[driver]
+        return request.getfixturevalue(fixture).create()
 
     return create
 

@@ -1,6 +1,7 @@
 //! The three stores, behind one way to write and one way to ask.
 
 mod clickhouse;
+mod postgres;
 mod sql;
 mod sqlite;
 
@@ -9,9 +10,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clickhouse::ClickHouse;
+pub use postgres::{PostgresPool, PostgresServer};
 use secrecy::{ExposeSecret, SecretString};
 use sql::Database;
-pub use sql::postgres_options;
 pub use sqlite::sqlite_options;
 use tokio::sync::OnceCell;
 

@@ -4,17 +4,16 @@ use std::path::Path;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::SecretString;
 use sqlx::pool::PoolOptions;
-use sqlx::postgres::PgConnectOptions;
 use sqlx::sqlite::{SqliteJournalMode, SqliteSynchronous};
-use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Pool, Postgres, Row, Sqlite};
+use sqlx::{AssertSqlSafe, Executor, PgConnection, Pool, Row, Sqlite, SqliteConnection};
 
-use super::{Error, Rows, TIMEOUT, pending, sqlite_options};
+use super::{Error, PostgresPool, PostgresServer, Rows, TIMEOUT, pending, sqlite_options};
 use crate::row::{self, COLUMNS, Cell, WIDTH};
 use crate::{Record, rollup};
 
-/// Rows in one statement. Smaller ones halve this, so that there are few statements to prepare.
+/// Rows in one of SQLite's statements. Smaller ones halve this, so that there are few statements to prepare.
 const AT_ONCE: usize = 256;
 /// Any number that other users of the database are unlikely to lock.
 const MIGRATION_LOCK: i64 = 0x7065_6e73_746f_636b;
@@ -22,7 +21,7 @@ const MIGRATION_LOCK: i64 = 0x7065_6e73_746f_636b;
 /// Reading has a pool of its own, so that slow questions cannot hold up the log.
 pub(super) enum Database {
     Sqlite { read: Pool<Sqlite>, write: Pool<Sqlite> },
-    Postgres { read: Pool<Postgres>, write: Pool<Postgres> },
+    Postgres { read: PostgresPool, write: PostgresPool },
 }
 
 /// The same code for either kind of pool.
@@ -56,6 +55,10 @@ impl From<sqlx::Error> for Error {
                 error => Self::Unavailable(error.to_string()),
             };
         };
+        if database.message().contains("statement pooling mode") {
+            let why = "its PgBouncer allows no transactions; set pool_mode to transaction or session for this database";
+            return Self::Unavailable(why.into());
+        }
         let code = database.code().unwrap_or_default();
         let is_bad_data = match database.try_downcast_ref::<sqlx::postgres::PgDatabaseError>() {
             Some(_) => ["22", "23", "54"].iter().any(|class| code.starts_with(class)),
@@ -69,23 +72,11 @@ impl From<sqlx::Error> for Error {
     }
 }
 
-fn pool<DB: sqlx::Database>(connections: u32) -> PoolOptions<DB> {
+fn pool(connections: u32) -> PoolOptions<Sqlite> {
     PoolOptions::new()
         .max_connections(connections)
         .acquire_timeout(Duration::from_secs(5))
         .idle_timeout(Duration::from_secs(60))
-}
-
-/// How to connect to a Postgres, once that has worked.
-pub async fn postgres_options(url: &SecretString, ca: Option<&SecretString>) -> Result<PgConnectOptions, Error> {
-    let mut options = url.expose_secret().parse::<PgConnectOptions>()?.disable_statement_logging();
-    if let Some(pem) = ca {
-        options =
-            options.ssl_mode(sqlx::postgres::PgSslMode::VerifyFull).ssl_root_cert_from_pem(pem.expose_secret().into());
-    }
-    // A pool keeps trying, and then does not say what was wrong.
-    sqlx::Connection::close(options.connect().await?).await?;
-    Ok(options)
 }
 
 impl Database {
@@ -97,12 +88,8 @@ impl Database {
     }
 
     pub async fn postgres(url: &SecretString, ca: Option<&SecretString>) -> Result<Self, Error> {
-        let options = postgres_options(url, ca).await?;
-        let read = pool(4).after_connect(|connection: &mut sqlx::PgConnection, _| {
-            let settings = format!("SET statement_timeout = {}; SET jit = off", TIMEOUT.as_millis());
-            Box::pin(async move { connection.execute(AssertSqlSafe(settings)).await.map(drop) })
-        });
-        Ok(Self::Postgres { read: read.connect_lazy_with(options.clone()), write: pool(3).connect_lazy_with(options) })
+        let server = PostgresServer::connect(url, ca).await?;
+        Ok(Self::Postgres { read: server.pool(4), write: server.pool(3) })
     }
 
     pub async fn migrate(&self) -> Result<(), Error> {
@@ -137,15 +124,22 @@ impl Database {
                     let text = |at| row.try_get::<String, _>(at).map(|text| Cell::Text(text.into()));
                     (0..row.len()).map(|at| row.try_get(at).map(Cell::Int).or_else(|_| text(at))).collect()
                 });
-                Ok(rows.collect::<Result<_, sqlx::Error>>()?)
+                rows.collect::<Result<Rows, sqlx::Error>>()?
             }};
         }
         match self {
-            Self::Postgres { read, .. } => fetch!(read),
+            Self::Postgres { read, .. } => {
+                let timeout = TIMEOUT.as_millis();
+                let begin = format!("BEGIN READ ONLY; SET LOCAL statement_timeout = {timeout}; SET LOCAL jit = off");
+                let mut transaction = read.begin_with(AssertSqlSafe(begin)).await?;
+                let rows = fetch!(&mut *transaction);
+                transaction.commit().await?;
+                Ok(rows)
+            }
             Self::Sqlite { read, .. } => {
                 let (mut connection, started) = (read.acquire().await?, Instant::now());
                 connection.lock_handle().await?.set_progress_handler(100_000, move || started.elapsed() < TIMEOUT);
-                fetch!(&mut *connection)
+                Ok(fetch!(&mut *connection))
             }
         }
     }
@@ -164,19 +158,43 @@ impl Database {
             });
             format!("ON CONFLICT ({}) DO UPDATE SET {}", rollup::KEY, merged.collect::<Vec<_>>().join(", "))
         });
-        let (sums, measures) = (rollup::rows(records), rollup::measures().collect::<Vec<_>>().join(", "));
+        let record_rows: Vec<Vec<_>> = records.iter().map(|record| row::write(record).collect()).collect();
+        let rollup_rows = rollup::rows(records);
+        let measures = rollup::measures().collect::<Vec<_>>().join(", ");
+        let inserts = [
+            Insert { into: format!("penstock_records ({COLUMNS})"), rows: record_rows, on_conflict: "" },
+            Insert {
+                into: format!("penstock_rollups AS r ({}, {measures})", rollup::KEY),
+                rows: rollup_rows,
+                on_conflict: &MERGE,
+            },
+        ];
+        match self {
+            Self::Sqlite { write, .. } => {
+                let mut transaction = write.begin().await?;
+                for insert in inserts {
+                    insert.run_on_sqlite(&mut transaction).await?;
+                }
+                transaction.commit().await?;
+            }
+            Self::Postgres { write, .. } => {
+                let mut transaction = write.begin().await?;
+                for insert in inserts {
+                    insert.run_on_postgres(&mut transaction).await?;
+                }
+                transaction.commit().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs one statement in a transaction of its own, and returns how many rows it changed.
+    async fn change(&self, text: &str, parameters: Vec<Cell<'_>>) -> Result<u64, Error> {
         with!(self, write => {
             let mut transaction = write.begin().await?;
-            for chunk in halves(records) {
-                let text = format!("INSERT INTO penstock_records ({COLUMNS}) VALUES {}", self.values(chunk.len(), WIDTH));
-                execute!(&mut *transaction, text, chunk.iter().flat_map(|record| row::write(record)));
-            }
-            for chunk in halves(&sums) {
-                let values = self.values(chunk.len(), chunk[0].len());
-                let text = format!("INSERT INTO penstock_rollups AS r ({}, {measures}) VALUES {values} {}", rollup::KEY, *MERGE);
-                execute!(&mut *transaction, text, chunk.concat());
-            }
-            Ok(transaction.commit().await?)
+            let changed = execute!(&mut *transaction, text, parameters);
+            transaction.commit().await?;
+            Ok(changed)
         })
     }
 
@@ -184,12 +202,12 @@ impl Database {
         let values: Vec<_> = (1..=WIDTH).map(|number| format!("${number}")).collect();
         let (values, before) = (values.join(", "), record.version - 1);
         let text = format!("UPDATE penstock_records SET ({COLUMNS}) = ({values}) WHERE id = $1 AND version = {before}");
-        Ok(with!(self, write => execute!(write, text, row::write(record))) == 1)
+        Ok(self.change(&text, row::write(record).collect()).await? == 1)
     }
 
     pub async fn claim(&self, name: &str) -> Result<bool, Error> {
         let text = "INSERT INTO penstock_claims VALUES ($1, $2) ON CONFLICT DO NOTHING";
-        Ok(with!(self, write => execute!(write, text, [Cell::text(name), Cell::Int(crate::now())])) == 1)
+        Ok(self.change(text, vec![Cell::text(name), Cell::Int(crate::now())]).await? == 1)
     }
 
     /// A little at a time, so that writing goes on.
@@ -199,23 +217,49 @@ impl Database {
             Record::id_at(before, [0; 10])
         );
         let records = format!("DELETE FROM penstock_records WHERE id IN ({oldest})");
-        with!(self, write => {
-            write.execute(AssertSqlSafe(format!("DELETE FROM penstock_rollups WHERE at_ms < {before}"))).await?;
-            write.execute(AssertSqlSafe(format!("DELETE FROM penstock_claims WHERE at_ms < {before}"))).await?;
-            while write.execute(AssertSqlSafe(records.as_str())).await?.rows_affected() > 0 {}
-        });
+        self.change(&format!("DELETE FROM penstock_rollups WHERE at_ms < {before}"), Vec::new()).await?;
+        self.change(&format!("DELETE FROM penstock_claims WHERE at_ms < {before}"), Vec::new()).await?;
+        while self.change(&records, Vec::new()).await? > 0 {}
+        Ok(())
+    }
+}
+
+/// Rows to add to one table.
+struct Insert<'a> {
+    /// The table and its columns.
+    into: String,
+    rows: Vec<Vec<Cell<'a>>>,
+    on_conflict: &'static str,
+}
+
+impl Insert<'_> {
+    async fn run_on_sqlite(self, connection: &mut SqliteConnection) -> Result<(), Error> {
+        let Self { into, rows, on_conflict } = self;
+        for chunk in halves(&rows) {
+            let row = format!("({})", vec!["?"; chunk[0].len()].join(","));
+            let values = vec![row; chunk.len()].join(",");
+            let text = format!("INSERT INTO {into} VALUES {values} {on_conflict}");
+            execute!(&mut *connection, text, chunk.concat());
+        }
         Ok(())
     }
 
-    /// The placeholders of this many rows.
-    fn values(&self, rows: usize, width: usize) -> String {
-        let row = |at: usize| match self {
-            Self::Sqlite { .. } => format!("({}?)", "?,".repeat(width - 1)),
-            Self::Postgres { .. } => {
-                format!("({})", (1..=width).map(|it| format!("${}", at * width + it)).collect::<Vec<_>>().join(","))
-            }
-        };
-        (0..rows).map(row).collect::<Vec<_>>().join(",")
+    /// Sends an array for each column. Postgres parses the statement anew each time, and this keeps it short.
+    async fn run_on_postgres(self, connection: &mut PgConnection) -> Result<(), Error> {
+        let Self { into, rows, on_conflict } = self;
+        let Some(first_row) = rows.first() else { return Ok(()) };
+        let arrays: Vec<_> = (1..=first_row.len()).map(|number| format!("${number}")).collect();
+        let text = format!("INSERT INTO {into} SELECT * FROM UNNEST({}) {on_conflict}", arrays.join(", "));
+        let mut query = sqlx::query(AssertSqlSafe(text));
+        for (column, first_cell) in first_row.iter().enumerate() {
+            let cells = rows.iter().filter_map(|row| row.get(column));
+            query = match first_cell {
+                Cell::Int(_) => query.bind(cells.map(Cell::int).collect::<Vec<_>>()),
+                Cell::Text(_) => query.bind(cells.map(Cell::as_text).collect::<Vec<_>>()),
+            };
+        }
+        query.execute(connection).await?;
+        Ok(())
     }
 }
 
