@@ -29,7 +29,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Clone, Debug)]
 pub enum Address {
     Sqlite(PathBuf),
-    /// A URL, and the certificates to trust in place of the public ones.
+    /// A URL, and the certificates of the authority that signed the server's.
     Postgres(SecretString, Option<SecretString>),
     ClickHouse(SecretString, Option<SecretString>),
 }

@@ -3,6 +3,8 @@
 //! They may lead through a pooler such as PgBouncer, which can give each transaction another server connection.
 //! So nothing here outlives a transaction: no prepared statement, no setting and no lock.
 
+mod tls;
+
 use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
@@ -22,19 +24,15 @@ pub struct PostgresServer {
 impl PostgresServer {
     /// Connects once, because a pool would keep trying and then not say what was wrong.
     pub async fn connect(url: &SecretString, ca: Option<&SecretString>) -> Result<Self, Error> {
-        let mut options = url
-            .expose_secret()
+        let url = url.expose_secret();
+        let options = url
             .parse::<PgConnectOptions>()?
             .disable_statement_logging()
             // Every statement is then unnamed. A name would be unknown, or another's, on the next server connection.
             .statement_cache_capacity(0)
             // PgBouncer refuses this startup parameter, and no column holds a float.
             .extra_float_digits(None);
-        if let Some(pem) = ca {
-            options = options
-                .ssl_mode(sqlx::postgres::PgSslMode::VerifyFull)
-                .ssl_root_cert_from_pem(pem.expose_secret().into());
-        }
+        let options = tls::configure(options, url, ca.map(ExposeSecret::expose_secret))?;
         options.connect().await?.close().await?;
         Ok(Self { options })
     }
