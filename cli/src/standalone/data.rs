@@ -1,10 +1,10 @@
 //! The data directory: what was last served, and the tokens that were issued.
 
-use std::fs;
+use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use penstock_compiler::children::NEXT_TOKEN;
 use penstock_compiler::{Issue, State, Tokens, new_token};
 use penstock_snapshot::store::FORMAT;
@@ -17,6 +17,7 @@ use sha2::{Digest, Sha256};
 use crate::files::Paths;
 
 const ROTATION: &str = "rotation.json";
+const LOCK: &str = "lock";
 
 pub struct DataDir(PathBuf);
 
@@ -38,6 +39,31 @@ impl DataDir {
             let state = state.or_else(|| Some(std::env::home_dir()?.join(".local/state"))).unwrap_or(".state".into());
             state.join("penstock").join(format!("{name}-{}", hex::encode(&Sha256::digest(all.join(&0))[..4])))
         }))
+    }
+
+    /// Keeps other processes out until the result is dropped, since each would overwrite the other's spend and state.
+    ///
+    /// A folder that cannot be written or locked gives `None`. A gateway can serve without it, and what has to be
+    /// written there reports its own error.
+    pub fn lock(&self) -> Result<Option<File>> {
+        let mut options = File::options();
+        options.create(true).append(true);
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        let Ok(file) = fs::create_dir_all(&self.0).and_then(|()| options.open(self.0.join(LOCK))) else {
+            return Ok(None);
+        };
+        match file.try_lock() {
+            Ok(()) => Ok(Some(file)),
+            Err(TryLockError::WouldBlock) => bail!(
+                "another `penstock run` is using the data directory {}; stop it, or choose another folder with --data-dir",
+                self.0.display()
+            ),
+            Err(TryLockError::Error(error)) => {
+                tracing::warn!(%error, "cannot lock the data directory; make sure that no other process uses it");
+                Ok(None)
+            }
+        }
     }
 
     fn state_path(&self, gateway: &str) -> PathBuf {

@@ -69,6 +69,7 @@ pub async fn serve(arguments: Arguments, prepare: impl AsyncFnOnce(&Proxy) -> Re
     let metrics = process::bind(listeners.metrics_listen, "--metrics-listen")?;
 
     let data = data::DataDir::new(arguments.data_dir, &arguments.paths);
+    let _lock = data.lock()?;
     let proxy = Proxy::new(Home { folder: data.folder(), always_logs: true })?;
     let spend = spend::Keeper::start(proxy.meter.clone(), data.spend_path())?;
     let workspace = workspace::Local::open(data.console_path())?;

@@ -1,7 +1,7 @@
 //! The thread that takes records from the queue to the store, or to the spool and from there.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
@@ -18,6 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_secs(1);
 /// How long a stopping proxy goes on replaying.
 const CLOSING: Duration = Duration::from_secs(5);
+const CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(3);
 const EXPIRE_EVERY: Duration = Duration::from_secs(3600);
 const BATCH_BYTES: usize = 8 << 20;
 const SPOOL_FILE: u64 = 100 << 20;
@@ -37,7 +38,7 @@ struct Writer {
     ledger: Arc<Ledger>,
     spool: Option<Spool>,
     /// The store that was last checked for being new.
-    known: Weak<Store>,
+    known: Option<Arc<Store>>,
     /// While the store is in trouble: the write that it has yet to answer, or a check on it.
     waiting: Option<JoinHandle<Result<(), Error>>>,
     /// When to delete what is too old, and for which retention that was last done.
@@ -48,14 +49,8 @@ struct Writer {
 
 pub(crate) fn start(ledger: Arc<Ledger>) -> Handle {
     let ((records, queue), (flushes, asked)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-    let writer = Writer {
-        ledger,
-        spool: None,
-        known: Weak::new(),
-        waiting: None,
-        expire_at: (Instant::now(), None),
-        reported: 0,
-    };
+    let writer =
+        Writer { ledger, spool: None, known: None, waiting: None, expire_at: (Instant::now(), None), reported: 0 };
     let started = tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
         std::thread::Builder::new().name("ledger".into()).spawn(move || runtime.block_on(writer.run(queue, asked)))
     });
@@ -119,9 +114,16 @@ impl Writer {
 
     /// Checks a new store, so that a wrong password shows before the first request does.
     async fn meet(&mut self) {
-        let is_new = |store: &Arc<Store>| self.waiting.is_none() && self.known.as_ptr() != Arc::as_ptr(store);
-        if let Some(store) = self.ledger.store().filter(is_new) {
-            (self.known, self.expire_at.1) = (Arc::downgrade(&store), None);
+        let current = self.ledger.store();
+        let is_known = self.known.as_ref().map(Arc::as_ptr) == current.as_ref().map(Arc::as_ptr);
+        if is_known || self.waiting.is_some() {
+            return;
+        }
+        if let Some(previous) = std::mem::replace(&mut self.known, current.clone()) {
+            checkpoint(&previous).await;
+        }
+        if let Some(store) = current {
+            self.expire_at.1 = None;
             self.attempt(tokio::spawn(async move { store.check().await })).await;
         }
     }
@@ -196,6 +198,9 @@ impl Writer {
         if self.spooled() > 0 {
             tracing::warn!(bytes = self.spooled(), "stopping with records in the spool");
         }
+        if let Some(store) = &self.known {
+            checkpoint(store).await;
+        }
     }
 
     fn spooled(&self) -> u64 {
@@ -219,6 +224,16 @@ impl Writer {
             });
         }
     }
+}
+
+/// For a store that will not be written again.
+async fn checkpoint(store: &Store) {
+    let error = match timeout(CHECKPOINT_TIMEOUT, store.checkpoint()).await {
+        Ok(Ok(())) => return,
+        Ok(Err(error)) => error.to_string(),
+        Err(_) => format!("it was still busy after {CHECKPOINT_TIMEOUT:?}"),
+    };
+    tracing::warn!(error, "cannot checkpoint the request log; a copy of it needs its -wal file too");
 }
 
 fn settled(joined: Result<Result<(), Error>, tokio::task::JoinError>) -> Result<(), Error> {

@@ -1,12 +1,16 @@
-"""SQLite keeps to its folder, as it must in a container whose root is read-only."""
+"""SQLite's files. They keep to one folder, as they must in a container whose root is read-only."""
 
 import os
 import re
+import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
-from ..resources import mock
+from ..resources import bearer, key, mock, token
+from .proxies import id_of
 
 pytestmark = pytest.mark.parametrize("driver", ["sqlite"], indirect=True)
 MIB = 1 << 20
@@ -50,3 +54,23 @@ def test_a_large_query_needs_no_temp_folder_and_little_memory(start, database):
     copy_record_for_users(database, 150_000)
     assert gateway.api.read("/api/v1/users/summary", limit=10)["total"] == 150_000
     assert peak_memory(gateway) - before < 30 * MIB
+
+
+def read_copy(file, folder, statement):
+    """Asks a copy of this one file."""
+    copy = shutil.copy(file, folder / f"copy-of-{file.name}")
+    with closing(sqlite3.connect(copy)) as connection:
+        return [value for [value] in connection.execute(statement)]
+
+
+def test_after_a_clean_stop_each_file_is_whole_without_its_wal(start, database, tmp_path):
+    gateway = start(mock("mock"), key("owner", role="Owner"))
+    api = gateway.api.using("owner")
+    assert api.post("/api/v1/invitations", {"email": "ada@example.com", "role": "viewer"}).status == 201
+    ids = [api.record(gateway.chat("m", bearer(token("owner"))))["id"]]
+    ids.append(id_of(gateway.chat("m", bearer(token("owner")))))
+    gateway.finish()
+
+    assert read_copy(database.path, tmp_path, "SELECT id FROM penstock_records ORDER BY id") == sorted(ids)
+    emails = read_copy(gateway.data / "accounts.sqlite", tmp_path, "SELECT email FROM penstock_invitations")
+    assert emails == ["ada@example.com"]

@@ -195,6 +195,14 @@ impl Store {
         .await
     }
 
+    /// Leaves all that was written in SQLite's one file, so that a copy of it is whole.
+    pub(crate) async fn checkpoint(&self) -> Result<(), Error> {
+        match self.backend.get() {
+            Some(Backend::Sql(database)) => database.checkpoint().await,
+            _ => Ok(()),
+        }
+    }
+
     /// Deletes the days that ended before this time. Several proxies may do it at once.
     pub async fn expire(&self, before: i64) -> Result<(), Error> {
         let before = before - before.rem_euclid(crate::DAY);

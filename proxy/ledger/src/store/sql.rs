@@ -210,6 +210,16 @@ impl Database {
         Ok(self.change(text, vec![Cell::text(name), Cell::Int(crate::now())]).await? == 1)
     }
 
+    /// Moves SQLite's write-ahead log into the database's own file, once no query is reading from it.
+    pub async fn checkpoint(&self) -> Result<(), Error> {
+        let Self::Sqlite { write, .. } = self else { return Ok(()) };
+        let is_blocked: bool = write.fetch_one("PRAGMA wal_checkpoint(TRUNCATE)").await?.try_get(0)?;
+        if is_blocked {
+            return Err(Error::Unavailable("another connection is using the database".into()));
+        }
+        Ok(())
+    }
+
     /// A little at a time, so that writing goes on.
     pub async fn expire(&self, before: i64) -> Result<(), Error> {
         let oldest = format!(
