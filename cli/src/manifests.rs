@@ -18,6 +18,8 @@ pub struct Manifests {
     /// By namespace and id, each with its file and line.
     resources: BTreeMap<(String, ResourceId), (String, Arc<Resource>)>,
     secrets: BTreeMap<(String, String), Secret>,
+    /// The namespace, and the file and line, of each Secret that has values encrypted with SOPS.
+    encrypted_secrets: Vec<(String, String)>,
     /// What is wrong apart from any resource, ready to print.
     pub errors: Vec<String>,
 }
@@ -67,6 +69,13 @@ impl Manifests {
                         .errors
                         .extend(secret.problems.iter().map(|problem| format!("{place}: Secret/{name}: {problem}")));
                     let own = if named.is_empty() { fallback.to_owned() } else { namespace(&secret.namespace) };
+                    if !secret.encrypted.is_empty() {
+                        manifests.encrypted_secrets.push((own.clone(), place.clone()));
+                    }
+                    // Nothing can refer to a Secret whose name is encrypted.
+                    if name.is_empty() {
+                        continue;
+                    }
                     if manifests.secrets.insert((own, name.clone()), secret.clone()).is_some() {
                         manifests
                             .errors
@@ -107,6 +116,23 @@ impl Manifests {
 
     pub fn secrets_in(&self, namespace: &str) -> impl Iterator<Item = &Secret> {
         self.secrets.iter().filter(move |((own, _), _)| own == namespace).map(|(_, secret)| secret)
+    }
+
+    /// The file and line of each Secret of this namespace that has values encrypted with SOPS.
+    pub fn encrypted_secrets_in(&self, namespace: &str) -> Vec<&str> {
+        self.encrypted_secrets.iter().filter(|(own, _)| own == namespace).map(|(_, place)| place.as_str()).collect()
+    }
+
+    /// Says why a Secret's value is not at hand, and how to provide it to `penstock run`.
+    pub fn explain_missing_value(&self, namespace: &str, name: &str, key: &str) -> String {
+        let advice = format!("set {key} in the environment, or in a Secret document named {name}");
+        match (self.secret(namespace, name), self.encrypted_secrets_in(namespace).first()) {
+            (Some(secret), _) if secret.encrypted.contains(key) => {
+                format!("{key} in Secret {name} is encrypted with SOPS; decrypt it, or set {key} in the environment")
+            }
+            (None, Some(place)) => format!("{advice}; the Secret at {place} is encrypted with SOPS, and is not read"),
+            _ => advice,
+        }
     }
 
     /// A resource's name, after its file and line.

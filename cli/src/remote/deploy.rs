@@ -46,6 +46,12 @@ pub async fn run(Arguments { paths, prune, timeout, target }: Arguments) -> Resu
     if let Some(guest) = group.members.iter().find(|it| it.guest_from().is_some()) {
         bail!("{} is not in the Gateway's namespace; leave it out, and apply it with kubectl", guest.id);
     }
+    let encrypted = manifests.encrypted_secrets_in(&group.namespace);
+    ensure!(
+        encrypted.is_empty(),
+        "{}: a Secret is encrypted with SOPS, so nothing was applied; decrypt it, or apply it separately and leave it out",
+        encrypted.join(", ")
+    );
     let remote = target.connect(Some(&group)).await?;
     let by_id = |resource: &Arc<Resource>| (resource.id.clone(), resource.clone());
     let wanted: Resources = group.members.iter().chain([&group.gateway]).map(by_id).collect();

@@ -182,7 +182,10 @@ impl Secrets for LocalSecrets<'_> {
         in_document
             .or_else(|| self.made.credential(key).filter(|_| *name == self.console_secret))
             .or_else(in_environment)
-            .ok_or_else(|| format!("set {key} in the environment, or in a Secret document named {name}"))
+            .ok_or_else(|| {
+                let (namespace, name) = name.split_once('/').unwrap_or((self.namespace, name));
+                self.manifests.explain_missing_value(namespace, name, key)
+            })
     }
 
     fn issued(&self, secret: &str, _: &Resource) -> Issued {

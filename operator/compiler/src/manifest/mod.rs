@@ -1,6 +1,7 @@
 //! Reads manifests as people save them. A document that cannot be read never takes its neighbours with it.
 
 mod secret;
+mod sops;
 pub mod text;
 
 use std::sync::LazyLock;
@@ -88,6 +89,7 @@ fn parse_yaml(source: &str) -> serde_yaml::Result<serde_yaml::Value> {
 }
 
 fn classify(value: &Value, found: &mut Vec<Content>) {
+    let value = &*sops::without_metadata(value);
     let (api_version, kind) = (value["apiVersion"].as_str(), value["kind"].as_str());
     let items = value.as_array().or(value["items"].as_array().filter(|_| kind.is_some_and(|k| k.ends_with("List"))));
     if let Some(items) = items {
@@ -96,7 +98,15 @@ fn classify(value: &Value, found: &mut Vec<Content>) {
     let is_ours =
         |version: &str| version.to_lowercase().starts_with("penstock") || nearest(version, [API_VERSION]).is_some();
     let wrong_version = || Problem::invalid("apiVersion", format!("must be {API_VERSION}"));
+    // Unless it is told which fields to encrypt, SOPS hides the kind too.
+    let is_hidden_secret =
+        sops::is_ciphertext(&value["kind"]) && (value["data"].is_object() || value["stringData"].is_object());
     found.extend(match (api_version, kind.and_then(Kind::named)) {
+        _ if is_hidden_secret => Some(Content::Secret(Secret::read(value))),
+        (Some(API_VERSION), Some(kind)) if sops::has_ciphertext(&value["spec"]) => {
+            let problem = Problem::invalid("spec", "is encrypted with SOPS; decrypt it, and encrypt only Secrets");
+            Some(Content::Resource(Resource { spec: Err(vec![problem]), ..Resource::read(kind, value) }.into()))
+        }
         (Some("v1"), _) if kind == Some("Secret") => Some(Content::Secret(Secret::read(value))),
         (Some(API_VERSION), Some(kind)) => Some(Content::Resource(Resource::read(kind, value).into())),
         (version, Some(kind))
