@@ -31,6 +31,48 @@ def test_passthrough_does_not_take_a_second_gateway_key_for_a_credential(serve, 
     assert not provider.requests
 
 
+@pytest.mark.parametrize("path", [CHAT, MESSAGES, "/p/v1/files"], ids=["native", "translated", "forwarded"])
+@pytest.mark.parametrize(("name", "value"), [("cookie", "session=a; region=b"), ("x-session", "a")])
+def test_passthrough_takes_a_cookie_or_a_forwarded_header_for_a_credential(serve, provider, path, name, value):
+    gateway = serve(upstream("p", provider.url, mode="Passthrough", routePrefix="/p", forwardHeaders=["X-Session"]))
+    assert gateway.chat("p::m", {"x-other": "a", name: ""}, path, max_tokens=9).status == 401
+    assert gateway.chat("p::m", {name: value}, path, max_tokens=9).status == 200
+    assert provider.last.headers[name] == value
+    assert "authorization" not in provider.last.headers
+
+
+def test_the_consoles_cookies_are_no_credential_and_never_go_upstream(serve, provider):
+    gateway = serve(upstream("p", provider.url, mode="Passthrough"))
+    assert gateway.chat("m", {"cookie": "penstock_session=s"}).error == (401, "provider_credential_required")
+    assert gateway.chat("m", {"cookie": "penstock_session=s; theirs=a; penstock_csrf=c"}).status == 200
+    assert provider.last.headers["cookie"] == "theirs=a"
+
+
+@pytest.mark.parametrize(("listed", "sent"), [([], None), (["Cookie"], "theirs=a")])
+def test_beside_an_api_key_cookies_go_upstream_only_if_they_are_listed(serve, provider, listed, sent):
+    gateway = serve(upstream("p", provider.url, mode="Passthrough", forwardHeaders=listed))
+    assert gateway.chat("m", bearer("callers-own") | {"cookie": "theirs=a"}).status == 200
+    assert provider.last.headers.get("cookie") == sent
+
+
+@pytest.mark.parametrize("name", ["cookie", "x-session"])
+def test_callers_without_an_api_key_share_no_cached_answer_and_no_pause(serve, provider, name):
+    passthrough = upstream("p", provider.url, mode="Passthrough", lists="m", forwardHeaders=["X-Session"])
+    gateway = serve(passthrough, cache={"mode": "Always"})
+    replies = [gateway.chat("m", {name: f"user={who}"}) for who in "aba"]
+    assert [reply.headers["x-penstock-cache"] for reply in replies] == ["miss", "miss", "hit"]
+
+    provider.script(whole({"error": "slow down"}, 429, {"retry-after": "200"}))
+    assert [gateway.chat("m", {name: f"user={who}"}).status for who in "cdc"] == [429, 200, 429]
+
+
+def test_a_callers_cookie_never_goes_to_a_fallback(serve, first, second):
+    first.reply = DOWN
+    gateway = serve(upstream("a", first.url, mode="Passthrough", fallback=["managed"]), upstream("managed", second.url))
+    assert gateway.chat("a::m", {"cookie": "session=callers-own"}).served_by == "managed"
+    assert b"callers-own" not in second.last.raw
+
+
 @pytest.mark.parametrize(("mode", "model"), [("Managed", "direct"), ("Passthrough", "routed")])
 def test_managed_mode_and_routes_use_the_stored_credential(serve, provider, mode, model):
     serve(upstream("p", provider.url, mode=mode), route("routed", "p")).chat(model, bearer("callers-own"))

@@ -171,8 +171,8 @@ impl Engine {
 
 /// Providers limit each key and model on its own, so one caller's 429 says nothing about another's key.
 fn health_id(target: &Target, request: &Request) -> u64 {
-    let callers = headers::callers_credential(target, &request.headers).map(|(_, value)| value);
-    target.health_id(request.model.as_deref(), callers, request.api == Api::CountTokens)
+    let callers = headers::callers_identity(target, &request.headers);
+    target.health_id(request.model.as_deref(), &callers, request.api == Api::CountTokens)
 }
 
 fn waits(pool: &Pool) -> impl Iterator<Item = Duration> + use<> {

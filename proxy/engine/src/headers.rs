@@ -2,15 +2,17 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{ACCEPT_ENCODING, RETRY_AFTER};
+use http::header::{ACCEPT_ENCODING, COOKIE, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use url::{Url, form_urlencoded};
 
 use crate::{Auth, Error, Header, HttpRequest, Provider, ProviderType, Report, Target};
 
 const ANTHROPIC_BETA: HeaderName = HeaderName::from_static("anthropic-beta");
+/// How the names of the console's cookies begin. A browser sends them to every port of the console's host.
+const CONSOLE_COOKIE_PREFIX: &[u8] = b"penstock_";
 
-/// Copies the caller's headers that a provider may see. Credentials are never among them.
+/// Copies the caller's headers that a provider may see. Its API key is never among them.
 pub(crate) fn copy_allowed(from: &HeaderMap, target: &Target, to: &mut HeaderMap) {
     let upstream = target.provider.upstream();
     let allowed = |name: &HeaderName| match name.as_str() {
@@ -19,10 +21,14 @@ pub(crate) fn copy_allowed(from: &HeaderMap, target: &Target, to: &mut HeaderMap
         "openai-beta" => upstream.type_ == ProviderType::OpenAI,
         // These choose who pays, which is up to the owner of the credential.
         "openai-organization" | "openai-project" if target.credential.is_callers() => true,
+        "cookie" => false,
         _ => upstream.forward_headers.iter().any(|header| header.name() == name),
     };
     for (name, value) in from.iter().filter(|(name, _)| allowed(name)) {
         to.append(name, value.clone());
+    }
+    if let Some(cookies) = forwarded_cookies(target, from) {
+        to.insert(COOKIE, cookies);
     }
     if upstream.type_ == ProviderType::Anthropic {
         to.entry("anthropic-version").or_insert(HeaderValue::from_static("2023-06-01"));
@@ -79,7 +85,7 @@ pub(crate) fn complete(
     Ok(())
 }
 
-/// The caller's own credential, if this target forwards it.
+/// The caller's own API key or token, if this target forwards it.
 pub(crate) fn callers_credential<'a>(target: &Target, headers: &'a HeaderMap) -> Option<(HeaderName, &'a HeaderValue)> {
     if !target.credential.is_callers() {
         return None;
@@ -91,10 +97,57 @@ pub(crate) fn callers_credential<'a>(target: &Target, headers: &'a HeaderMap) ->
     })
 }
 
+/// Whether the provider cannot be called without a credential of the caller's.
+fn needs_callers_credential(target: &Target) -> bool {
+    target.credential.is_callers() && target.provider.upstream().type_.needs_credential()
+}
+
+/// The caller's cookies without the console's, if `forwardHeaders` lists them or they stand in for an API key.
+fn forwarded_cookies(target: &Target, headers: &HeaderMap) -> Option<HeaderValue> {
+    if !headers.contains_key(COOKIE) {
+        return None;
+    }
+    let is_listed = target.provider.upstream().forward_headers.iter().any(|header| header.name() == COOKIE);
+    let is_credential = needs_callers_credential(target) && callers_credential(target, headers).is_none();
+    if !is_listed && !is_credential {
+        return None;
+    }
+    let cookies: Vec<_> = headers
+        .get_all(COOKIE)
+        .iter()
+        .flat_map(|value| value.as_bytes().split(|byte| *byte == b';'))
+        .map(<[u8]>::trim_ascii)
+        .filter(|cookie| !cookie.is_empty() && !cookie.starts_with(CONSOLE_COOKIE_PREFIX))
+        .collect();
+    if cookies.is_empty() {
+        return None;
+    }
+    sensitive(cookies.join(&b"; "[..])).ok()
+}
+
+/// What tells one caller from another at the provider, if this target forwards the caller's credential.
+///
+/// That is the API key. Without one, any cookie or header of `forwardHeaders` may be the credential.
+pub(crate) fn callers_identity(target: &Target, headers: &HeaderMap) -> Vec<HeaderValue> {
+    if let Some((_, key)) = callers_credential(target, headers) {
+        return vec![key.clone()];
+    }
+    if !needs_callers_credential(target) {
+        return Vec::new();
+    }
+    let listed = target.provider.upstream().forward_headers.iter().map(Header::name);
+    listed
+        .filter(|name| **name != COOKIE)
+        .flat_map(|name| headers.get_all(name))
+        .filter(|value| !value.as_bytes().trim_ascii().is_empty())
+        .cloned()
+        .chain(forwarded_cookies(target, headers))
+        .collect()
+}
+
 /// Refuses a call that would forward the caller's credential, and has none.
 pub(crate) fn require_credential(target: &Target, headers: &HeaderMap) -> Result<(), Error> {
-    let needed = target.credential.is_callers() && target.provider.upstream().type_.needs_credential();
-    if needed && callers_credential(target, headers).is_none() {
+    if needs_callers_credential(target) && callers_identity(target, headers).is_empty() {
         let name = target.provider.name();
         let message = format!(
             "Provider {name} is in Passthrough mode and needs your own API key for it; \

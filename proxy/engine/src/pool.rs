@@ -97,7 +97,7 @@ impl Target {
     }
 
     /// What its health is kept under.
-    pub(crate) fn health_id(&self, requested: Option<&str>, callers: Option<&HeaderValue>, counts: bool) -> u64 {
+    pub(crate) fn health_id(&self, requested: Option<&str>, callers: &[HeaderValue], counts: bool) -> u64 {
         fingerprint((self.provider.id, self.credential.fingerprints(), callers, self.model_names(requested).1, counts))
     }
 

@@ -33,6 +33,6 @@ impl Router {
                 == (&*target.provider, &target.model, target.variant.as_deref())
         })?;
         let models = asked_for.iter().copied().map(Some).chain([None]);
-        models.map(|model| engine.health().condition(target.health_id(model, None, false))).max()
+        models.map(|model| engine.health().condition(target.health_id(model, &[], false))).max()
     }
 }
