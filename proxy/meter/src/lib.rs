@@ -5,6 +5,7 @@
 //! again after a timeout, an outage or a restart of Redis counts nothing twice.
 
 mod account;
+mod connection;
 mod counter;
 mod link;
 mod meter;
@@ -15,7 +16,7 @@ mod table;
 mod vendor;
 
 pub use account::{Allowance, Standing};
-pub use link::Connection;
+pub use connection::Connection;
 pub use meter::{Meter, RedisSettings, Refusal, Spend, Ticket};
 pub use price::cost;
 pub use saved::Saved;

@@ -5,21 +5,17 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
-use redis::cluster::ClusterClientBuilder;
-use redis::cluster_async::ClusterConnection;
-use redis::{AsyncConnectionConfig, Client, Cmd, FromRedisValue, RedisError, RedisResult, TlsCertificates};
 use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::account::Account;
+use crate::connection::{Connection, within};
 use crate::meter::Mode;
-use crate::script::{Call, probe};
+use crate::script::Call;
 use crate::{Allowance, Meter, RedisSettings, Refusal, Spend, Ticket};
 
-const PATIENCE: Duration = Duration::from_secs(1);
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const RECONNECT: Duration = Duration::from_millis(250);
 /// Long enough for every other proxy to reconnect as well.
@@ -40,29 +36,6 @@ pub(crate) struct Admission {
     pub allowances: Vec<Arc<Allowance>>,
     pub hold: Spend,
     pub verdict: oneshot::Sender<Result<Ticket, Refusal>>,
-}
-
-/// A connection to Redis. Clones share it.
-#[derive(Clone)]
-pub enum Connection {
-    Single(MultiplexedConnection),
-    Cluster(ClusterConnection),
-}
-
-impl Connection {
-    pub async fn query<T: FromRedisValue>(mut self, command: &Cmd) -> RedisResult<T> {
-        match &mut self {
-            Self::Single(single) => command.query_async(single).await,
-            Self::Cluster(cluster) => command.query_async(cluster).await,
-        }
-    }
-}
-
-impl RedisSettings {
-    /// A connection of the caller's own, which lives on the caller's runtime.
-    pub async fn connect(self) -> Result<Connection, String> {
-        connect(self).await
-    }
 }
 
 struct Link {
@@ -148,7 +121,7 @@ impl Link {
         self.reconnecting.take().inspect(JoinHandle::abort);
         (self.redis, self.connection, self.joined) = (redis.clone(), None, false);
         match redis {
-            Some(redis) => self.connected(connect(redis).await, Duration::ZERO),
+            Some(redis) => self.connected(redis.connect().await, Duration::ZERO),
             None => {
                 self.meter.mode.store(Mode::Alone.into());
                 self.meter.proxies.store(1, Ordering::Relaxed);
@@ -192,7 +165,7 @@ impl Link {
         self.connection = None;
         self.reconnecting = Some(tokio::spawn(async move {
             sleep(RECONNECT).await;
-            connect(redis).await
+            redis.connect().await
         }));
     }
 
@@ -239,32 +212,4 @@ impl Link {
             }
         }
     }
-}
-
-async fn connect(RedisSettings { url, ca, settings }: RedisSettings) -> Result<Connection, String> {
-    let url = url.ok_or_else(|| format!("Secret {} has no {}", settings.url.name, settings.url.key))?;
-    if settings.ca.is_some() && ca.is_none() {
-        return Err("the Secret of caRef is missing".into());
-    }
-    let tls = ca.map(|pem| TlsCertificates { client_tls: None, root_cert: Some(pem.expose_secret().into()) });
-    let url = url.expose_secret();
-    within(async {
-        if settings.cluster {
-            let builder = ClusterClientBuilder::new([url]);
-            let client = tls.into_iter().fold(builder, ClusterClientBuilder::certs).build()?;
-            let mut connection = client.get_async_connection().await?;
-            return probe(&mut connection, &settings.prefix).await.map(|()| Connection::Cluster(connection));
-        }
-        let client = tls.map_or_else(|| Client::open(url), |tls| Client::build_with_tls(url, tls))?;
-        let config = AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
-        let mut connection = client.get_multiplexed_async_connection_with_config(&config).await?;
-        probe(&mut connection, &settings.prefix).await.map(|()| Connection::Single(connection))
-    })
-    .await
-}
-
-async fn within<T>(work: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
-    // A server that lacks a command quotes its arguments, and those of AUTH and HELLO are the password.
-    let described = |error: RedisError| format!("{:.200}", error.to_string().split(", with args").next().unwrap_or(""));
-    timeout(PATIENCE, work).await.map_err(|_| format!("no answer within {PATIENCE:?}"))?.map_err(described)
 }

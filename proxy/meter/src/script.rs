@@ -9,8 +9,9 @@ use redis::{FromRedisValue, RedisResult, Script, Value};
 use serde_json::json;
 
 use crate::account::{Account, alerts};
+use crate::connection::Connection;
 use crate::counter::{Parting, SLOTS, window};
-use crate::link::{Admission, Connection};
+use crate::link::Admission;
 use crate::{Meter, Refusal, Standing};
 
 /// The version of what is stored in Redis. It is in every key.
