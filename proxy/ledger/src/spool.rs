@@ -16,7 +16,20 @@ const GENERATIONS: [&str; 3] = ["spool.jsonl", "spool.jsonl.1", "spool.jsonl.2"]
 struct Line<R> {
     format: u32,
     count: u64,
+    #[serde(default)]
+    history: History,
     records: R,
+}
+
+/// Whether a store has been given a batch before.
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum History {
+    /// It may yet arrive there. ClickHouse counts it once only if it is sent again exactly as it was.
+    #[default]
+    Sent,
+    /// It may be joined with others.
+    Unsent,
 }
 
 pub(crate) struct Spool {
@@ -74,8 +87,8 @@ impl Spool {
     }
 
     /// Returns how many of the oldest records had to make room.
-    pub fn append(&mut self, records: &[Record]) -> io::Result<u64> {
-        let mut line = serde_json::to_vec(&Line { format: FORMAT, count: records.len() as u64, records })?;
+    pub fn append(&mut self, records: &[Record], history: History) -> io::Result<u64> {
+        let mut line = serde_json::to_vec(&Line { format: FORMAT, count: records.len() as u64, history, records })?;
         line.push(b'\n');
         let is_full = self.length(0) > 0 && self.length(0) + line.len() as u64 > self.file_size;
         let dropped = if is_full { self.rotate()? } else { 0 };
@@ -111,10 +124,15 @@ impl Spool {
     }
 
     /// The oldest batch. It is given again until [`Self::confirm`].
-    pub fn take(&mut self) -> io::Result<Taken> {
+    ///
+    /// Batches that were never sent are joined into one, until it has `join_up_to` bytes.
+    pub fn take(&mut self, join_up_to: u64) -> io::Result<Taken> {
         let Some(oldest) = self.oldest() else { return Ok(Taken::Nothing) };
+        let is_repeat = self.taken > self.done;
+        let end = if is_repeat { self.taken } else { self.done + join_up_to };
+        let mut file = self.unread(oldest)?;
         let mut line = Vec::new();
-        self.taken = self.done + self.unread(oldest)?.read_until(b'\n', &mut line)? as u64;
+        self.taken = self.done + file.read_until(b'\n', &mut line)? as u64;
         match (
             serde_json::from_slice::<Line<Vec<Record>>>(&line),
             serde_json::from_slice::<Line<serde::de::IgnoredAny>>(&line),
@@ -122,9 +140,28 @@ impl Spool {
             (_, Ok(Line { format, .. })) if format > FORMAT => {
                 Err(io::Error::other(format!("it has format {format}; upgrade Penstock")))
             }
-            (Ok(line), _) => Ok(Taken::Batch(line.records)),
+            (Ok(Line { history, mut records, .. }), _) => {
+                if history == History::Unsent {
+                    self.take_unsent(&mut file, end, &mut records)?;
+                }
+                Ok(Taken::Batch(records))
+            }
             _ => Ok(Taken::Damaged(count(&line))),
         }
+    }
+
+    /// Adds the following batches that were never sent, as far as they start before `end`.
+    fn take_unsent(&mut self, file: &mut impl BufRead, end: u64, records: &mut Vec<Record>) -> io::Result<()> {
+        while self.taken < end {
+            let mut line = Vec::new();
+            let length = file.read_until(b'\n', &mut line)?;
+            match serde_json::from_slice::<Line<Vec<Record>>>(&line) {
+                Ok(next) if next.format == FORMAT && next.history == History::Unsent => records.extend(next.records),
+                _ => break,
+            }
+            self.taken += length as u64;
+        }
+        Ok(())
     }
 
     /// What was taken is in the store. A file goes once all of it is.
@@ -153,7 +190,7 @@ mod tests {
 
     fn drain(spool: &mut Spool, most: usize, replayed: &mut Vec<i64>, lost: &mut u64) {
         for _ in 0..most {
-            match spool.take().unwrap() {
+            match spool.take(2000).unwrap() {
                 Taken::Batch(records) => replayed.extend(records.iter().map(|record| record.time)),
                 Taken::Damaged(count) => *lost += count,
                 Taken::Nothing => return,
@@ -171,7 +208,7 @@ mod tests {
             let (mut replayed, mut lost) = (Vec::new(), 0);
             for (size, action) in steps {
                 let batch: Vec<_> = (written..written + size).map(|time| Record { time, ..Record::default() }).collect();
-                (written, lost) = (written + size, lost + spool.append(&batch).unwrap());
+                (written, lost) = (written + size, lost + spool.append(&batch, History::Unsent).unwrap());
                 match action {
                     0 => private_file(&spool.path(0)).unwrap().set_len(spool.length(0) - 10).unwrap(),
                     1..=2 => drain(&mut spool, action, &mut replayed, &mut lost),
@@ -184,11 +221,46 @@ mod tests {
         }
     }
 
+    fn append(spool: &mut Spool, time: i64, history: History) {
+        spool.append(&[Record { time, ..Record::default() }], history).unwrap();
+    }
+
+    fn take_times(spool: &mut Spool) -> Vec<i64> {
+        let Taken::Batch(records) = spool.take(1 << 20).unwrap() else { return Vec::new() };
+        records.iter().map(|record| record.time).collect()
+    }
+
+    #[test]
+    fn only_batches_that_were_never_sent_are_joined() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut spool = Spool::open(folder.path(), 1 << 20).unwrap();
+        for (time, history) in (1..).zip([History::Sent, History::Unsent, History::Unsent, History::Sent]) {
+            append(&mut spool, time, history);
+        }
+        for expected in [vec![1], vec![2, 3], vec![4]] {
+            assert_eq!(take_times(&mut spool), expected);
+            spool.confirm().unwrap();
+        }
+    }
+
+    #[test]
+    fn a_joined_batch_that_was_not_confirmed_is_given_again_unchanged() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut spool = Spool::open(folder.path(), 1 << 20).unwrap();
+        append(&mut spool, 1, History::Unsent);
+        append(&mut spool, 2, History::Unsent);
+        assert_eq!(take_times(&mut spool), [1, 2]);
+        append(&mut spool, 3, History::Unsent);
+        assert_eq!(take_times(&mut spool), [1, 2]);
+        spool.confirm().unwrap();
+        assert_eq!(take_times(&mut spool), [3]);
+    }
+
     #[test]
     fn two_processes_never_share_a_spool() {
         let folder = tempfile::tempdir().unwrap();
         let mut first = Spool::open(folder.path(), 4000).unwrap();
-        first.append(&[Record::default()]).unwrap();
+        first.append(&[Record::default()], History::Sent).unwrap();
         assert_eq!(Spool::open(folder.path(), 4000).unwrap().size(), 0);
         drop(first);
         assert!(Spool::open(folder.path(), 4000).unwrap().size() > 0);

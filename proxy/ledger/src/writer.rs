@@ -9,10 +9,14 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::ledger::Flushes;
-use crate::spool::{Spool, Taken};
+use crate::spool::{History, Spool, Taken};
 use crate::{Error, Ledger, Record, Redact, Store};
 
 const EVERY: Duration = Duration::from_millis(250);
+/// The least time between batches for a store that wants few inserts.
+const FEW_INSERTS_EVERY: Duration = Duration::from_secs(1);
+/// How much of the spool such a store gets in one insert.
+const FEW_INSERTS_REPLAY_BYTES: u64 = 4 << 20;
 /// A batch that takes longer is spooled as well, and the store is left alone until it has answered.
 const PATIENCE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_secs(1);
@@ -41,6 +45,8 @@ struct Writer {
     known: Option<Arc<Store>>,
     /// While the store is in trouble: the write that it has yet to answer, or a check on it.
     waiting: Option<JoinHandle<Result<(), Error>>>,
+    /// When the queue was last emptied of records.
+    written_at: Option<Instant>,
     /// When to delete what is too old, and for which retention that was last done.
     expire_at: (Instant, Option<Duration>),
     /// How many records had been dropped when that was last logged.
@@ -49,8 +55,15 @@ struct Writer {
 
 pub(crate) fn start(ledger: Arc<Ledger>) -> Handle {
     let ((records, queue), (flushes, asked)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-    let writer =
-        Writer { ledger, spool: None, known: None, waiting: None, expire_at: (Instant::now(), None), reported: 0 };
+    let writer = Writer {
+        ledger,
+        spool: None,
+        known: None,
+        waiting: None,
+        written_at: None,
+        expire_at: (Instant::now(), None),
+        reported: 0,
+    };
     let started = tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
         std::thread::Builder::new().name("ledger".into()).spawn(move || runtime.block_on(writer.run(queue, asked)))
     });
@@ -68,8 +81,10 @@ impl Writer {
             let asked: Vec<_> = first.into_iter().chain(std::iter::from_fn(|| flushes.try_recv().ok())).collect();
             self.recover().await;
             self.meet().await;
-            let mut waiting = (0..queue.len()).map_while(|_| queue.try_recv().ok()).peekable();
+            let due = if asked.is_empty() && self.is_too_soon() { 0 } else { queue.len() };
+            let mut waiting = (0..due).map_while(|_| queue.try_recv().ok()).peekable();
             while waiting.peek().is_some() {
+                self.written_at = Some(Instant::now());
                 let (mut batch, mut size) = (Vec::new(), 0);
                 while let Some((mut record, redact)) = waiting.next_if(|_| size < BATCH_BYTES) {
                     size += record.size();
@@ -88,16 +103,28 @@ impl Writer {
         }
     }
 
+    fn wants_few_inserts(&self) -> bool {
+        self.ledger.store().is_some_and(|store| store.wants_few_inserts())
+    }
+
+    /// Whether the queue should be left to grow into a larger batch.
+    fn is_too_soon(&self) -> bool {
+        self.wants_few_inserts()
+            && self.written_at.is_some_and(|at| at.elapsed() < FEW_INSERTS_EVERY)
+            && self.ledger.queued.load(Ordering::Relaxed) < BATCH_BYTES
+    }
+
     fn spool(&mut self) -> std::io::Result<&mut Spool> {
         let spool = self.spool.take().map_or_else(|| Spool::open(&self.ledger.folder, SPOOL_FILE), Ok)?;
         Ok(self.spool.insert(spool))
     }
 
     async fn write(&mut self, batch: Arc<[Record]>) {
+        let history = if self.waiting.is_some() { History::Unsent } else { History::Sent };
         if self.store(batch.clone(), false).await {
             return;
         }
-        match self.spool().and_then(|spool| spool.append(&batch)) {
+        match self.spool().and_then(|spool| spool.append(&batch, history)) {
             Ok(dropped) => self.ledger.dropped.with_label_values(&[SPOOL_FULL]).inc_by(dropped),
             Err(error) => {
                 tracing::error!(%error, "cannot write the request log's spool");
@@ -161,8 +188,9 @@ impl Writer {
     /// Returns whether there is more that could be replayed at once.
     async fn replay(&mut self, allowed: Duration) -> bool {
         let until = Instant::now() + allowed;
+        let join_up_to = if self.wants_few_inserts() { FEW_INSERTS_REPLAY_BYTES } else { 0 };
         while self.waiting.is_none() && self.ledger.store().is_some() {
-            let stored = match self.spool().and_then(Spool::take) {
+            let stored = match self.spool().and_then(|spool| spool.take(join_up_to)) {
                 Ok(Taken::Batch(batch)) => self.store(batch.into(), true).await,
                 Ok(Taken::Damaged(lost)) => {
                     self.ledger.dropped.with_label_values(&[SPOOL_FAILED]).inc_by(lost);

@@ -153,13 +153,25 @@ impl ClickHouse {
         Ok(row::write(record).take(WIDTH - 1).eq(stored))
     }
 
+    /// A day that cannot be dropped does not keep the others.
     pub async fn expire(&self, before: i64) -> Result<(), Error> {
+        let mut outcome = Ok(());
         for table in ["penstock_rollups", "penstock_records"] {
             let days = format!("SELECT DISTINCT intDiv(at_ms, {DAY}) FROM {table} WHERE at_ms < {before}");
             for day in self.query(&days, &[]).await?.concat() {
-                self.post(format!("ALTER TABLE {table} DROP PARTITION {}", day.int()), []).await?;
+                outcome = outcome.and(self.drop_partition(table, day.int()).await);
             }
         }
-        Ok(())
+        outcome
+    }
+
+    async fn drop_partition(&self, table: &str, day: i64) -> Result<(), Error> {
+        let statement = format!("ALTER TABLE {table} DROP PARTITION {day}");
+        // By default ClickHouse refuses to drop more than 50 GB.
+        let Err(error) = self.post(format!("{statement} SETTINGS max_partition_size_to_drop = 0"), []).await else {
+            return Ok(());
+        };
+        // An older server lacks that setting, and a user may be forbidden to change it.
+        self.post(statement, []).await.map(drop).map_err(|_| error)
     }
 }

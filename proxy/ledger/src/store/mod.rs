@@ -102,6 +102,11 @@ impl Store {
         }
     }
 
+    /// Whether each insert is costly. ClickHouse writes a part for each, and asks for no more than one a second.
+    pub(crate) fn wants_few_inserts(&self) -> bool {
+        matches!(self.address, Address::ClickHouse(..))
+    }
+
     /// The size of SQLite's file.
     pub fn size(&self) -> Option<u64> {
         if let Address::Sqlite(path) = &self.address { Some(path.metadata().ok()?.len()) } else { None }
