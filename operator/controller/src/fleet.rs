@@ -103,6 +103,7 @@ impl Surveyor {
             all.crossings.extend(report.crossings);
             all.redis_error = all.redis_error.or(report.redis_error);
             all.log_error = all.log_error.or(report.log_error);
+            all.log_warning = all.log_warning.or(report.log_warning);
         }
         all
     }

@@ -85,6 +85,11 @@ impl Ledger {
         self.trouble.load_full()
     }
 
+    /// Why the store's answers are wrong, while it takes records all the same.
+    pub fn warning(&self) -> Option<Arc<String>> {
+        self.store()?.warning()
+    }
+
     /// Notes that its records are made up, so that whoever shows them can say so.
     pub fn mark_as_generated(&self) {
         self.is_generated.store(true, Ordering::Relaxed);

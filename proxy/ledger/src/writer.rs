@@ -24,6 +24,7 @@ const RETRY: Duration = Duration::from_secs(1);
 const CLOSING: Duration = Duration::from_secs(5);
 const CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(3);
 const EXPIRE_EVERY: Duration = Duration::from_secs(3600);
+const INSPECT_EVERY: Duration = Duration::from_secs(60);
 const BATCH_BYTES: usize = 8 << 20;
 const SPOOL_FILE: u64 = 100 << 20;
 
@@ -49,6 +50,8 @@ struct Writer {
     written_at: Option<Instant>,
     /// When to delete what is too old, and for which retention that was last done.
     expire_at: (Instant, Option<Duration>),
+    /// When to look for faults in how the store is set up.
+    inspect_at: Instant,
     /// How many records had been dropped when that was last logged.
     reported: u64,
 }
@@ -62,6 +65,7 @@ pub(crate) fn start(ledger: Arc<Ledger>) -> Handle {
         waiting: None,
         written_at: None,
         expire_at: (Instant::now(), None),
+        inspect_at: Instant::now(),
         reported: 0,
     };
     let started = tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
@@ -99,6 +103,7 @@ impl Writer {
                 self.close().await;
             }
             self.tend();
+            self.inspect();
             drop(asked);
         }
     }
@@ -151,6 +156,7 @@ impl Writer {
         }
         if let Some(store) = current {
             self.expire_at.1 = None;
+            self.inspect_at = Instant::now();
             self.attempt(tokio::spawn(async move { store.check().await })).await;
         }
     }
@@ -233,6 +239,14 @@ impl Writer {
 
     fn spooled(&self) -> u64 {
         self.spool.as_ref().map_or(0, Spool::size)
+    }
+
+    fn inspect(&mut self) {
+        let is_due = self.waiting.is_none() && self.inspect_at <= Instant::now();
+        if let Some(store) = self.ledger.store().filter(|_| is_due) {
+            self.inspect_at = Instant::now() + INSPECT_EVERY;
+            tokio::spawn(async move { store.inspect().await });
+        }
     }
 
     fn tend(&mut self) {

@@ -229,7 +229,11 @@ impl Proxy {
 
     /// What the operator asks about, apart from the snapshot.
     pub fn report(&self) -> LimitsReport {
-        LimitsReport { log_error: self.ledger.trouble().map(|why| why.to_string()), ..self.meter.report() }
+        LimitsReport {
+            log_error: self.ledger.trouble().map(|why| why.to_string()),
+            log_warning: self.ledger.warning().map(|why| why.to_string()),
+            ..self.meter.report()
+        }
     }
 
     /// Says in `/status` why the newest snapshot cannot be read, or that it can again.

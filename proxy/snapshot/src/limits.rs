@@ -147,4 +147,7 @@ pub struct LimitsReport {
     pub redis_error: Option<String>,
     /// The same for the request log's store.
     pub log_error: Option<String>,
+    /// Why that store gives wrong answers, although it takes the records.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub log_warning: Option<String>,
 }

@@ -1,11 +1,14 @@
 """What ClickHouse asks of its clients."""
 
 import time
+from contextlib import closing
 from datetime import UTC, datetime
+from urllib.parse import urlsplit
 
 import pytest
 
 from testcluster import wait_for
+from teststores import Forwarder, OwnClickHouse
 
 from ..resources import mock
 from .history import DAY
@@ -59,3 +62,17 @@ def test_a_spool_is_replayed_in_few_inserts(start, database):
     wait_for_records(database, 20)
     assert inserts(database) <= 3
     gateway.api.reaches(20)
+
+
+@pytest.mark.outage
+def test_replicas_behind_one_address_are_warned_of(start, database, own_clickhouse):
+    with closing(OwnClickHouse()) as other, closing(Forwarder(own_clickhouse.port, other.port)) as service:
+        other.sql("default", f"CREATE DATABASE {urlsplit(database.url).path.lstrip('/')}")
+        alone = start(mock("mock"))
+        alone.api.record(alone.chat("m"))
+
+        url = database.url.replace(f":{own_clickhouse.port}/", f":{service.port}/")
+        split = start(mock("mock"), env={"DATABASE_URL": url})
+        warning = "spec.storage: its URL leads to several ClickHouse servers whose tables are not replicated"
+        wait_for(lambda: warning in split.output, "a warning")
+        assert "logWarning" not in alone.admin("/limits").json

@@ -31,6 +31,9 @@ pub(crate) fn services(
     if let Some(why) = observed.limits.log_error.as_ref().filter(|_| services.storage.is_some()) {
         verdict.warn("spec.storage", format!("a proxy cannot write to it, and is spooling its records: {why:.300}"));
     }
+    if let Some(why) = observed.limits.log_warning.as_ref().filter(|_| services.storage.is_some()) {
+        verdict.warn("spec.storage", format!("{why:.300}"));
+    }
     match verdict {
         _ if findings.problems.is_empty() => return services,
         Verdict::Stalled { problems, .. } => problems.append(&mut findings.problems),

@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, CONNECTION};
 use http::{HeaderValue, Method};
 use penstock_engine::{HttpRequest, ReqwestTransport, Transport, Trust};
 use percent_encoding::percent_decode_str;
@@ -18,6 +18,10 @@ use crate::{DAY, Record};
 
 /// Its codes for input that cannot be parsed or held.
 const BAD_DATA: [&str; 9] = ["6", "25", "26", "27", "53", "70", "117", "131", "469"];
+/// How many connections look for a second server. Two that are chosen at random are missed once in 512 times.
+const REPLICA_PROBES: usize = 10;
+/// How the names of the engines begin whose tables have the same rows on every server.
+const SHARED_ENGINES: [&str; 3] = ["Replicated", "Shared", "Distributed"];
 
 pub(super) struct ClickHouse {
     transport: ReqwestTransport,
@@ -71,10 +75,18 @@ impl ClickHouse {
         body: impl Into<Bytes>,
         settings: impl IntoIterator<Item = (String, String)>,
     ) -> Result<Vec<u8>, Error> {
+        self.send(self.request(body, settings)).await
+    }
+
+    fn request(&self, body: impl Into<Bytes>, settings: impl IntoIterator<Item = (String, String)>) -> HttpRequest {
         let mut request = HttpRequest::new(Method::POST, self.url.clone(), body.into());
         request.url.query_pairs_mut().append_pair("wait_end_of_query", "1").extend_pairs(settings);
         request.headers.extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
         request.trust.clone_from(&self.trust);
+        request
+    }
+
+    async fn send(&self, request: HttpRequest) -> Result<Vec<u8>, Error> {
         let unreachable =
             |error: penstock_engine::Error| Error::Unavailable(error.message().replace("the provider", "ClickHouse"));
         let (head, body) = self.transport.send(request).await.map_err(unreachable)?.into_parts();
@@ -153,6 +165,28 @@ impl ClickHouse {
         Ok(row::write(record).take(WIDTH - 1).eq(stored))
     }
 
+    /// Whether the URL leads to several servers that each keep their own records, as a Service of replicas does.
+    pub async fn is_split(&self) -> Result<bool, Error> {
+        let first = self.describe_tables().await?;
+        for _ in 1..REPLICA_PROBES {
+            let other = self.describe_tables().await?;
+            if other != first && !(are_shared(&first) && are_shared(&other)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// A line for each of the log's tables on the server that answers: its engine, and what tells it from another's.
+    async fn describe_tables(&self) -> Result<String, Error> {
+        let statement = "SELECT engine, uuid, hostName() FROM system.tables WHERE database = currentDatabase() \
+            AND name IN ('penstock_records', 'penstock_rollups') ORDER BY name FORMAT TabSeparated";
+        let mut request = self.request(statement, []);
+        // A Service chooses a server for each connection, not for each request.
+        request.headers.insert(CONNECTION, HeaderValue::from_static("close"));
+        Ok(String::from_utf8_lossy(&self.send(request).await?).into_owned())
+    }
+
     /// A day that cannot be dropped does not keep the others.
     pub async fn expire(&self, before: i64) -> Result<(), Error> {
         let mut outcome = Ok(());
@@ -173,5 +207,23 @@ impl ClickHouse {
         };
         // An older server lacks that setting, and a user may be forbidden to change it.
         self.post(statement, []).await.map(drop).map_err(|_| error)
+    }
+}
+
+/// Whether the tables in an answer of [`ClickHouse::describe_tables`] exist, and have the same rows on every server.
+fn are_shared(tables: &str) -> bool {
+    !tables.is_empty() && tables.lines().all(|line| SHARED_ENGINES.iter().any(|engine| line.starts_with(engine)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tables_are_shared_only_if_each_is_replicated() {
+        assert!(are_shared("ReplicatedReplacingMergeTree\tid\ta\nReplicatedAggregatingMergeTree\tid\ta\n"));
+        assert!(are_shared("SharedReplacingMergeTree\tid\ta\nSharedAggregatingMergeTree\tid\ta\n"));
+        assert!(!are_shared("ReplicatedReplacingMergeTree\tid\ta\nAggregatingMergeTree\tid\ta\n"));
+        assert!(!are_shared(""));
     }
 }

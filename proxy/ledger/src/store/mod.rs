@@ -7,8 +7,10 @@ mod sqlite;
 
 use std::collections::HashSet;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use clickhouse::ClickHouse;
 pub use postgres::{PostgresPool, PostgresServer};
 use secrecy::{ExposeSecret, SecretString};
@@ -24,6 +26,8 @@ use crate::row::Cell;
 const SCHEMA: i64 = 1;
 /// For any one statement.
 const TIMEOUT: Duration = Duration::from_secs(30);
+const SPLIT_WARNING: &str = "its URL leads to several ClickHouse servers whose tables are not replicated, so each has \
+    only some of the records; give the URL of one server";
 
 /// Where the log is kept.
 #[derive(Clone, Debug)]
@@ -70,6 +74,7 @@ pub(crate) enum Dialect {
 pub struct Store {
     address: Address,
     backend: OnceCell<Backend>,
+    warning: ArcSwapOption<String>,
 }
 
 enum Backend {
@@ -90,7 +95,7 @@ impl Backend {
 
 impl Store {
     pub fn new(address: Address) -> Self {
-        Self { address, backend: OnceCell::new() }
+        Self { address, backend: OnceCell::new(), warning: ArcSwapOption::empty() }
     }
 
     /// `sqlite`, `postgres` or `clickhouse`.
@@ -198,6 +203,21 @@ impl Store {
             }
         })
         .await
+    }
+
+    /// Why the store gives wrong answers although it takes every record, as of the last [`Self::inspect`].
+    pub(crate) fn warning(&self) -> Option<Arc<String>> {
+        self.warning.load_full()
+    }
+
+    /// Brings [`Self::warning`] up to date. While the store is away, it stays as it is.
+    pub(crate) async fn inspect(&self) {
+        let Some(Backend::ClickHouse(server)) = self.backend.get() else { return };
+        let Ok(is_split) = bounded(server.is_split()).await else { return };
+        let previous = self.warning.swap(is_split.then(|| Arc::new(SPLIT_WARNING.to_owned())));
+        if is_split && previous.is_none() {
+            tracing::warn!(cause = SPLIT_WARNING, "the request log's answers are incomplete");
+        }
     }
 
     /// Leaves all that was written in SQLite's one file, so that a copy of it is whole.
