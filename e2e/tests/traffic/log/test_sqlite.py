@@ -14,7 +14,7 @@ from .proxies import id_of
 
 pytestmark = pytest.mark.parametrize("driver", ["sqlite"], indirect=True)
 MIB = 1 << 20
-# SQLite takes the first folder that the process may write to. This one passes that check, and no file can be made in it.
+# SQLite takes the first folder that the process may write to. This one passes that check, but can hold no file.
 NO_TEMP_FOLDER = {"TMPDIR": "/proc/self/fd", "SQLITE_TMPDIR": "/proc/self/fd"}
 
 
