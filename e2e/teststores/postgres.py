@@ -58,6 +58,9 @@ class Postgres(Server):
             login = ["--username=penstock", "--pwfile=password", "--auth=scram-sha-256"]
             command = [f"{self._programs}/initdb", *login, "--encoding=UTF8"]
         subprocess.run([*command, "--no-sync", "--pgdata=data"], check=True, stdout=subprocess.DEVNULL, **self._as)
+        # Pods of the real node reach its loopback address from addresses of their own.
+        with (self._folder / "data" / "pg_hba.conf").open("a") as rules:
+            rules.write("host all all all scram-sha-256\n")
         self.start()
 
     def start(self) -> None:

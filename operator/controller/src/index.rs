@@ -12,7 +12,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::pods::ProxyPod;
-use crate::rollout::DeploymentState;
+use crate::rollout::Refusal;
 
 /// The kinds of a Gateway's children, by API version.
 pub(crate) const CHILD_KINDS: [(&str, &str); 8] = [
@@ -31,7 +31,7 @@ pub(crate) struct Index {
     /// The operator's own children of each kind.
     pub objects: BTreeMap<&'static str, Table<Seen>>,
     pub pods: Table<ProxyPod>,
-    pub deployments: Table<DeploymentState>,
+    pub refusals: Table<Refusal>,
     /// How often each Secret that has been asked for has changed. A cluster's other Secrets take no memory.
     pub wanted: Table<u64>,
     /// Each Gateway's namespace with each other namespace from which a key has ever named it.
@@ -45,7 +45,7 @@ impl Index {
             resources: Kind::ALL.into_iter().map(|kind| (kind, Table::default())).collect(),
             objects: kinds.map(|kind| (kind, Table::default())).collect(),
             pods: Table::default(),
-            deployments: Table::default(),
+            refusals: Table::default(),
             wanted: Table::default(),
             visits: Mutex::default(),
         }

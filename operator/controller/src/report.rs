@@ -147,7 +147,8 @@ impl Review<'_> {
             gateway: name,
             template: workload.template_hash(),
             pods: &index.pods.rows(self.namespace, |_, pod| (pod.gateway == name).then(|| pod.clone())),
-            deployments: &index.deployments.rows(self.namespace, |_, it| (it.gateway == name).then(|| it.clone())),
+            deadline: workload.progress_deadline(),
+            refusals: &index.refusals.rows(self.namespace, |_, it| (it.gateway == name).then(|| it.clone())),
             now: self.now,
         };
         self.recheck_within(rollout.recheck_in());

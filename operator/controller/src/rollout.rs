@@ -13,32 +13,31 @@ use crate::pods::{Phase, ProxyPod};
 /// After this long, a pod that is not ready is named even though nobody gives a cause.
 const SLOW_START: Duration = Duration::from_secs(30);
 
-/// What the Deployment controller says about a Deployment.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct DeploymentState {
+/// Why a Deployment's pods cannot be created, as when a quota or an admission policy refuses them.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Refusal {
     pub gateway: String,
     template: String,
-    /// Why its pods cannot be created, as when a quota or an admission policy refuses them.
-    refusal: Option<String>,
-    is_past_deadline: bool,
+    message: String,
+    since: Timestamp,
 }
 
-impl DeploymentState {
-    /// `None` while its status is about an earlier generation.
+impl Refusal {
+    /// `None` if there is none, or while the status is about an earlier generation.
     pub fn read(deployment: &Deployment) -> Option<Self> {
         let status = deployment.status.as_ref()?;
         if status.observed_generation != deployment.metadata.generation {
             return None;
         }
-        let condition = |type_: &str| status.conditions.iter().flatten().find(|it| it.type_.as_deref() == Some(type_));
+        let failure = status.conditions.as_ref()?.iter().find(|condition| {
+            condition.type_.as_deref() == Some("ReplicaFailure") && condition.status.as_deref() == Some("True")
+        })?;
         let annotations = deployment.spec.template.metadata.as_ref()?.annotations.as_ref()?;
-        let refused = condition("ReplicaFailure").filter(|failure| failure.status.as_deref() == Some("True"));
-        let progress = condition("Progressing").and_then(|progressing| progressing.reason.as_deref());
         Some(Self {
             gateway: deployment.labels().get(GATEWAY_LABEL)?.clone(),
             template: annotations.get(TEMPLATE_ANNOTATION)?.clone(),
-            refusal: refused.and_then(|failure| failure.message.clone()),
-            is_past_deadline: progress == Some("ProgressDeadlineExceeded"),
+            message: failure.message.clone()?,
+            since: failure.last_transition_time.as_ref()?.0,
         })
     }
 }
@@ -47,9 +46,20 @@ impl DeploymentState {
 pub(crate) struct Rollout<'a> {
     pub gateway: &'a str,
     pub template: &'a str,
+    /// How long something may be in the way before the Gateway is Stalled. The time is kept here, because Kubernetes
+    /// judges no Deployment by its deadline once that has been available.
+    pub deadline: Duration,
     pub pods: &'a [ProxyPod],
-    pub deployments: &'a [DeploymentState],
+    pub refusals: &'a [Refusal],
     pub now: Timestamp,
+}
+
+/// Something that keeps a pod of the wanted template from being ready.
+struct Obstacle {
+    description: String,
+    age: Duration,
+    /// Whether Kubernetes gives a cause. Without one, the pod may just be starting.
+    has_cause: bool,
 }
 
 impl Rollout<'_> {
@@ -66,61 +76,52 @@ impl Rollout<'_> {
         } else {
             "Waiting for a proxy to start"
         };
-        match self.obstacle() {
+        let worth_naming = self.obstacles().filter(|obstacle| obstacle.has_cause || obstacle.age >= SLOW_START);
+        match worth_naming.min_by_key(|obstacle| !obstacle.has_cause) {
             None if has_old_pods => {
                 let message = format!("{waiting}; if it lasts: kubectl describe deployment {}", self.gateway);
                 Verdict::Pending { message }
             }
             None => verdict,
             Some(obstacle) if is_served && !has_old_pods => {
-                verdict.warn("spec.deployment", obstacle);
+                verdict.warn("spec.deployment", obstacle.description);
                 verdict
             }
             // Until the deadline, a node may be added or a Secret arrive.
-            Some(obstacle) if !self.current_deployments().any(|deployment| deployment.is_past_deadline) => {
-                Verdict::Pending { message: format!("{waiting}, but {obstacle}") }
+            Some(obstacle) if obstacle.age < self.deadline => {
+                Verdict::Pending { message: format!("{waiting}, but {}", obstacle.description) }
             }
             Some(obstacle) => {
-                let problem =
-                    Problem { reason: Reason::RolloutFailed, ..Problem::invalid("spec.deployment", obstacle) };
-                Verdict::Stalled { problems: vec![problem], last_good: has_old_pods }
+                let problem = Problem::invalid("spec.deployment", obstacle.description);
+                let problems = vec![Problem { reason: Reason::RolloutFailed, ..problem }];
+                Verdict::Stalled { problems, last_good: has_old_pods }
             }
         }
     }
 
-    /// How long until a pod has been starting for too long.
+    /// How long until time alone may change the verdict.
     pub fn recheck_in(&self) -> Option<Duration> {
-        self.unready_pods().filter_map(|(_, since, _)| self.time_to_start(since)).min()
+        let time_left =
+            |obstacle: Obstacle| [SLOW_START, self.deadline].map(|limit| limit.saturating_sub(obstacle.age));
+        self.obstacles().flat_map(time_left).filter(|left| !left.is_zero()).min()
     }
 
-    fn obstacle(&self) -> Option<String> {
-        if let Some(refusal) = self.current_deployments().find_map(|deployment| deployment.refusal.as_ref()) {
-            return Some(format!("a Pod cannot be created: {refusal:.500}"));
-        }
-        let with_cause =
-            self.unready_pods().find_map(|(name, _, cause)| Some(format!("Pod {name} cannot start: {}", cause?)));
-        with_cause.or_else(|| {
-            let (name, ..) = self.unready_pods().find(|(_, since, _)| self.time_to_start(*since).is_none())?;
-            Some(format!("Pod {name} is not ready; see its Events and log: kubectl describe pod {name}"))
-        })
-    }
-
-    /// `None` once it is up.
-    fn time_to_start(&self, since: Timestamp) -> Option<Duration> {
-        let waited = self.now.duration_since(since).try_into().unwrap_or(Duration::ZERO);
-        SLOW_START.checked_sub(waited).filter(|left| !left.is_zero())
-    }
-
-    fn current_deployments(&self) -> impl Iterator<Item = &DeploymentState> {
-        self.deployments.iter().filter(|deployment| deployment.template == self.template)
-    }
-
-    /// The name of each pod of the wanted template that is not ready, since when, and why.
-    fn unready_pods(&self) -> impl Iterator<Item = (&str, Timestamp, Option<&str>)> {
-        self.pods.iter().filter(|pod| pod.has_template(self.template)).filter_map(|pod| match &pod.phase {
-            Phase::Unready { since, cause } => Some((pod.name.as_str(), *since, cause.as_deref())),
-            Phase::Ready(_) | Phase::Terminating => None,
-        })
+    fn obstacles(&self) -> impl Iterator<Item = Obstacle> {
+        let age = |since: Timestamp| self.now.duration_since(since).try_into().unwrap_or(Duration::ZERO);
+        let refusals = self.refusals.iter().filter(|refusal| refusal.template == self.template).map(move |refusal| {
+            let description = format!("a Pod cannot be created: {:.500}", refusal.message);
+            Obstacle { description, age: age(refusal.since), has_cause: true }
+        });
+        let unready = self.pods.iter().filter(|pod| pod.has_template(self.template)).filter_map(move |pod| {
+            let Phase::Unready { since, cause } = &pod.phase else { return None };
+            let name = &pod.name;
+            let description = match cause {
+                Some(cause) => format!("Pod {name} cannot start: {cause}"),
+                None => format!("Pod {name} is not ready; see its Events and log: kubectl describe pod {name}"),
+            };
+            Some(Obstacle { description, age: age(*since), has_cause: cause.is_some() })
+        });
+        refusals.chain(unready)
     }
 }
 
@@ -149,15 +150,12 @@ mod tests {
         pod(template, Phase::Unready { since: Timestamp::UNIX_EPOCH, cause: cause.map(str::to_owned) })
     }
 
-    fn overdue(template: &str) -> DeploymentState {
-        DeploymentState { template: template.into(), is_past_deadline: true, ..DeploymentState::default() }
-    }
-
     /// The verdict on a Gateway that asks for the template `new`, this many seconds after its pods were made.
-    fn judge(pods: &[ProxyPod], deployments: &[DeploymentState], seconds: i64) -> Verdict {
+    fn judge(pods: &[ProxyPod], seconds: i64) -> Verdict {
         let now = Timestamp::from_second(seconds).unwrap();
         let serving = Verdict::Serving { since: 1, message: String::new(), warnings: Vec::new() };
-        Rollout { gateway: "llm", template: "new", pods, deployments, now }.judge(serving)
+        Rollout { gateway: "llm", template: "new", deadline: Duration::from_secs(600), pods, refusals: &[], now }
+            .judge(serving)
     }
 
     fn is_pending_with(verdict: &Verdict, part: &str) -> bool {
@@ -165,23 +163,23 @@ mod tests {
     }
 
     #[test]
-    fn a_cause_is_named_at_once_and_stalls_the_gateway_only_at_its_own_deployments_deadline() {
+    fn a_cause_is_named_at_once_and_stalls_the_gateway_only_at_the_deadline() {
         let pods = [ready("old"), unready("new", Some("ErrImagePull"))];
-        assert!(is_pending_with(&judge(&pods, &[], 0), "Pod llm-new cannot start: ErrImagePull"));
-        assert!(is_pending_with(&judge(&pods, &[overdue("earlier")], 0), "ErrImagePull"));
-        assert!(matches!(judge(&pods, &[overdue("new")], 0), Verdict::Stalled { last_good: true, .. }));
+        assert!(is_pending_with(&judge(&pods, 0), "Pod llm-new cannot start: ErrImagePull"));
+        assert!(is_pending_with(&judge(&pods, 599), "ErrImagePull"));
+        assert!(matches!(judge(&pods, 600), Verdict::Stalled { last_good: true, .. }));
     }
 
     #[test]
     fn a_pod_without_a_cause_is_named_once_it_is_slow() {
         let pods = [unready("new", None)];
-        assert!(matches!(judge(&pods, &[], 29), Verdict::Serving { .. }));
-        assert!(is_pending_with(&judge(&pods, &[], 30), "kubectl describe pod llm-new"));
+        assert!(matches!(judge(&pods, 29), Verdict::Serving { .. }));
+        assert!(is_pending_with(&judge(&pods, 30), "kubectl describe pod llm-new"));
     }
 
     #[test]
     fn a_missing_replica_is_a_warning_and_the_trouble_of_an_abandoned_template_is_none() {
-        assert_eq!(judge(&[ready("new"), unready("new", Some("Unschedulable"))], &[], 0).warnings().len(), 1);
-        assert_eq!(judge(&[ready("new"), unready("bad", Some("ErrImagePull"))], &[], 60).warnings(), []);
+        assert_eq!(judge(&[ready("new"), unready("new", Some("Unschedulable"))], 0).warnings().len(), 1);
+        assert_eq!(judge(&[ready("new"), unready("bad", Some("ErrImagePull"))], 60).warnings(), []);
     }
 }

@@ -21,7 +21,7 @@ use crate::Operator;
 use crate::apply::api_resource;
 use crate::index::{CHILD_KINDS, Index, Rows, Seen, Table, Watched};
 use crate::pods::ProxyPod;
-use crate::rollout::DeploymentState;
+use crate::rollout::Refusal;
 
 /// What a watch has to say.
 pub(crate) enum News {
@@ -81,9 +81,9 @@ pub(crate) fn all<'a>(operator: &'a Operator, news: &'a UnboundedSender<News>) -
 
     let managed = Config::default().labels(&format!("{MANAGED_BY}=penstock"));
     let events = watcher(typed::<Deployment>(client, namespace.as_deref()), managed);
-    let read = |deployment: &Deployment, _: Option<&DeploymentState>| DeploymentState::read(deployment);
-    let wake = |a: &DeploymentState, b: &DeploymentState| (a != b).then_some(News::Progress as Wake);
-    let deployments = follow("Deployment", events, &index.deployments, read, (News::Progress, wake), news);
+    let read = |deployment: &Deployment, _: Option<&Refusal>| Refusal::read(deployment);
+    let wake = |a: &Refusal, b: &Refusal| (a != b).then_some(News::Progress as Wake);
+    let deployments = follow("Deployment", events, &index.refusals, read, (News::Progress, wake), news);
 
     resources.chain(objects).chain([pods.boxed(), deployments.boxed()]).collect()
 }

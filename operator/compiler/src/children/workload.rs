@@ -1,5 +1,7 @@
 //! The objects that run a Gateway's proxies.
 
+use std::time::Duration;
+
 use penstock_crds as crds;
 use serde_json::{Value, json};
 
@@ -88,6 +90,11 @@ impl Workload {
     /// The ServiceAccount that its pods run under.
     pub fn account_name(&self) -> &str {
         self.deployment["spec"]["template"]["spec"]["serviceAccountName"].as_str().unwrap_or("default")
+    }
+
+    /// How long its pods may take to start. Unless a patch says otherwise, that is Kubernetes' own default.
+    pub fn progress_deadline(&self) -> Duration {
+        Duration::from_secs(self.deployment["spec"]["progressDeadlineSeconds"].as_u64().unwrap_or(600))
     }
 
     /// Whether a rollout stops the old pods before it has seen a new one start.
