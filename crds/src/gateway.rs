@@ -104,7 +104,8 @@ pub struct CallerAuth {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Redis {
-    /// A redis:// URL, or rediss:// for TLS, with any user and password. The key defaults to REDIS_URL.
+    /// A redis:// URL, or rediss:// for TLS, with any user and password. With ?master_name=NAME it is a Sentinel's.
+    /// The key defaults to REDIS_URL.
     pub url_ref: SecretRef,
     /// PEM certificates to trust in place of the public ones. The key defaults to ca.crt.
     pub ca_ref: Option<SecretRef>,

@@ -12,7 +12,7 @@ from testcluster import wait_for
 from .callers import call, connect, request_count, wait_until_served
 
 CALLERS, CALLS_EACH = 8, 250
-RESOURCES = [hashed_key(role="Owner", limits={"requestsPerMinute": 100_000}), mock(), route()]
+RESOURCES = [hashed_key(role="Owner"), mock(), route()]
 
 
 def leaves_a_record_of_each_call(namespace) -> None:
@@ -37,8 +37,7 @@ def console(namespace, token: str = TOKEN) -> Caller:
 
 
 def test_sqlite_stores_every_record(namespace):
-    namespace.apply(gateway(policy={}, storage={"sqlite": {}}), *RESOURCES)
-    reaches(namespace, "ServingWithWarnings", "gateway/penstock")
+    serve(namespace, gateway(policy={}, storage={"sqlite": {}}), *RESOURCES)
     leaves_a_record_of_each_call(namespace)
     assert [line for log in namespace.logs().values() for line in log.splitlines() if '"INFO"' not in line] == []
 
@@ -49,7 +48,8 @@ def test_postgres_stores_every_record_of_two_proxies_with_redis_and_a_managing_c
     database = postgres.create()
     urls = secret("database", DATABASE_URL=cluster.for_pods(database.url), REDIS_URL=cluster.for_pods(redis.url))
     services = {"storage": database.storage(), "redis": {"urlRef": {"name": "database"}}, "console": {"manage": True}}
-    serve(namespace, urls, gateway(policy={}, deployment={"replicas": 2}, **services), *RESOURCES)
+    policy = {"limits": {"perProject": {"requestsPerDay": 100_000}}}
+    serve(namespace, urls, gateway(policy=policy, deployment={"replicas": 2}, **services), *RESOURCES)
     leaves_a_record_of_each_call(namespace)
     assert redis.client.dbsize()
 
