@@ -113,6 +113,15 @@ mod tests {
         }
     }
 
+    /// An update of sqlx that got past the patch would make `verify-ca` trust every public authority again.
+    #[test]
+    fn the_only_built_in_list_of_authorities_is_the_empty_one() {
+        let lock = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../Cargo.lock")).unwrap();
+        let lists: Vec<_> = lock.split("[[package]]").filter(|it| it.contains(r#"name = "webpki-roots""#)).collect();
+        assert_eq!(lists.len(), 1);
+        assert!(!lists[0].contains("source = "), "{}", lists[0]);
+    }
+
     #[test]
     fn a_root_certificate_in_the_url_counts_as_in_psql() {
         let file = tempfile::NamedTempFile::new().unwrap();
