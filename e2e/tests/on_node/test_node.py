@@ -25,14 +25,19 @@ def test_the_node_shares_no_namespace_with_the_machine(cluster):
 
 
 def test_every_link_and_route_of_the_node_leads_to_its_own_pods(cluster):
-    links = json.loads(cluster.sandbox.run("ip", "-json", "link", "show", "up"))
-    others = [link for link in links if link["ifname"] not in ("lo", "cni0")]
-    assert others, "the operator's Pod has a link"
-    assert {link.get("master") for link in others} == {"cni0"}
+    def links_lead_to_pods() -> bool:
+        links = json.loads(cluster.sandbox.run("ip", "-json", "link", "show", "up"))
+        others = [link for link in links if link["ifname"] not in ("lo", "cni0")]
+        assert others, "the operator's Pod has a link"
+        assert {link.get("master") for link in others} == {"cni0"}
 
-    # The far end of each link is in a namespace that containerd made, and those all have names.
-    pod_networks = json.loads(cluster.sandbox.run("ip", "-json", "netns", "list"))
-    assert {link["link_netnsid"] for link in others} <= {network.get("id") for network in pod_networks}
+        # The far end of each link is in a namespace that containerd made, and those all have names.
+        pod_networks = json.loads(cluster.sandbox.run("ip", "-json", "netns", "list"))
+        assert {link["link_netnsid"] for link in others} <= {network.get("id") for network in pod_networks}
+        return True
+
+    # The link of a Pod that is just starting or ending is half made for a moment.
+    wait_for(links_lead_to_pods, "every link to lead to a Pod")
 
     routes = json.loads(cluster.sandbox.run("ip", "-json", "route"))
     assert {(route["dst"], route["dev"]) for route in routes} == {("10.96.0.0/16", "cni0"), ("10.200.0.0/24", "cni0")}
