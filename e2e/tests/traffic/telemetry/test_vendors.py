@@ -89,7 +89,10 @@ def test_a_span_names_the_vendor_the_server_and_the_reply(start, new_collector, 
     collector, vendor = new_collector(), new_provider()
     events = stream(*answers.message_events("Hello", "claude-dated"))
     vendor.reply = events if streamed else whole(answers.message("Hello", "claude-dated"))
-    resources = [upstream("team-a", vendor.url, type="Anthropic"), route("claude", {"provider": "team-a", "model": "claude"})]
+    resources = [
+        upstream("team-a", vendor.url, type="Anthropic"),
+        route("claude", {"provider": "team-a", "model": "claude"}),
+    ]
     gateway = start(*resources, telemetry={"genai": collector.sink()}, env={"TEAM_A_API_KEY": "a-key"})
 
     asked = {"input": "Hi", "max_output_tokens": 64}
