@@ -11,9 +11,9 @@ use crate::{
 #[derive(Clone, Debug, Default, Deserialize, Serialize, CustomResource, JsonSchema)]
 #[kube(group = "penstock.dev", version = "v1alpha1", kind = "Gateway", namespaced, status = "Status")]
 #[kube(shortname = "pgw")]
-#[kube(printcolumn(name = "Address", type_ = "string", json_path = ".status.address"))]
-#[kube(printcolumn(name = "Proxies", type_ = "integer", json_path = ".status.readyReplicas"))]
-#[kube(printcolumn(name = "Version", type_ = "string", json_path = ".status.version"))]
+#[kube(printcolumn = r#"{"name": "Address", "type": "string", "jsonPath": ".status.address"}"#)]
+#[kube(printcolumn = r#"{"name": "Proxies", "type": "integer", "jsonPath": ".status.readyReplicas"}"#)]
+#[kube(printcolumn = r#"{"name": "Version", "type": "string", "jsonPath": ".status.version"}"#)]
 #[kube(validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')").message(
     "the Service takes the Gateway's name, so it needs at most 63 lower-case letters, digits and dashes, a letter first"
 ))]

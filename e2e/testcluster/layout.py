@@ -45,6 +45,10 @@ class Layout:
     def pod_home(self, uid: str) -> Path:
         return self.state / "pods" / uid
 
+    def claim(self, namespace: str, name: str) -> Path:
+        """The folder that the node stand-in gives a PersistentVolumeClaim."""
+        return self.state / "claims" / namespace / name
+
     def pod_logs(self, namespace: str) -> Path:
         return self.logs / "pods" / namespace
 

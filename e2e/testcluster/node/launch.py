@@ -46,8 +46,8 @@ def prepare(api: Api, layout: Layout, pod: Object, address: str) -> Launch:
     # Nothing can be mounted, so a proxy is told where its volume is.
     for volume in (it for it in pod["spec"].get("volumes", []) if it["name"] == "data"):
         claim = volume.get("persistentVolumeClaim", {}).get("claimName")
-        claimed = home.parent / f"claim-{pod['metadata']['namespace']}-{claim}"
-        environment["PENSTOCK_DATA_DIR"] = str(claimed if claim else home / "data")
+        folder = layout.claim(pod["metadata"]["namespace"], claim) if claim else home / "data"
+        environment["PENSTOCK_DATA_DIR"] = str(folder)
     # Admission mounts a token unless the Pod or its ServiceAccount declines one.
     if any(volume["name"].startswith("kube-api-access-") for volume in pod["spec"].get("volumes", [])):
         replace(api, token=_token(api, pod)).write_kubeconfig(home / "kubeconfig", pod["metadata"]["namespace"])

@@ -163,3 +163,9 @@ def test_the_manuals_command_makes_a_key_on_a_laptop(run):
     command = shlex.split(command.replace("http://127.0.0.1:4001", laptop.console_url))
     made = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     assert laptop.chat("chat", {"authorization": f"Bearer {made['token']}"}).served_by == "mock"
+
+
+def test_the_page_shows_the_gateways_url_beside_a_new_token(new_site):
+    site = new_site(url="https://llm.example.com/")
+    page = site.owner.page("POST", "/ui/keys", site.owner.session(), name="Checkout", role="Developer")
+    assert "<code>https://llm.example.com/v1</code>" in page.body.decode()

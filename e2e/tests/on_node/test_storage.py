@@ -48,7 +48,7 @@ def test_postgres_stores_every_record_of_two_proxies_with_redis_and_a_managing_c
     database = postgres.create()
     urls = secret("database", DATABASE_URL=cluster.for_pods(database.url), REDIS_URL=cluster.for_pods(redis.url))
     services = {"storage": database.storage(), "redis": {"urlRef": {"name": "database"}}, "console": {"manage": True}}
-    policy = {"limits": {"perProject": {"requestsPerDay": 100_000}}}
+    policy = {"limits": {"perProject": {"requestsPerMinute": 100_000}}}
     serve(namespace, urls, gateway(policy=policy, deployment={"replicas": 2}, **services), *RESOURCES)
     leaves_a_record_of_each_call(namespace)
     assert redis.client.dbsize()

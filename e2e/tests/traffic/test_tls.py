@@ -4,7 +4,7 @@ import re
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from urllib.parse import urlsplit
 
 import httpx
@@ -19,6 +19,7 @@ from standalone import ANY_PORTS, CHAT, as_yaml, penstock, prompt, resource
 from testcluster import wait_for
 
 from .resources import key, secret, token, upstream
+from .telemetry.collector import Collector, attributes
 
 GATEWAY = resource("Gateway", "penstock", releasePolicy="Immediate", tls={"secretName": "llm-tls"})
 AUTHORITY = trustme.CA()
@@ -103,6 +104,17 @@ def test_a_bad_renewal_is_named_and_the_last_certificate_stays(start, manifests)
         assert presents(first, *address(gateway.tls_url))
     key_material = first.private_key_pem.bytes().decode().splitlines()[1]
     assert key_material not in gateway.output + gateway.log
+
+
+def test_a_span_says_whether_its_request_came_over_tls(start, manifests):
+    with closing(Collector("Http")) as collector:
+        manifests[0] = GATEWAY | {"spec": GATEWAY["spec"] | {"telemetry": {"otlp": collector.sink(sampleRatio="1")}}}
+        gateway = start()
+        for url in (gateway.tls_url, gateway.url):
+            with client(url) as caller:
+                caller.post(CHAT, json=prompt("m"))
+        schemes = [attributes(span).get("url.scheme") for span in collector.spans(10)]
+    assert [scheme for scheme in schemes if scheme] == ["https", "http"]
 
 
 def test_the_tls_port_needs_a_certificate(tmp_path):

@@ -19,6 +19,7 @@ use crate::labels;
 use crate::proxy::{Gateway, Proxy};
 use crate::served::Served;
 use crate::tenancy::Caller;
+use crate::traffic::OverTls;
 
 /// nginx's status for a caller that left first.
 const CALLER_LEFT: u16 = 499;
@@ -114,7 +115,8 @@ impl Journal {
         record.detail.outcome = Outcome::Cancelled.as_str().into();
         let header = |name| head.headers.get(name).and_then(|it| it.to_str().ok());
         let trace = gateway.telemetry.is_on().then(|| {
-            let context = Context::new(&record.id, header("traceparent"));
+            let mut context = Context::new(&record.id, header("traceparent"));
+            context.uses_tls = head.extensions.get::<OverTls>().is_some();
             Trace {
                 telemetry: proxy.telemetry.clone(),
                 context,

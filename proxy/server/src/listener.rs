@@ -157,7 +157,7 @@ async fn work(proxy: Arc<Proxy>, idle_timeout: Duration, mut connections: mpsc::
             continue;
         };
         let protocols = serving.clone();
-        let handler = Traffic::new(proxy.clone(), &stream, place);
+        let handler = Traffic::new(proxy.clone(), &stream, acceptor.is_some(), place);
         let mut signal = closing.subscribe();
         tokio::spawn(async move {
             let told_to_close = async {

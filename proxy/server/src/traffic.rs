@@ -18,17 +18,22 @@ use crate::capacity::Share;
 use crate::connection::Handler;
 use crate::{Proxy, serve};
 
+/// Set on requests that arrive at the TLS port.
+#[derive(Clone, Copy)]
+pub(crate) struct OverTls;
+
 /// Serves a connection that has a place in the proxy's capacity.
 pub(crate) struct Traffic {
     proxy: Arc<Proxy>,
     on_loopback: bool,
+    uses_tls: bool,
     _place: Share,
 }
 
 impl Traffic {
-    pub fn new(proxy: Arc<Proxy>, stream: &TcpStream, place: Share) -> Self {
+    pub fn new(proxy: Arc<Proxy>, stream: &TcpStream, uses_tls: bool, place: Share) -> Self {
         let on_loopback = stream.local_addr().is_ok_and(|address| address.ip().to_canonical().is_loopback());
-        Self { proxy, on_loopback, _place: place }
+        Self { proxy, on_loopback, uses_tls, _place: place }
     }
 }
 
@@ -43,6 +48,9 @@ impl Handler for Traffic {
         let is_from_browser = || ["origin", "sec-fetch-site"].iter().any(|name| request.headers().contains_key(*name));
         if self.on_loopback && is_from_browser() {
             request.extensions_mut().insert(OnLoopback);
+        }
+        if self.uses_tls {
+            request.extensions_mut().insert(OverTls);
         }
         // An HTTP/2 connection carries many requests at once, and each costs as much as a connection does.
         let place = match request.version() {

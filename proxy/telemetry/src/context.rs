@@ -10,6 +10,8 @@ pub struct Context {
     pub(crate) caller: Option<u64>,
     /// Whether the caller samples the trace.
     decided: Option<bool>,
+    /// Whether the request arrived over TLS.
+    pub uses_tls: bool,
 }
 
 impl Context {
@@ -24,6 +26,7 @@ impl Context {
             parent,
             caller: parent,
             decided,
+            uses_tls: false,
         }
     }
 

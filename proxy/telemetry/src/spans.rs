@@ -76,7 +76,7 @@ pub(crate) fn application(record: &Record, context: &Context) -> Vec<Span> {
         ("http.request.method", &*detail.method),
         ("url.path", &detail.path),
         ("http.route", route),
-        ("url.scheme", "http"),
+        ("url.scheme", if context.uses_tls { "https" } else { "http" }),
     ]);
     request
         .attributes
