@@ -922,7 +922,7 @@ spec:
                     type: boolean
                     description: 'While Redis is down, answer 503 to requests that have limits. Default: false, and each proxy applies its share.'
                   urlRef:
-                    description: A redis:// URL, or rediss:// for TLS, with any user and password. The key defaults to REDIS_URL.
+                    description: A redis:// URL, or rediss:// for TLS, with any user and password. With ?master_name=NAME it is a Sentinel's. The key defaults to REDIS_URL.
                     properties:
                       key:
                         description: The key in the Secret. The field that holds this reference names the default.

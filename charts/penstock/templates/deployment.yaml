@@ -42,7 +42,8 @@ spec:
             - operator
             - --proxy-image
             - {{ include "penstock.image" . | quote }}
-            {{- if ne .Values.image.pullPolicy "IfNotPresent" }}
+            {{- /* Kubernetes' own default is IfNotPresent, except for the tag latest. */}}
+            {{- if or (ne .Values.image.pullPolicy "IfNotPresent") (eq .Values.image.tag "latest") }}
             - --proxy-image-pull-policy={{ .Values.image.pullPolicy }}
             {{- end }}
             {{- range .Values.imagePullSecrets }}

@@ -150,6 +150,35 @@ def full_quota(namespace: Namespace, kind: str) -> Iterator[None]:
     namespace.kubectl("delete", "quota/full")
 
 
+@contextmanager
+def unwritable_head(cluster, namespace):
+    """Inside the block a publish writes everything but its last object."""
+    rule = {"apiGroups": [""], "apiVersions": ["v1"], "operations": ["UPDATE"], "resources": ["configmaps"]}
+    constraints = {
+        "resourceRules": [rule | {"resourceNames": ["penstock-head"]}],
+        "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": namespace.name}},
+    }
+    specs = {
+        "ValidatingAdmissionPolicy": {"matchConstraints": constraints, "validations": [{"expression": "false"}]},
+        "ValidatingAdmissionPolicyBinding": {"policyName": namespace.name, "validationActions": ["Deny"]},
+    }
+    common = {"apiVersion": "admissionregistration.k8s.io/v1", "metadata": {"name": namespace.name}}
+    namespace.apply(*(common | {"kind": kind, "spec": spec} for kind, spec in specs.items()))
+
+    def refuses():
+        try:
+            namespace.kubectl("label", "configmap/penstock-head", "trial=yes", "--dry-run=server")
+        except CommandError as error:
+            return "denied request" in str(error)
+        return False
+
+    try:
+        wait_for(refuses, "the policy to hold")
+        yield
+    finally:
+        cluster.kubectl("delete", ",".join(specs), namespace.name)
+
+
 def events(namespace: Namespace, kind: str, name: str) -> list[tuple[str, str, str]]:
     """Type, reason and message."""
     return [

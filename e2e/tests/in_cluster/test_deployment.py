@@ -178,6 +178,7 @@ def test_old_pods_hear_of_revocations_until_those_of_a_new_account_have_replaced
     namespace.kubectl("create", "serviceaccount", "terraformed")
     reaches(namespace, "Serving", "gateway/penstock")
     wait_for(lambda: bound() == ["terraformed"], "the old account to lose its rights")
+    wait_for(lambda: not namespace.get("serviceaccount", "penstock"), "the old account to go")
 
 
 def test_the_console_moves_to_a_service_of_its_own_and_back(namespace):

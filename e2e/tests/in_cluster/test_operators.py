@@ -2,7 +2,6 @@
 
 import os
 import signal
-from contextlib import contextmanager
 from datetime import datetime, timedelta
 
 import pytest
@@ -13,7 +12,7 @@ from testcluster.daemon import Daemon
 from testcluster.layout import CHART
 
 from .manifests import TOKEN, gated, gateway, hashed_key, key, mock, pinning, route
-from .observing import ask, head, metric, proxy, reaches, serve, traffic
+from .observing import ask, head, metric, proxy, reaches, serve, traffic, unwritable_head
 
 LEADING = "penstock_operator_leading"
 
@@ -55,35 +54,6 @@ def elected(namespace):
         return pods
 
     return wait_for(settled, "one leader of two")
-
-
-@contextmanager
-def unwritable_head(cluster, namespace):
-    """Inside the block a publish writes everything but its last object."""
-    rule = {"apiGroups": [""], "apiVersions": ["v1"], "operations": ["UPDATE"], "resources": ["configmaps"]}
-    constraints = {
-        "resourceRules": [rule | {"resourceNames": ["penstock-head"]}],
-        "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": namespace.name}},
-    }
-    specs = {
-        "ValidatingAdmissionPolicy": {"matchConstraints": constraints, "validations": [{"expression": "false"}]},
-        "ValidatingAdmissionPolicyBinding": {"policyName": namespace.name, "validationActions": ["Deny"]},
-    }
-    common = {"apiVersion": "admissionregistration.k8s.io/v1", "metadata": {"name": namespace.name}}
-    namespace.apply(*(common | {"kind": kind, "spec": spec} for kind, spec in specs.items()))
-
-    def refuses():
-        try:
-            namespace.kubectl("label", "configmap/penstock-head", "trial=yes", "--dry-run=server")
-        except CommandError as error:
-            return "denied request" in str(error)
-        return False
-
-    try:
-        wait_for(refuses, "the policy to hold")
-        yield
-    finally:
-        cluster.kubectl("delete", ",".join(specs), namespace.name)
 
 
 def test_a_namespaced_operator_serves_its_own_namespace_within_its_role(cluster, namespace, install):

@@ -5,12 +5,11 @@ import gzip
 import hashlib
 import json
 import random
-from contextlib import contextmanager
 
-from testcluster import CommandError, wait_for
+from testcluster import wait_for
 
 from .manifests import TOKEN, gateway, hashed_key, mock, route, secret
-from .observing import ask, comes_to, head, proxy, reaches, send, serve, snapshot
+from .observing import ask, comes_to, head, proxy, reaches, send, serve, snapshot, unwritable_head
 
 
 def test_k6_a_configuration_over_one_mebibyte_compressed_is_split_and_served(namespace):
@@ -74,42 +73,10 @@ def test_a_key_is_revoked_on_a_proxy_that_is_too_old_for_the_routing(cluster, na
         cluster.start_operator()
 
 
-@contextmanager
-def frozen_head(cluster, namespace):
-    """The API server refuses to change this namespace's head inside the block."""
-    rule = {"apiGroups": [""], "apiVersions": ["v1"], "operations": ["UPDATE"], "resources": ["configmaps"]}
-    is_other = f"object.metadata.namespace != '{namespace.name}' || object.metadata.name != 'penstock-head'"
-    specs = {
-        "ValidatingAdmissionPolicy": {
-            "matchConstraints": {"resourceRules": [rule]},
-            "validations": [{"expression": is_other}],
-        },
-        "ValidatingAdmissionPolicyBinding": {"policyName": namespace.name, "validationActions": ["Deny"]},
-    }
-    for kind, spec in specs.items():
-        metadata = {"name": namespace.name}
-        namespace.apply(
-            {"apiVersion": "admissionregistration.k8s.io/v1", "kind": kind, "metadata": metadata, "spec": spec}
-        )
-
-    def refuses() -> bool:
-        try:
-            namespace.kubectl("annotate", "configmap/penstock-head", "trial=1", "--dry-run=server")
-        except CommandError:
-            return True
-        return False
-
-    try:
-        wait_for(refuses, "the policy to hold")
-        yield
-    finally:
-        cluster.kubectl("delete", ",".join(specs), namespace.name)
-
-
 def test_a_new_proxy_loads_while_a_publish_that_drops_a_credential_is_cut_short(cluster, namespace):
     vendor = secret("vendor", old="the-old-credential", new="the-new-credential")
     serve(namespace, gateway(), vendor, mock(credentialRef={"name": "vendor", "key": "old"}), route())
-    with frozen_head(cluster, namespace):
+    with unwritable_head(cluster, namespace):
         namespace.apply(mock(credentialRef={"name": "vendor", "key": "new"}))
         reaches(namespace, "WriteRefused", "gateway/penstock")
         namespace.kubectl("delete", "pod", proxy(namespace).name, "--wait=false")

@@ -88,6 +88,9 @@ def test_a_pod_that_cannot_start_is_named_and_the_one_that_serves_goes_on(cluste
         for cause, deployment in mistakes.items():
             namespace.apply(keyed(deployment=deployment, **storage))
             assert says(namespace, "gateway/penstock", cause, timeout=60)["status"]["readyReplicas"] == 1
+        if storage:
+            namespace.apply(keyed(storage={"sqlite": {"existingClaim": "mistyped"}}))
+            says(namespace, "gateway/penstock", '"mistyped" not found', timeout=60)
         serve(namespace, keyed(**storage))
     assert set(outcomes) == {200}
     assert proxy(namespace).name == serving

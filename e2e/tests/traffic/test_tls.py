@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from urllib.parse import urlsplit
 
+import h2.connection
+import h2.events
 import httpx
 import openai
 import pytest
@@ -145,6 +147,39 @@ def test_each_http2_stream_counts_against_the_proxys_capacity(start, provider):
     with client(gateway.tls_url) as caller, ExitStack() as replies:
         opened = [replies.enter_context(caller.stream("POST", CHAT, json=prompt("m", stream=True))) for _ in range(9)]
         assert [reply.status_code for reply in opened] == [200] * 7 + [503] * 2
+
+
+def test_the_console_refuses_http2_requests_beyond_its_limit(start):
+    host, port = address(start().console_url)
+    context = trusting(AUTHORITY)
+    context.set_alpn_protocols(["h2"])
+    login = [(":method", "POST"), (":scheme", "https"), (":authority", host), (":path", "/api/v1/login")]
+
+    def unanswered_logins(count: int) -> list[bytes]:
+        """Sends no body with any. Returns the statuses that arrive before the answer to a later request."""
+        connection = opened.enter_context(
+            context.wrap_socket(socket.create_connection((host, port), 30), server_hostname=host)
+        )
+        peer = h2.connection.H2Connection()
+        peer.initiate_connection()
+        for _ in range(count):
+            peer.send_headers(peer.get_next_available_stream_id(), [*login, ("content-type", "application/json")])
+        last = peer.get_next_available_stream_id()
+        peer.send_headers(last, [(":method", "GET"), *login[1:3], (":path", "/api/health")], end_stream=True)
+        statuses = {}
+        while last not in statuses:
+            connection.sendall(peer.data_to_send())
+            events = peer.receive_data(connection.recv(65536))
+            statuses |= {
+                it.stream_id: dict(it.headers)[b":status"]
+                for it in events
+                if isinstance(it, h2.events.ResponseReceived)
+            }
+        return list(statuses.values())
+
+    with ExitStack() as opened:
+        assert [unanswered_logins(250) for _ in range(4)] == [[b"200"]] * 4
+        assert set(unanswered_logins(250)) == {b"503"}
 
 
 def test_a_stopping_gateway_finishes_an_http2_stream_and_does_not_wait_for_silent_connections(start, provider):

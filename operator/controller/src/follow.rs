@@ -83,8 +83,8 @@ struct Follower {
     /// The newest of each part that could be read, with the names of the chunks that it came from.
     routing: Option<(Vec<String>, Routing)>,
     keys: Option<(Vec<String>, Keys)>,
-    /// The newest head's revision, if every part of it has been read.
-    whole_revision: Option<u64>,
+    /// The newest head's revision, if both parts are that head's.
+    revision: Option<u64>,
     credentials: Credentials,
     /// Whether any of those has changed since [`Self::next`] was last called.
     has_news: bool,
@@ -120,7 +120,7 @@ impl Follower {
 
     /// Fetches the parts of this head that it does not have yet.
     async fn read(&mut self, api: &Api<ConfigMap>, head: &str) -> Result<(), Behind> {
-        self.whole_revision = None;
+        let earlier_revision = self.revision.take();
         let without_keys = |error: &dyn std::error::Error| Behind { cause: error.to_string(), has_current_keys: false };
         let with_keys = |cause: String| Behind { cause, has_current_keys: true };
 
@@ -132,13 +132,14 @@ impl Follower {
         if self.routing.as_ref().is_none_or(|(chunks, _)| *chunks != head.routing) {
             let routing = fetch(api, &head.routing).await.map_err(|error| with_keys(error.to_string()))?;
             self.routing = Some((head.routing, routing));
+            self.has_news = true;
         }
-        if let Some(error) = self.keys.as_ref().and_then(|(_, keys)| keys.error.clone()) {
-            return Err(with_keys(error));
+        self.revision = Some(head.revision);
+        self.has_news |= self.revision != earlier_revision;
+        match self.keys.as_ref().and_then(|(_, keys)| keys.error.clone()) {
+            Some(error) => Err(with_keys(error)),
+            None => Ok(()),
         }
-        self.whole_revision = Some(head.revision);
-        self.has_news = true;
-        Ok(())
     }
 
     /// A key with a setting that this version lacks keeps its last version, but with today's tokens, suspension and
@@ -169,17 +170,20 @@ impl Follower {
         if !std::mem::take(&mut self.has_news) {
             return None;
         }
-        let keys = self.keys.as_ref()?.1.usable.clone();
+        let (_, Keys { usable, error }) = self.keys.as_ref()?;
+        let keys = usable.clone();
+        // Unless all of it is served, the revision stays as it was, so that the operator reports nothing as Ready.
+        let served_revision = self.served.as_ref().map_or(0, |(snapshot, _)| snapshot.revision);
+        let revision = self.revision.map(|newest| if error.is_none() { newest } else { served_revision });
         // The head and the Secret change one after the other, and may be seen in either order.
         let has_credentials =
             |routing: &&Routing| routing.credentials.iter().all(|id| self.credentials.contains_key(id));
         let routing = self.routing.as_ref().map(|(_, routing)| routing).filter(has_credentials);
 
-        let (snapshot, credentials) = match self.whole_revision.zip(routing) {
+        let (snapshot, credentials) = match revision.zip(routing) {
             Some((revision, routing)) => {
                 self.served.insert((Snapshot { revision, routing: routing.clone(), keys }, self.credentials.clone()))
             }
-            // The revision stays as it was, so that the operator does not take the newest for served.
             None => {
                 let served = self.served.as_mut()?;
                 served.0.keys = keys;
@@ -214,8 +218,7 @@ mod tests {
     /// It serves revision 1, with two keys and a routing that needs the credential `vendor`.
     fn serving() -> Follower {
         let routing = Routing { credentials: ["vendor".to_owned()].into(), ..Routing::default() };
-        let mut follower =
-            Follower { routing: Some((Vec::new(), routing)), whole_revision: Some(1), ..Follower::default() };
+        let mut follower = Follower { routing: Some((Vec::new(), routing)), revision: Some(1), ..Follower::default() };
         set_keys(&mut follower, json!([key("kept", "one"), key("deleted", "two")]));
         assert!(follower.next().is_none(), "it has not waited for the credential");
         follower.set_credentials([("vendor".to_owned(), "secret".into())].into());
@@ -226,7 +229,7 @@ mod tests {
     #[test]
     fn a_deleted_key_stops_while_the_routing_is_unreadable_and_that_routing_keeps_its_credentials() {
         let mut follower = serving();
-        follower.whole_revision = None;
+        follower.revision = None;
         set_keys(&mut follower, json!([key("kept", "one")]));
         follower.set_credentials(Credentials::new());
 
@@ -237,9 +240,10 @@ mod tests {
     }
 
     #[test]
-    fn a_key_with_an_unknown_setting_can_be_suspended_but_not_added() {
+    fn a_key_with_an_unknown_setting_can_be_suspended_but_not_added_and_holds_up_no_routing() {
         let mut follower = serving();
-        follower.whole_revision = None;
+        follower.revision = Some(2);
+        follower.routing.as_mut().unwrap().1.release = Some("r2".into());
         let mut keys = json!([key("kept", "rotated"), key("added", "three")]);
         keys[0]["suspended"] = true.into();
         keys[0]["futureSetting"] = true.into();
@@ -247,6 +251,8 @@ mod tests {
         set_keys(&mut follower, keys);
 
         let expected = Key { name: "kept".into(), hash: TokenHash::of(b"rotated"), suspended: true, ..Key::default() };
-        assert_eq!(follower.next().unwrap().0.keys, [expected]);
+        let (snapshot, _) = follower.next().unwrap();
+        assert_eq!(snapshot.keys, [expected]);
+        assert_eq!((snapshot.revision, snapshot.routing.release.as_deref()), (1, Some("r2")));
     }
 }

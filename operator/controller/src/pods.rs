@@ -19,6 +19,8 @@ pub(crate) struct ProxyPod {
     /// The hash of the template that it was made from.
     pub template: Option<String>,
     pub service_account: Option<String>,
+    /// The names of its PersistentVolumeClaims.
+    pub claims: Vec<String>,
     pub mesh: Option<Mesh>,
     /// Whether it only tries a template out.
     pub is_preflight: bool,
@@ -44,12 +46,15 @@ impl ProxyPod {
             return None;
         }
         let is_preflight = pod.labels().contains_key(PREFLIGHT_LABEL);
+        let spec = pod.spec.as_ref()?;
+        let claims = spec.volumes.iter().flatten().filter_map(|volume| volume.persistent_volume_claim.as_ref());
         Some(Self {
             gateway: pod.labels().get(GATEWAY_LABEL)?.clone(),
             name: pod.name_any(),
             uid: pod.uid()?,
             template: pod.annotations().get(TEMPLATE_ANNOTATION).cloned(),
-            service_account: pod.spec.as_ref()?.service_account_name.clone(),
+            service_account: spec.service_account_name.clone(),
+            claims: claims.map(|claim| claim.claim_name.clone()).collect(),
             mesh: mesh(pod),
             is_preflight,
             phase: phase(pod, status, is_preflight),
@@ -66,6 +71,11 @@ impl ProxyPod {
 
     pub fn is_serving(&self) -> bool {
         self.serving_address().is_some()
+    }
+
+    /// Whether it is kept from starting by something other than a lack of room.
+    pub fn is_failing(&self) -> bool {
+        matches!(&self.phase, Phase::Unready { cause: Some(cause), .. } if !cause.starts_with("Unschedulable"))
     }
 
     pub fn has_template(&self, hash: &str) -> bool {
@@ -125,4 +135,22 @@ fn mesh(pod: &Pod) -> Option<Mesh> {
         ("linkerd.io/proxy-version", Mesh::Linkerd),
     ];
     marks.into_iter().find(|(annotation, _)| pod.annotations().contains_key(*annotation)).map(|(_, mesh)| mesh)
+}
+
+#[cfg(test)]
+impl ProxyPod {
+    /// A pod of the Gateway `llm`, which is named after its template.
+    pub fn sample(template: &str, phase: Phase) -> Self {
+        Self {
+            gateway: "llm".into(),
+            name: format!("llm-{template}"),
+            uid: template.into(),
+            template: Some(template.into()),
+            service_account: None,
+            claims: Vec::new(),
+            mesh: None,
+            is_preflight: false,
+            phase,
+        }
+    }
 }

@@ -19,9 +19,9 @@ use crate::alerts::{self, Reports};
 use crate::apply::Applier;
 use crate::index::Watched;
 use crate::operator::Bells;
-use crate::pods::ProxyPod;
 use crate::publish::{Published, replace_keys};
 use crate::secrets::SecretCache;
+use crate::workload::SeenPods;
 use crate::{Error, Operator, snapshots, workload};
 
 /// What one pass found.
@@ -42,8 +42,7 @@ struct Namespace<'a> {
     reports: Reports,
     /// Whether the pass left something undone.
     unfinished: bool,
-    /// The pods as the last pass saw them, if a rollout waits for them to change.
-    awaited_pods: Option<Vec<ProxyPod>>,
+    pods: SeenPods,
     /// When the earliest deadline passes.
     recheck_in: Option<Duration>,
 }
@@ -58,7 +57,7 @@ pub(crate) async fn run(operator: &Operator, name: &str, bells: &Bells, outcomes
         published: HashMap::new(),
         reports: Reports::new(),
         unfinished: false,
-        awaited_pods: None,
+        pods: SeenPods::default(),
         recheck_in: None,
     };
     let backoff =
@@ -73,12 +72,13 @@ pub(crate) async fn run(operator: &Operator, name: &str, bells: &Bells, outcomes
                 namespace.recheck_in
             }
         };
-        let pods_have_changed =
-            || namespace.awaited_pods.as_ref().is_some_and(|pods| *pods != operator.index.pods_in(name));
         // The echo of its own writes is worth no pass, which the next edit would have to wait for.
         let disturbed = async {
             bells.child.notified().await;
-            while !namespace.unfinished && namespace.applier.is_undisturbed() && !pods_have_changed() {
+            while !namespace.unfinished
+                && namespace.applier.is_undisturbed()
+                && !namespace.pods.are_outdated_by(&operator.index.pods_in(name))
+            {
                 bells.child.notified().await;
             }
         };
@@ -115,11 +115,8 @@ impl Namespace<'_> {
 
     async fn apply_workload(&mut self, gateway: &Resource) -> Result<(), Error> {
         let Some(workload) = Workload::of(gateway, &self.operator.pod_defaults) else { return Ok(()) };
-        let all_pods = self.operator.index.pods_in(self.name);
-        let own_pods: Vec<_> = all_pods.iter().filter(|pod| pod.gateway == gateway.name()).cloned().collect();
-        if workload::apply(&mut self.applier, gateway, workload, &own_pods).await? {
-            self.awaited_pods.get_or_insert(all_pods);
-        }
+        let pods: Vec<_> = self.pods.all.iter().filter(|pod| pod.gateway == gateway.name()).cloned().collect();
+        self.pods.are_awaited |= workload::apply(&mut self.applier, gateway, workload, &pods).await?;
         Ok(())
     }
 
@@ -189,7 +186,7 @@ impl Namespace<'_> {
         self.secrets.begin_pass();
         self.applier.begin_pass();
         (self.unfinished, self.recheck_in) = (false, None);
-        self.awaited_pods = None;
+        self.pods = SeenPods { all: self.operator.index.pods_in(self.name), are_awaited: false };
 
         let (mut verdicts, mut revisions) = (Verdicts::new(), BTreeMap::new());
         for gateway in &gateways {

@@ -129,25 +129,12 @@ impl Rollout<'_> {
 mod tests {
     use super::*;
 
-    fn pod(template: &str, phase: Phase) -> ProxyPod {
-        ProxyPod {
-            gateway: "llm".into(),
-            name: format!("llm-{template}"),
-            uid: template.into(),
-            template: Some(template.into()),
-            service_account: None,
-            mesh: None,
-            is_preflight: false,
-            phase,
-        }
-    }
-
     fn ready(template: &str) -> ProxyPod {
-        pod(template, Phase::Ready([127, 0, 0, 1].into()))
+        ProxyPod::sample(template, Phase::Ready([127, 0, 0, 1].into()))
     }
 
     fn unready(template: &str, cause: Option<&str>) -> ProxyPod {
-        pod(template, Phase::Unready { since: Timestamp::UNIX_EPOCH, cause: cause.map(str::to_owned) })
+        ProxyPod::sample(template, Phase::Unready { since: Timestamp::UNIX_EPOCH, cause: cause.map(str::to_owned) })
     }
 
     /// The verdict on a Gateway that asks for the template `new`, this many seconds after its pods were made.

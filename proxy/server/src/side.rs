@@ -8,19 +8,24 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
-use http::{Request, Response};
+use http::{Request, Response, Version};
 use hyper::body::Incoming;
 use hyper::service::Service;
 use hyper_util::service::TowerToHyperService;
+use penstock_engine::Format;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 use crate::Proxy;
+use crate::capacity::overloaded;
 use crate::connection::{DEFAULT_IDLE_TIMEOUT, Handler, Protocols};
 use crate::listener::accept;
 
 const MAX_CONNECTIONS: usize = 1024;
+/// HTTP/2 lets a few connections carry very many requests, each with a body in memory.
+const MAX_HTTP2_REQUESTS: usize = 1024;
 /// The first byte of a TLS handshake. No HTTP request starts with it.
 const TLS_HANDSHAKE: u8 = 0x16;
 
@@ -47,11 +52,13 @@ struct SidePort {
     idle_timeout: Duration,
     /// The proxy whose certificate is presented, if this port takes TLS.
     proxy: Option<Arc<Proxy>>,
+    http2_requests: Arc<Semaphore>,
 }
 
 impl SidePort {
     fn new(routes: Router, idle_timeout: Duration, proxy: Option<Arc<Proxy>>) -> Arc<Self> {
-        Arc::new(Self { routes, protocols: Protocols::new(idle_timeout), idle_timeout, proxy })
+        let http2_requests = Arc::new(Semaphore::new(MAX_HTTP2_REQUESTS));
+        Arc::new(Self { routes, protocols: Protocols::new(idle_timeout), idle_timeout, proxy, http2_requests })
     }
 
     async fn serve(self: Arc<Self>, listener: TcpListener, max_connections: usize) {
@@ -79,8 +86,11 @@ impl SidePort {
         }
         // HTTP/2 writes headers and data apart, and the second would wait for the first to be acknowledged.
         let _unsupported = stream.set_nodelay(true);
-        let handler =
-            Routed { routes: TowerToHyperService::new(self.routes.clone()), peer: Peer { address, uses_tls } };
+        let handler = Routed {
+            routes: TowerToHyperService::new(self.routes.clone()),
+            peer: Peer { address, uses_tls },
+            http2_requests: self.http2_requests.clone(),
+        };
         self.protocols.serve(stream, acceptor, handler, std::future::pending()).await;
     }
 }
@@ -88,6 +98,7 @@ impl SidePort {
 struct Routed {
     routes: TowerToHyperService<Router>,
     peer: Peer,
+    http2_requests: Arc<Semaphore>,
 }
 
 impl Handler for Routed {
@@ -98,7 +109,14 @@ impl Handler for Routed {
         mut request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response<Body>, Infallible>> + Send + use<> {
         request.extensions_mut().insert(self.peer);
-        self.routes.call(request)
+        let permit = (request.version() == Version::HTTP_2).then(|| self.http2_requests.clone().try_acquire_owned());
+        let response = self.routes.call(request);
+        async move {
+            match permit.transpose() {
+                Ok(_until_it_is_answered) => response.await,
+                Err(_) => Ok(overloaded().into_response(Format::OpenAI).map(Body::new)),
+            }
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use super::strategic_merge::{self, MergeKeys};
 use crate::Problem;
 
 pub(super) const DEPLOYMENT_FIELD: &str = "spec.deployment.patch";
-const SERVICE_FIELD: &str = "spec.deployment.servicePatch";
+pub(super) const SERVICE_FIELD: &str = "spec.deployment.servicePatch";
 const MAX_SIZE: usize = 64 << 10;
 
 pub(super) fn deployment(original: Value, patch: &Value) -> Result<Value, Problem> {
@@ -20,11 +20,22 @@ pub(super) fn deployment(original: Value, patch: &Value) -> Result<Value, Proble
     let pod = &patched["spec"]["template"];
     let field = format!("{DEPLOYMENT_FIELD}.spec.template");
     keeps_reserved_labels(&original["spec"]["template"], pod, &field)?;
-    let containers = pod["spec"]["containers"].as_array().map_or(&[][..], Vec::as_slice);
-    let has_proxy = containers.iter().any(|container| container["name"] == CONTAINER);
-    if !has_proxy || containers.iter().any(|container| container["image"].is_null()) {
+    // Without a name the pods would run under the namespace's default account, which would get the proxies' Role.
+    if pod["spec"]["serviceAccountName"].as_str().is_none_or(str::is_empty) {
+        return Err(Problem::invalid(format!("{field}.spec.serviceAccountName"), "cannot be removed; name an account"));
+    }
+    let all_have_images = items(&pod["spec"]["containers"]).all(|container| container["image"].is_string());
+    let field = format!("{field}.spec.containers");
+    let Some(proxy) = proxy_container(&patched).filter(|_| all_have_images) else {
         let message = format!("must keep the container named {CONTAINER}, and give any other an image");
-        return Err(Problem::invalid(format!("{field}.spec.containers"), message));
+        return Err(Problem::invalid(field, message));
+    };
+    for port in proxy_container(&original).into_iter().flat_map(|container| items(&container["ports"])) {
+        let is_same = |kept: &Value| kept["name"] == port["name"] && kept["containerPort"] == port["containerPort"];
+        if !items(&proxy["ports"]).any(is_same) {
+            let message = format!("must keep the port {} of {CONTAINER}, which Services and probes name", port["name"]);
+            return Err(Problem::invalid(field, message));
+        }
     }
     Ok(patched)
 }
@@ -73,4 +84,12 @@ fn keeps_reserved_labels(original: &Value, patched: &Value, field: &str) -> Resu
         }
         None => Ok(()),
     }
+}
+
+fn proxy_container(deployment: &Value) -> Option<&Value> {
+    items(&deployment["spec"]["template"]["spec"]["containers"]).find(|container| container["name"] == CONTAINER)
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
 }

@@ -11,6 +11,8 @@ use crate::build::units;
 
 pub(super) const CONTAINER: &str = "proxy";
 pub(super) const VOLUME: &str = "data";
+/// The names of the container's ports that the Services send to.
+pub(super) const SERVICE_PORTS: [&str; 3] = ["http", "https", "console"];
 
 const DEFAULT_SHUTDOWN_DELAY: Duration = Duration::from_secs(5);
 const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(600);
@@ -46,7 +48,8 @@ pub(super) fn template(
     };
     let volume = match claim {
         Some(claim) => json!({"name": VOLUME, "persistentVolumeClaim": {"claimName": claim}}),
-        None => scratch_volume(),
+        // This holds the request log's spool, which takes 300 MiB at most.
+        None => json!({"name": VOLUME, "emptyDir": {"sizeLimit": "512Mi"}}),
     };
     let mut template = json!({
         "metadata": {"labels": pod_labels(gateway, spec), "annotations": annotations(spec, claim.is_some())},
@@ -74,11 +77,6 @@ pub(super) fn template(
     }
     template["spec"]["affinity"] = affinity;
     template
-}
-
-/// A volume for the request log's spool, which takes 300 MiB at most.
-pub(super) fn scratch_volume() -> Value {
-    json!({"name": VOLUME, "emptyDir": {"sizeLimit": "512Mi"}})
 }
 
 fn pod_labels(gateway: &Resource, spec: &crds::Deployment) -> Value {

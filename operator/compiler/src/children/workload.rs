@@ -1,12 +1,15 @@
 //! The objects that run a Gateway's proxies.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use penstock_crds as crds;
 use serde_json::{Value, json};
 
 use super::pod::{self, PodDefaults};
-use super::{PREFLIGHT_LABEL, TEMPLATE_ANNOTATION, access, checks, child, hash, patch, selector, service};
+use super::{
+    CONSOLE_PORT, PREFLIGHT_LABEL, TEMPLATE_ANNOTATION, access, checks, child, hash, patch, selector, service,
+};
 use crate::problem::Findings;
 use crate::{Problem, Resource, Spec};
 
@@ -26,11 +29,7 @@ pub struct Workload {
 pub(crate) fn check(gateway: &Resource, spec: &crds::GatewaySpec, findings: &mut Findings) {
     let defaults = PodDefaults { image: "penstock".into(), ..PodDefaults::default() };
     match Workload::build(gateway, spec, &defaults) {
-        Ok(workload) if workload.publishes_console() => findings.warn(
-            "spec.console.service",
-            "is not Separate, so the Service publishes the console outside the cluster too; set it to Separate",
-        ),
-        Ok(_) => {}
+        Ok(workload) => workload.warn_about_service(findings),
         Err(problems) => findings.problems.extend(problems),
     }
 }
@@ -89,7 +88,7 @@ impl Workload {
 
     /// The ServiceAccount that its pods run under.
     pub fn account_name(&self) -> &str {
-        self.deployment["spec"]["template"]["spec"]["serviceAccountName"].as_str().unwrap_or("default")
+        self.deployment["spec"]["template"]["spec"]["serviceAccountName"].as_str().unwrap_or_default()
     }
 
     /// How long its pods may take to start. Unless a patch says otherwise, that is Kubernetes' own default.
@@ -102,8 +101,10 @@ impl Workload {
         self.deployment["spec"]["strategy"]["type"] == "Recreate" && self.deployment["spec"]["replicas"] != 0
     }
 
-    /// A Deployment of one pod with this template, which has no claim and gets no traffic.
-    pub fn preflight(&self, gateway: &Resource) -> Value {
+    /// A Deployment of one pod with this template, which gets no traffic.
+    ///
+    /// It does without the claims that the old pods hold. It mounts any other, which shows that the claim can be used.
+    pub fn preflight(&self, gateway: &Resource, claims_in_use: &BTreeSet<&str>) -> Value {
         let mut template = self.deployment["spec"]["template"].clone();
         template["metadata"]["labels"][PREFLIGHT_LABEL] = "true".into();
         // Nothing sets this condition, so the pod is never Ready, and no Service sends it a request.
@@ -114,8 +115,14 @@ impl Workload {
             affinity.shift_remove("podAntiAffinity");
         }
         for volume in template["spec"]["volumes"].as_array_mut().into_iter().flatten() {
-            if volume["name"] == pod::VOLUME {
-                *volume = pod::scratch_volume();
+            if volume["persistentVolumeClaim"]["claimName"].as_str().is_some_and(|name| claims_in_use.contains(name)) {
+                *volume = json!({"name": volume["name"], "emptyDir": {}});
+            }
+        }
+        // Some load balancers send to pods that are not Ready. The Services find no endpoint without their named ports.
+        for container in template["spec"]["containers"].as_array_mut().into_iter().flatten() {
+            if let Some(ports) = container.get_mut("ports").and_then(Value::as_array_mut) {
+                ports.retain(|port| !pod::SERVICE_PORTS.iter().any(|name| port["name"] == *name));
             }
         }
 
@@ -128,10 +135,18 @@ impl Workload {
         preflight
     }
 
-    fn publishes_console(&self) -> bool {
+    fn warn_about_service(&self, findings: &mut Findings) {
         let spec = &self.service["spec"];
-        let has_console = spec["ports"].as_array().into_iter().flatten().any(|port| port["targetPort"] == "console");
-        has_console && (spec["type"] == "LoadBalancer" || spec["type"] == "NodePort")
+        let ports = || spec["ports"].as_array().into_iter().flatten();
+        let has_console = ports().any(|port| port["targetPort"] == "console" || port["targetPort"] == CONSOLE_PORT);
+        if has_console && (spec["type"] == "LoadBalancer" || spec["type"] == "NodePort") {
+            let message =
+                "is not Separate, so the Service publishes the console outside the cluster too; set it to Separate";
+            findings.warn("spec.console.service", message);
+        }
+        if !ports().any(|port| port["port"] == 80) {
+            findings.warn(patch::SERVICE_FIELD, "removes port 80, so the address in issued Secrets does not work");
+        }
     }
 }
 
@@ -161,16 +176,23 @@ fn deployment(
     if let Some(changes) = &settings.patch {
         deployment = patch::deployment(deployment, changes)?;
     }
-    let spec = &deployment["spec"];
-    if sqlite.is_some() && (spec["replicas"].as_i64() > Some(1) || spec["strategy"]["type"] != "Recreate") {
-        let message =
-            "must keep one replica and the strategy Recreate with storage.sqlite; use storage.postgres for more";
+    if claim.is_some_and(|claim| !suits_sqlite(&deployment, &claim)) {
+        let message = "must keep one replica, the strategy Recreate and the claim with storage.sqlite; use storage.postgres for more";
         return Err(Problem::invalid(patch::DEPLOYMENT_FIELD, message));
     }
 
     let template = &mut deployment["spec"]["template"];
     template["metadata"]["annotations"][TEMPLATE_ANNOTATION] = hash(template).into();
     Ok(deployment)
+}
+
+/// Whether at most one pod runs at a time, with its data on this claim.
+fn suits_sqlite(deployment: &Value, claim: &str) -> bool {
+    let spec = &deployment["spec"];
+    let mut volumes = spec["template"]["spec"]["volumes"].as_array().into_iter().flatten();
+    let has_claim =
+        volumes.any(|volume| volume["name"] == pod::VOLUME && volume["persistentVolumeClaim"]["claimName"] == claim);
+    has_claim && spec["replicas"].as_i64() <= Some(1) && spec["strategy"]["type"] == "Recreate"
 }
 
 fn disruption_budget(gateway: &Resource) -> Value {

@@ -49,6 +49,8 @@ fn a_mistake_is_named_by_its_field_and_changes_no_workload() {
         (in_pod("containers: [{image: other}]"), "spec.containers[0]: needs a name"),
         (in_pod("containers: [{name: proyx, tty: true}]"), "must keep the container named proxy"),
         (in_pod("containers: [{name: proxy, $patch: delete}]"), "must keep the container named proxy"),
+        (in_pod("containers: [{name: proxy, ports: [{$patch: replace}]}]"), r#"must keep the port "http""#),
+        (in_pod("serviceAccountName: null"), "serviceAccountName: cannot be removed"),
         (in_pod(&format!("hostname: {}", "a".repeat(70_000))), "patch: must be at most 64 KiB"),
         ("servicePatch: {spec: {selector: null}}".into(), "servicePatch.spec.selector: cannot be patched"),
         ("servicePatch: {spec: {ports: [{name: http}]}}".into(), "servicePatch.spec.ports[0]: needs a port"),
@@ -74,8 +76,9 @@ fn a_value_of_the_wrong_type_is_not_repeated() {
 }
 
 #[test]
-fn a_patch_cannot_give_sqlite_a_second_pod() {
-    for patch in ["{replicas: 2}", "{strategy: {type: RollingUpdate}}"] {
+fn a_patch_cannot_give_sqlite_a_second_pod_or_take_its_claim() {
+    let without_claim = "{template: {spec: {volumes: [{name: data, $patch: replace, emptyDir: {}}]}}}";
+    for patch in ["{replicas: 2}", "{strategy: {type: RollingUpdate}}", without_claim] {
         let (_, message) = judged(&format!("storage: {{sqlite: {{}}}}, deployment: {{patch: {{spec: {patch}}}}}"));
         assert!(message.contains("must keep one replica"), "{message}");
     }
@@ -142,4 +145,20 @@ fn the_operators_defaults_reach_a_gateway_that_has_none_of_its_own() {
 
     let own = Workload::of(&gateway("deployment: {imagePullSecrets: [own]}"), &defaults).unwrap();
     assert_eq!(pod(&own)["imagePullSecrets"], json!([{"name": "own"}]));
+}
+
+#[test]
+fn a_service_without_the_port_of_issued_secrets_is_warned_of() {
+    let (reason, message) = judged("deployment: {servicePatch: {spec: {ports: [{port: 80, $patch: delete}]}}}");
+    assert!(reason == "ServingWithWarnings" && message.contains("removes port 80"), "{message}");
+}
+
+#[test]
+fn a_preflight_pod_has_no_port_for_traffic_and_only_the_claims_that_are_free() {
+    let spec = "storage: {sqlite: {}}";
+    let preflight =
+        |in_use| workload(spec).preflight(&gateway(spec), &[in_use].into())["spec"]["template"]["spec"].take();
+    assert_eq!(preflight("penstock-data")["volumes"], json!([{"name": "data", "emptyDir": {}}]));
+    assert_eq!(preflight("another")["volumes"], pod(&workload(spec))["volumes"]);
+    assert_eq!(preflight("another")["containers"][0]["ports"], json!([{"name": "metrics", "containerPort": 4002}]));
 }
