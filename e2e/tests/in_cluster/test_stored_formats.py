@@ -45,7 +45,7 @@ def test_this_operator_takes_over_an_earlier_ones_resources_tokens_history_and_l
     folder = STORED / f"namespace-{version}"
     expected = json.loads((folder / "expected.json").read_text())
     with tarfile.open(folder / "volume.tar.gz") as volume:
-        volume.extractall(cluster.layout.claim(namespace.name, "penstock-data"), filter="data")
+        volume.extractall(cluster.layout.claim(namespace.name, "penstock-data"))
     cluster.stop_operator()
     try:
         restore(namespace, json.loads((folder / "objects.json").read_text()))
