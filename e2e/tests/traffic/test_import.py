@@ -13,7 +13,7 @@ from standalone import binary, penstock
 from testcluster import wait_for
 from testcluster.layout import REPOSITORY
 
-FIXTURES = REPOSITORY / "import/tests/import/fixtures"
+FIXTURES = REPOSITORY / "cli/import/tests/import/fixtures"
 REAL = Path(__file__).parent / "litellm"
 REFERENCE = REPOSITORY.parent / "shared" / "reference"
 needs_reference = pytest.mark.skipif(

@@ -1,4 +1,4 @@
-//! libFuzzer's way in. `fuzz/run` builds it, and names the check in `CHECK`.
+//! libFuzzer's way in. `e2e/fuzz/run` builds it, and names the check in `CHECK`.
 
 #![no_main]
 
@@ -8,7 +8,7 @@ use penstock_fuzz::{CHECKS, Check};
 
 static CHECK: LazyLock<Check> = LazyLock::new(|| {
     let wanted = std::env::var("CHECK").unwrap_or_default();
-    CHECKS.into_iter().find(|(name, _)| *name == wanted).expect("CHECK names a folder of fuzz/corpus").1
+    CHECKS.into_iter().find(|(name, _)| *name == wanted).expect("CHECK names a folder of e2e/fuzz/corpus").1
 });
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| CHECK(bytes));
