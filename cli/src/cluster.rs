@@ -7,7 +7,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use axum::http::StatusCode;
 use axum::routing::get;
-use penstock_compiler::children::{CONSOLE_PORT, DATA_PATH, METRICS_PORT, PodDefaults, TLS_PORT, TRAFFIC_PORT};
+use penstock_compiler::children::{
+    CONSOLE_PORT, DATA_PATH, METRICS_PORT, PodDefaults, TLS_PORT, TRAFFIC_PORT,
+};
 use penstock_controller::{Election, Operator, follow};
 use penstock_server::{Drain, Home, Proxy, TrafficPorts, admin_routes, listen, metrics_reply};
 use tokio::net::TcpListener;
@@ -85,14 +87,27 @@ pub async fn operator(arguments: OperatorArguments) -> Result<()> {
         image_pull_secrets: arguments.proxy_image_pull_secret,
         omit_user_ids: arguments.omit_user_ids,
     };
-    let operator = Operator::new(client.clone(), pod_defaults, arguments.namespace, arguments.pod_name.clone())?;
+    let operator = Operator::new(
+        client.clone(),
+        pod_defaults,
+        arguments.namespace,
+        arguments.pod_name.clone(),
+    )?;
     let (for_probe, for_metrics) = (operator.clone(), operator.clone());
-    let ready =
-        move || std::future::ready(if for_probe.is_ready() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE });
+    let ready = move || {
+        std::future::ready(if for_probe.is_ready() {
+            StatusCode::OK
+        } else {
+            StatusCode::SERVICE_UNAVAILABLE
+        })
+    };
     let routes = axum::Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
-        .route("/metrics", get(move || std::future::ready(metrics_reply(for_metrics.registry()))));
+        .route(
+            "/metrics",
+            get(move || std::future::ready(metrics_reply(for_metrics.registry()))),
+        );
     process::serve_in_background(arguments.pod.listen(METRICS_PORT)?, routes);
     let Some(name) = arguments.pod_name.filter(|_| arguments.leader_election) else {
         tokio::select! { () = operator.run(Box::pin(async {})) => {}, () = stop => {} }
@@ -110,11 +125,32 @@ pub async fn operator(arguments: OperatorArguments) -> Result<()> {
 }
 
 pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
-    let ProxyArguments { gateway, data_dir, shutdown_delay, pod, serving } = arguments;
-    let home = Home { folder: data_dir, always_logs: false };
-    let (stop, client, proxy) = (process::stop_signal()?, pod_client().await?, Proxy::new(home)?);
-    let workspace = Arc::new(crate::remote::workspace::Cluster::new(client.clone(), &gateway));
-    penstock_console::serve(proxy.clone(), workspace, pod.listen(CONSOLE_PORT)?, serving.idle_timeout())?;
+    let ProxyArguments {
+        gateway,
+        data_dir,
+        shutdown_delay,
+        pod,
+        serving,
+    } = arguments;
+    let home = Home {
+        folder: data_dir,
+        always_logs: false,
+    };
+    let (stop, client, proxy) = (
+        process::stop_signal()?,
+        pod_client().await?,
+        Proxy::new(home)?,
+    );
+    let workspace = Arc::new(crate::remote::workspace::Cluster::new(
+        client.clone(),
+        &gateway,
+    ));
+    penstock_console::serve(
+        proxy.clone(),
+        workspace,
+        pod.listen(CONSOLE_PORT)?,
+        serving.idle_timeout(),
+    )?;
     process::serve_in_background(pod.listen(METRICS_PORT)?, admin_routes(proxy.clone()));
     let ports = TrafficPorts {
         plain: pod.listen(TRAFFIC_PORT)?,
@@ -122,7 +158,10 @@ pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
         tls: Some(pod.listen(TLS_PORT)?),
         idle_timeout: serving.idle_timeout(),
     };
-    let drain = Drain { shutdown_delay, timeout: serving.drain_timeout };
+    let drain = Drain {
+        shutdown_delay,
+        timeout: serving.drain_timeout,
+    };
     let snapshots = follow(
         client,
         &gateway,
@@ -136,7 +175,9 @@ pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
 }
 
 pub async fn config() -> Result<kube::Config> {
-    kube::Config::infer().await.context("cannot find a cluster; set KUBECONFIG, or use `penstock run` without one")
+    kube::Config::infer()
+        .await
+        .context("cannot find a cluster; set KUBECONFIG, or use `penstock run` without one")
 }
 
 async fn pod_client() -> Result<kube::Client> {

@@ -25,8 +25,15 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 pub fn whole_gateway(paths: &Paths, gateway: Option<&str>) -> Result<(Manifests, Group)> {
     let manifests = Manifests::load(paths)?;
     let (errors, _) = validate::check(&manifests);
-    ensure!(errors.is_empty(), "the manifests have errors:\n{}", errors.join("\n"));
+    ensure!(
+        errors.is_empty(),
+        "the manifests have errors:\n{}",
+        errors.join("\n")
+    );
     let group = Group::choose(manifests.groups().0, gateway)?;
-    ensure!(!group.implied, "the manifests declare no Gateway; add the file that does with -f");
+    ensure!(
+        !group.implied,
+        "the manifests declare no Gateway; add the file that does with -f"
+    );
     Ok((manifests, group))
 }

@@ -47,10 +47,16 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let Compiled { state, credentials, .. } = released(arguments)?;
+    let Compiled {
+        state, credentials, ..
+    } = released(arguments)?;
     let mut snapshot = state.snapshot();
     // The placeholder is no certificate that a connection could trust.
-    snapshot.routing.providers.values_mut().for_each(|provider| provider.ca = None);
+    snapshot
+        .routing
+        .providers
+        .values_mut()
+        .for_each(|provider| provider.ca = None);
     let router = Router::new(&snapshot.routing, &credentials);
 
     let find_key = |name: &String| {
@@ -61,22 +67,35 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             .with_context(|| format!("there is no valid GatewayKey {name}"))
     };
     let key = arguments.key.as_ref().map(find_key).transpose()?;
-    let project = arguments.project.as_ref().or(key.and_then(|key| key.project.as_ref()));
+    let project = arguments
+        .project
+        .as_ref()
+        .or(key.and_then(|key| key.project.as_ref()));
     let mut tenant = Tenant::default();
     if let Some(name) = project {
-        let project =
-            snapshot.routing.projects.get(name).with_context(|| format!("there is no valid Project {name}"))?;
-        (tenant.project, tenant.scopes, tenant.own_credentials_only) =
-            (Some(name.as_str()), project.scopes.as_ref(), project.is_confined());
+        let project = snapshot
+            .routing
+            .projects
+            .get(name)
+            .with_context(|| format!("there is no valid Project {name}"))?;
+        (tenant.project, tenant.scopes, tenant.own_credentials_only) = (
+            Some(name.as_str()),
+            project.scopes.as_ref(),
+            project.is_confined(),
+        );
     }
-    let path = arguments
-        .path
-        .as_deref()
-        .map(|path| router.prefixed(path).map_or((None, path), |(name, rest)| (Some(name), rest)));
+    let path = arguments.path.as_deref().map(|path| {
+        router
+            .prefixed(path)
+            .map_or((None, path), |(name, rest)| (Some(name), rest))
+    });
     let resolve = |api| {
         let mut query = Query::new(api, Some(&arguments.model));
-        (query.prefixed, query.header, query.key) =
-            (path.and_then(|(prefixed, _)| prefixed), arguments.provider.as_deref(), key);
+        (query.prefixed, query.header, query.key) = (
+            path.and_then(|(prefixed, _)| prefixed),
+            arguments.provider.as_deref(),
+            key,
+        );
         query.tenant = tenant;
         router.resolve(&query)
     };
@@ -88,7 +107,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             .min_by_key(|api| resolve(*api).map_or((true, true, true), |it| remoteness(&it, *api)))
             .unwrap_or(Api::ChatCompletions),
     };
-    print(&arguments.model, api, &resolve(api).map_err(|error| anyhow!("the request would get {error}"))?);
+    print(
+        &arguments.model,
+        api,
+        &resolve(api).map_err(|error| anyhow!("the request would get {error}"))?,
+    );
     Ok(())
 }
 
@@ -100,12 +123,25 @@ fn released(arguments: &Arguments) -> Result<Compiled> {
     if let Ok(Spec::Gateway(spec)) = &mut Arc::make_mut(&mut group.gateway).spec {
         spec.release_policy = Some(ReleasePolicy::Immediate);
     }
-    let compiled = compile(&group.gateway, &group.members, &Placeholders, &State::default(), Timestamp::now());
-    manifests.errors.iter().chain(&orphans).for_each(|error| say(format_args!("left out: {error}")));
+    let compiled = compile(
+        &group.gateway,
+        &group.members,
+        &Placeholders,
+        &State::default(),
+        Timestamp::now(),
+    );
+    manifests
+        .errors
+        .iter()
+        .chain(&orphans)
+        .for_each(|error| say(format_args!("left out: {error}")));
     for (id, verdict) in &compiled.verdicts {
         if let Verdict::Stalled { problems, .. } = verdict {
             problems.iter().for_each(|problem| {
-                say(format_args!("left out: {}: {problem}", manifests.locate(&group.namespace, id)))
+                say(format_args!(
+                    "left out: {}: {problem}",
+                    manifests.locate(&group.namespace, id)
+                ))
             });
         }
     }
@@ -114,36 +150,72 @@ fn released(arguments: &Arguments) -> Result<Compiled> {
 
 /// Least for an operation at which something names the model and can take the call.
 fn remoteness(resolution: &Resolution<'_>, api: Api) -> (bool, bool, bool) {
-    let unusable =
-        resolution.explain(api).steps.iter().flat_map(|(_, targets)| targets).all(|target| target.skipped.is_some());
-    (false, matches!(resolution.rule, Rule::OwnsPath(_) | Rule::Default(_)), unusable)
+    let unusable = resolution
+        .explain(api)
+        .steps
+        .iter()
+        .flat_map(|(_, targets)| targets)
+        .all(|target| target.skipped.is_some());
+    (
+        false,
+        matches!(resolution.rule, Rule::OwnsPath(_) | Rule::Default(_)),
+        unusable,
+    )
 }
 
 fn print(model: &str, api: Api, resolution: &Resolution<'_>) {
     let explained = resolution.explain(api);
-    let version = if api.path().starts_with("/api/") { "" } else { "/v1" };
+    let version = if api.path().starts_with("/api/") {
+        ""
+    } else {
+        "/v1"
+    };
     say(format_args!("Request  {model} at {version}{}", api.path()));
     say(format_args!("Rule     {}", resolution.rule));
     for ((strategy, targets), number) in explained.steps.iter().zip(1..) {
         let (order, total) = match strategy {
-            Strategy::Weighted => ("by weight", targets.iter().map(|target| target.weight).sum()),
-            Strategy::Experiment => {
-                ("by weight, the same for each user", targets.iter().map(|target| target.weight).sum())
-            }
+            Strategy::Weighted => (
+                "by weight",
+                targets.iter().map(|target| target.weight).sum(),
+            ),
+            Strategy::Experiment => (
+                "by weight, the same for each user",
+                targets.iter().map(|target| target.weight).sum(),
+            ),
             Strategy::RoundRobin => ("in turn", 0),
             _ => ("in order", 0),
         };
-        say(format_args!("Step {number}   {}", if targets.is_empty() { "every target is suspended" } else { order }));
-        targets.iter().zip(1..).for_each(|(target, number)| print_target(number, target, total));
+        say(format_args!(
+            "Step {number}   {}",
+            if targets.is_empty() {
+                "every target is suspended"
+            } else {
+                order
+            }
+        ));
+        targets
+            .iter()
+            .zip(1..)
+            .for_each(|(target, number)| print_target(number, target, total));
     }
     let (base, idle) = (spell(explained.backoff_base), spell(explained.idle_timeout));
-    say(format_args!("Retries  {}, backing off from {base}; a reply may be silent for {idle}", explained.max_retries));
+    say(format_args!(
+        "Retries  {}, backing off from {base}; a reply may be silent for {idle}",
+        explained.max_retries
+    ));
 }
 
 fn print_target(number: u32, target: &ExplainedTarget, total_weight: u32) {
-    let variant = target.variant.as_ref().map(|name| format!(", variant {name}")).unwrap_or_default();
+    let variant = target
+        .variant
+        .as_ref()
+        .map(|name| format!(", variant {name}"))
+        .unwrap_or_default();
     let share = if total_weight > 0 {
-        format!(", {:.1}%", f64::from(target.weight) * 100.0 / f64::from(total_weight))
+        format!(
+            ", {:.1}%",
+            f64::from(target.weight) * 100.0 / f64::from(total_weight)
+        )
     } else {
         String::new()
     };
@@ -155,9 +227,20 @@ fn print_target(number: u32, target: &ExplainedTarget, total_weight: u32) {
     match target.skipped {
         Some(why) => say(format_args!("     skipped: {why}")),
         None => {
-            say(format_args!("     {}", target.url.as_deref().unwrap_or("answers by itself")));
-            let translated = if target.translated { ", translated" } else { "" };
-            say(format_args!("     timeout {}, {} credential{translated}", spell(target.timeout), target.credential));
+            say(format_args!(
+                "     {}",
+                target.url.as_deref().unwrap_or("answers by itself")
+            ));
+            let translated = if target.translated {
+                ", translated"
+            } else {
+                ""
+            };
+            say(format_args!(
+                "     timeout {}, {} credential{translated}",
+                spell(target.timeout),
+                target.credential
+            ));
         }
     }
 }
@@ -166,7 +249,9 @@ fn print_target(number: u32, target: &ExplainedTarget, total_weight: u32) {
 fn spell(duration: Duration) -> String {
     let milliseconds = duration.as_millis();
     let units = [(3_600_000, "h"), (60_000, "m"), (1000, "s")];
-    let (size, unit) =
-        units.into_iter().find(|(size, _)| milliseconds > 0 && milliseconds.is_multiple_of(*size)).unwrap_or((1, "ms"));
+    let (size, unit) = units
+        .into_iter()
+        .find(|(size, _)| milliseconds > 0 && milliseconds.is_multiple_of(*size))
+        .unwrap_or((1, "ms"));
     format!("{}{unit}", milliseconds / size)
 }

@@ -30,11 +30,17 @@ pub struct Stamp {
 impl Stamp {
     pub fn of(metadata: &fs::Metadata) -> Self {
         #[cfg(unix)]
-        let changed =
-            (std::os::unix::fs::MetadataExt::ctime(metadata), std::os::unix::fs::MetadataExt::ctime_nsec(metadata));
+        let changed = (
+            std::os::unix::fs::MetadataExt::ctime(metadata),
+            std::os::unix::fs::MetadataExt::ctime_nsec(metadata),
+        );
         #[cfg(not(unix))]
         let changed = (0, 0);
-        Self { modified: metadata.modified().ok(), length: metadata.len(), changed }
+        Self {
+            modified: metadata.modified().ok(),
+            length: metadata.len(),
+            changed,
+        }
     }
 }
 
@@ -44,7 +50,12 @@ impl Paths {
     /// Each file once, however many paths and links lead to it.
     pub fn list(&self) -> Result<Listing> {
         let (mut listing, mut visited) = (Listing::new(), HashSet::new());
-        let mut open: Vec<_> = self.paths.iter().rev().map(|path| (path.clone(), true)).collect();
+        let mut open: Vec<_> = self
+            .paths
+            .iter()
+            .rev()
+            .map(|path| (path.clone(), true))
+            .collect();
         while let Some((path, named)) = open.pop() {
             let metadata = match fs::metadata(&path) {
                 _ if path == Path::new("-") => None,
@@ -60,7 +71,9 @@ impl Paths {
                 "there are more than {MAX_ENTRIES} files and folders; name a smaller folder"
             );
             match metadata {
-                Some(folder) if folder.is_dir() => open.extend(entries(&path)?.map(|entry| (entry, false))),
+                Some(folder) if folder.is_dir() => {
+                    open.extend(entries(&path)?.map(|entry| (entry, false)))
+                }
                 Some(file) if file.is_file() && (named || is_manifest(&path)) => {
                     listing.extend([(path, Stamp::of(&file))])
                 }
@@ -74,23 +87,33 @@ impl Paths {
 }
 
 fn entries(folder: &Path) -> Result<impl Iterator<Item = PathBuf>> {
-    let entries = fs::read_dir(folder).with_context(|| format!("cannot read {}", folder.display()))?.flatten();
+    let entries = fs::read_dir(folder)
+        .with_context(|| format!("cannot read {}", folder.display()))?
+        .flatten();
     let visible = entries.filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
-    let mut paths: Vec<_> =
-        visible.map(|entry| entry.path()).filter(|path| is_manifest(path) || path.is_dir()).collect();
+    let mut paths: Vec<_> = visible
+        .map(|entry| entry.path())
+        .filter(|path| is_manifest(path) || path.is_dir())
+        .collect();
     paths.sort();
     Ok(paths.into_iter().rev())
 }
 
 fn is_manifest(path: &Path) -> bool {
-    path.extension()
-        .is_some_and(|extension| ["yaml", "yml", "json"].iter().any(|known| extension.eq_ignore_ascii_case(known)))
+    path.extension().is_some_and(|extension| {
+        ["yaml", "yml", "json"]
+            .iter()
+            .any(|known| extension.eq_ignore_ascii_case(known))
+    })
 }
 
 /// At most one byte more than a manifest may have.
 pub fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let source: Box<dyn Read> =
-        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    let source: Box<dyn Read> = if path == Path::new("-") {
+        Box::new(io::stdin())
+    } else {
+        Box::new(File::open(path)?)
+    };
     let mut bytes = Vec::new();
     source.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes)?;
     Ok(bytes)

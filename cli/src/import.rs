@@ -18,14 +18,28 @@ pub fn run(Arguments { file }: &Arguments) -> Result<()> {
     let import = penstock_import::import(&bytes, &|name| std::env::var(name).ok())
         .with_context(|| file.display().to_string())?;
 
-    tell(format_args!("Read {} as {}'s configuration", file.display(), import.format));
+    tell(format_args!(
+        "Read {} as {}'s configuration",
+        file.display(),
+        import.format
+    ));
     import.notes.iter().for_each(tell);
-    ensure!(!import.manifests.is_empty(), "{}: it has no provider that can be imported", file.display());
+    ensure!(
+        !import.manifests.is_empty(),
+        "{}: it has no provider that can be imported",
+        file.display()
+    );
     for (secret, keys) in import.needed {
         let keys = Vec::from_iter(keys).join(", ");
-        tell(format_args!("needs: {keys} in the Secret {secret}, or in the environment of penstock run"));
+        tell(format_args!(
+            "needs: {keys} in the Secret {secret}, or in the environment of penstock run"
+        ));
     }
-    let text: String = import.manifests.iter().map(|manifest| yaml::document(manifest) + "\n").collect();
+    let text: String = import
+        .manifests
+        .iter()
+        .map(|manifest| yaml::document(manifest) + "\n")
+        .collect();
     match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         written => written.context("cannot write the manifests"),

@@ -12,13 +12,25 @@ const MAX_QUEUED_LINES: usize = 4096;
 /// Starts the log. Dropping the guard writes the lines that are still queued.
 pub fn init() -> WorkerGuard {
     // A thread of its own, which drops lines rather than let a full pipe stall requests.
-    let (writer, guard) =
-        NonBlockingBuilder::default().buffered_lines_limit(MAX_QUEUED_LINES).finish(std::io::stderr());
-    let (filter, ignored) = parse_filter(&std::env::var_os("RUST_LOG").unwrap_or_default().to_string_lossy());
+    let (writer, guard) = NonBlockingBuilder::default()
+        .buffered_lines_limit(MAX_QUEUED_LINES)
+        .finish(std::io::stderr());
+    let (filter, ignored) = parse_filter(
+        &std::env::var_os("RUST_LOG")
+            .unwrap_or_default()
+            .to_string_lossy(),
+    );
     // The warnings below must show whatever the rest of the filter says.
     let filter = filter.with_target(module_path!(), LevelFilter::WARN);
-    let logs = tracing_subscriber::fmt::layer().json().flatten_event(true).with_target(false).with_writer(writer);
-    tracing_subscriber::registry().with(logs).with(filter).init();
+    let logs = tracing_subscriber::fmt::layer()
+        .json()
+        .flatten_event(true)
+        .with_target(false)
+        .with_writer(writer);
+    tracing_subscriber::registry()
+        .with(logs)
+        .with(filter)
+        .init();
 
     for Ignored { directive, reason } in ignored {
         tracing::warn!(directive, reason, "a directive of RUST_LOG is ignored");
@@ -48,17 +60,33 @@ fn parse_filter(list: &str) -> (Targets, Vec<Ignored>) {
     let mut default = None;
     let mut modules = Vec::new();
     let mut ignored = Vec::new();
-    for directive in list.split(',').map(str::trim).filter(|directive| !directive.is_empty()) {
+    for directive in list
+        .split(',')
+        .map(str::trim)
+        .filter(|directive| !directive.is_empty())
+    {
         match parse_directive(directive) {
             Ok(Directive::Default(level)) => default = Some(level),
             Ok(Directive::Module(module, level)) => modules.push((module, level)),
             Ok(Directive::SilentLibrary) => {}
-            Err(reason) => ignored.push(Ignored { directive: directive.to_owned(), reason }),
+            Err(reason) => ignored.push(Ignored {
+                directive: directive.to_owned(),
+                reason,
+            }),
         }
     }
     // By convention, a list that names only modules turns the others off.
-    let default = default.unwrap_or(if modules.is_empty() { LevelFilter::INFO } else { LevelFilter::OFF });
-    (Targets::new().with_target(OWN_MODULES, default).with_targets(modules), ignored)
+    let default = default.unwrap_or(if modules.is_empty() {
+        LevelFilter::INFO
+    } else {
+        LevelFilter::OFF
+    });
+    (
+        Targets::new()
+            .with_target(OWN_MODULES, default)
+            .with_targets(modules),
+        ignored,
+    )
 }
 
 fn parse_directive(directive: &str) -> Result<Directive, &'static str> {
@@ -68,23 +96,36 @@ fn parse_directive(directive: &str) -> Result<Directive, &'static str> {
     let (module, level) = directive.split_once('=').unwrap_or((directive, "trace"));
     // A package's name has hyphens where its module's has underscores.
     let module = module.trim().replace('-', "_");
-    if module.is_empty() || !module.chars().all(|c| c.is_ascii_alphanumeric() || c == '_' || c == ':') {
-        return Err("write LEVEL or MODULE=LEVEL; filters on spans, fields and text are not supported");
+    if module.is_empty()
+        || !module
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || c == '_' || c == ':')
+    {
+        return Err(
+            "write LEVEL or MODULE=LEVEL; filters on spans, fields and text are not supported",
+        );
     }
-    let level = parse_level(level.trim()).ok_or("the level must be off, error, warn, info, debug or trace")?;
+    let level = parse_level(level.trim())
+        .ok_or("the level must be off, error, warn, info, debug or trace")?;
     if module.starts_with(OWN_MODULES) {
         Ok(Directive::Module(module, level))
     } else if level == LevelFilter::OFF {
         Ok(Directive::SilentLibrary)
     } else {
-        Err("it is neither a level nor a module such as penstock_server; libraries are never logged, \
-             because their lines may hold credentials")
+        Err(
+            "it is neither a level nor a module such as penstock_server; libraries are never logged, \
+             because their lines may hold credentials",
+        )
     }
 }
 
 fn parse_level(text: &str) -> Option<LevelFilter> {
     // `LevelFilter` would read an empty text as `error`.
-    if text.is_empty() { None } else { text.parse().ok() }
+    if text.is_empty() {
+        None
+    } else {
+        text.parse().ok()
+    }
 }
 
 #[cfg(test)]
@@ -96,8 +137,16 @@ mod tests {
     /// The most detailed level that the list lets through for a module.
     fn level(list: &str, module: &str) -> Option<Level> {
         let (filter, _) = parse_filter(list);
-        let levels = [Level::TRACE, Level::DEBUG, Level::INFO, Level::WARN, Level::ERROR];
-        levels.into_iter().find(|level| filter.would_enable(module, level))
+        let levels = [
+            Level::TRACE,
+            Level::DEBUG,
+            Level::INFO,
+            Level::WARN,
+            Level::ERROR,
+        ];
+        levels
+            .into_iter()
+            .find(|level| filter.would_enable(module, level))
     }
 
     #[test]
@@ -127,10 +176,23 @@ mod tests {
 
     #[test]
     fn an_unusable_directive_is_reported_and_the_others_still_apply() {
-        for directive in ["verbose", "hyper=debug", "penstock=loud", "penstock=", "penstock[span]=debug", "info/x"] {
+        for directive in [
+            "verbose",
+            "hyper=debug",
+            "penstock=loud",
+            "penstock=",
+            "penstock[span]=debug",
+            "info/x",
+        ] {
             let (_, ignored) = parse_filter(&format!("{directive},warn,h2=off"));
-            assert_eq!(ignored.iter().map(|it| &*it.directive).collect::<Vec<_>>(), [directive]);
-            assert_eq!(level(&format!("{directive},warn"), "penstock_server"), Some(Level::WARN));
+            assert_eq!(
+                ignored.iter().map(|it| &*it.directive).collect::<Vec<_>>(),
+                [directive]
+            );
+            assert_eq!(
+                level(&format!("{directive},warn"), "penstock_server"),
+                Some(Level::WARN)
+            );
             assert_eq!(level(directive, "penstock_server"), Some(Level::INFO));
         }
     }

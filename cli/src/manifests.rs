@@ -38,48 +38,77 @@ impl Manifests {
     pub fn load(paths: &Paths) -> Result<Self> {
         let mut files = Vec::new();
         for path in paths.list()?.into_keys() {
-            let bytes = files::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+            let bytes =
+                files::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
             files.push((path, manifest::read(&bytes)));
         }
-        let manifests = Self::of(files.iter().map(|(path, documents)| (path.as_path(), &documents[..])));
-        ensure!(!manifests.is_empty(), "found no resource with apiVersion {API_VERSION}; check the path after -f");
+        let manifests = Self::of(
+            files
+                .iter()
+                .map(|(path, documents)| (path.as_path(), &documents[..])),
+        );
+        ensure!(
+            !manifests.is_empty(),
+            "found no resource with apiVersion {API_VERSION}; check the path after -f"
+        );
         Ok(manifests)
     }
 
     pub fn of<'a>(files: impl Iterator<Item = (&'a Path, &'a [Document])>) -> Self {
-        let place = |path: &Path, document: &Document| format!("{}:{}", path.display(), document.line);
-        let documents: Vec<_> =
-            files.flat_map(|(path, all)| all.iter().map(move |it| (place(path, it), &it.content))).collect();
+        let place =
+            |path: &Path, document: &Document| format!("{}:{}", path.display(), document.line);
+        let documents: Vec<_> = files
+            .flat_map(|(path, all)| all.iter().map(move |it| (place(path, it), &it.content)))
+            .collect();
         // Documents without a namespace go wherever the others are, as under kubectl's --namespace.
         let named = documents.iter().filter_map(|(_, content)| match content {
             Content::Resource(resource) => resource.home.as_deref(),
             _ => None,
         });
         let named: BTreeSet<_> = named.collect();
-        let fallback = named.first().filter(|_| named.len() == 1).copied().unwrap_or("default");
+        let fallback = named
+            .first()
+            .filter(|_| named.len() == 1)
+            .copied()
+            .unwrap_or("default");
         let namespace = |own: &Option<String>| own.as_deref().unwrap_or(fallback).to_owned();
 
         let mut manifests = Self::default();
         for (place, content) in &documents {
             match content {
-                Content::Resource(resource) => manifests.add(namespace(&resource.home), place, resource),
+                Content::Resource(resource) => {
+                    manifests.add(namespace(&resource.home), place, resource)
+                }
                 Content::Secret(secret) => {
                     let name = &secret.name;
-                    manifests
-                        .errors
-                        .extend(secret.problems.iter().map(|problem| format!("{place}: Secret/{name}: {problem}")));
-                    let own = if named.is_empty() { fallback.to_owned() } else { namespace(&secret.namespace) };
+                    manifests.errors.extend(
+                        secret
+                            .problems
+                            .iter()
+                            .map(|problem| format!("{place}: Secret/{name}: {problem}")),
+                    );
+                    let own = if named.is_empty() {
+                        fallback.to_owned()
+                    } else {
+                        namespace(&secret.namespace)
+                    };
                     if !secret.encrypted.is_empty() {
-                        manifests.encrypted_secrets.push((own.clone(), place.clone()));
+                        manifests
+                            .encrypted_secrets
+                            .push((own.clone(), place.clone()));
                     }
                     // Nothing can refer to a Secret whose name is encrypted.
                     if name.is_empty() {
                         continue;
                     }
-                    if manifests.secrets.insert((own, name.clone()), secret.clone()).is_some() {
-                        manifests
-                            .errors
-                            .push(format!("{place}: Secret/{name}: metadata.name: is declared twice; remove one"));
+                    if manifests
+                        .secrets
+                        .insert((own, name.clone()), secret.clone())
+                        .is_some()
+                    {
+                        manifests.errors.push(format!(
+                            "{place}: Secret/{name}: metadata.name: is declared twice; remove one"
+                        ));
                     }
                 }
                 Content::Unknown(problem) => manifests.errors.push(format!("{place}: {problem}")),
@@ -89,15 +118,26 @@ impl Manifests {
     }
 
     fn add(&mut self, namespace: String, place: &str, resource: &Resource) {
-        match (self.resources.entry((namespace, resource.id.clone())), &resource.spec) {
+        match (
+            self.resources.entry((namespace, resource.id.clone())),
+            &resource.spec,
+        ) {
             (_, Err(problems)) if resource.name().is_empty() => {
-                self.errors.extend(problems.iter().map(|problem| format!("{place}: {}: {problem}", resource.id.kind)));
+                self.errors.extend(
+                    problems
+                        .iter()
+                        .map(|problem| format!("{place}: {}: {problem}", resource.id.kind)),
+                );
             }
-            (Entry::Vacant(entry), _) => drop(entry.insert((place.to_owned(), Arc::new(resource.clone())))),
+            (Entry::Vacant(entry), _) => {
+                drop(entry.insert((place.to_owned(), Arc::new(resource.clone()))))
+            }
             // Nothing says which of the two is meant, so neither replaces the last good version.
             (Entry::Occupied(mut entry), _) => {
-                let duplicate = format!("is a duplicate, declared again at {place}; remove or rename one");
-                Arc::make_mut(&mut entry.get_mut().1).spec = Err(vec![Problem::conflict("metadata.name", duplicate)]);
+                let duplicate =
+                    format!("is a duplicate, declared again at {place}; remove or rename one");
+                Arc::make_mut(&mut entry.get_mut().1).spec =
+                    Err(vec![Problem::conflict("metadata.name", duplicate)]);
             }
         }
     }
@@ -115,29 +155,44 @@ impl Manifests {
     }
 
     pub fn secrets_in(&self, namespace: &str) -> impl Iterator<Item = &Secret> {
-        self.secrets.iter().filter(move |((own, _), _)| own == namespace).map(|(_, secret)| secret)
+        self.secrets
+            .iter()
+            .filter(move |((own, _), _)| own == namespace)
+            .map(|(_, secret)| secret)
     }
 
     /// The file and line of each Secret of this namespace that has values encrypted with SOPS.
     pub fn encrypted_secrets_in(&self, namespace: &str) -> Vec<&str> {
-        self.encrypted_secrets.iter().filter(|(own, _)| own == namespace).map(|(_, place)| place.as_str()).collect()
+        self.encrypted_secrets
+            .iter()
+            .filter(|(own, _)| own == namespace)
+            .map(|(_, place)| place.as_str())
+            .collect()
     }
 
     /// Says why a Secret's value is not at hand, and how to provide it to `penstock run`.
     pub fn explain_missing_value(&self, namespace: &str, name: &str, key: &str) -> String {
         let advice = format!("set {key} in the environment, or in a Secret document named {name}");
-        match (self.secret(namespace, name), self.encrypted_secrets_in(namespace).first()) {
+        match (
+            self.secret(namespace, name),
+            self.encrypted_secrets_in(namespace).first(),
+        ) {
             (Some(secret), _) if secret.encrypted.contains(key) => {
-                format!("{key} in Secret {name} is encrypted with SOPS; decrypt it, or set {key} in the environment")
+                format!(
+                    "{key} in Secret {name} is encrypted with SOPS; decrypt it, or set {key} in the environment"
+                )
             }
-            (None, Some(place)) => format!("{advice}; the Secret at {place} is encrypted with SOPS, and is not read"),
+            (None, Some(place)) => {
+                format!("{advice}; the Secret at {place} is encrypted with SOPS, and is not read")
+            }
             _ => advice,
         }
     }
 
     /// A resource's name, after its file and line.
     pub fn locate(&self, namespace: &str, id: &ResourceId) -> String {
-        self.place(namespace, id).map_or_else(|| id.to_string(), |place| format!("{place}: {id}"))
+        self.place(namespace, id)
+            .map_or_else(|| id.to_string(), |place| format!("{place}: {id}"))
     }
 
     /// A resource's file and line.
@@ -149,9 +204,16 @@ impl Manifests {
     pub fn groups(&self) -> (Vec<Group>, Vec<String>) {
         let mut sorted: BTreeMap<(&str, &str), Vec<Arc<Resource>>> = BTreeMap::new();
         for ((namespace, _), (_, resource)) in &self.resources {
-            sorted.entry((namespace, &resource.gateway)).or_default().push(resource.clone());
+            sorted
+                .entry((namespace, &resource.gateway))
+                .or_default()
+                .push(resource.clone());
         }
-        let declared = || self.resources.keys().filter(|(_, id)| id.kind == Kind::Gateway);
+        let declared = || {
+            self.resources
+                .keys()
+                .filter(|(_, id)| id.kind == Kind::Gateway)
+        };
         let (mut groups, mut errors) = (Vec::new(), Vec::new());
         for ((namespace, name), mut members) in sorted {
             // A Gateway sorts first.
@@ -165,10 +227,18 @@ impl Manifests {
             } else if declared().next().is_none() {
                 groups.push(Group::implied(namespace, name, members));
             } else {
-                let neighbours = declared().filter(|(other, _)| other == namespace).map(|(_, id)| id.name.as_str());
+                let neighbours = declared()
+                    .filter(|(other, _)| other == namespace)
+                    .map(|(_, id)| id.name.as_str());
                 for (id, verdict) in without_gateway(&members, neighbours) {
-                    let Verdict::Stalled { problems, .. } = verdict else { continue };
-                    errors.extend(problems.iter().map(|problem| format!("{}: {problem}", self.locate(namespace, &id))));
+                    let Verdict::Stalled { problems, .. } = verdict else {
+                        continue;
+                    };
+                    errors.extend(
+                        problems
+                            .iter()
+                            .map(|problem| format!("{}: {problem}", self.locate(namespace, &id))),
+                    );
                 }
             }
         }
@@ -179,8 +249,17 @@ impl Manifests {
 impl Group {
     fn implied(namespace: &str, name: &str, members: Vec<Arc<Resource>>) -> Self {
         let spec = json!({"releasePolicy": "Immediate", "policy": {"auth": {"required": false}}});
-        let gateway = Resource::read(Kind::Gateway, &json!({"metadata": {"name": name}, "spec": spec})).into();
-        Self { namespace: namespace.to_owned(), gateway, members, implied: true }
+        let gateway = Resource::read(
+            Kind::Gateway,
+            &json!({"metadata": {"name": name}, "spec": spec}),
+        )
+        .into();
+        Self {
+            namespace: namespace.to_owned(),
+            gateway,
+            members,
+            implied: true,
+        }
     }
 
     /// What `--gateway` calls it.
@@ -190,12 +269,18 @@ impl Group {
 
     /// The one that `--gateway` names, or else the only one.
     pub fn choose(mut groups: Vec<Self>, wanted: Option<&str>) -> Result<Self> {
-        let names = groups.iter().map(Self::full_name).collect::<Vec<_>>().join(", ");
+        let names = groups
+            .iter()
+            .map(Self::full_name)
+            .collect::<Vec<_>>()
+            .join(", ");
         if groups.is_empty() {
             return Ok(Self::implied("default", DEFAULT_GATEWAY, Vec::new()));
         }
-        groups
-            .retain(|group| wanted.is_none_or(|wanted| wanted == group.gateway.name() || wanted == group.full_name()));
+        groups.retain(|group| {
+            wanted
+                .is_none_or(|wanted| wanted == group.gateway.name() || wanted == group.full_name())
+        });
         match (groups.pop(), groups.is_empty()) {
             (Some(group), true) => Ok(group),
             _ => bail!("the manifests have the Gateways {names}; choose one with --gateway"),

@@ -34,40 +34,72 @@ impl Serving {
     }
 
     pub fn means(&self) -> Means {
-        let cores =
-            || std::thread::available_parallelism().map_or(NonZeroUsize::MIN, |cores| cores.min(MAX_DEFAULT_WORKERS));
+        let cores = || {
+            std::thread::available_parallelism()
+                .map_or(NonZeroUsize::MIN, |cores| cores.min(MAX_DEFAULT_WORKERS))
+        };
         Means {
-            workers: self.workers.and_then(|workers| NonZeroUsize::new(workers.into())).unwrap_or_else(cores),
+            workers: self
+                .workers
+                .and_then(|workers| NonZeroUsize::new(workers.into()))
+                .unwrap_or_else(cores),
             descriptors: descriptors(),
-            memory: self.memory.or_else(container_limit).unwrap_or((4_u64 << 30).try_into().unwrap_or(usize::MAX)),
+            memory: self
+                .memory
+                .or_else(container_limit)
+                .unwrap_or((4_u64 << 30).try_into().unwrap_or(usize::MAX)),
         }
     }
 }
 
 /// Raises the limit on open files as far as it may go, and returns it.
 fn descriptors() -> usize {
-    rlimit::increase_nofile_limit(u64::MAX).ok().and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
+    rlimit::increase_nofile_limit(u64::MAX)
+        .ok()
+        .and_then(|limit| limit.try_into().ok())
+        .unwrap_or(usize::MAX)
 }
 
 /// Without a limit, cgroup v2 says `max` and v1 gives a number near 2^63.
 fn container_limit() -> Option<usize> {
-    let read = |file| std::fs::read_to_string(format!("/sys/fs/cgroup/{file}")).ok()?.trim().parse::<u64>().ok();
-    read("memory.max").or_else(|| read("memory/memory.limit_in_bytes")).filter(|it| *it < 1 << 60)?.try_into().ok()
+    let read = |file| {
+        std::fs::read_to_string(format!("/sys/fs/cgroup/{file}"))
+            .ok()?
+            .trim()
+            .parse::<u64>()
+            .ok()
+    };
+    read("memory.max")
+        .or_else(|| read("memory/memory.limit_in_bytes"))
+        .filter(|it| *it < 1 << 60)?
+        .try_into()
+        .ok()
 }
 
 fn size(text: &str) -> Result<usize, &'static str> {
-    let (number, shift) =
-        text.strip_suffix("Mi").map(|it| (it, 20)).or(text.strip_suffix("Gi").map(|it| (it, 30))).unzip();
-    let bytes = number.zip(shift).and_then(|(number, shift)| number.parse::<usize>().ok()?.checked_mul(1 << shift));
-    bytes.filter(|bytes| *bytes > 0).ok_or("write a size such as 512Mi or 2Gi")
+    let (number, shift) = text
+        .strip_suffix("Mi")
+        .map(|it| (it, 20))
+        .or(text.strip_suffix("Gi").map(|it| (it, 30)))
+        .unzip();
+    let bytes = number
+        .zip(shift)
+        .and_then(|(number, shift)| number.parse::<usize>().ok()?.checked_mul(1 << shift));
+    bytes
+        .filter(|bytes| *bytes > 0)
+        .ok_or("write a size such as 512Mi or 2Gi")
 }
 
 pub fn duration(text: &str) -> Result<Duration, &'static str> {
-    text.parse::<kube::core::Duration>().map(Duration::from).map_err(|_| "write a duration such as 30s or 10m")
+    text.parse::<kube::core::Duration>()
+        .map(Duration::from)
+        .map_err(|_| "write a duration such as 30s or 10m")
 }
 
 fn positive_duration(text: &str) -> Result<Duration, &'static str> {
-    Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or("must be above zero")
+    Some(duration(text)?)
+        .filter(|duration| !duration.is_zero())
+        .ok_or("must be above zero")
 }
 
 /// Runs a command with JSON logs on standard error.
@@ -80,7 +112,9 @@ fn serve_any(command: std::pin::Pin<&mut dyn Future<Output = Result<()>>>) -> Re
     let _flush_at_exit = crate::logging::init();
 
     descriptors();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let result = runtime.block_on(command);
     runtime.shutdown_background();
     result
@@ -89,12 +123,17 @@ fn serve_any(command: std::pin::Pin<&mut dyn Future<Output = Result<()>>>) -> Re
 /// `flag` is what chooses this address.
 pub fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
     let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
         socket.set_reuseaddr(cfg!(unix))?;
         socket.bind(address)?;
         socket.listen(4096)
     };
-    listen().with_context(|| format!("cannot listen on {address}; choose another address with {flag}"))
+    listen()
+        .with_context(|| format!("cannot listen on {address}; choose another address with {flag}"))
 }
 
 pub fn serve_in_background(listener: TcpListener, routes: axum::Router) {
@@ -106,10 +145,16 @@ pub fn stop_signal() -> Result<impl Future<Output = ()>> {
     #[cfg(unix)]
     let (mut interrupt, mut terminate) = {
         use tokio::signal::unix::{SignalKind, signal};
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?)
+        (
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+        )
     };
     #[cfg(windows)]
-    let (mut interrupt, mut terminate) = (tokio::signal::windows::ctrl_c()?, tokio::signal::windows::ctrl_close()?);
+    let (mut interrupt, mut terminate) = (
+        tokio::signal::windows::ctrl_c()?,
+        tokio::signal::windows::ctrl_close()?,
+    );
     Ok(async move {
         tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
         tokio::spawn(async move {

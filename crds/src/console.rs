@@ -29,7 +29,10 @@ pub struct Console {
     #[schemars(pattern("^#[0-9a-fA-F]{6}$"))]
     pub accent_color: Option<String>,
     /// An image as a data URL, such as data:image/png;base64,… The pages load nothing from elsewhere.
-    #[schemars(length(max = 65536), pattern(r"^data:image/(png|jpeg|webp|svg\+xml);base64,[A-Za-z0-9+/]+=*$"))]
+    #[schemars(
+        length(max = 65536),
+        pattern(r"^data:image/(png|jpeg|webp|svg\+xml);base64,[A-Za-z0-9+/]+=*$")
+    )]
     pub logo: Option<String>,
     /// Where people reach port 4001, as in https://llm.example.com. It goes into invitations; with https, cookies are Secure.
     #[schemars(length(min = 1, max = 2048))]

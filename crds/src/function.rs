@@ -4,13 +4,23 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::{
-    Duration, Endpoint, GatewayRef, ModelName, NAME_PATTERN, Retry, SecretRef, SemanticCache, Status, Step, Target,
+    Duration, Endpoint, GatewayRef, ModelName, NAME_PATTERN, Retry, SecretRef, SemanticCache,
+    Status, Step, Target,
 };
 
 /// A named task. Callers send its name as the model, alone or after `function::`, and never learn of a model change.
 #[derive(Clone, Debug, Deserialize, Serialize, CustomResource, KubeSchema)]
-#[kube(group = "penstock.dev", version = "v1alpha1", kind = "Function", namespaced, status = "Status")]
-#[kube(shortname = "pfn", printcolumn(name = "Strategy", type_ = "string", json_path = ".spec.strategy"))]
+#[kube(
+    group = "penstock.dev",
+    version = "v1alpha1",
+    kind = "Function",
+    namespaced,
+    status = "Status"
+)]
+#[kube(
+    shortname = "pfn",
+    printcolumn(name = "Strategy", type_ = "string", json_path = ".spec.strategy")
+)]
 #[x_kube(
     validation = Rule::new("[has(self.models), has(self.targets), has(self.steps), has(self.variants)].exists_one(x, x)")
         .message("set exactly one of models, targets, steps and variants"),

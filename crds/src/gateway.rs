@@ -3,16 +3,24 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Cache, Console, Deployment, Duration, Firewall, Logging, NAME_PATTERN, Pii, PolicyLimits, Quantity, Retry,
-    SecretRef, Status, Storage, Telemetry,
+    Cache, Console, Deployment, Duration, Firewall, Logging, NAME_PATTERN, Pii, PolicyLimits,
+    Quantity, Retry, SecretRef, Status, Storage, Telemetry,
 };
 
 /// A set of proxies behind a Service of the same name, and the policy for their traffic.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, CustomResource, JsonSchema)]
-#[kube(group = "penstock.dev", version = "v1alpha1", kind = "Gateway", namespaced, status = "Status")]
+#[kube(
+    group = "penstock.dev",
+    version = "v1alpha1",
+    kind = "Gateway",
+    namespaced,
+    status = "Status"
+)]
 #[kube(shortname = "pgw")]
 #[kube(printcolumn = r#"{"name": "Address", "type": "string", "jsonPath": ".status.address"}"#)]
-#[kube(printcolumn = r#"{"name": "Proxies", "type": "integer", "jsonPath": ".status.readyReplicas"}"#)]
+#[kube(
+    printcolumn = r#"{"name": "Proxies", "type": "integer", "jsonPath": ".status.readyReplicas"}"#
+)]
 #[kube(printcolumn = r#"{"name": "Version", "type": "string", "jsonPath": ".status.version"}"#)]
 #[kube(validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')").message(
     "the Service takes the Gateway's name, so it needs at most 63 lower-case letters, digits and dashes, a letter first"

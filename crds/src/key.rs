@@ -6,7 +6,13 @@ use crate::{Duration, Limits, NAME_PATTERN, SHA256_PATTERN, SecretRef, Status};
 
 /// A token that callers present to the gateway. Keys are never held by the release gate.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, CustomResource, KubeSchema)]
-#[kube(group = "penstock.dev", version = "v1alpha1", kind = "GatewayKey", namespaced, status = "Status")]
+#[kube(
+    group = "penstock.dev",
+    version = "v1alpha1",
+    kind = "GatewayKey",
+    namespaced,
+    status = "Status"
+)]
 #[kube(shortname = "pkey")]
 #[x_kube(validation = Rule::new("!has(self.project) || !has(self.defaultProject)")
     .message("project locks the key, so a default has no use; remove one of the two").field_path(".defaultProject"))]

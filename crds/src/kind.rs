@@ -26,8 +26,15 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub const ALL: [Self; 7] =
-        [Self::Gateway, Self::Provider, Self::Route, Self::Function, Self::Project, Self::GatewayKey, Self::Release];
+    pub const ALL: [Self; 7] = [
+        Self::Gateway,
+        Self::Provider,
+        Self::Route,
+        Self::Function,
+        Self::Project,
+        Self::GatewayKey,
+        Self::Release,
+    ];
 
     /// The kind with this name.
     pub fn named(name: &str) -> Option<Self> {
@@ -73,8 +80,12 @@ impl Kind {
         crd["spec"]["names"]["categories"] = json!(["penstock"]);
 
         let version = &mut crd["spec"]["versions"][0];
-        let own_columns = version["additionalPrinterColumns"].as_array().cloned().unwrap_or_default();
-        version["additionalPrinterColumns"] = own_columns.into_iter().chain(status_columns()).collect();
+        let own_columns = version["additionalPrinterColumns"]
+            .as_array()
+            .cloned()
+            .unwrap_or_default();
+        version["additionalPrinterColumns"] =
+            own_columns.into_iter().chain(status_columns()).collect();
 
         let schema = &mut version["schema"]["openAPIV3Schema"];
         tidy(schema);
@@ -86,7 +97,9 @@ impl Kind {
         {
             fields.retain(|name, _| !Status::GATEWAY_FIELDS.contains(&name.as_str()));
         }
-        if let (Self::Gateway | Self::Project | Self::GatewayKey, Some(schema)) = (self, schema.as_object_mut()) {
+        if let (Self::Gateway | Self::Project | Self::GatewayKey, Some(schema)) =
+            (self, schema.as_object_mut())
+        {
             schema.remove("required");
         }
         crd
@@ -102,15 +115,25 @@ impl fmt::Display for Kind {
 fn status_columns() -> [Value; 4] {
     let ready = |name, field| json!({"name": name, "type": "string", "jsonPath": format!(r#".status.conditions[?(@.type=="Ready")].{field}"#)});
     let age = json!({"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"});
-    [ready("Ready", "status"), ready("Reason", "reason"), age, ready("Message", "message")]
+    [
+        ready("Ready", "status"),
+        ready("Reason", "reason"),
+        age,
+        ready("Message", "message"),
+    ]
 }
 
 /// Removes what serde's defaults and Rust's types leave in a schema. Without `nullable`, the API server drops a null.
 fn tidy(schema: &mut Value) {
-    let Some(schema) = schema.as_object_mut() else { return };
+    let Some(schema) = schema.as_object_mut() else {
+        return;
+    };
     schema.remove("default");
     schema.remove("nullable");
-    if schema.get("format").is_some_and(|format| format == "uint32" || format == "uint8") {
+    if schema
+        .get("format")
+        .is_some_and(|format| format == "uint32" || format == "uint8")
+    {
         schema.insert("format".into(), "int32".into());
     }
     for (keyword, value) in schema {

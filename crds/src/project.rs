@@ -6,8 +6,17 @@ use crate::{Duration, Fraction, GatewayRef, Limits, NAME_PATTERN, Status};
 
 /// A share of a Gateway's traffic with its own limits, Routes and Functions, and the namespaces whose keys may join it.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, CustomResource, JsonSchema)]
-#[kube(group = "penstock.dev", version = "v1alpha1", kind = "Project", namespaced, status = "Status")]
-#[kube(shortname = "pproj", printcolumn(name = "Title", type_ = "string", json_path = ".spec.displayName"))]
+#[kube(
+    group = "penstock.dev",
+    version = "v1alpha1",
+    kind = "Project",
+    namespaced,
+    status = "Status"
+)]
+#[kube(
+    shortname = "pproj",
+    printcolumn(name = "Title", type_ = "string", json_path = ".spec.displayName")
+)]
 #[serde(rename_all = "camelCase", default)]
 pub struct ProjectSpec {
     /// The Gateway that serves this Project. Default: the one named penstock.

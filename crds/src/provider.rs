@@ -8,8 +8,17 @@ use crate::{Duration, GatewayRef, ModelName, NAME_PATTERN, Price, SecretRef, Sta
 
 /// An upstream API and how to reach it. Whoever may write a Provider can send any Secret of its namespace to any host.
 #[derive(Clone, Debug, Deserialize, Serialize, CustomResource, KubeSchema)]
-#[kube(group = "penstock.dev", version = "v1alpha1", kind = "Provider", namespaced, status = "Status")]
-#[kube(shortname = "pprov", printcolumn(name = "Type", type_ = "string", json_path = ".spec.type"))]
+#[kube(
+    group = "penstock.dev",
+    version = "v1alpha1",
+    kind = "Provider",
+    namespaced,
+    status = "Status"
+)]
+#[kube(
+    shortname = "pprov",
+    printcolumn(name = "Type", type_ = "string", json_path = ".spec.type")
+)]
 #[x_kube(validation = Rule::new("self.type != 'HTTP' || has(self.baseUrl)")
     .message("type HTTP has no default address; set baseUrl").field_path(".baseUrl"))]
 #[x_kube(

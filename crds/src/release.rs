@@ -6,7 +6,13 @@ use crate::{DIGEST_PATTERN, Duration, FRACTION_PATTERN, GatewayRef, Status};
 
 /// Opens or closes a Gateway's gate. The newest Release that is not a Draft decides; older ones are Superseded for good.
 #[derive(Clone, Debug, Deserialize, Serialize, CustomResource, KubeSchema)]
-#[kube(group = "penstock.dev", version = "v1alpha1", kind = "Release", namespaced, status = "Status")]
+#[kube(
+    group = "penstock.dev",
+    version = "v1alpha1",
+    kind = "Release",
+    namespaced,
+    status = "Status"
+)]
 #[kube(
     shortname = "prel",
     printcolumn(name = "Sequence", type_ = "integer", json_path = ".spec.sequence"),

@@ -2,12 +2,23 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Duration, GatewayRef, ModelName, NAME_PATTERN, Retry, SecretRef, SemanticCache, Status};
+use crate::{
+    Duration, GatewayRef, ModelName, NAME_PATTERN, Retry, SecretRef, SemanticCache, Status,
+};
 
 /// Sends requests for some models to targets, with the gateway's credentials.
 #[derive(Clone, Debug, Deserialize, Serialize, CustomResource, KubeSchema)]
-#[kube(group = "penstock.dev", version = "v1alpha1", kind = "Route", namespaced, status = "Status")]
-#[kube(shortname = "proute", printcolumn(name = "Models", type_ = "string", json_path = ".spec.models"))]
+#[kube(
+    group = "penstock.dev",
+    version = "v1alpha1",
+    kind = "Route",
+    namespaced,
+    status = "Status"
+)]
+#[kube(
+    shortname = "proute",
+    printcolumn(name = "Models", type_ = "string", json_path = ".spec.models")
+)]
 #[x_kube(validation = Rule::new("has(self.targets) != has(self.steps)").message("set exactly one of targets and steps"))]
 #[serde(rename_all = "camelCase")]
 pub struct RouteSpec {

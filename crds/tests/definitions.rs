@@ -4,7 +4,8 @@ use std::path::Path;
 use penstock_crds::Kind;
 use serde_json::{Value, json};
 
-const NOTICE: &str = "# Generated from the Rust types. Refresh with: UPDATE=1 cargo test -p penstock-crds\n";
+const NOTICE: &str =
+    "# Generated from the Rust types. Refresh with: UPDATE=1 cargo test -p penstock-crds\n";
 
 fn assert_current(path: &str, expected: &str) {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(path);
@@ -12,7 +13,11 @@ fn assert_current(path: &str, expected: &str) {
         fs::write(&path, expected).expect("the file is writable");
     }
     let found = fs::read_to_string(&path).unwrap_or_default();
-    assert!(found == expected, "{} is stale; run UPDATE=1 cargo test -p penstock-crds", path.display());
+    assert!(
+        found == expected,
+        "{} is stale; run UPDATE=1 cargo test -p penstock-crds",
+        path.display()
+    );
 }
 
 fn each_field(schema: &Value, path: &str, visit: &mut impl FnMut(&str, &Value)) {
@@ -27,7 +32,11 @@ fn each_field(schema: &Value, path: &str, visit: &mut impl FnMut(&str, &Value)) 
 
 fn each_field_of_every_kind(mut visit: impl FnMut(&str, &Value)) {
     for kind in Kind::ALL {
-        each_field(&kind.definition()["spec"]["versions"][0]["schema"]["openAPIV3Schema"], kind.name(), &mut visit);
+        each_field(
+            &kind.definition()["spec"]["versions"][0]["schema"]["openAPIV3Schema"],
+            kind.name(),
+            &mut visit,
+        );
     }
 }
 
@@ -35,7 +44,10 @@ fn each_field_of_every_kind(mut visit: impl FnMut(&str, &Value)) {
 fn checked_in_definitions_are_current() {
     for kind in Kind::ALL {
         let yaml = serde_yaml::to_string(&kind.definition()).unwrap();
-        assert_current(&format!("{}.yaml", kind.api_resource().plural), &format!("{NOTICE}{yaml}"));
+        assert_current(
+            &format!("{}.yaml", kind.api_resource().plural),
+            &format!("{NOTICE}{yaml}"),
+        );
     }
 }
 
@@ -47,12 +59,25 @@ fn k21_the_chart_has_the_same_definitions_and_keeps_them_on_uninstall() {
         definition["metadata"]["annotations"] = json!({"helm.sh/resource-policy": "keep"});
         template += &format!("---\n{}", serde_yaml::to_string(&definition).unwrap());
     }
-    assert_current("../charts/penstock/templates/crds.yaml", &(template + "{{- end }}\n"));
+    assert_current(
+        "../charts/penstock/templates/crds.yaml",
+        &(template + "{{- end }}\n"),
+    );
 }
 
 fn type_of(field: &Value) -> String {
-    let choices = field["enum"].as_array().into_iter().flatten().filter_map(Value::as_str);
-    match (field["type"].as_str(), choices.map(|it| format!("`{it}`")).collect::<Vec<_>>().join(", ")) {
+    let choices = field["enum"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(Value::as_str);
+    match (
+        field["type"].as_str(),
+        choices
+            .map(|it| format!("`{it}`"))
+            .collect::<Vec<_>>()
+            .join(", "),
+    ) {
         (_, choices) if !choices.is_empty() => choices,
         (Some("array"), _) => format!("list of {}", type_of(&field["items"])),
         (Some("object"), _) if field["additionalProperties"].is_object() => {
@@ -65,14 +90,34 @@ fn type_of(field: &Value) -> String {
 /// Fields that have been listed under another name are referred to.
 fn list_fields(schema: &Value, path: &str, listed: &mut Vec<(Value, String)>, page: &mut String) {
     for (name, field) in schema["properties"].as_object().into_iter().flatten() {
-        let inner = [&field["items"], &field["additionalProperties"]].into_iter().find(|it| it.is_object());
+        let inner = [&field["items"], &field["additionalProperties"]]
+            .into_iter()
+            .find(|it| it.is_object());
         let (inner, path) = (inner.unwrap_or(field), format!("{path}.{name}"));
-        let earlier = listed.iter().find(|(fields, _)| *fields == inner["properties"]).map(|(_, at)| at.clone());
-        let kind = earlier.as_ref().map_or(type_of(field), |at| type_of(field) + &format!(" like `{at}`"));
-        let is_required = schema["required"].as_array().is_some_and(|names| names.contains(&json!(name)));
-        let text = field["description"].as_str().unwrap_or_default().split_whitespace().collect::<Vec<_>>().join(" ");
-        let text = text.replace('|', "\\|").replace('<', "&lt;").replace('*', "\\*");
-        let (own, mark) = (path.split_once('.').unwrap_or_default().1, if is_required { ", required" } else { "" });
+        let earlier = listed
+            .iter()
+            .find(|(fields, _)| *fields == inner["properties"])
+            .map(|(_, at)| at.clone());
+        let kind = earlier.as_ref().map_or(type_of(field), |at| {
+            type_of(field) + &format!(" like `{at}`")
+        });
+        let is_required = schema["required"]
+            .as_array()
+            .is_some_and(|names| names.contains(&json!(name)));
+        let text = field["description"]
+            .as_str()
+            .unwrap_or_default()
+            .split_whitespace()
+            .collect::<Vec<_>>()
+            .join(" ");
+        let text = text
+            .replace('|', "\\|")
+            .replace('<', "&lt;")
+            .replace('*', "\\*");
+        let (own, mark) = (
+            path.split_once('.').unwrap_or_default().1,
+            if is_required { ", required" } else { "" },
+        );
         *page += &format!("| `{own}` | {kind}{mark} | {text} |\n");
         if earlier.is_none() && inner["properties"].is_object() {
             listed.push((inner["properties"].clone(), path.clone()));
@@ -83,20 +128,33 @@ fn list_fields(schema: &Value, path: &str, listed: &mut Vec<(Value, String)>, pa
 
 #[test]
 fn the_field_reference_is_current() {
-    let (mut page, mut listed) = (format!("<!-- {} -->\n# Fields\n", NOTICE[2..].trim()), Vec::new());
+    let (mut page, mut listed) = (
+        format!("<!-- {} -->\n# Fields\n", NOTICE[2..].trim()),
+        Vec::new(),
+    );
     page += "\nEach kind's `spec`, in `penstock.dev/v1alpha1`. Durations are written like `90s`, sizes like `32Mi`, and money \
              as a string of dollars.\n";
     for kind in Kind::ALL {
         let schema = &kind.definition()["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
         page += &format!("\n## {kind}\n\n| Field | Type | Meaning |\n| --- | --- | --- |\n");
-        list_fields(&schema["properties"]["spec"], kind.name(), &mut listed, &mut page);
+        list_fields(
+            &schema["properties"]["spec"],
+            kind.name(),
+            &mut listed,
+            &mut page,
+        );
     }
     assert_current("../docs/fields.md", &page);
 }
 
 #[test]
 fn every_field_is_explained() {
-    each_field_of_every_kind(|path, field| assert!(field["description"].is_string(), "{path} has no description"));
+    each_field_of_every_kind(|path, field| {
+        assert!(
+            field["description"].is_string(),
+            "{path} has no description"
+        )
+    });
 }
 
 #[test]
@@ -109,13 +167,18 @@ fn k1_k3_only_the_status_has_a_default() {
 
 #[test]
 fn k17_only_a_keys_gateway_can_be_in_another_namespace() {
-    let is_allowed = |path: &str| !path.ends_with("Ref.namespace") || path == "GatewayKey.spec.gatewayRef.namespace";
+    let is_allowed = |path: &str| {
+        !path.ends_with("Ref.namespace") || path == "GatewayKey.spec.gatewayRef.namespace"
+    };
     each_field_of_every_kind(|path, _| assert!(is_allowed(path), "{path}"));
 }
 
 #[test]
 fn k20_definitions_fit_client_side_apply() {
     for kind in Kind::ALL {
-        assert!(kind.definition().to_string().len() < 100 * 1024, "{kind} is too large");
+        assert!(
+            kind.definition().to_string().len() < 100 * 1024,
+            "{kind} is too large"
+        );
     }
 }

@@ -19,7 +19,10 @@ impl Canary {
     /// A number below 100 for a session, the same on every proxy. It is on trial while that is below the percentage,
     /// so a later step only adds sessions.
     pub fn place(trial: u64, session: &[u8]) -> u8 {
-        let hash = Sha256::new().chain_update(trial.to_be_bytes()).chain_update(session).finalize();
+        let hash = Sha256::new()
+            .chain_update(trial.to_be_bytes())
+            .chain_update(session)
+            .finalize();
         (u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]) % 100) as u8
     }
 }

@@ -70,9 +70,18 @@ impl Default for Pii {
             mode: None,
             detectors: [Email, Phone, Ssn, Card, Iban, Token].into(),
             patterns: Vec::new(),
-            fields: ["email", "phone", "password", "token", "secret", "ssn", "api_key", "authorization"]
-                .map(Into::into)
-                .into(),
+            fields: [
+                "email",
+                "phone",
+                "password",
+                "token",
+                "secret",
+                "ssn",
+                "api_key",
+                "authorization",
+            ]
+            .map(Into::into)
+            .into(),
             headers: BTreeSet::new(),
             stages: [RequestHeaders, RequestBody, ResponseHeaders, ResponseBody].into(),
             placeholder: "[{type}_REDACTED:{hash}]".into(),

@@ -90,7 +90,14 @@ pub enum Role {
 }
 
 impl Role {
-    pub const ALL: [Self; 6] = [Self::Viewer, Self::Member, Self::Developer, Self::Manager, Self::Admin, Self::Owner];
+    pub const ALL: [Self; 6] = [
+        Self::Viewer,
+        Self::Member,
+        Self::Developer,
+        Self::Manager,
+        Self::Admin,
+        Self::Owner,
+    ];
 
     /// As a resource has it.
     pub fn name(self) -> &'static str {
@@ -99,7 +106,9 @@ impl Role {
 
     /// In any case.
     pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|role| role.name().eq_ignore_ascii_case(name))
+        Self::ALL
+            .into_iter()
+            .find(|role| role.name().eq_ignore_ascii_case(name))
     }
 }
 
@@ -134,7 +143,8 @@ impl Scopes {
     /// Whether a call may go to this Provider. A call whose model is not known passes no model scope.
     pub fn admit_target(&self, provider: &str, model: Option<&str>) -> bool {
         let provider_holds = self.providers.iter().any(|name| name == provider);
-        let model_holds = model.is_some_and(|model| self.models.iter().any(|pattern| pattern.matches(model)));
+        let model_holds =
+            model.is_some_and(|model| self.models.iter().any(|pattern| pattern.matches(model)));
         match (self.providers.is_empty(), self.models.is_empty()) {
             (true, true) => false,
             (false, true) => provider_holds,
@@ -147,19 +157,35 @@ impl Scopes {
     pub fn list(&self) -> Vec<String> {
         let providers = self.providers.iter().map(|name| format!("provider:{name}"));
         let functions = self.functions.iter().map(|name| format!("function:{name}"));
-        providers.chain(self.models.iter().map(|pattern| format!("model:{pattern}"))).chain(functions).collect()
+        providers
+            .chain(self.models.iter().map(|pattern| format!("model:{pattern}")))
+            .chain(functions)
+            .collect()
     }
 
     /// Whether they admit nothing that the others do not.
     pub fn are_within(&self, others: &Self) -> bool {
         let has_targets = |scopes: &Self| !scopes.providers.is_empty() || !scopes.models.is_empty();
         let providers = others.providers.is_empty()
-            || (!self.providers.is_empty() && self.providers.iter().all(|name| others.providers.contains(name)));
+            || (!self.providers.is_empty()
+                && self
+                    .providers
+                    .iter()
+                    .all(|name| others.providers.contains(name)));
         // A star in the one can only be matched by a star in the other.
-        let is_covered = |own: &ModelPattern| others.models.iter().any(|theirs| theirs.matches(&own.to_string()));
-        let models = others.models.is_empty() || (!self.models.is_empty() && self.models.iter().all(is_covered));
+        let is_covered = |own: &ModelPattern| {
+            others
+                .models
+                .iter()
+                .any(|theirs| theirs.matches(&own.to_string()))
+        };
+        let models = others.models.is_empty()
+            || (!self.models.is_empty() && self.models.iter().all(is_covered));
         (!has_targets(self) || (has_targets(others) && providers && models))
-            && self.functions.iter().all(|name| others.admit_function(name))
+            && self
+                .functions
+                .iter()
+                .all(|name| others.admit_function(name))
     }
 
     /// Whether this Function may be called whatever its targets.
@@ -169,7 +195,9 @@ impl Scopes {
 }
 
 /// The SHA-256 of a token, which is all that is kept of it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize,
+)]
 #[serde(try_from = "String", into = "String")]
 pub struct TokenHash([u8; 32]);
 

@@ -24,13 +24,17 @@ mod values;
 pub use canary::{Canary, Counts, Tally};
 pub use console::{Console, Oidc};
 pub use credentials::{Credentials, SecretKey};
-pub use guards::{Cache, Classifier, Detector, Firewall, Pii, PiiMode, PiiScope, PiiStage, SemanticCache};
+pub use guards::{
+    Cache, Classifier, Detector, Firewall, Pii, PiiMode, PiiScope, PiiStage, SemanticCache,
+};
 pub use keys::{Key, OtherToken, Permission, Role, Scopes, TOKEN_PREFIX, TokenHash};
 pub use limits::{Crossing, Limit, Limits, LimitsReport, PolicyLimits, Subject};
 pub use money::{Price, Rate, Rates, Usd};
 pub use pattern::ModelPattern;
 pub use project::{Appearance, DEFAULT_NAME, Project, ProjectAlerts};
-pub use routing::{Endpoint, Function, Logging, Policy, Provider, Retry, Route, Routing, Step, Strategy, Target};
+pub use routing::{
+    Endpoint, Function, Logging, Policy, Provider, Retry, Route, Routing, Step, Strategy, Target,
+};
 pub use services::{Database, Redis, Services, Storage, Store, Tls, Webhook};
 pub use sign_in::{Cloud, SignIn};
 pub use telemetry::{GenAi, Sink, Telemetry, TokenExchange};

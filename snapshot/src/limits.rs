@@ -52,7 +52,11 @@ impl Limit {
 
     /// An amount of it, for a message.
     pub fn show(self, amount: u64) -> String {
-        if self.counts_usd() { format!("${}", Usd(amount)) } else { amount.to_string() }
+        if self.counts_usd() {
+            format!("${}", Usd(amount))
+        } else {
+            amount.to_string()
+        }
     }
 }
 
@@ -69,15 +73,31 @@ pub struct Limits {
 impl Limits {
     /// These, and the defaults for what they do not set.
     pub fn or(&self, defaults: &Self) -> Self {
-        let amounts = defaults.amounts.iter().chain(&self.amounts).map(|(limit, amount)| (*limit, *amount)).collect();
-        Self { amounts, alert_at: if self.alert_at.is_empty() { &defaults.alert_at } else { &self.alert_at }.clone() }
+        let amounts = defaults
+            .amounts
+            .iter()
+            .chain(&self.amounts)
+            .map(|(limit, amount)| (*limit, *amount))
+            .collect();
+        Self {
+            amounts,
+            alert_at: if self.alert_at.is_empty() {
+                &defaults.alert_at
+            } else {
+                &self.alert_at
+            }
+            .clone(),
+        }
     }
 
     /// Like [`Self::or`], but never above a default.
     pub fn within(&self, defaults: &Self) -> Self {
         let mut both = self.or(defaults);
         for (limit, amount) in &mut both.amounts {
-            *amount = defaults.amounts.get(limit).map_or(*amount, |most| *most.min(amount));
+            *amount = defaults
+                .amounts
+                .get(limit)
+                .map_or(*amount, |most| *most.min(amount));
         }
         both
     }
@@ -133,8 +153,19 @@ pub struct Crossing {
 
 impl fmt::Display for Crossing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { subject, limit, amount, percent, .. } = self;
-        write!(f, "{subject} has used {percent}% of its {} of {}", limit.name(), limit.show(*amount))
+        let Self {
+            subject,
+            limit,
+            amount,
+            percent,
+            ..
+        } = self;
+        write!(
+            f,
+            "{subject} has used {percent}% of its {} of {}",
+            limit.name(),
+            limit.show(*amount)
+        )
     }
 }
 

@@ -19,7 +19,9 @@ impl FromStr for Usd {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        decimal(text, 9).map(Self).ok_or(Invalid("must be dollars from 0 to 9000000, with at most 9 decimals"))
+        decimal(text, 9).map(Self).ok_or(Invalid(
+            "must be dollars from 0 to 9000000, with at most 9 decimals",
+        ))
     }
 }
 
@@ -27,7 +29,9 @@ impl FromStr for Rate {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        decimal(text, 6).map(Self).ok_or(Invalid("must be dollars from 0 to 9000000, with at most 6 decimals"))
+        decimal(text, 6).map(Self).ok_or(Invalid(
+            "must be dollars from 0 to 9000000, with at most 6 decimals",
+        ))
     }
 }
 
@@ -36,8 +40,13 @@ fn decimal(text: &str, places: usize) -> Option<u64> {
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
     let fraction = fraction.trim_end_matches('0');
     let digits = format!("{whole}{fraction:0<places$}");
-    let is_plain = !whole.is_empty() && fraction.len() <= places && digits.bytes().all(|it| it.is_ascii_digit());
-    digits.parse().ok().filter(|units| is_plain && *units <= 9_000_000 * 10u64.pow(places as u32))
+    let is_plain = !whole.is_empty()
+        && fraction.len() <= places
+        && digits.bytes().all(|it| it.is_ascii_digit());
+    digits
+        .parse()
+        .ok()
+        .filter(|units| is_plain && *units <= 9_000_000 * 10u64.pow(places as u32))
 }
 
 impl fmt::Display for Usd {

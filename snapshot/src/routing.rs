@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::{
-    BaseUrl, Cache, Canary, Firewall, Header, ModelPattern, Pii, PolicyLimits, Price, Project, SecretKey,
-    SemanticCache, Services, SignIn, Upstream, is_default,
+    BaseUrl, Cache, Canary, Firewall, Header, ModelPattern, Pii, PolicyLimits, Price, Project,
+    SecretKey, SemanticCache, Services, SignIn, Upstream, is_default,
 };
 
 /// The released configuration, with every default and reference resolved.
@@ -33,13 +33,30 @@ impl Routing {
     /// Every Secret value that the configuration refers to.
     pub fn secret_keys(&self) -> BTreeSet<&SecretKey> {
         let of_providers = self.providers.values().flat_map(Provider::secret_keys);
-        let steps = self.routes.values().map(|route| &route.steps).chain(self.functions.values().map(|f| &f.steps));
-        let of_targets = steps.flatten().flat_map(|step| &step.targets).filter_map(|target| target.credential.as_ref());
+        let steps = self
+            .routes
+            .values()
+            .map(|route| &route.steps)
+            .chain(self.functions.values().map(|f| &f.steps));
+        let of_targets = steps
+            .flatten()
+            .flat_map(|step| &step.targets)
+            .filter_map(|target| target.credential.as_ref());
         of_providers
             .chain(of_targets)
-            .chain(self.policy.pii.salt.iter().chain(self.policy.cache.iter().flat_map(|it| &it.encryption_key)))
+            .chain(
+                self.policy
+                    .pii
+                    .salt
+                    .iter()
+                    .chain(self.policy.cache.iter().flat_map(|it| &it.encryption_key)),
+            )
             .chain(self.services.secret_keys())
-            .chain(self.canary.iter().flat_map(|canary| canary.routing.secret_keys()))
+            .chain(
+                self.canary
+                    .iter()
+                    .flat_map(|canary| canary.routing.secret_keys()),
+            )
             .collect()
     }
 }
@@ -152,7 +169,10 @@ impl Provider {
             models: _,
             prices: _,
         } = self;
-        credential.iter().chain(ca).chain(sign_in.iter().flat_map(|sign_in| &sign_in.keys))
+        credential
+            .iter()
+            .chain(ca)
+            .chain(sign_in.iter().flat_map(|sign_in| &sign_in.keys))
     }
 
     /// Whether a direct call fails without the caller's own credential.

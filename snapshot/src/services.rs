@@ -57,7 +57,10 @@ pub struct Database {
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { store: Store::Sqlite, retention: Duration::from_secs(30 * 86_400) }
+        Self {
+            store: Store::Sqlite,
+            retention: Duration::from_secs(30 * 86_400),
+        }
     }
 }
 
@@ -84,12 +87,26 @@ pub struct Webhook {
 impl Services {
     /// Every Secret value that they refer to, apart from those of [`Tls`], which are of use only as a pair.
     pub fn secret_keys(&self) -> impl Iterator<Item = &SecretKey> {
-        let Self { redis, webhook, storage: _, telemetry, console, tls: _ } = self;
-        let urls = redis.iter().map(|it| &it.url).chain(self.databases().map(|it| &it.url));
+        let Self {
+            redis,
+            webhook,
+            storage: _,
+            telemetry,
+            console,
+            tls: _,
+        } = self;
+        let urls = redis
+            .iter()
+            .map(|it| &it.url)
+            .chain(self.databases().map(|it| &it.url));
         urls.chain(telemetry.tokens())
             .chain(console.oidc.iter().map(|it| &it.client_secret))
             .chain(self.authorities())
-            .chain(webhook.iter().flat_map(|it| it.signing_key.iter().chain([&it.url])))
+            .chain(
+                webhook
+                    .iter()
+                    .flat_map(|it| it.signing_key.iter().chain([&it.url])),
+            )
     }
 
     /// Those of the values that hold certificates.
@@ -103,10 +120,13 @@ impl Services {
     }
 
     fn databases(&self) -> impl Iterator<Item = &Database> {
-        let of_log = self.storage.iter().filter_map(|storage| match &storage.store {
-            Store::Sqlite => None,
-            Store::Postgres(database) | Store::ClickHouse(database) => Some(database),
-        });
+        let of_log = self
+            .storage
+            .iter()
+            .filter_map(|storage| match &storage.store {
+                Store::Sqlite => None,
+                Store::Postgres(database) | Store::ClickHouse(database) => Some(database),
+            });
         of_log.chain(&self.console.database)
     }
 }

@@ -33,9 +33,15 @@ impl Cloud {
     /// The keys that a Secret of service credentials must have, and those that it may have.
     pub fn secret_keys(&self) -> (&'static [&'static str], &'static [&'static str]) {
         match self {
-            Self::Aws { .. } => (&["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"], &["AWS_SESSION_TOKEN"]),
+            Self::Aws { .. } => (
+                &["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"],
+                &["AWS_SESSION_TOKEN"],
+            ),
             Self::Google => (&[SignIn::GOOGLE_KEY], &[]),
-            Self::Azure => (&["AZURE_TENANT_ID", "AZURE_CLIENT_ID", "AZURE_CLIENT_SECRET"], &["AZURE_AUTHORITY_HOST"]),
+            Self::Azure => (
+                &["AZURE_TENANT_ID", "AZURE_CLIENT_ID", "AZURE_CLIENT_SECRET"],
+                &["AZURE_AUTHORITY_HOST"],
+            ),
         }
     }
 
@@ -49,9 +55,12 @@ impl Cloud {
                 "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
             ],
             Self::Google => &["GCE_METADATA_HOST"],
-            Self::Azure => {
-                &["AZURE_TENANT_ID", "AZURE_CLIENT_ID", "AZURE_FEDERATED_TOKEN_FILE", "AZURE_AUTHORITY_HOST"]
-            }
+            Self::Azure => &[
+                "AZURE_TENANT_ID",
+                "AZURE_CLIENT_ID",
+                "AZURE_FEDERATED_TOKEN_FILE",
+                "AZURE_AUTHORITY_HOST",
+            ],
         }
     }
 
@@ -64,13 +73,19 @@ impl Cloud {
                 [service, at, "amazonaws", "com"] | [_, service, at, "vpce", "amazonaws", "com"],
             ) => {
                 // Other services have their name where the region is.
-                matches!(*service, "bedrock-runtime" | "bedrock-runtime-fips") && at == region && is_aws_region(region)
+                matches!(*service, "bedrock-runtime" | "bedrock-runtime-fips")
+                    && at == region
+                    && is_aws_region(region)
             }
-            (Self::Google, ["aiplatform", "googleapis", "com"] | ["aiplatform", _, "rep", "googleapis", "com"]) => true,
+            (
+                Self::Google,
+                ["aiplatform", "googleapis", "com"] | ["aiplatform", _, "rep", "googleapis", "com"],
+            ) => true,
             (Self::Google, [regional, "googleapis", "com"]) => regional.ends_with("-aiplatform"),
             (
                 Self::Azure,
-                [_, "openai" | "cognitiveservices", "azure", "com"] | [_, "services", "ai", "azure", "com"],
+                [_, "openai" | "cognitiveservices", "azure", "com"]
+                | [_, "services", "ai", "azure", "com"],
             ) => true,
             _ => false,
         };
@@ -79,5 +94,8 @@ impl Cloud {
 }
 
 fn is_aws_region(name: &str) -> bool {
-    matches!(name.as_bytes(), [b'a'..=b'z', b'a'..=b'z', b'-', .., b'-', b'0'..=b'9'])
+    matches!(
+        name.as_bytes(),
+        [b'a'..=b'z', b'a'..=b'z', b'-', .., b'-', b'0'..=b'9']
+    )
 }

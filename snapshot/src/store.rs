@@ -36,7 +36,9 @@ pub enum Error {
     Format(u32),
     #[error("the configuration is larger than 256 MiB; split it between Gateways")]
     TooLarge,
-    #[error("ConfigMap {0} does not hold what its name says; delete it, and the operator writes it again")]
+    #[error(
+        "ConfigMap {0} does not hold what its name says; delete it, and the operator writes it again"
+    )]
     Damaged(String),
     #[error("the snapshot cannot be read, perhaps because a newer version wrote it: {0}")]
     Json(#[from] serde_json::Error),
@@ -88,7 +90,10 @@ pub fn pack(prefix: &str, value: &impl Serialize) -> Result<Vec<Chunk>, Error> {
     }
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
     encoder.write_all(&json)?;
-    let chunk = |bytes: &[u8]| Chunk { name: format!("{prefix}-{}", address(bytes)), bytes: bytes.to_vec() };
+    let chunk = |bytes: &[u8]| Chunk {
+        name: format!("{prefix}-{}", address(bytes)),
+        bytes: bytes.to_vec(),
+    };
     Ok(encoder.finish()?.chunks(CHUNK_SIZE).map(chunk).collect())
 }
 
@@ -102,7 +107,10 @@ pub fn unpack<T: DeserializeOwned>(chunks: &[Chunk]) -> Result<T, Error> {
         packed.extend_from_slice(&chunk.bytes);
     }
     let mut json = Vec::new();
-    GzDecoder::new(&packed[..]).take(MAX_UNPACKED as u64).read_to_end(&mut json).map_err(serde_json::Error::io)?;
+    GzDecoder::new(&packed[..])
+        .take(MAX_UNPACKED as u64)
+        .read_to_end(&mut json)
+        .map_err(serde_json::Error::io)?;
     Ok(serde_json::from_slice(&json)?)
 }
 

@@ -102,14 +102,20 @@ impl Upstream {
     /// Whether an upstream of type OpenAI has the Responses API.
     pub fn has_responses(&self) -> bool {
         let host = self.base_url.url().host_str().unwrap_or_default();
-        let is_known =
-            || [".openai.com", ".azure.com", ".azure.us", ".azure.cn"].iter().any(|domain| host.ends_with(domain));
-        self.responses_api.unwrap_or_else(|| self.chat_api == Some(false) || is_known())
+        let is_known = || {
+            [".openai.com", ".azure.com", ".azure.us", ".azure.cn"]
+                .iter()
+                .any(|domain| host.ends_with(domain))
+        };
+        self.responses_api
+            .unwrap_or_else(|| self.chat_api == Some(false) || is_known())
     }
 
     /// Where a credential goes.
     pub fn auth(&self) -> Auth {
-        self.auth.clone().unwrap_or_else(|| Auth::header(self.auth_header()))
+        self.auth
+            .clone()
+            .unwrap_or_else(|| Auth::header(self.auth_header()))
     }
 
     /// The header in which its format expects a credential.
@@ -152,7 +158,10 @@ impl ProviderType {
 
     /// Whether a call without any credential is bound to fail.
     pub fn needs_credential(self) -> bool {
-        matches!(self, Self::OpenAI | Self::Anthropic | Self::Gemini | Self::Bedrock)
+        matches!(
+            self,
+            Self::OpenAI | Self::Anthropic | Self::Gemini | Self::Bedrock
+        )
     }
 }
 
@@ -170,7 +179,14 @@ pub enum Auth {
 impl Auth {
     /// In this header: after `Bearer` in `Authorization`, and alone in any other.
     pub fn header(name: Header) -> Self {
-        let scheme = if name == Header::AUTHORIZATION { "Bearer" } else { "" };
-        Self::Header { name, scheme: scheme.to_owned() }
+        let scheme = if name == Header::AUTHORIZATION {
+            "Bearer"
+        } else {
+            ""
+        };
+        Self::Header {
+            name,
+            scheme: scheme.to_owned(),
+        }
     }
 }

@@ -37,7 +37,9 @@ impl BaseUrl {
     pub fn join(&self, path: &str) -> Result<Self, Invalid> {
         check_path(path)?;
         if path.contains(['?', '#']) {
-            return Err(Invalid("must be a path alone; move the query to queryParams"));
+            return Err(Invalid(
+                "must be a path alone; move the query to queryParams",
+            ));
         }
         let mut url = self.0.clone();
         url.set_path(&format!("{}/{}", self.path(), path.trim_matches('/')));
@@ -52,14 +54,25 @@ impl FromStr for BaseUrl {
         let text = text.trim();
         let url = Url::parse(text)
             .ok()
-            .filter(|url| matches!(url.scheme(), "http" | "https") && !text.contains(char::is_whitespace))
-            .filter(|url| url.as_str().parse::<http::Uri>().is_ok() && !url.authority().contains(['*', '$', ',']))
-            .ok_or(Invalid("must be an http or https URL, such as https://api.example.com/v1"))?;
+            .filter(|url| {
+                matches!(url.scheme(), "http" | "https") && !text.contains(char::is_whitespace)
+            })
+            .filter(|url| {
+                url.as_str().parse::<http::Uri>().is_ok()
+                    && !url.authority().contains(['*', '$', ','])
+            })
+            .ok_or(Invalid(
+                "must be an http or https URL, such as https://api.example.com/v1",
+            ))?;
         if !url.username().is_empty() || url.password().is_some() {
-            return Err(Invalid("must not hold a user or password; keep credentials in a Secret"));
+            return Err(Invalid(
+                "must not hold a user or password; keep credentials in a Secret",
+            ));
         }
         if url.query().is_some() || url.fragment().is_some() {
-            return Err(Invalid("must not have a query or fragment; move the query to queryParams"));
+            return Err(Invalid(
+                "must not have a query or fragment; move the query to queryParams",
+            ));
         }
         Ok(Self(url))
     }
@@ -73,8 +86,12 @@ impl fmt::Display for BaseUrl {
 
 /// Refuses a path that some server could read as leaving the folder that it is appended to.
 pub fn check_path(path: &str) -> Result<(), Invalid> {
-    const ESCAPES: Invalid = Invalid("must not hold . or .. segments, backslashes or control characters");
-    if path.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'/') {
+    const ESCAPES: Invalid =
+        Invalid("must not hold . or .. segments, backslashes or control characters");
+    if path
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || byte == b'/')
+    {
         return Ok(());
     }
     let mut bytes = path.as_bytes().to_vec();
@@ -82,7 +99,11 @@ pub fn check_path(path: &str) -> Result<(), Invalid> {
     for _ in 0..4 {
         let dots = |segment: &[u8]| matches!(segment.trim_ascii(), b"." | b"..");
         let mut segments = bytes.split(|byte| b"/;?#".contains(byte));
-        if segments.any(dots) || bytes.iter().any(|byte| *byte == b'\\' || byte.is_ascii_control()) {
+        if segments.any(dots)
+            || bytes
+                .iter()
+                .any(|byte| *byte == b'\\' || byte.is_ascii_control())
+        {
             return Err(ESCAPES);
         }
         let decoded: Vec<u8> = percent_decode(&bytes).collect();
@@ -106,7 +127,11 @@ impl Header {
     pub const X_API_KEY: Self = Self(HeaderName::from_static("x-api-key"));
     pub const X_GOOG_API_KEY: Self = Self(HeaderName::from_static("x-goog-api-key"));
     /// Where SDKs put their keys.
-    pub const CREDENTIALS: [Self; 3] = [Self::AUTHORIZATION, Self::X_API_KEY, Self(HeaderName::from_static("api-key"))];
+    pub const CREDENTIALS: [Self; 3] = [
+        Self::AUTHORIZATION,
+        Self::X_API_KEY,
+        Self(HeaderName::from_static("api-key")),
+    ];
 
     pub fn name(&self) -> &HeaderName {
         &self.0
@@ -116,8 +141,14 @@ impl Header {
     pub fn is_hop_by_hop(name: &HeaderName) -> bool {
         let name = name.as_str();
         name.starts_with("proxy-")
-            || matches!(name, "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade")
-            || matches!(name, "host" | "content-length" | "accept-encoding" | "expect")
+            || matches!(
+                name,
+                "connection" | "keep-alive" | "te" | "trailer" | "transfer-encoding" | "upgrade"
+            )
+            || matches!(
+                name,
+                "host" | "content-length" | "accept-encoding" | "expect"
+            )
     }
 }
 
@@ -125,9 +156,13 @@ impl FromStr for Header {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let name = text.parse().map_err(|_| Invalid("is not a header name; use letters, digits and dashes"))?;
+        let name = text
+            .parse()
+            .map_err(|_| Invalid("is not a header name; use letters, digits and dashes"))?;
         if Self::is_hop_by_hop(&name) || name == http::header::CONTENT_ENCODING {
-            return Err(Invalid("is a header that the gateway sets for each connection; remove it"));
+            return Err(Invalid(
+                "is a header that the gateway sets for each connection; remove it",
+            ));
         }
         Ok(Self(name))
     }
@@ -154,8 +189,12 @@ impl FromStr for HeaderText {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let value = HeaderValue::from_str(text).ok().filter(|_| text.is_ascii() && text.len() <= 16 * 1024);
-        value.map(Self).ok_or(Invalid("cannot be sent in a header; use one line of ASCII, at most 16 KiB"))
+        let value = HeaderValue::from_str(text)
+            .ok()
+            .filter(|_| text.is_ascii() && text.len() <= 16 * 1024);
+        value.map(Self).ok_or(Invalid(
+            "cannot be sent in a header; use one line of ASCII, at most 16 KiB",
+        ))
     }
 }
 

@@ -13,10 +13,12 @@ fn matches_slowly(pattern: &[u8], text: &[u8]) -> bool {
 
 fn scopes() -> impl Strategy<Value = Scopes> {
     let some = |pattern: &'static str| prop::collection::vec(pattern, 0..3);
-    (some("[pq]"), some("[ab*]{1,3}"), some("[fg]")).prop_map(|(providers, models, functions)| Scopes {
-        providers,
-        models: models.into_iter().map(ModelPattern::new).collect(),
-        functions,
+    (some("[pq]"), some("[ab*]{1,3}"), some("[fg]")).prop_map(|(providers, models, functions)| {
+        Scopes {
+            providers,
+            models: models.into_iter().map(ModelPattern::new).collect(),
+            functions,
+        }
     })
 }
 
@@ -51,31 +53,50 @@ proptest! {
 
 #[test]
 fn dot_segments_are_refused_however_they_are_spelt() {
-    for path in ["/a/..", "/%2e%2E/x", "/a%2f..%2fb", "/%252e%252e/", "/..;/x", "/a\\b", "/a%00"] {
+    for path in [
+        "/a/..",
+        "/%2e%2E/x",
+        "/a%2f..%2fb",
+        "/%252e%252e/",
+        "/..;/x",
+        "/a\\b",
+        "/a%00",
+    ] {
         assert!(check_path(path).is_err(), "{path}");
     }
-    for path in ["/projects/group%2Fname", "/compare/a...b", "/.well-known/x", "/100%25"] {
+    for path in [
+        "/projects/group%2Fname",
+        "/compare/a...b",
+        "/.well-known/x",
+        "/100%25",
+    ] {
         assert!(check_path(path).is_ok(), "{path}");
     }
 }
 
 #[test]
 fn k6_a_large_value_is_split_below_the_limit_of_a_config_map() {
-    let noise: Vec<u64> =
-        std::iter::successors(Some(1u64), |n| Some(n.wrapping_mul(6364136223846793005).wrapping_add(1)))
-            .take(150_000)
-            .collect();
+    let noise: Vec<u64> = std::iter::successors(Some(1u64), |n| {
+        Some(n.wrapping_mul(6364136223846793005).wrapping_add(1))
+    })
+    .take(150_000)
+    .collect();
     let mut chunks = pack("part", &noise).unwrap();
     assert!(chunks.len() > 1 && chunks.iter().all(|chunk| chunk.bytes.len() < 1_000_000));
     assert_eq!(unpack::<Vec<u64>>(&chunks).unwrap(), noise);
 
     chunks[1].bytes[0] ^= 1;
-    assert!(matches!(unpack::<Vec<u64>>(&chunks), Err(Error::Damaged(name)) if name == chunks[1].name));
+    assert!(
+        matches!(unpack::<Vec<u64>>(&chunks), Err(Error::Damaged(name)) if name == chunks[1].name)
+    );
 }
 
 #[test]
 fn a_newer_format_or_an_unknown_setting_is_refused() {
-    assert!(matches!(Head::read(r#"{"format": 2}"#), Err(Error::Format(2))));
+    assert!(matches!(
+        Head::read(r#"{"format": 2}"#),
+        Err(Error::Format(2))
+    ));
     let mut routing = json!(Routing::default());
     assert!(unpack::<Routing>(&pack("routing", &routing).unwrap()).is_ok());
     routing["policy"]["firewall"] = json!({});
@@ -84,29 +105,76 @@ fn a_newer_format_or_an_unknown_setting_is_refused() {
 
 #[test]
 fn provider_and_model_scopes_must_both_hold() {
-    let scopes =
-        Scopes { providers: vec!["a".into(), "b".into()], models: vec![ModelPattern::new("gpt-*")], functions: vec![] };
+    let scopes = Scopes {
+        providers: vec!["a".into(), "b".into()],
+        models: vec![ModelPattern::new("gpt-*")],
+        functions: vec![],
+    };
     assert!(scopes.admit_target("b", Some("gpt-4o")));
     assert!(!scopes.admit_target("c", Some("gpt-4o")));
     assert!(!scopes.admit_target("a", Some("o3")));
     assert!(!scopes.admit_target("a", None));
-    assert!(!Scopes { functions: vec!["f".into()], ..Scopes::default() }.admit_target("a", Some("gpt-4o")));
+    assert!(
+        !Scopes {
+            functions: vec!["f".into()],
+            ..Scopes::default()
+        }
+        .admit_target("a", Some("gpt-4o"))
+    );
 }
 
 #[test]
 fn k18_a_cloud_owns_its_ai_hosts_and_not_its_customers() {
-    let aws = |region: &str| Cloud::Aws { region: region.into() };
+    let aws = |region: &str| Cloud::Aws {
+        region: region.into(),
+    };
     for (cloud, url, owned) in [
-        (aws("us-east-1"), "https://bedrock-runtime.us-east-1.amazonaws.com", true),
-        (aws("us-east-1"), "https://vpce-1.bedrock-runtime.us-east-1.vpce.amazonaws.com", true),
-        (aws("us-east-1"), "http://bedrock-runtime.us-east-1.amazonaws.com", false),
-        (aws("us-east-1"), "https://abc.execute-api.us-east-1.amazonaws.com", false),
-        (aws("s3-us-west-2"), "https://bedrock-runtime.s3-us-west-2.amazonaws.com", false),
-        (Cloud::Google, "https://europe-west4-aiplatform.googleapis.com", true),
-        (Cloud::Google, "https://x-aiplatform.storage.googleapis.com", false),
-        (Cloud::Google, "https://aiplatform.googleapis.com.example.com", false),
+        (
+            aws("us-east-1"),
+            "https://bedrock-runtime.us-east-1.amazonaws.com",
+            true,
+        ),
+        (
+            aws("us-east-1"),
+            "https://vpce-1.bedrock-runtime.us-east-1.vpce.amazonaws.com",
+            true,
+        ),
+        (
+            aws("us-east-1"),
+            "http://bedrock-runtime.us-east-1.amazonaws.com",
+            false,
+        ),
+        (
+            aws("us-east-1"),
+            "https://abc.execute-api.us-east-1.amazonaws.com",
+            false,
+        ),
+        (
+            aws("s3-us-west-2"),
+            "https://bedrock-runtime.s3-us-west-2.amazonaws.com",
+            false,
+        ),
+        (
+            Cloud::Google,
+            "https://europe-west4-aiplatform.googleapis.com",
+            true,
+        ),
+        (
+            Cloud::Google,
+            "https://x-aiplatform.storage.googleapis.com",
+            false,
+        ),
+        (
+            Cloud::Google,
+            "https://aiplatform.googleapis.com.example.com",
+            false,
+        ),
         (Cloud::Azure, "https://mine.openai.azure.com", true),
-        (Cloud::Azure, "https://mine.westus.cloudapp.azure.com", false),
+        (
+            Cloud::Azure,
+            "https://mine.westus.cloudapp.azure.com",
+            false,
+        ),
     ] {
         assert_eq!(cloud.owns(&url.parse().unwrap()), owned, "{url}");
     }

@@ -2,8 +2,14 @@
 
 use url::Url;
 
-const OPERATIONS: [&str; 6] =
-    ["/chat/completions", "/embeddings", "/responses", "/messages", "/api/chat", "/api/generate"];
+const OPERATIONS: [&str; 6] = [
+    "/chat/completions",
+    "/embeddings",
+    "/responses",
+    "/messages",
+    "/api/chat",
+    "/api/generate",
+];
 
 /// An address without the operation, and without anything that could be a credential.
 pub struct Address {
@@ -17,11 +23,16 @@ pub struct Address {
 
 impl Address {
     pub fn parse(text: &str) -> Result<Self, &'static str> {
-        let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = Url::parse(text)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"));
         let url = url.filter(|_| !text.contains(['$', '{', '<']));
-        let url = url.ok_or("is not an http or https URL; write it as in https://api.example.com/v1")?;
+        let url =
+            url.ok_or("is not an http or https URL; write it as in https://api.example.com/v1")?;
         if !url.username().is_empty() || url.password().is_some() {
-            return Err("holds a user or password, which a Provider's address cannot; remove that part");
+            return Err(
+                "holds a user or password, which a Provider's address cannot; remove that part",
+            );
         }
         if url.fragment().is_some() || url.query_pairs().any(|(name, _)| name != "api-version") {
             return Err(
@@ -32,8 +43,15 @@ impl Address {
         Ok(Self {
             origin: url.origin().ascii_serialization(),
             host: url.host_str().unwrap_or_default().to_owned(),
-            path: OPERATIONS.iter().find_map(|operation| path.strip_suffix(operation)).unwrap_or(path).to_owned(),
-            api_version: url.query_pairs().next().map(|(_, version)| version.into_owned()),
+            path: OPERATIONS
+                .iter()
+                .find_map(|operation| path.strip_suffix(operation))
+                .unwrap_or(path)
+                .to_owned(),
+            api_version: url
+                .query_pairs()
+                .next()
+                .map(|(_, version)| version.into_owned()),
         })
     }
 
@@ -48,6 +66,8 @@ impl Address {
 
     /// A Provider's `queryParams`.
     pub fn query(&self) -> Option<serde_json::Value> {
-        self.api_version.as_ref().map(|version| serde_json::json!({"api-version": version}))
+        self.api_version
+            .as_ref()
+            .map(|version| serde_json::json!({"api-version": version}))
     }
 }

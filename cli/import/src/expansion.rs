@@ -65,7 +65,11 @@ impl<'de> Visitor<'de> for Room<'_> {
     }
 
     fn visit_f64<E: Error>(self, number: f64) -> Result<(), E> {
-        if number.is_finite() { self.take(0) } else { Err(E::custom("a number must be finite")) }
+        if number.is_finite() {
+            self.take(0)
+        } else {
+            Err(E::custom("a number must be finite"))
+        }
     }
 
     fn visit_str<E: Error>(self, text: &str) -> Result<(), E> {

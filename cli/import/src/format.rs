@@ -21,7 +21,9 @@ impl Format {
         let has = |names: &str| names.split(' ').any(|name| document.get(name).is_some());
         let has_upstreams = || {
             let providers = document["providers"].as_object().into_iter().flatten();
-            providers.into_iter().any(|(_, it)| it.get("upstream").or(it.get("prefix")).is_some())
+            providers
+                .into_iter()
+                .any(|(_, it)| it.get("upstream").or(it.get("prefix")).is_some())
         };
         match syntax {
             Syntax::Yaml if has("model_list litellm_settings router_settings general_settings") => Ok(Self::LiteLlm),

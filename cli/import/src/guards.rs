@@ -13,7 +13,12 @@ const PII_MODES: [(&str, &str); 4] = [
     ("redact_upstream", "RedactUpstream"),
     ("block", "Block"),
 ];
-const DETECTORS: [(&str, &str); 4] = [("email", "Email"), ("phone", "Phone"), ("ssn", "SSN"), ("token_like", "Token")];
+const DETECTORS: [(&str, &str); 4] = [
+    ("email", "Email"),
+    ("phone", "Phone"),
+    ("ssn", "SSN"),
+    ("token_like", "Token"),
+];
 const STAGES: [(&str, &str); 4] = [
     ("request_headers", "RequestHeaders"),
     ("request_body", "RequestBody"),
@@ -26,18 +31,30 @@ const WEEK_IN_SECONDS: u64 = 604_800;
 const OFF: &str = "has no effect, as enabled is not true";
 
 /// OngoingAI's `pii`. `matches` gives what a scope's `match` becomes: one for each Project that it stands for.
-pub fn pii(pii: &Field<'_>, matches: impl Fn(&Field<'_>) -> Result<Vec<Value>>, output: &mut Output) -> Result<()> {
+pub fn pii(
+    pii: &Field<'_>,
+    matches: impl Fn(&Field<'_>) -> Result<Vec<Value>>,
+    output: &mut Output,
+) -> Result<()> {
     let mut scopes = Vec::new();
     for scope in pii.get("scopes").items()? {
-        match (scope.get("mode").choice(&PII_MODES)?, matches(&scope.section("match")?)?) {
+        match (
+            scope.get("mode").choice(&PII_MODES)?,
+            matches(&scope.section("match")?)?,
+        ) {
             (None, _) => scope.leave_out("has no mode, which is all that a scope can change"),
             (_, all) if all.is_empty() => scope.leave_out("matches nothing that is imported"),
-            (mode, all) => scopes.extend(all.into_iter().map(|it| json!({"match": it, "mode": mode}))),
+            (mode, all) => {
+                scopes.extend(all.into_iter().map(|it| json!({"match": it, "mode": mode})))
+            }
         }
     }
     let replacement = pii.section("replacement")?;
     let salt = replacement.get("hash_salt");
-    let salt = salt.text()?.map(|text| Credential::written(text, &salt)).transpose()?;
+    let salt = salt
+        .text()?
+        .map(|text| Credential::written(text, &salt))
+        .transpose()?;
     output.gateway["policy"]["pii"] = json!({
         "mode": pii.get("mode").choice(&PII_MODES)?,
         "detectors": switched_on(&pii.section("detectors")?, &DETECTORS)?,
@@ -57,9 +74,9 @@ pub fn security(security: &Field<'_>, output: &mut Output) -> Result<()> {
         security.leave_out(OFF);
         return Ok(());
     }
-    security
-        .get("enabled")
-        .remark("refuses a request with personal data; RedactUpstream would let it through redacted");
+    security.get("enabled").remark(
+        "refuses a request with personal data; RedactUpstream would let it through redacted",
+    );
     output.gateway["policy"]["pii"]["mode"] = "Block".into();
     output.gateway["policy"]["firewall"]["blocklist"] = words(&security.get("blocklist"))?.into();
     Ok(())
@@ -71,8 +88,15 @@ pub fn cache(cache: &Field<'_>, output: &mut Output) -> Result<()> {
         cache.leave_out(OFF);
         return Ok(());
     }
-    let most = cache.get("max_ttl_seconds").count()?.unwrap_or(WEEK_IN_SECONDS);
-    let ttl = cache.get("ttl_seconds").count()?.unwrap_or(WEEK_IN_SECONDS).min(most);
+    let most = cache
+        .get("max_ttl_seconds")
+        .count()?
+        .unwrap_or(WEEK_IN_SECONDS);
+    let ttl = cache
+        .get("ttl_seconds")
+        .count()?
+        .unwrap_or(WEEK_IN_SECONDS)
+        .min(most);
     let mut spec = json!({
         "mode": cache.get("default_mode").choice(&CACHE_MODES)?.unwrap_or("Auto"),
         "ttl": format!("{ttl}s"),
@@ -81,14 +105,20 @@ pub fn cache(cache: &Field<'_>, output: &mut Output) -> Result<()> {
     });
     let (url, salt) = (cache.get("url"), cache.get("encrypt_salt"));
     if cache.get("encrypt").flag()? == Some(false) {
-        cache.get("encrypt").leave_out("has no equivalent: entries in Redis are always encrypted");
+        cache
+            .get("encrypt")
+            .leave_out("has no equivalent: entries in Redis are always encrypted");
     }
     match salt.text()?.filter(|text| text.len() >= SHORTEST_CACHE_KEY) {
         Some(text) => {
-            let address = Credential::written(url.text()?.unwrap_or("redis://localhost:6379".into()), &url)?;
-            output.gateway["redis"]["urlRef"] = output.secrets.reference("redis", "REDIS_URL", address);
+            let address =
+                Credential::written(url.text()?.unwrap_or("redis://localhost:6379".into()), &url)?;
+            output.gateway["redis"]["urlRef"] =
+                output.secrets.reference("redis", "REDIS_URL", address);
             spec["encryptionKeyRef"] =
-                output.secrets.reference("cache", "CACHE_KEY", Credential::written(text, &salt)?);
+                output
+                    .secrets
+                    .reference("cache", "CACHE_KEY", Credential::written(text, &salt)?);
         }
         None => {
             let why = "each proxy keeps its own cache, as one in Redis needs an encrypt_salt of 32 characters or more";
@@ -100,7 +130,10 @@ pub fn cache(cache: &Field<'_>, output: &mut Output) -> Result<()> {
 }
 
 /// Each is on unless it is switched off. `None` if the section is not there.
-fn switched_on(section: &Field<'_>, names: &[(&str, &'static str)]) -> Result<Option<Vec<&'static str>>> {
+fn switched_on(
+    section: &Field<'_>,
+    names: &[(&str, &'static str)],
+) -> Result<Option<Vec<&'static str>>> {
     let mut on = Vec::new();
     for (theirs, ours) in names {
         on.extend((section.get(theirs).flag()? != Some(false)).then_some(*ours));

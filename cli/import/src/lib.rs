@@ -63,5 +63,10 @@ pub fn import(bytes: &[u8], environment: Environment<'_>) -> Result<Import> {
         Format::OngoingAi => ongoingai::import(&root, &mut output),
     }?;
     later::explain(format, &root);
-    Ok(Import { format, notes: notes::collect(&root), needed: output.secrets.needed(), manifests: output.finish()? })
+    Ok(Import {
+        format,
+        notes: notes::collect(&root),
+        needed: output.secrets.needed(),
+        manifests: output.finish()?,
+    })
 }

@@ -3,7 +3,8 @@
 use crate::source::Field;
 
 const MOST: f64 = 1e15;
-const NEEDS_PRICES: &str = "under a limit in dollars, a model without a price is refused; set it on the Provider";
+const NEEDS_PRICES: &str =
+    "under a limit in dollars, a model without a price is refused; set it on the Provider";
 
 /// Every format takes zero or less for no limit.
 pub fn positive(field: &Field<'_>, number: Option<f64>) -> Option<f64> {
@@ -25,5 +26,8 @@ pub fn budget(field: &Field<'_>, number: Option<f64>) -> Option<String> {
 
 /// To the millionth.
 pub fn dollars(amount: f64) -> String {
-    format!("{amount:.6}").trim_end_matches('0').trim_end_matches('.').to_owned()
+    format!("{amount:.6}")
+        .trim_end_matches('0')
+        .trim_end_matches('.')
+        .to_owned()
 }

@@ -17,7 +17,12 @@ pub struct Names {
 impl Names {
     /// Keeps `a_b` from becoming `a-b`, where something is called that.
     pub fn reserve<'a>(&mut self, written: impl IntoIterator<Item = &'a str>) {
-        self.reserved.extend(written.into_iter().filter(|name| legal(name) == *name).map(str::to_owned));
+        self.reserved.extend(
+            written
+                .into_iter()
+                .filter(|name| legal(name) == *name)
+                .map(str::to_owned),
+        );
     }
 
     /// A legal name that is as close as can be, and that has not been given before.
@@ -25,7 +30,11 @@ impl Names {
         let stem = legal(written);
         let mut name = stem.clone();
         while self.taken.contains(&name) || (name != written && self.reserved.contains(&name)) {
-            let number = self.last_number.entry(stem.clone()).and_modify(|number| *number += 1).or_insert(2);
+            let number = self
+                .last_number
+                .entry(stem.clone())
+                .and_modify(|number| *number += 1)
+                .or_insert(2);
             let suffix = format!("-{number}");
             name = format!("{}{suffix}", cut(&stem, MAX_LENGTH - suffix.len()));
         }
@@ -37,12 +46,20 @@ impl Names {
 fn legal(written: &str) -> String {
     let dashed = written.to_ascii_lowercase().replace('*', "-any-");
     let dashed = dashed.replace(|c: char| !c.is_ascii_alphanumeric() && c != '.', "-");
-    let labels: Vec<_> = dashed.split('.').map(|it| it.trim_matches('-')).filter(|it| !it.is_empty()).collect();
+    let labels: Vec<_> = dashed
+        .split('.')
+        .map(|it| it.trim_matches('-'))
+        .filter(|it| !it.is_empty())
+        .collect();
     let mut name = labels.join(".");
     while name != written && name.contains("--") {
         name = name.replace("--", "-");
     }
-    if name.is_empty() { "unnamed".to_owned() } else { cut(&name, MAX_LENGTH).to_owned() }
+    if name.is_empty() {
+        "unnamed".to_owned()
+    } else {
+        cut(&name, MAX_LENGTH).to_owned()
+    }
 }
 
 fn cut(name: &str, length: usize) -> &str {

@@ -43,11 +43,21 @@ pub(crate) fn collect(root: &Field<'_>) -> Vec<Note> {
 fn visit(field: &Field<'_>, if_unread: &'static str, notes: &mut Vec<Note>) {
     let marks = field.marks();
     let if_unread = marks.if_unread.unwrap_or(if_unread);
-    match marks.left_out.or_else(|| (!marks.read && field.is_set()).then(|| if_unread.to_owned())) {
-        Some(why) => notes.push(Note { outcome: Outcome::LeftOut, path: field.path().to_owned(), why }),
+    match marks
+        .left_out
+        .or_else(|| (!marks.read && field.is_set()).then(|| if_unread.to_owned()))
+    {
+        Some(why) => notes.push(Note {
+            outcome: Outcome::LeftOut,
+            path: field.path().to_owned(),
+            why,
+        }),
         None => {
             notes.extend(marks.remarks);
-            field.children().iter().for_each(|child| visit(child, if_unread, notes));
+            field
+                .children()
+                .iter()
+                .for_each(|child| visit(child, if_unread, notes));
         }
     }
 }
@@ -65,7 +75,13 @@ pub(crate) fn shown(key: &str) -> String {
 
 /// A message from a parser or the compiler, which may quote a key or a name.
 pub(crate) fn masked(message: &str) -> String {
-    let word = |word| if resembles_credential(word) { HIDDEN } else { word };
+    let word = |word| {
+        if resembles_credential(word) {
+            HIDDEN
+        } else {
+            word
+        }
+    };
     message.split(' ').map(word).collect::<Vec<_>>().join(" ")
 }
 
@@ -73,5 +89,7 @@ pub(crate) fn resembles_credential(text: &str) -> bool {
     let mut words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '-');
     let mut runs = text.split(|c: char| !c.is_ascii_alphanumeric());
     words.any(|word| word.starts_with("sk-"))
-        || runs.any(|run| run.len() >= 20 || (run.len() >= 16 && run.contains(|c: char| c.is_ascii_digit())))
+        || runs.any(|run| {
+            run.len() >= 20 || (run.len() >= 16 && run.contains(|c: char| c.is_ascii_digit()))
+        })
 }

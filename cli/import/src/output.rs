@@ -50,7 +50,11 @@ impl Output {
 
     /// `name` is one that `names` has given.
     pub fn add(&mut self, kind: Kind, name: &str, spec: Value, origin: &Field<'_>) {
-        self.resources.push(Made { kind, manifest: manifest(kind, name, spec), origin: origin.path().to_owned() });
+        self.resources.push(Made {
+            kind,
+            manifest: manifest(kind, name, spec),
+            origin: origin.path().to_owned(),
+        });
     }
 
     /// Adds a GatewayKey whose callers keep their token.
@@ -71,16 +75,32 @@ impl Output {
     }
 
     pub fn finish(mut self) -> Result<Vec<Value>> {
-        if !self.resources.iter().any(|made| made.kind == Kind::Provider) {
+        if !self
+            .resources
+            .iter()
+            .any(|made| made.kind == Kind::Provider)
+        {
             return Ok(Vec::new());
         }
         // None of the formats holds a change back.
         self.gateway["releasePolicy"] = "Immediate".into();
         let manifest = manifest(Kind::Gateway, DEFAULT_GATEWAY, self.gateway);
         self.resources.sort_by_key(|made| made.kind);
-        self.resources.insert(0, Made { kind: Kind::Gateway, manifest, origin: "the settings".into() });
+        self.resources.insert(
+            0,
+            Made {
+                kind: Kind::Gateway,
+                manifest,
+                origin: "the settings".into(),
+            },
+        );
         check(&self.resources)?;
-        Ok(self.resources.into_iter().map(|made| made.manifest).chain(self.secrets.into_documents()).collect())
+        Ok(self
+            .resources
+            .into_iter()
+            .map(|made| made.manifest)
+            .chain(self.secrets.into_documents())
+            .collect())
     }
 }
 
@@ -107,15 +127,27 @@ fn prune(value: &mut Value) {
 
 /// Asks the compiler, so that what is printed passes `penstock validate`. The Gateway comes first.
 fn check(all: &[Made]) -> Result<()> {
-    let resources: Vec<_> = all.iter().map(|made| Arc::new(Resource::read(made.kind, &made.manifest))).collect();
-    let verdicts =
-        compile(&resources[0], &resources[1..], &Placeholders, &State::default(), Timestamp::UNIX_EPOCH).verdicts;
+    let resources: Vec<_> = all
+        .iter()
+        .map(|made| Arc::new(Resource::read(made.kind, &made.manifest)))
+        .collect();
+    let verdicts = compile(
+        &resources[0],
+        &resources[1..],
+        &Placeholders,
+        &State::default(),
+        Timestamp::UNIX_EPOCH,
+    )
+    .verdicts;
     for (made, resource) in all.iter().zip(&resources) {
         if let Some(Verdict::Stalled { problems, .. }) = verdicts.get(&resource.id)
             && let Some(problem) = problems.first()
         {
             let problem = masked(&problem.to_string());
-            return Err(Error(format!("{}: would make an invalid {}: {problem}", made.origin, made.kind)));
+            return Err(Error(format!(
+                "{}: would make an invalid {}: {problem}",
+                made.origin, made.kind
+            )));
         }
     }
     Ok(())

@@ -20,15 +20,22 @@ pub enum Credential {
 
 impl Credential {
     pub fn variable(name: &str, field: &Field<'_>) -> Result<Self> {
-        let is_key = (1..=253).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_');
+        let is_key = (1..=253).contains(&name.len())
+            && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_');
         let why = "must name an environment variable in letters, digits and underscores; rename it";
-        is_key.then(|| Self::Variable(name.to_owned())).ok_or_else(|| field.error(why))
+        is_key
+            .then(|| Self::Variable(name.to_owned()))
+            .ok_or_else(|| field.error(why))
     }
 
     pub fn written(text: String, field: &Field<'_>) -> Result<Self> {
-        let fits = text.len() <= 16 << 10 && text.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
+        let fits = text.len() <= 16 << 10
+            && text
+                .bytes()
+                .all(|byte| byte.is_ascii_graphic() || byte == b' ');
         let why = "cannot be sent in a header; make it one line of ASCII, at most 16 KiB";
-        fits.then_some(Self::Written(text)).ok_or_else(|| field.error(why))
+        fits.then_some(Self::Written(text))
+            .ok_or_else(|| field.error(why))
     }
 }
 
@@ -44,7 +51,12 @@ impl Default for Secrets {
     fn default() -> Self {
         let mut names = Names::default();
         names.give(ENVIRONMENT);
-        Self { names, holders: HashMap::new(), documents: Vec::new(), needed: BTreeMap::new() }
+        Self {
+            names,
+            holders: HashMap::new(),
+            documents: Vec::new(),
+            needed: BTreeMap::new(),
+        }
     }
 }
 
@@ -62,7 +74,9 @@ impl Secrets {
 
     /// The name of a Secret that has these keys, as a sign-in needs.
     pub fn holding(&mut self, owner: &str, keys: Vec<(&'static str, Credential)>) -> String {
-        if keys.iter().all(|(key, credential)| matches!(credential, Credential::Variable(name) if name == key)) {
+        if keys.iter().all(
+            |(key, credential)| matches!(credential, Credential::Variable(name) if name == key),
+        ) {
             keys.iter().for_each(|(key, _)| self.need(ENVIRONMENT, key));
             return ENVIRONMENT.to_owned();
         }
@@ -95,6 +109,9 @@ impl Secrets {
     }
 
     fn need(&mut self, secret: &str, key: &str) {
-        self.needed.entry(secret.to_owned()).or_default().insert(shown(key));
+        self.needed
+            .entry(secret.to_owned())
+            .or_default()
+            .insert(shown(key));
     }
 }

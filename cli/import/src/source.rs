@@ -38,7 +38,12 @@ pub struct Field<'a> {
 
 impl Ledger {
     pub fn root<'a>(&'a self, document: &'a Value) -> Field<'a> {
-        Field { value: Some(document), anchor: document, path: String::new(), ledger: self }
+        Field {
+            value: Some(document),
+            anchor: document,
+            path: String::new(),
+            ledger: self,
+        }
     }
 }
 
@@ -85,14 +90,26 @@ impl<'a> Field<'a> {
     /// A field that must be a mapping, if it is set.
     pub fn section(&self, name: &str) -> Result<Self> {
         let section = self.get(name);
-        section.open(Value::is_object, "must be a mapping of fields; check its indentation")?;
+        section.open(
+            Value::is_object,
+            "must be a mapping of fields; check its indentation",
+        )?;
         Ok(section)
     }
 
     pub fn entries(&self) -> Result<Vec<(&'a str, Self)>> {
-        self.open(Value::is_object, "must be a mapping of fields; check its indentation")?;
-        let names = self.value.and_then(Value::as_object).into_iter().flat_map(|entries| entries.keys());
-        Ok(names.map(|name| (name.as_str(), self.entry(name))).collect())
+        self.open(
+            Value::is_object,
+            "must be a mapping of fields; check its indentation",
+        )?;
+        let names = self
+            .value
+            .and_then(Value::as_object)
+            .into_iter()
+            .flat_map(|entries| entries.keys());
+        Ok(names
+            .map(|name| (name.as_str(), self.entry(name)))
+            .collect())
     }
 
     pub fn items(&self) -> Result<Vec<Self>> {
@@ -105,7 +122,8 @@ impl<'a> Field<'a> {
         match self.value {
             Some(Value::Object(entries)) => entries.keys().map(|name| self.entry(name)).collect(),
             Some(Value::Array(items)) => {
-                let item = |(index, item)| self.child(Some(item), format!("{}[{index}]", self.path));
+                let item =
+                    |(index, item)| self.child(Some(item), format!("{}[{index}]", self.path));
                 items.iter().enumerate().map(item).collect()
             }
             _ => Vec::new(),
@@ -121,14 +139,25 @@ impl<'a> Field<'a> {
     }
 
     pub fn required(&self) -> Result<String> {
-        self.text()?.ok_or_else(|| self.error("is required; add it"))
+        self.text()?
+            .ok_or_else(|| self.error("is required; add it"))
     }
 
     /// One of a few words, as what it stands for.
     pub fn choice<T: Copy>(&self, choices: &[(&'static str, T)]) -> Result<Option<T>> {
-        let Some(word) = self.text()? else { return Ok(None) };
-        let found = choices.iter().find(|(choice, _)| choice.eq_ignore_ascii_case(&word));
-        let words = || choices.iter().map(|(word, _)| *word).collect::<Vec<_>>().join(", ");
+        let Some(word) = self.text()? else {
+            return Ok(None);
+        };
+        let found = choices
+            .iter()
+            .find(|(choice, _)| choice.eq_ignore_ascii_case(&word));
+        let words = || {
+            choices
+                .iter()
+                .map(|(word, _)| *word)
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
         found
             .map(|(_, meaning)| Some(*meaning))
             .ok_or_else(|| Error(format!("{}: must be one of {}", self.path, words())))
@@ -136,19 +165,25 @@ impl<'a> Field<'a> {
 
     /// YAML 1.1, which LiteLLM reads, has more words for these.
     pub fn flag(&self) -> Result<Option<bool>> {
-        self.read("must be true or false", |value| match value.as_str().map(str::to_lowercase).as_deref() {
-            Some("true" | "yes" | "on") => Some(true),
-            Some("false" | "no" | "off") => Some(false),
-            _ => value.as_bool(),
+        self.read("must be true or false", |value| {
+            match value.as_str().map(str::to_lowercase).as_deref() {
+                Some("true" | "yes" | "on") => Some(true),
+                Some("false" | "no" | "off") => Some(false),
+                _ => value.as_bool(),
+            }
         })
     }
 
     pub fn number(&self) -> Result<Option<f64>> {
-        self.read("must be a number, such as 30 or 0.5", |value| value.as_f64().or_else(|| number(value.as_str()?)))
+        self.read("must be a number, such as 30 or 0.5", |value| {
+            value.as_f64().or_else(|| number(value.as_str()?))
+        })
     }
 
     pub fn count(&self) -> Result<Option<u64>> {
-        self.number()?.map(|number| self.as_count(number)).transpose()
+        self.number()?
+            .map(|number| self.as_count(number))
+            .transpose()
     }
 
     /// The whole of it, as it is.
@@ -196,9 +231,15 @@ impl<'a> Field<'a> {
 
     /// As `leave_out`, where the reason is about another field.
     pub fn leave_out_for(&self, cause: &Self, why: &'static str) {
-        let cause = cause.path.strip_prefix(&self.path).unwrap_or(&cause.path).trim_start_matches('.');
+        let cause = cause
+            .path
+            .strip_prefix(&self.path)
+            .unwrap_or(&cause.path)
+            .trim_start_matches('.');
         if self.value.is_some() {
-            self.mark(|marks| marks.left_out = Some(format!("{cause} {why}").trim_start().to_owned()));
+            self.mark(|marks| {
+                marks.left_out = Some(format!("{cause} {why}").trim_start().to_owned())
+            });
         }
     }
 
@@ -210,7 +251,11 @@ impl<'a> Field<'a> {
 
     /// Says that it is imported with a difference.
     pub fn remark(&self, why: &'static str) {
-        let note = Note { outcome: Outcome::Differs, path: self.path.clone(), why: why.to_owned() };
+        let note = Note {
+            outcome: Outcome::Differs,
+            path: self.path.clone(),
+            why: why.to_owned(),
+        };
         self.mark(|marks| {
             if !marks.remarks.contains(&note) {
                 marks.remarks.push(note);
@@ -223,39 +268,65 @@ impl<'a> Field<'a> {
     }
 
     pub fn marks(&self) -> Marks {
-        self.ledger.0.borrow().get(&std::ptr::from_ref(self.anchor)).cloned().unwrap_or_default()
+        self.ledger
+            .0
+            .borrow()
+            .get(&std::ptr::from_ref(self.anchor))
+            .cloned()
+            .unwrap_or_default()
     }
 
     fn as_count(&self, number: f64) -> Result<u64> {
         let is_count = number >= 0.0 && number.fract() == 0.0;
-        is_count.then_some(number as u64).ok_or_else(|| self.error("must be a whole number, 0 or more"))
+        is_count
+            .then_some(number as u64)
+            .ok_or_else(|| self.error("must be a whole number, 0 or more"))
     }
 
     fn mark(&self, change: impl FnOnce(&mut Marks)) {
         change(self.ledger.0.borrow_mut().entry(self.anchor).or_default());
     }
 
-    fn read<T>(&self, expected: &'static str, convert: impl Fn(&Value) -> Option<T>) -> Result<Option<T>> {
-        let Some(value) = self.value.filter(|_| self.is_set()) else { return Ok(None) };
+    fn read<T>(
+        &self,
+        expected: &'static str,
+        convert: impl Fn(&Value) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let Some(value) = self.value.filter(|_| self.is_set()) else {
+            return Ok(None);
+        };
         self.mark(|marks| marks.read = true);
         convert(value).map(Some).ok_or_else(|| self.error(expected))
     }
 
     fn open(&self, fits: fn(&Value) -> bool, expected: &'static str) -> Result<()> {
-        self.read(expected, |value| fits(value).then_some(())).map(drop)
+        self.read(expected, |value| fits(value).then_some(()))
+            .map(drop)
     }
 
     fn entry(&self, name: &str) -> Self {
         let dot = if self.path.is_empty() { "" } else { "." };
-        self.child(self.value.and_then(|value| value.get(name)), format!("{}{dot}{}", self.path, shown(name)))
+        self.child(
+            self.value.and_then(|value| value.get(name)),
+            format!("{}{dot}{}", self.path, shown(name)),
+        )
     }
 
     fn child(&self, value: Option<&'a Value>, path: String) -> Self {
-        Self { value, anchor: value.unwrap_or(self.anchor), path, ledger: self.ledger }
+        Self {
+            value,
+            anchor: value.unwrap_or(self.anchor),
+            path,
+            ledger: self.ledger,
+        }
     }
 }
 
 /// In YAML 1.1, `20_000` is a number.
 pub fn number(text: &str) -> Option<f64> {
-    text.trim().replace('_', "").parse().ok().filter(|number: &f64| number.is_finite())
+    text.trim()
+        .replace('_', "")
+        .parse()
+        .ok()
+        .filter(|number: &f64| number.is_finite())
 }

@@ -11,9 +11,16 @@ use crate::secrets::Credential;
 use crate::source::Field;
 use crate::{Result, limits};
 
-const STRATEGIES: [(&str, &str); 3] = [("round_robin", "RoundRobin"), ("fallback", "Fallback"), ("random", "Weighted")];
+const STRATEGIES: [(&str, &str); 3] = [
+    ("round_robin", "RoundRobin"),
+    ("fallback", "Fallback"),
+    ("random", "Weighted"),
+];
 /// The addresses that an `endpoint_id` stands for.
-const ENDPOINTS: [(&str, &str); 2] = [("openai", "https://api.openai.com"), ("anthropic", "https://api.anthropic.com")];
+const ENDPOINTS: [(&str, &str); 2] = [
+    ("openai", "https://api.openai.com"),
+    ("anthropic", "https://api.anthropic.com"),
+];
 
 struct Provider {
     name: String,
@@ -24,7 +31,9 @@ struct Provider {
 
 pub fn import(root: &Field<'_>, output: &mut Output) -> Result<()> {
     let entries = root.get("providers").items()?;
-    output.names(Kind::Provider).reserve(entries.iter().filter_map(|entry| entry.get("name").peek()));
+    output
+        .names(Kind::Provider)
+        .reserve(entries.iter().filter_map(|entry| entry.get("name").peek()));
     let mut providers = HashMap::new();
     for entry in &entries {
         let name = entry.get("name").required()?;
@@ -44,9 +53,15 @@ pub fn import(root: &Field<'_>, output: &mut Output) -> Result<()> {
     for entry in &entries {
         let id = entry.get("id").required()?;
         let bound = bindings.remove(&id).unwrap_or_default();
-        services.extend(service(&id, entry, &bound, &providers, entries.len() == 1, output)?.map(|spec| (id, spec)));
+        services.extend(
+            service(&id, entry, &bound, &providers, entries.len() == 1, output)?
+                .map(|spec| (id, spec)),
+        );
     }
-    bindings.values().flatten().for_each(|binding| binding.leave_out("no service has its service_id"));
+    bindings
+        .values()
+        .flatten()
+        .for_each(|binding| binding.leave_out("no service has its service_id"));
 
     for entry in root.get("api_keys").items()? {
         let id = entry.get("service_id").required()?;
@@ -55,9 +70,12 @@ pub fn import(root: &Field<'_>, output: &mut Output) -> Result<()> {
             continue;
         };
         let left = quota_left(&entry)?;
-        spec["suspended"] = (entry.get("is_active").flag()? == Some(false) || left == Some(0)).then_some(true).into();
+        spec["suspended"] = (entry.get("is_active").flag()? == Some(false) || left == Some(0))
+            .then_some(true)
+            .into();
         spec["limits"] = rates(&entry)?;
-        spec["limits"]["totalRequests"] = limits::count(&entry, left.filter(|it| *it > 0).map(|it| it as f64)).into();
+        spec["limits"]["totalRequests"] =
+            limits::count(&entry, left.filter(|it| *it > 0).map(|it| it as f64)).into();
         let token = Credential::written(entry.get("key").required()?, &entry.get("key"))?;
         output.add_key(&format!("{id}-key"), token, spec, &entry);
     }
@@ -65,7 +83,9 @@ pub fn import(root: &Field<'_>, output: &mut Output) -> Result<()> {
 }
 
 fn quota_left(key: &Field<'_>) -> Result<Option<u64>> {
-    let (Some(quota), field) = (key.get("quota_limit").count()?, key.get("used_quota")) else { return Ok(None) };
+    let (Some(quota), field) = (key.get("quota_limit").count()?, key.get("used_quota")) else {
+        return Ok(None);
+    };
     let used = field.count()?.unwrap_or(0);
     if used >= quota {
         key.remark("has no quota left, so its GatewayKey is suspended");
@@ -78,7 +98,9 @@ fn quota_left(key: &Field<'_>) -> Result<Option<u64>> {
 fn rates(key: &Field<'_>) -> Result<Value> {
     let (rate, open) = (key.get("qps_limit"), key.get("concurrency_limit"));
     let each_second = limits::positive(&rate, rate.number()?);
-    let each_minute = each_second.filter(|rate| rate.fract() != 0.0).map(|rate| (rate * 60.0).round().max(1.0));
+    let each_minute = each_second
+        .filter(|rate| rate.fract() != 0.0)
+        .map(|rate| (rate * 60.0).round().max(1.0));
     if each_minute.is_some() {
         rate.remark("is not whole, so it is rounded up for each second, and holds for each minute");
     }
@@ -90,7 +112,11 @@ fn rates(key: &Field<'_>) -> Result<Value> {
 }
 
 fn provider(written: &str, entry: &Field<'_>, output: &mut Output) -> Result<Option<Provider>> {
-    let (url, endpoint, key) = (entry.get("base_url"), entry.get("endpoint_id"), entry.get("api_key"));
+    let (url, endpoint, key) = (
+        entry.get("base_url"),
+        entry.get("endpoint_id"),
+        entry.get("api_key"),
+    );
     let address = match url.text()? {
         Some(text) => {
             endpoint.if_unread("has no equivalent; base_url is the Provider's address");
@@ -98,12 +124,19 @@ fn provider(written: &str, entry: &Field<'_>, output: &mut Output) -> Result<Opt
         }
         None => {
             let id = endpoint.text()?.unwrap_or_default();
-            let known = ENDPOINTS.iter().find(|(name, _)| id.split(':').next() == Some(name));
-            known.map_or(Err("is not set, and endpoint_id is not known; add it"), |(_, url)| Address::parse(url))
+            let known = ENDPOINTS
+                .iter()
+                .find(|(name, _)| id.split(':').next() == Some(name));
+            known.map_or(
+                Err("is not set, and endpoint_id is not known; add it"),
+                |(_, url)| Address::parse(url),
+            )
         }
     };
     let (Ok(address), Some(token)) = (&address, key.text()?) else {
-        let (cause, why) = address.err().map_or((key, "is not set; add it"), |why| (url, why));
+        let (cause, why) = address
+            .err()
+            .map_or((key, "is not set; add it"), |why| (url, why));
         entry.leave_out_for(&cause, why);
         return Ok(None);
     };
@@ -116,7 +149,9 @@ fn provider(written: &str, entry: &Field<'_>, output: &mut Output) -> Result<Opt
         default => default,
     };
     if default.is_some() && !mapping.is_empty() {
-        entry.get("model_mapping").remark("a model that it does not list is sent as it is, not as the default model");
+        entry
+            .get("model_mapping")
+            .remark("a model that it does not list is sent as it is, not as the default model");
     }
     let spec = json!({
         "type": if is_anthropic { "Anthropic" } else { "OpenAI" },
@@ -129,15 +164,23 @@ fn provider(written: &str, entry: &Field<'_>, output: &mut Output) -> Result<Opt
         "suspended": (entry.get("is_enabled").flag()? == Some(false)).then_some(true),
     });
     output.add(Kind::Provider, &name, spec, entry);
-    Ok(Some(Provider { name, model: default.filter(|_| mapping.is_empty()), embeds: !is_anthropic }))
+    Ok(Some(Provider {
+        name,
+        model: default.filter(|_| mapping.is_empty()),
+        embeds: !is_anthropic,
+    }))
 }
 
 /// JSON in a string, or one model for every request.
 fn mapping(field: &Field<'_>) -> Result<BTreeMap<String, String>> {
     match field.text()? {
-        Some(text) if text.starts_with('{') => serde_json::from_str(&text)
-            .map_err(|_| field.error(r#"is not a JSON object of names; write it as in '{"asked": "sent"}'"#)),
-        model => Ok(model.map(|model| ("default".to_owned(), model)).into_iter().collect()),
+        Some(text) if text.starts_with('{') => serde_json::from_str(&text).map_err(|_| {
+            field.error(r#"is not a JSON object of names; write it as in '{"asked": "sent"}'"#)
+        }),
+        model => Ok(model
+            .map(|model| ("default".to_owned(), model))
+            .into_iter()
+            .collect()),
     }
 }
 
@@ -150,10 +193,17 @@ fn service(
     is_the_only_one: bool,
     output: &mut Output,
 ) -> Result<Option<Value>> {
-    let strategy = entry.get("routing_strategy").choice(&STRATEGIES)?.unwrap_or("RoundRobin");
+    let strategy = entry
+        .get("routing_strategy")
+        .choice(&STRATEGIES)?
+        .unwrap_or("RoundRobin");
     let mut ranked = Vec::new();
     for binding in bindings {
-        let priority = if strategy == "Fallback" { binding.get("priority").number()? } else { None };
+        let priority = if strategy == "Fallback" {
+            binding.get("priority").number()?
+        } else {
+            None
+        };
         match providers.get(&binding.get("provider_name").required()?) {
             Some(provider) => ranked.push((priority.unwrap_or(0.0), provider)),
             None => binding.leave_out("no imported provider has its provider_name"),
@@ -171,9 +221,17 @@ fn service(
     let name = output.names(Kind::Route).give(id);
     let targets: Vec<_> = bound().map(target).collect();
     let models = [if is_the_only_one { "*" } else { &name }];
-    output.add(Kind::Route, &name, json!({"models": models, "strategy": strategy, "targets": targets}), entry);
+    output.add(
+        Kind::Route,
+        &name,
+        json!({"models": models, "strategy": strategy, "targets": targets}),
+        entry,
+    );
 
-    let embedders: Vec<_> = bound().filter(|provider| provider.embeds).map(target).collect();
+    let embedders: Vec<_> = bound()
+        .filter(|provider| provider.embeds)
+        .map(target)
+        .collect();
     if !embedders.is_empty() && is_the_only_one {
         let name = output.names(Kind::Route).give(&format!("{id}-embeddings"));
         let spec = json!({"endpoint": "Embeddings", "models": models, "strategy": strategy, "targets": embedders});
@@ -182,6 +240,9 @@ fn service(
         entry.remark("a key's Route takes chat calls only; for embeddings, add a Route or call PROVIDER::MODEL");
     }
     let mut seen = HashSet::new();
-    let scopes: Vec<_> = bound().filter(|it| seen.insert(&it.name)).map(|it| format!("provider:{}", it.name)).collect();
+    let scopes: Vec<_> = bound()
+        .filter(|it| seen.insert(&it.name))
+        .map(|it| format!("provider:{}", it.name))
+        .collect();
     Ok(Some(json!({"route": name, "scopes": scopes})))
 }

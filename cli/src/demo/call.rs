@@ -20,7 +20,13 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn new(rng: &mut Rng, time: i64, key: &str, asked_for: &'static str, messages: &[Value]) -> Self {
+    pub fn new(
+        rng: &mut Rng,
+        time: i64,
+        key: &str,
+        asked_for: &'static str,
+        messages: &[Value],
+    ) -> Self {
         let (project, stage) = key.split_once('-').unwrap_or_default();
         let mut record = Record {
             id: Record::id_at(time, std::array::from_fn(|_| rng.u8(..))),
@@ -35,10 +41,19 @@ impl Call {
             ..Record::default()
         };
         let request = json!({"model": asked_for, "messages": messages}).to_string();
-        record.bodies = Some(Box::new(Bodies { request, ..Bodies::default() }));
+        record.bodies = Some(Box::new(Bodies {
+            request,
+            ..Bodies::default()
+        }));
         (record.detail.method, record.detail.path) = ("POST".into(), "/v1/chat/completions".into());
         let mut call = Self { record, asked_for };
-        for (name, usual) in [("authenticate", 8), ("read", 25), ("route", 6), ("guard", 60), ("admit", 12)] {
+        for (name, usual) in [
+            ("authenticate", 8),
+            ("read", 25),
+            ("route", 6),
+            ("guard", 60),
+            ("admit", 12),
+        ] {
             call.stage(name, usual + rng.u64(..usual));
         }
         call
@@ -49,7 +64,10 @@ impl Call {
     }
 
     pub fn finding(&mut self, guard: &str, action: &str, note: &str) {
-        self.record.detail.findings.push(Finding::new(guard, action, note.into()));
+        self.record
+            .detail
+            .findings
+            .push(Finding::new(guard, action, note.into()));
     }
 
     pub fn refuse(&mut self, status: u16, code: &'static str, message: &str) {
@@ -58,14 +76,32 @@ impl Call {
     }
 
     /// Tries the targets in order, of which so many fail first. Tokens are of input and of output.
-    pub fn dispatch(&mut self, rng: &mut Rng, targets: &[Target], failures: usize, tokens: (u64, u64), answer: &str) {
+    pub fn dispatch(
+        &mut self,
+        rng: &mut Rng,
+        targets: &[Target],
+        failures: usize,
+        tokens: (u64, u64),
+        answer: &str,
+    ) {
         let (start, mut waited) = (self.record.latency, 0);
         for (at, target) in targets.iter().enumerate().take(failures + 1) {
-            let (status, outcome) = if at < failures { (503, "upstream_error") } else { (200, "ok") };
-            let latency_us = (target.micros_per_token as f64 * 35.0 / (rng.f64() + 0.08).sqrt()) as u64;
+            let (status, outcome) = if at < failures {
+                (503, "upstream_error")
+            } else {
+                (200, "ok")
+            };
+            let latency_us =
+                (target.micros_per_token as f64 * 35.0 / (rng.f64() + 0.08).sqrt()) as u64;
             let (provider, model) = (target.provider.into(), target.model.into());
-            let attempt =
-                Attempt { provider, model, status, outcome: outcome.into(), start_us: start + waited, latency_us };
+            let attempt = Attempt {
+                provider,
+                model,
+                status,
+                outcome: outcome.into(),
+                start_us: start + waited,
+                latency_us,
+            };
             self.record.detail.attempts.push(attempt);
             self.sent_to(target);
             waited += latency_us;
@@ -77,7 +113,8 @@ impl Call {
         self.answer(answer);
         self.stage("stream", tokens.1 * target.micros_per_token);
         let record = &mut self.record;
-        (record.input_tokens, record.output_tokens, record.cost) = (tokens.0, tokens.1, target.cost(tokens));
+        (record.input_tokens, record.output_tokens, record.cost) =
+            (tokens.0, tokens.1, target.cost(tokens));
         record.detail.streamed = true;
     }
 

@@ -3,7 +3,8 @@
 /// A conversation's name, and each question with its answer.
 pub type Script = (&'static str, &'static [(&'static str, &'static str)]);
 
-pub const SUPPORT: &str = "You are the help assistant of an outdoor shop. Be brief, and never guess an order's status.";
+pub const SUPPORT: &str =
+    "You are the help assistant of an outdoor shop. Be brief, and never guess an order's status.";
 pub const SEARCH: &str = "Rewrite the shopper's query as search keywords.";
 pub const REPORTS: &str = "Summarise the account's tickets in two sentences.";
 
@@ -11,13 +12,22 @@ pub const CONVERSATIONS: [Script; 5] = [
     (
         "Late order",
         &[
-            ("My tent was due on Tuesday and it still hasn't come.", "Sorry about that. What is the order's number?"),
-            ("It's 48213.", "Order 48213 left the depot this morning, and should reach you tomorrow before noon."),
+            (
+                "My tent was due on Tuesday and it still hasn't come.",
+                "Sorry about that. What is the order's number?",
+            ),
+            (
+                "It's 48213.",
+                "Order 48213 left the depot this morning, and should reach you tomorrow before noon.",
+            ),
             (
                 "Can it go to a pickup point instead?",
                 "Yes. The nearest is on Mill Street, open until 20:00. Shall I redirect it?",
             ),
-            ("Please do.", "Done. You will get a code by text when it is there."),
+            (
+                "Please do.",
+                "Done. You will get a code by text when it is there.",
+            ),
         ],
     ),
     (
@@ -27,8 +37,14 @@ pub const CONVERSATIONS: [Script; 5] = [
                 "These boots are half a size too small. Can I swap them?",
                 "Yes, within 30 days, if they have only been worn indoors.",
             ),
-            ("Do I pay for the postage?", "No, exchanges are free. I can send you a label now."),
-            ("Great, I need a 43.", "A pair in 43 is reserved for you. It ships when the carrier scans your parcel."),
+            (
+                "Do I pay for the postage?",
+                "No, exchanges are free. I can send you a label now.",
+            ),
+            (
+                "Great, I need a 43.",
+                "A pair in 43 is reserved for you. It ships when the carrier scans your parcel.",
+            ),
         ],
     ),
     (
@@ -42,9 +58,18 @@ pub const CONVERSATIONS: [Script; 5] = [
                 "A tent, and I have to carry everything.",
                 "Then choose down:\n\n1. Ridge 600: 980 g, comfortable to -6 °C\n2. Ridge 400: 760 g, comfortable to 0 °C",
             ),
-            ("What if it gets wet?", "Wet down loses most of its warmth, so pack it in a dry bag."),
-            ("Is the Ridge 600 in stock in long?", "Yes, there are four left."),
-            ("Thanks, I'll take one.", "It is in your basket. Have a good trip."),
+            (
+                "What if it gets wet?",
+                "Wet down loses most of its warmth, so pack it in a dry bag.",
+            ),
+            (
+                "Is the Ridge 600 in stock in long?",
+                "Yes, there are four left.",
+            ),
+            (
+                "Thanks, I'll take one.",
+                "It is in your basket. Have a good trip.",
+            ),
         ],
     ),
     (
@@ -54,7 +79,10 @@ pub const CONVERSATIONS: [Script; 5] = [
                 "I think I was charged twice.",
                 "One of the two is a reservation, which your bank releases within three days.",
             ),
-            ("And if it doesn't?", "Write to us again with the date of the charge, and we will refund it."),
+            (
+                "And if it doesn't?",
+                "Write to us again with the date of the charge, and we will refund it.",
+            ),
         ],
     ),
     (
@@ -67,10 +95,16 @@ pub const CONVERSATIONS: [Script; 5] = [
 ];
 
 pub const QUERIES: [(&str, &str); 4] = [
-    ("something to keep my feet dry", "waterproof hiking boots, gaiters"),
+    (
+        "something to keep my feet dry",
+        "waterproof hiking boots, gaiters",
+    ),
     ("light tent for two", "2-person tent, ultralight"),
     ("stove that works in wind", "windproof camping stove"),
-    ("kids rain jacket age 8", "children's waterproof jacket, 128 cm"),
+    (
+        "kids rain jacket age 8",
+        "children's waterproof jacket, 128 cm",
+    ),
 ];
 
 pub const TICKETS: [(&str, &str); 2] = [

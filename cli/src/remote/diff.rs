@@ -32,17 +32,41 @@ pub struct Arguments {
     target: Target,
 }
 
-pub async fn run(Arguments { paths, from, to, target }: Arguments) -> Result<()> {
+pub async fn run(
+    Arguments {
+        paths,
+        from,
+        to,
+        target,
+    }: Arguments,
+) -> Result<()> {
     let files = (!paths.is_empty())
         .then(|| whole_gateway(&Paths { paths }, target.gateway.as_deref()))
         .transpose()?
         .map(|(_, group)| group);
     let remote = target.connect(files.as_ref()).await?;
-    let resources = if files.is_some() { remote.resources().await? } else { remote.existing().await? };
-    let (resources, state): (Vec<_>, _) = (resources.into_iter().map(|(it, _)| it).collect(), remote.state().await?);
-    let find = |name: Option<String>| name.map_or_else(|| Ok(state.specs()), |name| recall(&name, &resources, &state));
-    let (from, to) =
-        (find(from)?, files.map_or_else(|| find(to), |group| Ok(Specs::written(&group.gateway, &group.members)))?);
+    let resources = if files.is_some() {
+        remote.resources().await?
+    } else {
+        remote.existing().await?
+    };
+    let (resources, state): (Vec<_>, _) = (
+        resources.into_iter().map(|(it, _)| it).collect(),
+        remote.state().await?,
+    );
+    let find = |name: Option<String>| {
+        name.map_or_else(
+            || Ok(state.specs()),
+            |name| recall(&name, &resources, &state),
+        )
+    };
+    let (from, to) = (
+        find(from)?,
+        files.map_or_else(
+            || find(to),
+            |group| Ok(Specs::written(&group.gateway, &group.members)),
+        )?,
+    );
 
     let changes = diff::between(&from, &to);
     match target.wants_json() {

@@ -25,7 +25,9 @@ pub async fn status(target: Target) -> Result<()> {
     let snapshot = state.snapshot();
     let release = snapshot.routing.release;
     let unrevoked = deleted_keys(&snapshot.keys, &resources);
-    let rows = resources.iter().map(|(resource, status)| (&resource.id, readiness(resource, status)));
+    let rows = resources
+        .iter()
+        .map(|(resource, status)| (&resource.id, readiness(resource, status)));
     if target.wants_json() {
         let rows = rows.map(|(id, (ready, reason, message))| {
             json!({"kind": id.kind.name(), "name": id.name, "ready": ready, "reason": reason, "message": message})
@@ -41,8 +43,13 @@ pub async fn status(target: Target) -> Result<()> {
         return Ok(());
     }
 
-    let under = release.map(|name| format!(" under Release {name}")).unwrap_or_default();
-    say(format_args!("Gateway {} in {} serves {digest}{under}\n", remote.gateway, remote.namespace));
+    let under = release
+        .map(|name| format!(" under Release {name}"))
+        .unwrap_or_default();
+    say(format_args!(
+        "Gateway {} in {} serves {digest}{under}\n",
+        remote.gateway, remote.namespace
+    ));
     if presence == Presence::Absent {
         say(
             "Warning: no operator runs for this namespace. Changes have no effect, and the statuses below are out of date.\n",
@@ -50,10 +57,17 @@ pub async fn status(target: Target) -> Result<()> {
     }
     if !unrevoked.is_empty() {
         let names = unrevoked[..unrevoked.len().min(10)].join(", ");
-        say(format_args!("Warning: these deleted keys work until an operator publishes the deletion: {names}\n"));
+        say(format_args!(
+            "Warning: these deleted keys work until an operator publishes the deletion: {names}\n"
+        ));
     }
     let rows = rows.map(|(id, (ready, reason, message))| {
-        [id.to_string(), ready.to_string(), reason.to_owned(), message.to_owned()]
+        [
+            id.to_string(),
+            ready.to_string(),
+            reason.to_owned(),
+            message.to_owned(),
+        ]
     });
     table(["RESOURCE", "READY", "REASON", "MESSAGE"], rows);
     Ok(())
@@ -61,10 +75,15 @@ pub async fn status(target: Target) -> Result<()> {
 
 /// The names of the served keys of this namespace that no longer have a GatewayKey.
 fn deleted_keys<'a>(served: &'a [Key], resources: &[(Arc<Resource>, Status)]) -> Vec<&'a str> {
-    let existing = resources.iter().filter(|(resource, _)| resource.id.kind == Kind::GatewayKey);
-    let existing: std::collections::HashSet<_> = existing.map(|(resource, _)| resource.name()).collect();
+    let existing = resources
+        .iter()
+        .filter(|(resource, _)| resource.id.kind == Kind::GatewayKey);
+    let existing: std::collections::HashSet<_> =
+        existing.map(|(resource, _)| resource.name()).collect();
     let own = served.iter().filter(|key| key.namespace().is_none());
-    own.map(|key| key.name.as_str()).filter(|name| !existing.contains(name)).collect()
+    own.map(|key| key.name.as_str())
+        .filter(|name| !existing.contains(name))
+        .collect()
 }
 
 pub async fn history(target: Target) -> Result<()> {
@@ -73,15 +92,46 @@ pub async fn history(target: Target) -> Result<()> {
     let state = remote.state().await?;
     let newest_first = state.history().iter().rev();
     if target.wants_json() {
-        let entry = |Entry { digest, time, release, author, change_ref, description, .. }: &Entry| json!({"digest": digest, "time": time, "release": release, "author": author, "changeRef": change_ref, "description": description});
-        emit(format_args!("{:#}", newest_first.map(entry).collect::<Value>()));
+        let entry = |Entry {
+                         digest,
+                         time,
+                         release,
+                         author,
+                         change_ref,
+                         description,
+                         ..
+                     }: &Entry| json!({"digest": digest, "time": time, "release": release, "author": author, "changeRef": change_ref, "description": description});
+        emit(format_args!(
+            "{:#}",
+            newest_first.map(entry).collect::<Value>()
+        ));
         return Ok(());
     }
-    let row = |Entry { digest, time, release, author, change_ref, description, .. }: &Entry| {
-        let notes: Vec<_> = [description, author, change_ref].into_iter().flatten().map(String::as_str).collect();
-        [time.clone(), release.clone().unwrap_or("-".into()), digest.clone(), notes.join(", ")]
+    let row = |Entry {
+                   digest,
+                   time,
+                   release,
+                   author,
+                   change_ref,
+                   description,
+                   ..
+               }: &Entry| {
+        let notes: Vec<_> = [description, author, change_ref]
+            .into_iter()
+            .flatten()
+            .map(String::as_str)
+            .collect();
+        [
+            time.clone(),
+            release.clone().unwrap_or("-".into()),
+            digest.clone(),
+            notes.join(", "),
+        ]
     };
-    table(["TIME", "RELEASE", "DIGEST", "NOTES"], newest_first.map(row));
+    table(
+        ["TIME", "RELEASE", "DIGEST", "NOTES"],
+        newest_first.map(row),
+    );
     Ok(())
 }
 

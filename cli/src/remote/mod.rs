@@ -45,18 +45,35 @@ struct Remote {
 impl Target {
     async fn connect(&self, files: Option<&Group>) -> Result<Remote> {
         let client = Client::try_from(crate::cluster::config().await?)?;
-        let written =
-            files.and_then(|group| group.members.iter().chain([&group.gateway]).find_map(|it| it.home.as_deref()));
+        let written = files.and_then(|group| {
+            group
+                .members
+                .iter()
+                .chain([&group.gateway])
+                .find_map(|it| it.home.as_deref())
+        });
         if let Some((flag, written)) = self.namespace.as_ref().zip(written) {
             anyhow::ensure!(
                 flag == written,
                 "the manifests are for the namespace {written}; drop --namespace, or change them"
             );
         }
-        let namespace = self.namespace.as_deref().or(written).unwrap_or(client.default_namespace()).to_owned();
-        let gateway =
-            files.map(|group| group.gateway.name()).or(self.gateway.as_deref()).unwrap_or(DEFAULT_GATEWAY).to_owned();
-        Ok(Remote { client, namespace, gateway })
+        let namespace = self
+            .namespace
+            .as_deref()
+            .or(written)
+            .unwrap_or(client.default_namespace())
+            .to_owned();
+        let gateway = files
+            .map(|group| group.gateway.name())
+            .or(self.gateway.as_deref())
+            .unwrap_or(DEFAULT_GATEWAY)
+            .to_owned();
+        Ok(Remote {
+            client,
+            namespace,
+            gateway,
+        })
     }
 
     fn wants_json(&self) -> bool {
@@ -78,7 +95,12 @@ impl Remote {
 
     /// Of every Gateway in the namespace.
     async fn all_resources(&self) -> Result<Vec<(Arc<Resource>, Status)>> {
-        Ok(self.objects().await?.into_iter().map(|(resource, status, _)| (resource, status)).collect())
+        Ok(self
+            .objects()
+            .await?
+            .into_iter()
+            .map(|(resource, status, _)| (resource, status))
+            .collect())
     }
 
     /// The same, each with its metadata.
@@ -87,10 +109,17 @@ impl Remote {
         for kind in Kind::ALL {
             let listed = self.api(kind).list(&ListParams::default()).await;
             for object in listed.with_context(|| {
-                format!("cannot list the {kind}s in {}; is Penstock installed there?", self.namespace)
+                format!(
+                    "cannot list the {kind}s in {}; is Penstock installed there?",
+                    self.namespace
+                )
             })? {
                 let status = Status::deserialize(&object.data["status"]).unwrap_or_default();
-                all.push((Arc::new(Resource::read(kind, &json!(object))), status, object.metadata));
+                all.push((
+                    Arc::new(Resource::read(kind, &json!(object))),
+                    status,
+                    object.metadata,
+                ));
             }
         }
         all.retain(|(resource, ..)| resource.guest_from().is_none());
@@ -99,16 +128,26 @@ impl Remote {
 
     /// Like [`Self::resources`], for a command that makes no sense without the Gateway.
     async fn existing(&self) -> Result<Vec<(Arc<Resource>, Status)>> {
-        let all = Some(self.resources().await?)
-            .filter(|all| all.first().is_some_and(|(first, _)| first.id.kind == Kind::Gateway));
+        let all = Some(self.resources().await?).filter(|all| {
+            all.first()
+                .is_some_and(|(first, _)| first.id.kind == Kind::Gateway)
+        });
         all.with_context(|| {
-            format!("there is no Gateway {} in {}; check --namespace and --gateway", self.gateway, self.namespace)
+            format!(
+                "there is no Gateway {} in {}; check --namespace and --gateway",
+                self.gateway, self.namespace
+            )
         })
     }
 
     /// What is served; nothing before the first snapshot.
     async fn state(&self) -> Result<State> {
-        Ok(snapshots::state(&Api::namespaced(self.client.clone(), &self.namespace), &self.gateway, false).await?)
+        Ok(snapshots::state(
+            &Api::namespaced(self.client.clone(), &self.namespace),
+            &self.gateway,
+            false,
+        )
+        .await?)
     }
 }
 
@@ -119,11 +158,21 @@ fn emit(text: impl std::fmt::Display) {
 
 /// Columns that are as wide as their widest cell.
 fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
-    let rows: Vec<_> = [headings.map(str::to_owned)].into_iter().chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let rows: Vec<_> = [headings.map(str::to_owned)]
+        .into_iter()
+        .chain(rows)
+        .collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    });
     for row in rows {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{:width$}  ", cell.replace('\n', " ")));
+        let cells = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{:width$}  ", cell.replace('\n', " ")));
         crate::process::say(cells.collect::<String>().trim_end());
     }
 }

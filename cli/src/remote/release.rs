@@ -54,34 +54,60 @@ enum Action {
 
 pub async fn run(arguments: Arguments) -> Result<()> {
     let files = match &arguments.action {
-        Action::Publish { paths } if !paths.is_empty() => {
-            Some(whole_gateway(&Paths { paths: paths.clone() }, arguments.target.gateway.as_deref())?.1)
-        }
+        Action::Publish { paths } if !paths.is_empty() => Some(
+            whole_gateway(
+                &Paths {
+                    paths: paths.clone(),
+                },
+                arguments.target.gateway.as_deref(),
+            )?
+            .1,
+        ),
         _ => None,
     };
-    let written = files.as_ref().map(|group| Specs::written(&group.gateway, &group.members));
+    let written = files
+        .as_ref()
+        .map(|group| Specs::written(&group.gateway, &group.members));
     if let Some(group) = files.as_ref().filter(|_| arguments.print) {
-        return arguments.show(&arguments.next(group.gateway.name(), group.members.iter(), written)?);
+        return arguments.show(&arguments.next(
+            group.gateway.name(),
+            group.members.iter(),
+            written,
+        )?);
     }
     let remote = arguments.target.connect(files.as_ref()).await?;
     let (resources, state) = (remote.existing().await?, remote.state().await?);
     if resources[0].0.written["releasePolicy"] == "Immediate" {
-        bail!("Gateway {} has releasePolicy Immediate, so a Release would do nothing; set it to Gated", remote.gateway);
+        bail!(
+            "Gateway {} has releasePolicy Immediate, so a Release would do nothing; set it to Gated",
+            remote.gateway
+        );
     }
-    let resources: Vec<_> = resources.into_iter().map(|(resource, _)| resource).collect();
+    let resources: Vec<_> = resources
+        .into_iter()
+        .map(|(resource, _)| resource)
+        .collect();
     let pinned = match &arguments.action {
         Action::Open => None,
         Action::Publish { .. } => written.or_else(|| Some(state.specs())),
         Action::Rollback { to: Some(name) } => Some(releases::recall(name, &resources, &state)?),
-        Action::Rollback { to: None } => {
-            Some(releases::before(&state.specs(), &state).context("history has no earlier configuration")?)
-        }
+        Action::Rollback { to: None } => Some(
+            releases::before(&state.specs(), &state)
+                .context("history has no earlier configuration")?,
+        ),
     };
-    let known = resources.iter().chain(files.iter().flat_map(|group| &group.members));
+    let known = resources
+        .iter()
+        .chain(files.iter().flat_map(|group| &group.members));
     let release = arguments.next(&remote.gateway, known, pinned)?;
     if !arguments.print {
-        let created =
-            remote.api(Kind::Release).create(&PostParams::default(), &serde_json::from_value(release.clone())?).await;
+        let created = remote
+            .api(Kind::Release)
+            .create(
+                &PostParams::default(),
+                &serde_json::from_value(release.clone())?,
+            )
+            .await;
         created.context("cannot create the Release")?;
     }
     arguments.show(&release)
@@ -106,12 +132,14 @@ impl Arguments {
     }
 
     fn show(&self, release: &Value) -> Result<()> {
-        let [name, state] =
-            [&release["metadata"]["name"], &release["spec"]["state"]].map(|it| it.as_str().unwrap_or_default());
+        let [name, state] = [&release["metadata"]["name"], &release["spec"]["state"]]
+            .map(|it| it.as_str().unwrap_or_default());
         match (self.target.wants_json(), self.print) {
             (true, _) => emit(format_args!("{release:#}")),
             (_, true) => emit(yaml::document(release)),
-            _ => say(format_args!("Release {name} is {state}; `penstock status` shows when it is served")),
+            _ => say(format_args!(
+                "Release {name} is {state}; `penstock status` shows when it is served"
+            )),
         }
         Ok(())
     }

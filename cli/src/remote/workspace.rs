@@ -24,38 +24,77 @@ pub struct Cluster(Remote);
 
 impl Cluster {
     pub fn new(client: Client, gateway: &str) -> Self {
-        Self(Remote { namespace: client.default_namespace().into(), client, gateway: gateway.into() })
+        Self(Remote {
+            namespace: client.default_namespace().into(),
+            client,
+            gateway: gateway.into(),
+        })
     }
 
     async fn inventory(&self) -> anyhow::Result<Inventory> {
         // In this order, so that the state is at least as new as the statuses.
         let (objects, state) = (self.0.objects().await?, self.0.state().await?);
-        let items = objects.into_iter().map(|(resource, status, metadata)| Item {
-            resource,
-            status,
-            origin: origin(&metadata),
-        });
-        let (mut members, others): (Vec<_>, Vec<_>) = items.partition(|item| item.resource.gateway == self.0.gateway);
-        anyhow::ensure!(members.first().is_some_and(|it| it.resource.id.kind == Kind::Gateway), "the Gateway is gone");
-        let (gateway, taken) = (members.remove(0), others.iter().map(|item| item.resource.id.clone()).collect());
+        let items = objects
+            .into_iter()
+            .map(|(resource, status, metadata)| Item {
+                resource,
+                status,
+                origin: origin(&metadata),
+            });
+        let (mut members, others): (Vec<_>, Vec<_>) =
+            items.partition(|item| item.resource.gateway == self.0.gateway);
+        anyhow::ensure!(
+            members
+                .first()
+                .is_some_and(|it| it.resource.id.kind == Kind::Gateway),
+            "the Gateway is gone"
+        );
+        let (gateway, taken) = (
+            members.remove(0),
+            others.iter().map(|item| item.resource.id.clone()).collect(),
+        );
         let is_writable = gateway.resource.written["console"]["manage"] == true;
-        Ok(Inventory { gateway, members, state: Arc::new(state), is_writable, taken })
+        Ok(Inventory {
+            gateway,
+            members,
+            state: Arc::new(state),
+            is_writable,
+            taken,
+        })
     }
 
     /// `begun` says afterwards whether anything was written.
     async fn carry_out(&self, inventory: &Inventory, plan: &Plan, begun: &mut bool) -> Result<()> {
-        for (key, value) in plan.credentials.iter().filter_map(|(key, value)| Some((key, value.as_ref()?))) {
-            self.set_credential(key, json!({key: ByteString(value.expose_secret().into())})).await?;
+        for (key, value) in plan
+            .credentials
+            .iter()
+            .filter_map(|(key, value)| Some((key, value.as_ref()?)))
+        {
+            self.set_credential(key, json!({key: ByteString(value.expose_secret().into())}))
+                .await?;
             *begun = true;
         }
         for new in &plan.writes {
-            self.put(new, inventory.get(&new.id).map(|old| &*old.resource)).await.map_err(failed(&new.id))?;
+            self.put(new, inventory.get(&new.id).map(|old| &*old.resource))
+                .await
+                .map_err(failed(&new.id))?;
             *begun = true;
         }
-        for old in plan.deletes.iter().filter_map(|id| inventory.get(id)).map(|item| &item.resource) {
-            let same = DeleteParams::default()
-                .preconditions(Preconditions { uid: Some(old.uid.clone()), resource_version: None });
-            self.0.api(old.id.kind).delete(old.name(), &same).await.map_err(failed(&old.id))?;
+        for old in plan
+            .deletes
+            .iter()
+            .filter_map(|id| inventory.get(id))
+            .map(|item| &item.resource)
+        {
+            let same = DeleteParams::default().preconditions(Preconditions {
+                uid: Some(old.uid.clone()),
+                resource_version: None,
+            });
+            self.0
+                .api(old.id.kind)
+                .delete(old.name(), &same)
+                .await
+                .map_err(failed(&old.id))?;
             *begun = true;
         }
         for (key, _) in plan.credentials.iter().filter(|(_, value)| value.is_none()) {
@@ -68,42 +107,81 @@ impl Cluster {
         let (api, field_manager) = (self.0.api(new.id.kind), Some(FIELD_MANAGER.to_owned()));
         let Some(old) = old else {
             let object = serde_json::from_value(manifest(new)).map_err(kube::Error::SerdeError)?;
-            return api.create(&PostParams { field_manager, dry_run: false }, &object).await.map(drop);
+            return api
+                .create(
+                    &PostParams {
+                        field_manager,
+                        dry_run: false,
+                    },
+                    &object,
+                )
+                .await
+                .map(drop);
         };
         let mut patch = merge_patch(&manifest(old), &manifest(new));
         patch["metadata"]["uid"] = old.uid.as_str().into();
-        api.patch(new.name(), &PatchParams { field_manager, ..PatchParams::default() }, &Patch::Merge(patch))
-            .await
-            .map(drop)
+        api.patch(
+            new.name(),
+            &PatchParams {
+                field_manager,
+                ..PatchParams::default()
+            },
+            &Patch::Merge(patch),
+        )
+        .await
+        .map(drop)
     }
 
     /// Each key has a field manager of its own, so that one is set or removed without reading the others.
     async fn set_credential(&self, key: &str, data: Value) -> Result<()> {
-        let (name, api) = (console_secret(&self.0.gateway), Api::<Secret>::default_namespaced(self.0.client.clone()));
-        let secret = json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "data": data});
+        let (name, api) = (
+            console_secret(&self.0.gateway),
+            Api::<Secret>::default_namespaced(self.0.client.clone()),
+        );
+        let secret =
+            json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "data": data});
         let manager = PatchParams::apply(&format!("{FIELD_MANAGER}-{key}")).force();
-        api.patch(&name, &manager, &Patch::Apply(secret)).await.map(drop).map_err(failed(format!("Secret/{name}")))
+        api.patch(&name, &manager, &Patch::Apply(secret))
+            .await
+            .map(drop)
+            .map_err(failed(format!("Secret/{name}")))
     }
 }
 
 #[async_trait]
 impl Workspace for Cluster {
     async fn read(&self) -> Result<Inventory> {
-        tokio::time::timeout(TIMEOUT, self.inventory()).await.map_err(anyhow::Error::from).flatten().map_err(|error| {
-            tracing::warn!(error = format!("{error:#}"), "cannot read the resources for the console");
-            Error::Unavailable("the API server did not give the resources; try again".into())
-        })
+        tokio::time::timeout(TIMEOUT, self.inventory())
+            .await
+            .map_err(anyhow::Error::from)
+            .flatten()
+            .map_err(|error| {
+                tracing::warn!(
+                    error = format!("{error:#}"),
+                    "cannot read the resources for the console"
+                );
+                Error::Unavailable("the API server did not give the resources; try again".into())
+            })
     }
 
     async fn write(&self, inventory: &Inventory, plan: &Plan) -> Result<()> {
-        let late =
-            |_| Error::Unavailable("the API server is slow, and part of the change may be missing; try again".into());
+        let late = |_| {
+            Error::Unavailable(
+                "the API server is slow, and part of the change may be missing; try again".into(),
+            )
+        };
         let mut begun = false;
         let written =
-            tokio::time::timeout(3 * TIMEOUT, self.carry_out(inventory, plan, &mut begun)).await.map_err(late)?;
-        written.map_err(
-            |error| if begun { Error::Unavailable(format!("only a part was written: {error}")) } else { error },
-        )
+            tokio::time::timeout(3 * TIMEOUT, self.carry_out(inventory, plan, &mut begun))
+                .await
+                .map_err(late)?;
+        written.map_err(|error| {
+            if begun {
+                Error::Unavailable(format!("only a part was written: {error}"))
+            } else {
+                error
+            }
+        })
     }
 
     fn is_standalone(&self) -> bool {
@@ -121,14 +199,22 @@ fn failed(what: impl std::fmt::Display) -> impl FnOnce(kube::Error) -> Error {
         }
         error => {
             tracing::warn!(%error, "cannot write {what} for the console");
-            Error::Unavailable(format!("the API server did not take {what}; the proxy's log says why"))
+            Error::Unavailable(format!(
+                "the API server did not take {what}; the proxy's log says why"
+            ))
         }
     }
 }
 
 /// What would undo a change by the console.
 fn origin(metadata: &ObjectMeta) -> Option<String> {
-    let mark = |name: &str| metadata.annotations.iter().chain(&metadata.labels).find_map(|marks| marks.get(name));
+    let mark = |name: &str| {
+        metadata
+            .annotations
+            .iter()
+            .chain(&metadata.labels)
+            .find_map(|marks| marks.get(name))
+    };
     if mark(HANDED_OVER).is_some_and(|value| value == "edit") {
         return None;
     }
@@ -138,14 +224,20 @@ fn origin(metadata: &ObjectMeta) -> Option<String> {
         ("helm.toolkit.fluxcd.io/name", "the Flux HelmRelease"),
         ("meta.helm.sh/release-name", "the Helm release"),
     ];
-    let tracked =
-        trackers.into_iter().find_map(|(name, tool)| Some(format!("{tool} {:.253}", mark(name)?.split(':').next()?)));
+    let tracked = trackers
+        .into_iter()
+        .find_map(|(name, tool)| Some(format!("{tool} {:.253}", mark(name)?.split(':').next()?)));
     let entries = || metadata.managed_fields.iter().flatten();
-    let applier = entries().find(|it| it.operation.as_deref() == Some("Apply") && it.subresource.is_none());
+    let applier =
+        entries().find(|it| it.operation.as_deref() == Some("Apply") && it.subresource.is_none());
     let is_ours = entries().any(|it| it.manager.as_deref() == Some(FIELD_MANAGER));
-    let writer =
-        applier.or(entries().find(|it| !is_ours && it.subresource.is_none())).and_then(|it| it.manager.as_deref());
-    match (writer, mark("kubectl.kubernetes.io/last-applied-configuration")) {
+    let writer = applier
+        .or(entries().find(|it| !is_ours && it.subresource.is_none()))
+        .and_then(|it| it.manager.as_deref());
+    match (
+        writer,
+        mark("kubectl.kubernetes.io/last-applied-configuration"),
+    ) {
         _ if tracked.is_some() => tracked,
         (Some(manager), _) if manager.starts_with("argocd") => Some("Argo CD".into()),
         (Some("penstock-deploy"), _) => Some("penstock deploy".into()),
@@ -157,9 +249,21 @@ fn origin(metadata: &ObjectMeta) -> Option<String> {
 
 /// RFC 7386: what makes `new` of `old`.
 fn merge_patch(old: &Value, new: &Value) -> Value {
-    let (Value::Object(old), Value::Object(new)) = (old, new) else { return new.clone() };
-    let gone = old.keys().filter(|name| !new.contains_key(*name)).map(|name| (name.clone(), Value::Null));
-    let changed = new.iter().filter(|(name, value)| old.get(*name) != Some(value));
-    gone.chain(changed.map(|(name, value)| (name.clone(), merge_patch(old.get(name).unwrap_or(&Value::Null), value))))
-        .collect()
+    let (Value::Object(old), Value::Object(new)) = (old, new) else {
+        return new.clone();
+    };
+    let gone = old
+        .keys()
+        .filter(|name| !new.contains_key(*name))
+        .map(|name| (name.clone(), Value::Null));
+    let changed = new
+        .iter()
+        .filter(|(name, value)| old.get(*name) != Some(value));
+    gone.chain(changed.map(|(name, value)| {
+        (
+            name.clone(),
+            merge_patch(old.get(name).unwrap_or(&Value::Null), value),
+        )
+    }))
+    .collect()
 }

@@ -31,13 +31,30 @@ impl DataDir {
     /// The default is a folder for these paths among the user's own, so that no token lands in a repository.
     pub fn new(chosen: Option<PathBuf>, paths: &Paths) -> Self {
         Self(chosen.unwrap_or_else(|| {
-            let absolute: Vec<_> =
-                paths.paths.iter().map(|path| fs::canonicalize(path).unwrap_or(path.clone())).collect();
-            let all: Vec<_> = absolute.iter().map(|path| path.as_os_str().as_encoded_bytes()).collect();
-            let name = absolute.first().and_then(|path| path.file_stem()).unwrap_or_default().to_string_lossy();
-            let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-            let state = state.or_else(|| Some(std::env::home_dir()?.join(".local/state"))).unwrap_or(".state".into());
-            state.join("penstock").join(format!("{name}-{}", hex::encode(&Sha256::digest(all.join(&0))[..4])))
+            let absolute: Vec<_> = paths
+                .paths
+                .iter()
+                .map(|path| fs::canonicalize(path).unwrap_or(path.clone()))
+                .collect();
+            let all: Vec<_> = absolute
+                .iter()
+                .map(|path| path.as_os_str().as_encoded_bytes())
+                .collect();
+            let name = absolute
+                .first()
+                .and_then(|path| path.file_stem())
+                .unwrap_or_default()
+                .to_string_lossy();
+            let state = std::env::var_os("XDG_STATE_HOME")
+                .map(PathBuf::from)
+                .filter(|path| path.is_absolute());
+            let state = state
+                .or_else(|| Some(std::env::home_dir()?.join(".local/state")))
+                .unwrap_or(".state".into());
+            state.join("penstock").join(format!(
+                "{name}-{}",
+                hex::encode(&Sha256::digest(all.join(&0))[..4])
+            ))
         }))
     }
 
@@ -50,7 +67,8 @@ impl DataDir {
         options.create(true).append(true);
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        let Ok(file) = fs::create_dir_all(&self.0).and_then(|()| options.open(self.0.join(LOCK))) else {
+        let Ok(file) = fs::create_dir_all(&self.0).and_then(|()| options.open(self.0.join(LOCK)))
+        else {
             return Ok(None);
         };
         match file.try_lock() {
@@ -67,11 +85,17 @@ impl DataDir {
     }
 
     fn state_path(&self, gateway: &str) -> PathBuf {
-        self.0.join("gateways").join(format!("{}.json", file_name(gateway)))
+        self.0
+            .join("gateways")
+            .join(format!("{}.json", file_name(gateway)))
     }
 
     pub fn state(&self, gateway: &str) -> Result<State> {
-        let stored: Option<Stored<State>> = read(&self.state_path(gateway), FORMAT, "from the manifests alone")?;
+        let stored: Option<Stored<State>> = read(
+            &self.state_path(gateway),
+            FORMAT,
+            "from the manifests alone",
+        )?;
         Ok(stored.map(|stored| stored.state).unwrap_or_default())
     }
 
@@ -88,7 +112,13 @@ impl DataDir {
     }
 
     pub fn save(&self, gateway: &str, state: &State) -> Result<()> {
-        write(&self.state_path(gateway), &serde_json::to_vec(&Stored { format: FORMAT, state })?)
+        write(
+            &self.state_path(gateway),
+            &serde_json::to_vec(&Stored {
+                format: FORMAT,
+                state,
+            })?,
+        )
     }
 
     pub fn token_path(&self, secret: &str) -> PathBuf {
@@ -97,22 +127,39 @@ impl DataDir {
 
     pub fn tokens(&self, secret: &str) -> Option<Tokens> {
         let path = self.token_path(secret);
-        let read = |name| fs::read_to_string(path.with_file_name(name)).ok().map(|text| text.trim().to_owned());
+        let read = |name| {
+            fs::read_to_string(path.with_file_name(name))
+                .ok()
+                .map(|text| text.trim().to_owned())
+        };
         let token = read("token")?;
         // A rotation that was cut short may have left the same token in both.
         let next = read(NEXT_TOKEN).filter(|next| *next != token);
-        Some(Tokens { token: token.into(), next: next.map(Into::into), record: read(ROTATION) })
+        Some(Tokens {
+            token: token.into(),
+            next: next.map(Into::into),
+            record: read(ROTATION),
+        })
     }
 
     /// Brings a key's files up to date, and returns whether that changed any.
     pub fn issue(&self, issue: &Issue, origin: &str) -> Result<bool> {
-        let Tokens { token, next, record } = issue.tokens(|| {
+        let Tokens {
+            token,
+            next,
+            record,
+        } = issue.tokens(|| {
             let mut random = [0; 32];
-            getrandom::fill(&mut random).map(|()| new_token(random)).map_err(io::Error::other)
+            getrandom::fill(&mut random)
+                .map(|()| new_token(random))
+                .map_err(io::Error::other)
         })?;
-        let variables = Issue::variables(&token, origin).into_iter().filter(|(name, _)| *name != "token");
-        let script: String =
-            variables.map(|(name, value)| format!("export {name}={}\n", super::summary::quoted(&value))).collect();
+        let variables = Issue::variables(&token, origin)
+            .into_iter()
+            .filter(|(name, _)| *name != "token");
+        let script: String = variables
+            .map(|(name, value)| format!("export {name}={}\n", super::summary::quoted(&value)))
+            .collect();
         let files = [
             (ROTATION, record.as_deref()),
             ("token", Some(token.expose_secret())),
@@ -124,7 +171,10 @@ impl DataDir {
             let path = self.token_path(&issue.secret).with_file_name(name);
             if fs::read_to_string(&path).ok().as_deref().map(str::trim) != text.map(str::trim) {
                 changed = true;
-                text.map_or_else(|| Ok(fs::remove_file(&path)?), |text| write(&path, text.as_bytes()))?;
+                text.map_or_else(
+                    || Ok(fs::remove_file(&path)?),
+                    |text| write(&path, text.as_bytes()),
+                )?;
             }
         }
         Ok(changed)
@@ -135,7 +185,12 @@ impl DataDir {
 pub fn read<T: DeserializeOwned>(path: &Path, format: u32, without: &str) -> Result<Option<T>> {
     let read = || {
         let stored: Value = match fs::read(path) {
-            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
+                ) =>
+            {
                 return Ok(None);
             }
             bytes => serde_json::from_slice(&bytes?)?,
@@ -147,12 +202,20 @@ pub fn read<T: DeserializeOwned>(path: &Path, format: u32, without: &str) -> Res
         );
         Ok(Some(T::deserialize(stored)?))
     };
-    read().with_context(|| format!("cannot read {}; move it away to start {without}", path.display()))
+    read().with_context(|| {
+        format!(
+            "cannot read {}; move it away to start {without}",
+            path.display()
+        )
+    })
 }
 
 /// An invalid resource's name may be anything.
 fn file_name(name: &str) -> String {
-    name.replace(|c: char| !c.is_ascii_alphanumeric() && !"-.".contains(c), "_")
+    name.replace(
+        |c: char| !c.is_ascii_alphanumeric() && !"-.".contains(c),
+        "_",
+    )
 }
 
 /// In one step, and readable by the user alone.
@@ -165,5 +228,10 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
         file.as_file().sync_all()?;
         file.persist(path).map(drop).map_err(io::Error::from)
     };
-    write().with_context(|| format!("cannot write {}; choose another folder with --data-dir", path.display()))
+    write().with_context(|| {
+        format!(
+            "cannot write {}; choose another folder with --data-dir",
+            path.display()
+        )
+    })
 }

@@ -9,7 +9,9 @@ use anyhow::{Result, ensure};
 use k8s_openapi::jiff::Timestamp;
 use penstock_compiler::children::console_secret;
 use penstock_compiler::manifest::Secret;
-use penstock_compiler::{Issued, Observed, Problem, Resource, Secrets, State, Verdict, compile_live};
+use penstock_compiler::{
+    Issued, Observed, Problem, Resource, Secrets, State, Verdict, compile_live,
+};
 use penstock_crds::Kind;
 use penstock_server::Proxy;
 use penstock_snapshot::{LimitsReport, SecretKey};
@@ -67,7 +69,10 @@ impl Gateway {
 
     /// The stamps of the token files that have changed since. Deleting one issues a new token.
     pub fn changed_tokens(&self) -> Vec<Stamp> {
-        self.token_files.iter().filter_map(|(path, known)| Some(stamp(path)).filter(|now| now != known)).collect()
+        self.token_files
+            .iter()
+            .filter_map(|(path, known)| Some(stamp(path)).filter(|now| now != known))
+            .collect()
     }
 
     /// Whether to update even though no file has changed.
@@ -84,17 +89,44 @@ impl Gateway {
         let mut group = self.select(groups)?;
         self.understood |= manifests.errors.is_empty();
         // Whoever wrote a key did not mean to serve without one.
-        if group.implied && !self.understood && group.members.iter().any(|member| member.id.kind == Kind::GatewayKey) {
+        if group.implied
+            && !self.understood
+            && group
+                .members
+                .iter()
+                .any(|member| member.id.kind == Kind::GatewayKey)
+        {
             let guarded = json!({"metadata": {"name": group.gateway.name()}, "spec": {"releasePolicy": "Immediate"}});
             group.gateway = Resource::read(Kind::Gateway, &guarded).into();
         }
-        let (origin, made) = (self.origin(), self.workspace.add_to(&mut group, self.understood, &mut errors));
+        let (origin, made) = (
+            self.origin(),
+            self.workspace
+                .add_to(&mut group, self.understood, &mut errors),
+        );
         let console_secret = console_secret(group.gateway.name());
-        let secrets =
-            LocalSecrets { manifests, namespace: &group.namespace, data: &self.data, console_secret, made: &made };
-        let observed =
-            Observed { tally: self.proxy.tally().unwrap_or_default(), complete: true, limits: self.limits.clone() };
-        let run = || compile_live(&group.gateway, &group.members, &secrets, &self.state, &observed, Timestamp::now());
+        let secrets = LocalSecrets {
+            manifests,
+            namespace: &group.namespace,
+            data: &self.data,
+            console_secret,
+            made: &made,
+        };
+        let observed = Observed {
+            tally: self.proxy.tally().unwrap_or_default(),
+            complete: true,
+            limits: self.limits.clone(),
+        };
+        let run = || {
+            compile_live(
+                &group.gateway,
+                &group.members,
+                &secrets,
+                &self.state,
+                &observed,
+                Timestamp::now(),
+            )
+        };
 
         let mut compiled = run();
         let (mut failed, mut wrote) = (Vec::new(), false);
@@ -110,20 +142,44 @@ impl Gateway {
         for (key, error) in failed {
             compiled.verdicts.insert(
                 key,
-                Verdict::Stalled { problems: vec![Problem::refused(format!("{error:#}"))], last_good: false },
+                Verdict::Stalled {
+                    problems: vec![Problem::refused(format!("{error:#}"))],
+                    last_good: false,
+                },
             );
         }
-        if let Some(name) = self.declared.as_ref().filter(|_| compiled.state != *self.state) {
-            errors.extend(self.data.save(name, &compiled.state).err().map(|error| format!("{error:#}")));
+        if let Some(name) = self
+            .declared
+            .as_ref()
+            .filter(|_| compiled.state != *self.state)
+        {
+            errors.extend(
+                self.data
+                    .save(name, &compiled.state)
+                    .err()
+                    .map(|error| format!("{error:#}")),
+            );
         }
-        self.proxy.load(&compiled.state.snapshot(), &compiled.credentials);
+        self.proxy
+            .load(&compiled.state.snapshot(), &compiled.credentials);
 
         let summary = Summary::new(manifests, &group, &compiled, &self.data, origin, errors);
-        let token_paths = compiled.issues.iter().map(|issue| self.data.token_path(&issue.secret));
-        self.token_files = token_paths.map(|path| (path.clone(), stamp(&path))).collect();
+        let token_paths = compiled
+            .issues
+            .iter()
+            .map(|issue| self.data.token_path(&issue.secret));
+        self.token_files = token_paths
+            .map(|path| (path.clone(), stamp(&path)))
+            .collect();
         self.due = compiled.recheck_in.map(|wait| Instant::now() + wait);
         self.state = Arc::new(compiled.state);
-        self.workspace.publish(&made, manifests, &group, &compiled.verdicts, self.state.clone());
+        self.workspace.publish(
+            &made,
+            manifests,
+            &group,
+            &compiled.verdicts,
+            self.state.clone(),
+        );
         Ok(summary)
     }
 
@@ -150,13 +206,19 @@ impl Gateway {
     }
 
     fn origin(&self) -> String {
-        let ip = if self.address.ip().is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { self.address.ip() };
+        let ip = if self.address.ip().is_unspecified() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            self.address.ip()
+        };
         format!("http://{}", SocketAddr::new(ip, self.address.port()))
     }
 }
 
 fn stamp(path: &Path) -> Stamp {
-    path.metadata().map(|metadata| Stamp::of(&metadata)).unwrap_or_default()
+    path.metadata()
+        .map(|metadata| Stamp::of(&metadata))
+        .unwrap_or_default()
 }
 
 /// Secret documents, then what the console was given, then the environment.
@@ -177,10 +239,21 @@ impl LocalSecrets<'_> {
 
 impl Secrets for LocalSecrets<'_> {
     fn value(&self, SecretKey { name, key }: &SecretKey) -> Result<SecretString, String> {
-        let in_document = self.document(name).and_then(|secret| secret.values.get(key).cloned());
-        let in_environment = || std::env::var(key).ok().filter(|value| !value.is_empty()).map(SecretString::from);
+        let in_document = self
+            .document(name)
+            .and_then(|secret| secret.values.get(key).cloned());
+        let in_environment = || {
+            std::env::var(key)
+                .ok()
+                .filter(|value| !value.is_empty())
+                .map(SecretString::from)
+        };
         in_document
-            .or_else(|| self.made.credential(key).filter(|_| *name == self.console_secret))
+            .or_else(|| {
+                self.made
+                    .credential(key)
+                    .filter(|_| *name == self.console_secret)
+            })
             .or_else(in_environment)
             .ok_or_else(|| {
                 let (namespace, name) = name.split_once('/').unwrap_or((self.namespace, name));
@@ -191,7 +264,10 @@ impl Secrets for LocalSecrets<'_> {
     fn issued(&self, secret: &str, _: &Resource) -> Issued {
         match self.document(secret) {
             Some(_) => Issued::Foreign,
-            None => self.data.tokens(secret).map_or(Issued::Absent, Issued::Token),
+            None => self
+                .data
+                .tokens(secret)
+                .map_or(Issued::Absent, Issued::Token),
         }
     }
 }

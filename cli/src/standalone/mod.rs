@@ -50,8 +50,15 @@ pub struct Listeners {
 }
 
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let full = if text.starts_with(':') { format!("127.0.0.1{text}") } else { text.to_owned() };
-    let found = full.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+    let full = if text.starts_with(':') {
+        format!("127.0.0.1{text}")
+    } else {
+        text.to_owned()
+    };
+    let found = full
+        .to_socket_addrs()
+        .ok()
+        .and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
     found.ok_or("write a host and a port, such as 127.0.0.1:4000")
 }
 
@@ -60,21 +67,35 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 }
 
 /// `prepare` has the proxy before anyone else does.
-pub async fn serve(arguments: Arguments, prepare: impl AsyncFnOnce(&Proxy) -> Result<()>) -> Result<()> {
+pub async fn serve(
+    arguments: Arguments,
+    prepare: impl AsyncFnOnce(&Proxy) -> Result<()>,
+) -> Result<()> {
     let (stop, listeners) = (process::stop_signal()?, arguments.listeners);
     let mut files = reload::Files::open(arguments.paths.clone())?;
     let traffic = process::bind(listeners.listen, "--listen")?;
-    let tls = listeners.tls_listen.map(|address| process::bind(address, "--tls-listen")).transpose()?;
+    let tls = listeners
+        .tls_listen
+        .map(|address| process::bind(address, "--tls-listen"))
+        .transpose()?;
     let console = process::bind(listeners.console_listen, "--console-listen")?;
     let metrics = process::bind(listeners.metrics_listen, "--metrics-listen")?;
 
     let data = data::DataDir::new(arguments.data_dir, &arguments.paths);
     let _lock = data.lock()?;
-    let proxy = Proxy::new(Home { folder: data.folder(), always_logs: true })?;
+    let proxy = Proxy::new(Home {
+        folder: data.folder(),
+        always_logs: true,
+    })?;
     let spend = spend::Keeper::start(proxy.meter.clone(), data.spend_path())?;
     let workspace = workspace::Local::open(data.console_path())?;
-    let mut gateway =
-        gateway::Gateway::new(proxy.clone(), data, workspace.clone(), traffic.local_addr()?, arguments.gateway);
+    let mut gateway = gateway::Gateway::new(
+        proxy.clone(),
+        data,
+        workspace.clone(),
+        traffic.local_addr()?,
+        arguments.gateway,
+    );
     let summary = gateway.update(&files.manifests())?;
     summary.print(None);
     if let Some(tls) = &tls {
@@ -82,7 +103,10 @@ pub async fn serve(arguments: Arguments, prepare: impl AsyncFnOnce(&Proxy) -> Re
             proxy.has_certificate(),
             "--tls-listen needs a certificate; set the Gateway's spec.tls.secretName to a Secret document with tls.crt and tls.key"
         );
-        say(format_args!("\nWith TLS at https://{}/v1", tls.local_addr()?));
+        say(format_args!(
+            "\nWith TLS at https://{}/v1",
+            tls.local_addr()?
+        ));
     }
     prepare(&proxy).await?;
     say(format_args!(
@@ -93,31 +117,41 @@ pub async fn serve(arguments: Arguments, prepare: impl AsyncFnOnce(&Proxy) -> Re
     summary.print_invitation();
 
     let runtime = tokio::runtime::Handle::current();
-    std::thread::Builder::new().name("reload".into()).spawn(move || {
-        // A new snapshot may start to sign in to a cloud.
-        let _runtime = runtime.enter();
-        let mut last = summary;
-        loop {
-            let edited = files.wait_for_change(|| gateway.changed_tokens(), || gateway.is_due());
-            let updated = edited.and_then(|edited| {
-                gateway.due = None;
-                Ok((edited, gateway.update(&files.manifests())?))
-            });
-            match updated {
-                Ok((false, summary)) if summary == last => {}
-                Ok((_, summary)) => {
-                    summary.print(Some(&last));
-                    last = summary;
+    std::thread::Builder::new()
+        .name("reload".into())
+        .spawn(move || {
+            // A new snapshot may start to sign in to a cloud.
+            let _runtime = runtime.enter();
+            let mut last = summary;
+            loop {
+                let edited =
+                    files.wait_for_change(|| gateway.changed_tokens(), || gateway.is_due());
+                let updated = edited.and_then(|edited| {
+                    gateway.due = None;
+                    Ok((edited, gateway.update(&files.manifests())?))
+                });
+                match updated {
+                    Ok((false, summary)) if summary == last => {}
+                    Ok((_, summary)) => {
+                        summary.print(Some(&last));
+                        last = summary;
+                    }
+                    Err(error) => say(format_args!("Not reloaded: {error:#}")),
                 }
-                Err(error) => say(format_args!("Not reloaded: {error:#}")),
             }
-        }
-    })?;
+        })?;
     process::serve_in_background(metrics, admin_routes(proxy.clone()));
     let idle_timeout = listeners.serving.idle_timeout();
     penstock_console::serve(proxy.clone(), workspace, console, idle_timeout)?;
-    let ports = TrafficPorts { plain: traffic, tls, idle_timeout };
-    let drain = Drain { shutdown_delay: Duration::ZERO, timeout: listeners.serving.drain_timeout };
+    let ports = TrafficPorts {
+        plain: traffic,
+        tls,
+        idle_timeout,
+    };
+    let drain = Drain {
+        shutdown_delay: Duration::ZERO,
+        timeout: listeners.serving.drain_timeout,
+    };
     listen(proxy, ports, listeners.serving.means(), drain, stop).await?;
     spend.save()
 }

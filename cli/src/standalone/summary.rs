@@ -30,26 +30,61 @@ impl Summary {
     ) -> Self {
         let token_path = |secret: &str| data.token_path(secret).display().to_string();
         let (mut lines, mut faults) = (Vec::new(), Vec::new());
-        for (id, verdict) in compiled.verdicts.iter().filter(|(id, _)| !(group.implied && id.kind == Kind::Gateway)) {
+        for (id, verdict) in compiled
+            .verdicts
+            .iter()
+            .filter(|(id, _)| !(group.implied && id.kind == Kind::Gateway))
+        {
             let place = manifests.locate(&group.namespace, id);
-            let issued = compiled.issues.iter().find(|issue| id.kind == Kind::GatewayKey && issue.key == *id);
-            faults.extend(verdict.warnings().iter().map(|warning| format!("warning     {place}: {warning}")));
+            let issued = compiled
+                .issues
+                .iter()
+                .find(|issue| id.kind == Kind::GatewayKey && issue.key == *id);
+            faults.extend(
+                verdict
+                    .warnings()
+                    .iter()
+                    .map(|warning| format!("warning     {place}: {warning}")),
+            );
             match (verdict, issued) {
-                (Verdict::Serving { .. }, Some(issue)) => {
-                    lines.push(format!("serving     {id}, its token in {}", token_path(&issue.secret)))
-                }
+                (Verdict::Serving { .. }, Some(issue)) => lines.push(format!(
+                    "serving     {id}, its token in {}",
+                    token_path(&issue.secret)
+                )),
                 (Verdict::Serving { .. }, None) => lines.push(format!("serving     {id}")),
                 (Verdict::Held { message, .. } | Verdict::Pending { message }, _) => {
                     lines.push(format!("held        {id}: {message}"))
                 }
-                (Verdict::Idle { message, .. }, _) => lines.push(format!("idle        {id}: {message}")),
-                (Verdict::Stalled { problems, last_good }, _) => {
-                    let state = if *last_good { "last good " } else { "not served" };
-                    faults.extend(problems.iter().map(|problem| format!("{state}  {place}: {problem}")));
+                (Verdict::Idle { message, .. }, _) => {
+                    lines.push(format!("idle        {id}: {message}"))
+                }
+                (
+                    Verdict::Stalled {
+                        problems,
+                        last_good,
+                    },
+                    _,
+                ) => {
+                    let state = if *last_good {
+                        "last good "
+                    } else {
+                        "not served"
+                    };
+                    faults.extend(
+                        problems
+                            .iter()
+                            .map(|problem| format!("{state}  {place}: {problem}")),
+                    );
                 }
             }
         }
-        faults.extend(manifests.errors.iter().chain(&errors).map(|error| format!("error       {error}")));
+        faults.extend(
+            manifests
+                .errors
+                .iter()
+                .chain(&errors)
+                .map(|error| format!("error       {error}")),
+        );
         lines.append(&mut faults);
 
         let snapshot = compiled.state.snapshot();
@@ -58,9 +93,20 @@ impl Summary {
             .keys
             .iter()
             .filter(|key| key_required && !key.suspended)
-            .find_map(|key| Some((key, compiled.issues.iter().find(|issue| issue.key.name == key.name)?)));
+            .find_map(|key| {
+                Some((
+                    key,
+                    compiled
+                        .issues
+                        .iter()
+                        .find(|issue| issue.key.name == key.name)?,
+                ))
+            });
         let authorization = match issued {
-            Some((_, issue)) => format!(" -H \"Authorization: Bearer $(cat {})\"", quoted(&token_path(&issue.secret))),
+            Some((_, issue)) => format!(
+                " -H \"Authorization: Bearer $(cat {})\"",
+                quoted(&token_path(&issue.secret))
+            ),
             None if key_required => " -H \"Authorization: Bearer $PENSTOCK_KEY\"".to_owned(),
             None => String::new(),
         };
@@ -77,41 +123,75 @@ impl Summary {
             (true, false) => "with a key",
             (true, true) => "but every call needs a key; add a GatewayKey",
         };
-        let headline = format!("Serving Gateway {} at {origin}/v1, {access}", group.gateway.name());
-        Self { headline, lines, invitation: (!key_required || !snapshot.keys.is_empty()).then_some(invitation) }
+        let headline = format!(
+            "Serving Gateway {} at {origin}/v1, {access}",
+            group.gateway.name()
+        );
+        Self {
+            headline,
+            lines,
+            invitation: (!key_required || !snapshot.keys.is_empty()).then_some(invitation),
+        }
     }
 
     /// Everything at first, and later what has changed.
     pub fn print(&self, last: Option<&Self>) {
         let Some(last) = last else {
             say(format_args!("{}\n", self.headline));
-            return self.lines.iter().for_each(|line| say(format_args!("  {line}")));
+            return self
+                .lines
+                .iter()
+                .for_each(|line| say(format_args!("  {line}")));
         };
-        let (before, after): (HashSet<_>, HashSet<_>) = (last.lines.iter().collect(), self.lines.iter().collect());
-        let serving = after.iter().filter(|line| line.starts_with("serving")).count();
-        say(format_args!("Reloaded: {serving} serving, {} other notes", after.len() - serving));
+        let (before, after): (HashSet<_>, HashSet<_>) =
+            (last.lines.iter().collect(), self.lines.iter().collect());
+        let serving = after
+            .iter()
+            .filter(|line| line.starts_with("serving"))
+            .count();
+        say(format_args!(
+            "Reloaded: {serving} serving, {} other notes",
+            after.len() - serving
+        ));
         if self.headline != last.headline {
             say(&self.headline);
         }
-        self.lines.iter().filter(|line| !before.contains(line)).for_each(|line| say(format_args!("  {line}")));
+        self.lines
+            .iter()
+            .filter(|line| !before.contains(line))
+            .for_each(|line| say(format_args!("  {line}")));
     }
 
     pub fn print_invitation(&self) {
-        self.invitation.iter().for_each(|curl| say(format_args!("\nTry it:\n  {curl}\n")));
+        self.invitation
+            .iter()
+            .for_each(|curl| say(format_args!("\nTry it:\n  {curl}\n")));
     }
 }
 
 /// The path and body of a call that needs nothing but the gateway's key; to a mock if there is one, as that is free.
-fn sample_call(router: &Router, key: Option<&penstock_snapshot::Key>) -> Option<(&'static str, String)> {
-    let models = router.models(key, Default::default()).into_keys().take(200).chain(["mock"]);
-    let calls =
-        models.flat_map(|model| [(model, Api::ChatCompletions), (model, Api::Messages)]).filter_map(|(model, api)| {
+fn sample_call(
+    router: &Router,
+    key: Option<&penstock_snapshot::Key>,
+) -> Option<(&'static str, String)> {
+    let models = router
+        .models(key, Default::default())
+        .into_keys()
+        .take(200)
+        .chain(["mock"]);
+    let calls = models
+        .flat_map(|model| [(model, Api::ChatCompletions), (model, Api::Messages)])
+        .filter_map(|(model, api)| {
             let mut query = Query::new(api, Some(model));
             query.key = key;
             let steps = router.resolve(&query).ok()?.explain(api).steps;
-            let first = steps.into_iter().flat_map(|(_, targets)| targets).find(|target| target.skipped.is_none())?;
+            let first = steps
+                .into_iter()
+                .flat_map(|(_, targets)| targets)
+                .find(|target| target.skipped.is_none())?;
             let is_mock = first.url.is_none();
-            (is_mock || (first.credential != "caller's" && model != "mock")).then_some((!is_mock, model, api))
+            (is_mock || (first.credential != "caller's" && model != "mock"))
+                .then_some((!is_mock, model, api))
         });
     let (_, model, api) = calls.min_by_key(|(costs, ..)| *costs)?;
     let mut body = json!({"model": model, "messages": [{"role": "user", "content": "Hello"}]});
@@ -123,6 +203,13 @@ fn sample_call(router: &Router, key: Option<&penstock_snapshot::Key>) -> Option<
 
 /// One word for a POSIX shell.
 pub fn quoted(text: &str) -> String {
-    let plain = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_./:".contains(&byte));
-    if plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+    let plain = !text.is_empty()
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_./:".contains(&byte));
+    if plain {
+        text.to_owned()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
 }

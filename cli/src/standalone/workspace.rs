@@ -52,8 +52,14 @@ impl Made {
 
 impl Local {
     pub fn open(path: PathBuf) -> anyhow::Result<Arc<Self>> {
-        let made = data::read(&path, FORMAT, "without what was made in the console")?.unwrap_or_default();
-        Ok(Arc::new(Self { path, made: Mutex::new(made), has_news: false.into(), inventory: watch::Sender::new(None) }))
+        let made =
+            data::read(&path, FORMAT, "without what was made in the console")?.unwrap_or_default();
+        Ok(Arc::new(Self {
+            path,
+            made: Mutex::new(made),
+            has_news: false.into(),
+            inventory: watch::Sender::new(None),
+        }))
     }
 
     pub fn has_news(&self) -> bool {
@@ -71,7 +77,11 @@ impl Local {
     /// Keeps nothing of a change that cannot be saved.
     fn change(&self, change: impl FnOnce(&mut Made)) -> anyhow::Result<u64> {
         let mut made = self.made();
-        let mut new = Made { format: FORMAT, edition: made.edition + 1, ..made.clone() };
+        let mut new = Made {
+            format: FORMAT,
+            edition: made.edition + 1,
+            ..made.clone()
+        };
         change(&mut new);
         data::write(&self.path, &serde_json::to_vec_pretty(&new)?)?;
         *made = new;
@@ -81,31 +91,58 @@ impl Local {
     /// A file that declares one of the console's resources takes it over for good, so that deleting it there deletes it.
     pub fn add_to(&self, group: &mut Group, understood: bool, errors: &mut Vec<String>) -> Made {
         let adopted: Vec<_> = {
-            let (made, valid) = (self.made(), group.members.iter().filter(|it| it.spec.is_ok()));
-            valid.map(|it| it.id.to_string()).filter(|id| made.resources.contains_key(id)).collect()
+            let (made, valid) = (
+                self.made(),
+                group.members.iter().filter(|it| it.spec.is_ok()),
+            );
+            valid
+                .map(|it| it.id.to_string())
+                .filter(|id| made.resources.contains_key(id))
+                .collect()
         };
         if !adopted.is_empty() {
-            let forgotten = self.change(|made| made.resources.retain(|id, _| !adopted.contains(id)));
+            let forgotten =
+                self.change(|made| made.resources.retain(|id, _| !adopted.contains(id)));
             errors.extend(forgotten.err().map(|error| format!("{error:#}")));
         }
         let made = self.made().clone();
-        let read = |object: &Value| Some(Resource::read(Kind::named(object["kind"].as_str()?)?, object));
-        let own = made.resources.values().filter_map(read).filter(|it| it.gateway == group.gateway.name());
-        let own: Vec<_> =
-            own.filter(|it| group.members.iter().all(|member| member.id != it.id)).map(Arc::new).collect();
+        let read = |object: &Value| {
+            Some(Resource::read(
+                Kind::named(object["kind"].as_str()?)?,
+                object,
+            ))
+        };
+        let own = made
+            .resources
+            .values()
+            .filter_map(read)
+            .filter(|it| it.gateway == group.gateway.name());
+        let own: Vec<_> = own
+            .filter(|it| group.members.iter().all(|member| member.id != it.id))
+            .map(Arc::new)
+            .collect();
         group.members.extend(own);
         group.members.sort_by(|a, b| a.id.cmp(&b.id));
         if let Some(policy) = made.policy.as_ref().filter(|_| group.implied && understood) {
             let spec = json!({"releasePolicy": "Immediate", "policy": policy});
-            group.gateway =
-                Resource::read(Kind::Gateway, &json!({"metadata": {"name": group.gateway.name()}, "spec": spec}))
-                    .into();
+            group.gateway = Resource::read(
+                Kind::Gateway,
+                &json!({"metadata": {"name": group.gateway.name()}, "spec": spec}),
+            )
+            .into();
         }
         made
     }
 
     /// Tells the console what has become of the resources.
-    pub fn publish(&self, made: &Made, manifests: &Manifests, group: &Group, verdicts: &Verdicts, state: Arc<State>) {
+    pub fn publish(
+        &self,
+        made: &Made,
+        manifests: &Manifests,
+        group: &Group,
+        verdicts: &Verdicts,
+        state: Arc<State>,
+    ) {
         let (now, blank) = (Timestamp::now(), Status::default());
         let item = |resource: &Arc<Resource>| Item {
             resource: resource.clone(),
@@ -113,10 +150,21 @@ impl Local {
                 .get(&resource.id)
                 .map(|it| status(it, Fleet::At(u64::MAX), resource.generation, &blank, now))
                 .unwrap_or_default(),
-            origin: manifests.place(&group.namespace, &resource.id).map(|place| format!("the file {place}")),
+            origin: manifests
+                .place(&group.namespace, &resource.id)
+                .map(|place| format!("the file {place}")),
         };
-        let (gateway, members) = (item(&group.gateway), group.members.iter().map(item).collect());
-        let inventory = Inventory { gateway, members, state, is_writable: true, taken: Default::default() };
+        let (gateway, members) = (
+            item(&group.gateway),
+            group.members.iter().map(item).collect(),
+        );
+        let inventory = Inventory {
+            gateway,
+            members,
+            state,
+            is_writable: true,
+            taken: Default::default(),
+        };
         self.inventory.send_replace(Some((made.edition, inventory)));
     }
 }
@@ -124,37 +172,68 @@ impl Local {
 #[async_trait]
 impl Workspace for Local {
     async fn read(&self) -> Result<Inventory> {
-        let inventory = self.inventory.borrow().as_ref().map(|(_, inventory)| inventory.clone());
-        inventory.ok_or(Error::Unavailable("the manifests have not been read yet".into()))
+        let inventory = self
+            .inventory
+            .borrow()
+            .as_ref()
+            .map(|(_, inventory)| inventory.clone());
+        inventory.ok_or(Error::Unavailable(
+            "the manifests have not been read yet".into(),
+        ))
     }
 
     async fn write(&self, _: &Inventory, plan: &Plan) -> Result<()> {
         let edition = self.change(|made| {
             for (key, value) in &plan.credentials {
                 made.credentials.remove(key);
-                made.credentials.extend(value.as_ref().map(|value| (key.clone(), value.expose_secret().into())));
+                made.credentials.extend(
+                    value
+                        .as_ref()
+                        .map(|value| (key.clone(), value.expose_secret().into())),
+                );
             }
             for resource in &plan.writes {
                 match resource.id.kind {
                     Kind::Gateway => {
-                        made.policy = Some(json!(resource.written["policy"].as_object().cloned().unwrap_or_default()))
+                        made.policy = Some(json!(
+                            resource.written["policy"]
+                                .as_object()
+                                .cloned()
+                                .unwrap_or_default()
+                        ))
                     }
-                    _ => drop(made.resources.insert(resource.id.to_string(), manifest(resource))),
+                    _ => drop(
+                        made.resources
+                            .insert(resource.id.to_string(), manifest(resource)),
+                    ),
                 }
             }
-            plan.deletes.iter().for_each(|id| drop(made.resources.remove(&id.to_string())));
+            plan.deletes
+                .iter()
+                .for_each(|id| drop(made.resources.remove(&id.to_string())));
         });
         let edition = edition.map_err(|error| {
-            tracing::warn!(error = format!("{error:#}"), "cannot save the console's change");
-            Error::Unavailable("the data directory cannot be written, so nothing was changed".into())
+            tracing::warn!(
+                error = format!("{error:#}"),
+                "cannot save the console's change"
+            );
+            Error::Unavailable(
+                "the data directory cannot be written, so nothing was changed".into(),
+            )
         })?;
         self.has_news.store(true, Ordering::Release);
         let mut published = self.inventory.subscribe();
         let served = published.wait_for(|it| it.as_ref().is_some_and(|(its, _)| *its >= edition));
         let late = |_| {
-            Error::Unavailable("the change is saved, and not served yet; see what `penstock run` has printed".into())
+            Error::Unavailable(
+                "the change is saved, and not served yet; see what `penstock run` has printed"
+                    .into(),
+            )
         };
-        tokio::time::timeout(PATIENCE, served).await.map(drop).map_err(late)
+        tokio::time::timeout(PATIENCE, served)
+            .await
+            .map(drop)
+            .map_err(late)
     }
 
     fn is_standalone(&self) -> bool {

@@ -39,21 +39,50 @@ impl Accounts {
         inviter: &str,
         now: i64,
     ) -> Result<(Invitation, SecretString)> {
-        let (id, token) = (format!("inv_{}", random::<12>()?), SecretString::from(random::<32>()?));
+        let (id, token) = (
+            format!("inv_{}", random::<12>()?),
+            SecretString::from(random::<32>()?),
+        );
         let (mut transaction, until) = (self.lasting().await?.begin().await?, now + LIFETIME);
-        let replace = "DELETE FROM penstock_invitations WHERE until_ms <= $3 OR (org = $1 AND email = $2)";
+        let replace =
+            "DELETE FROM penstock_invitations WHERE until_ms <= $3 OR (org = $1 AND email = $2)";
         transaction.run(replace, with![org, email, now]).await?;
-        let pending = transaction.rows::<1>("SELECT id FROM penstock_invitations WHERE org = $1", with![org]).await?;
+        let pending = transaction
+            .rows::<1>(
+                "SELECT id FROM penstock_invitations WHERE org = $1",
+                with![org],
+            )
+            .await?;
         if pending.len() >= MOST_PENDING {
-            return Err(Error::Conflict(format!("{MOST_PENDING} invitations are open; withdraw some first")));
+            return Err(Error::Conflict(format!(
+                "{MOST_PENDING} invitations are open; withdraw some first"
+            )));
         }
         let insert = "INSERT INTO penstock_invitations VALUES ($1, $2, $3, $4, $5, $6, $7)";
-        transaction.run(insert, with![&id, &hash(&token), org, email, role.name(), inviter, until]).await?;
+        transaction
+            .run(
+                insert,
+                with![&id, &hash(&token), org, email, role.name(), inviter, until],
+            )
+            .await?;
         transaction.commit().await?;
-        Ok((Invitation { id, email: email.0.clone(), role, until }, token))
+        Ok((
+            Invitation {
+                id,
+                email: email.0.clone(),
+                role,
+                until,
+            },
+            token,
+        ))
     }
 
-    pub async fn invitations(&self, org: &str, works: KeyCheck<'_>, now: i64) -> Result<Vec<Invitation>> {
+    pub async fn invitations(
+        &self,
+        org: &str,
+        works: KeyCheck<'_>,
+        now: i64,
+    ) -> Result<Vec<Invitation>> {
         let text = "SELECT id, email, role, inviter, until_ms FROM penstock_invitations \
                     WHERE org = $1 AND until_ms > $2 ORDER BY email";
         let invitation = |[id, email, role, inviter, until]: [String; 5]| {
@@ -64,14 +93,26 @@ impl Accounts {
                 until: until.parse().ok()?,
             })
         };
-        Ok(self.database().await?.rows(text, with![org, now]).await?.into_iter().filter_map(invitation).collect())
+        Ok(self
+            .database()
+            .await?
+            .rows(text, with![org, now])
+            .await?
+            .into_iter()
+            .filter_map(invitation)
+            .collect())
     }
 
     /// Returns the address that it was for.
     pub async fn withdraw(&self, org: &str, id: &str) -> Result<String> {
         let text = "DELETE FROM penstock_invitations WHERE org = $1 AND id = $2 RETURNING email";
-        let [email] =
-            self.database().await?.rows(text, with![org, id]).await?.pop().ok_or(Error::Missing("invitation"))?;
+        let [email] = self
+            .database()
+            .await?
+            .rows(text, with![org, id])
+            .await?
+            .pop()
+            .ok_or(Error::Missing("invitation"))?;
         Ok(email)
     }
 
@@ -83,23 +124,40 @@ impl Accounts {
         works: KeyCheck<'_>,
         now: i64,
     ) -> Result<(User, String)> {
-        let unknown =
-            || Error::invalid("invitation", "is used up, has ended or is for another address; ask for a new one");
+        let unknown = || {
+            Error::invalid(
+                "invitation",
+                "is used up, has ended or is for another address; ask for a new one",
+            )
+        };
         let (database, token) = (self.lasting().await?, hash(token));
         let find = "SELECT id, inviter FROM penstock_invitations WHERE hash = $1 AND email = $2 AND until_ms > $3";
         let found = database.rows(find, with![&token, email, now]).await?.pop();
-        let [id, _] = found.filter(|[_, inviter]| still_invites(inviter, works)).ok_or_else(unknown)?;
+        let [id, _] = found
+            .filter(|[_, inviter]| still_invites(inviter, works))
+            .ok_or_else(unknown)?;
         let (user, new_hash) = match self.with_login(&email.0).await? {
-            Some((user, hash)) => password::verify(password, Some(&hash)).await.map(|()| (user, None))?,
-            None => (User::new(email, name)?, Some(password::hash("password", password).await?)),
+            Some((user, hash)) => password::verify(password, Some(&hash))
+                .await
+                .map(|()| (user, None))?,
+            None => (
+                User::new(email, name)?,
+                Some(password::hash("password", password).await?),
+            ),
         };
         let mut transaction = database.begin().await?;
         let take = "DELETE FROM penstock_invitations WHERE id = $1 RETURNING org, role";
-        let [org, role] = transaction.rows(take, with![&id]).await?.pop().ok_or_else(unknown)?;
+        let [org, role] = transaction
+            .rows(take, with![&id])
+            .await?
+            .pop()
+            .ok_or_else(unknown)?;
         if let Some(hash) = new_hash {
             transaction.add_user(&user, &email.0, &hash).await?;
         }
-        transaction.add_member(&user.id, &org, Role::named(&role).ok_or_else(unknown)?, now).await?;
+        transaction
+            .add_member(&user.id, &org, Role::named(&role).ok_or_else(unknown)?, now)
+            .await?;
         transaction.commit().await.map(|()| (user, org))
     }
 }

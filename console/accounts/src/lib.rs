@@ -62,7 +62,10 @@ pub struct Accounts {
 impl Accounts {
     /// Without an address there are no people, and sessions of keys and the audit log last as long as this process.
     pub fn new(address: Option<Address>) -> Arc<Self> {
-        Arc::new(Self { address, opened: OnceCell::new() })
+        Arc::new(Self {
+            address,
+            opened: OnceCell::new(),
+        })
     }
 
     pub fn is_at(&self, address: Option<&Address>) -> bool {
@@ -75,11 +78,17 @@ impl Accounts {
     }
 
     async fn database(&self) -> Result<&Database> {
-        self.opened.get_or_try_init(|| Box::pin(Database::open(self.address.as_ref()))).await
+        self.opened
+            .get_or_try_init(|| Box::pin(Database::open(self.address.as_ref())))
+            .await
     }
 
     async fn lasting(&self) -> Result<&Database> {
-        if self.is_lasting() { self.database().await } else { Err(Error::NoDatabase) }
+        if self.is_lasting() {
+            self.database().await
+        } else {
+            Err(Error::NoDatabase)
+        }
     }
 
     /// Waits until no other proxy is changing resources, and keeps them waiting until the result is dropped.
@@ -90,7 +99,10 @@ impl Accounts {
 
 impl Error {
     fn invalid(field: &'static str, why: impl Into<String>) -> Self {
-        Self::Invalid { field, why: why.into() }
+        Self::Invalid {
+            field,
+            why: why.into(),
+        }
     }
 }
 

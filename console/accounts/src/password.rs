@@ -24,18 +24,28 @@ pub(crate) async fn hash(field: &'static str, password: &SecretString) -> Result
 
 /// It takes as long without a hash, so that the time does not say who has an account.
 pub(crate) async fn verify(password: &SecretString, hash: Option<&str>) -> Result<()> {
-    let (password, hash) = (password.clone(), hash.filter(|hash| !hash.is_empty()).map(str::to_owned));
-    let is_right = slowly(move || match hash.filter(|_| password.expose_secret().len() <= LONGEST) {
-        Some(hash) => bcrypt::verify(password.expose_secret(), &hash),
-        None => bcrypt::hash("", COST).map(|_| false),
-    });
+    let (password, hash) = (
+        password.clone(),
+        hash.filter(|hash| !hash.is_empty()).map(str::to_owned),
+    );
+    let is_right =
+        slowly(
+            move || match hash.filter(|_| password.expose_secret().len() <= LONGEST) {
+                Some(hash) => bcrypt::verify(password.expose_secret(), &hash),
+                None => bcrypt::hash("", COST).map(|_| false),
+            },
+        );
     is_right.await?.then_some(()).ok_or(Error::WrongLogin)
 }
 
 /// One at a time, so that guessers take at most one core from the traffic.
-async fn slowly<T: Send + 'static>(work: impl FnOnce() -> bcrypt::BcryptResult<T> + Send + 'static) -> Result<T> {
+async fn slowly<T: Send + 'static>(
+    work: impl FnOnce() -> bcrypt::BcryptResult<T> + Send + 'static,
+) -> Result<T> {
     static TURN: Semaphore = Semaphore::const_new(1);
     let turn = TURN.acquire().await;
     let done = tokio::task::spawn_blocking(move || (work(), turn).0).await;
-    done.ok().and_then(|result| result.ok()).ok_or(Error::Unavailable("a password cannot be hashed".into()))
+    done.ok()
+        .and_then(|result| result.ok())
+        .ok_or(Error::Unavailable("a password cannot be hashed".into()))
 }

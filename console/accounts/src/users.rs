@@ -27,11 +27,20 @@ impl FromStr for Email {
 
     fn from_str(text: &str) -> Result<Self> {
         let text = text.trim().to_lowercase();
-        let is_part =
-            |part: &str| !part.is_empty() && part.chars().all(|c| c.is_alphanumeric() || "._%+-'".contains(c));
-        let is_valid =
-            text.len() <= 254 && text.split_once('@').is_some_and(|(own, host)| is_part(own) && is_part(host));
-        is_valid.then_some(Self(text)).ok_or(Error::invalid("email", "must be an address such as name@example.com"))
+        let is_part = |part: &str| {
+            !part.is_empty()
+                && part
+                    .chars()
+                    .all(|c| c.is_alphanumeric() || "._%+-'".contains(c))
+        };
+        let is_valid = text.len() <= 254
+            && text
+                .split_once('@')
+                .is_some_and(|(own, host)| is_part(own) && is_part(host));
+        is_valid.then_some(Self(text)).ok_or(Error::invalid(
+            "email",
+            "must be an address such as name@example.com",
+        ))
     }
 }
 
@@ -44,7 +53,12 @@ impl AsRef<str> for Email {
 /// A name that someone typed, trimmed.
 pub fn check_text<'a>(field: &'static str, text: &'a str, longest: usize) -> Result<&'a str> {
     let is_valid = text.chars().count() <= longest && !text.trim().contains(char::is_control);
-    let why = || Error::invalid(field, format!("must be one line of at most {longest} characters"));
+    let why = || {
+        Error::invalid(
+            field,
+            format!("must be one line of at most {longest} characters"),
+        )
+    };
     is_valid.then_some(text.trim()).ok_or_else(why)
 }
 
@@ -55,15 +69,26 @@ impl User {
 
     pub(crate) fn new(email: &Email, name: &str) -> Result<Self> {
         let name = check_text("display_name", name, 100)?.to_owned();
-        Ok(Self { id: format!("usr_{}", random::<12>()?), email: email.0.clone(), name })
+        Ok(Self {
+            id: format!("usr_{}", random::<12>()?),
+            email: email.0.clone(),
+            name,
+        })
     }
 }
 
 impl Transaction {
     pub(crate) async fn add_user(&mut self, user: &User, login: &str, hash: &str) -> Result<()> {
         let insert = "INSERT INTO penstock_users VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING RETURNING id";
-        let is_new = self.any(insert, with![&user.id, login, &user.email, &user.name, hash]).await?;
-        is_new.then_some(()).ok_or(Error::Conflict("this email address has an account; log in with it".into()))
+        let is_new = self
+            .any(
+                insert,
+                with![&user.id, login, &user.email, &user.name, hash],
+            )
+            .await?;
+        is_new.then_some(()).ok_or(Error::Conflict(
+            "this email address has an account; log in with it".into(),
+        ))
     }
 }
 
@@ -77,22 +102,39 @@ impl Accounts {
         org_name: &str,
         now: i64,
     ) -> Result<(User, String)> {
-        let is_plain = slug.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-        if !is_plain || !(1..=LONGEST_SLUG).contains(&slug.len()) || slug.trim_matches('-') != slug {
-            let why =
-                format!("must have 1 to {LONGEST_SLUG} lower-case letters, digits and inner dashes, as in acme-corp");
+        let is_plain = slug
+            .bytes()
+            .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+        if !is_plain || !(1..=LONGEST_SLUG).contains(&slug.len()) || slug.trim_matches('-') != slug
+        {
+            let why = format!(
+                "must have 1 to {LONGEST_SLUG} lower-case letters, digits and inner dashes, as in acme-corp"
+            );
             return Err(Error::invalid("org_slug", why));
         }
-        let (user, org) = (User::new(email, name)?, format!("{slug}-{}", random::<5>()?));
-        let org_name = Some(check_text("org_name", org_name, 100)?).filter(|name| !name.is_empty()).unwrap_or(slug);
-        let (database, hash) = (self.lasting().await?, password::hash("password", password).await?);
+        let (user, org) = (
+            User::new(email, name)?,
+            format!("{slug}-{}", random::<5>()?),
+        );
+        let org_name = Some(check_text("org_name", org_name, 100)?)
+            .filter(|name| !name.is_empty())
+            .unwrap_or(slug);
+        let (database, hash) = (
+            self.lasting().await?,
+            password::hash("password", password).await?,
+        );
         let mut transaction = database.begin().await?;
-        let insert = "INSERT INTO penstock_orgs VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING id";
+        let insert =
+            "INSERT INTO penstock_orgs VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING id";
         if slug == DEFAULT_NAME || !transaction.any(insert, with![&org, slug, org_name]).await? {
-            return Err(Error::Conflict(format!("there is an organisation {slug}; choose another org_slug")));
+            return Err(Error::Conflict(format!(
+                "there is an organisation {slug}; choose another org_slug"
+            )));
         }
         transaction.add_user(&user, &email.0, &hash).await?;
-        transaction.add_member(&user.id, &org, Role::Owner, now).await?;
+        transaction
+            .add_member(&user.id, &org, Role::Owner, now)
+            .await?;
         transaction.commit().await.map(|()| (user, org))
     }
 
@@ -103,19 +145,38 @@ impl Accounts {
     }
 
     /// Ends the user's sessions apart from this one.
-    pub async fn change_password(&self, user: &User, session: &str, [old, new]: [&SecretString; 2]) -> Result<()> {
-        let own = self.with_login(&user.email).await?.filter(|(found, _)| found.id == user.id);
-        let (_, hash) =
-            own.ok_or(Error::Denied("this account signs in through the identity provider, and has no password"))?;
-        password::verify(old, Some(&hash)).await.map_err(|error| match error {
-            Error::WrongLogin => Error::invalid("password", "is not the present password"),
-            other => other,
-        })?;
+    pub async fn change_password(
+        &self,
+        user: &User,
+        session: &str,
+        [old, new]: [&SecretString; 2],
+    ) -> Result<()> {
+        let own = self
+            .with_login(&user.email)
+            .await?
+            .filter(|(found, _)| found.id == user.id);
+        let (_, hash) = own.ok_or(Error::Denied(
+            "this account signs in through the identity provider, and has no password",
+        ))?;
+        password::verify(old, Some(&hash))
+            .await
+            .map_err(|error| match error {
+                Error::WrongLogin => Error::invalid("password", "is not the present password"),
+                other => other,
+            })?;
         let hash = password::hash("new_password", new).await?;
         let mut transaction = self.lasting().await?.begin().await?;
-        transaction.run("UPDATE penstock_users SET password = $1 WHERE id = $2", with![&hash, &user.id]).await?;
         transaction
-            .run("DELETE FROM penstock_sessions WHERE holder = $1 AND id <> $2", with![&user.id, session])
+            .run(
+                "UPDATE penstock_users SET password = $1 WHERE id = $2",
+                with![&hash, &user.id],
+            )
+            .await?;
+        transaction
+            .run(
+                "DELETE FROM penstock_sessions WHERE holder = $1 AND id <> $2",
+                with![&user.id, session],
+            )
             .await?;
         transaction.commit().await
     }

@@ -21,7 +21,13 @@ pub struct Change {
 pub fn between(from: &Specs, to: &Specs) -> Vec<Change> {
     let mut changes = Vec::new();
     for resource in from.ids().chain(to.ids()).collect::<BTreeSet<_>>() {
-        compare(resource, String::new(), from.get(resource), to.get(resource), &mut changes);
+        compare(
+            resource,
+            String::new(),
+            from.get(resource),
+            to.get(resource),
+            &mut changes,
+        );
     }
     changes
 }
@@ -31,28 +37,55 @@ fn compare(resource: &str, field: String, from: &Value, to: &Value, changes: &mu
         _ if from == to => {}
         (Value::Object(a), Value::Object(b)) => {
             for name in a.keys().chain(b.keys()).collect::<BTreeSet<_>>() {
-                let field = if field.is_empty() { name.clone() } else { format!("{field}.{name}") };
+                let field = if field.is_empty() {
+                    name.clone()
+                } else {
+                    format!("{field}.{name}")
+                };
                 compare(resource, field, &from[name], &to[name], changes);
             }
         }
         (Value::Array(a), Value::Array(b)) => {
-            (0..a.len().max(b.len()))
-                .for_each(|index| compare(resource, format!("{field}[{index}]"), &from[index], &to[index], changes));
+            (0..a.len().max(b.len())).for_each(|index| {
+                compare(
+                    resource,
+                    format!("{field}[{index}]"),
+                    &from[index],
+                    &to[index],
+                    changes,
+                )
+            });
         }
-        _ => changes.push(Change { resource: resource.into(), field, from: from.clone(), to: to.clone() }),
+        _ => changes.push(Change {
+            resource: resource.into(),
+            field,
+            from: from.clone(),
+            to: to.clone(),
+        }),
     }
 }
 
 impl Change {
     pub fn place(&self) -> String {
-        format!("{} {}", self.resource, self.field).trim_end().to_owned()
+        format!("{} {}", self.resource, self.field)
+            .trim_end()
+            .to_owned()
     }
 
     /// What it was and what it is, each as lines of YAML; none for a side that is absent.
     pub fn lines(&self) -> [Vec<String>; 2] {
         [&self.from, &self.to].map(|side| {
-            let text = if side.is_null() { String::new() } else { crate::yaml::document(side) };
-            text.trim_start_matches('-').get(1..).unwrap_or_default().lines().map(str::to_owned).collect()
+            let text = if side.is_null() {
+                String::new()
+            } else {
+                crate::yaml::document(side)
+            };
+            text.trim_start_matches('-')
+                .get(1..)
+                .unwrap_or_default()
+                .lines()
+                .map(str::to_owned)
+                .collect()
         })
     }
 }

@@ -50,12 +50,22 @@ impl Item {
         let (ready, reason, message) = readiness(&self.resource, &self.status);
         let message = if actor.is_own_org() { message } else { "" };
         let stalled = reason != "Unseen" && self.status.condition("Stalled").is_some();
-        Standing { ready, stalled, reason: reason.into(), message: message.into(), source: self.origin_for(actor) }
+        Standing {
+            ready,
+            stalled,
+            reason: reason.into(),
+            message: message.into(),
+            source: self.origin_for(actor),
+        }
     }
 
     pub(crate) fn origin_for(&self, actor: &Actor) -> Option<String> {
         let origin = self.origin.clone();
-        if actor.is_own_org() { origin } else { origin.map(|_| "the gateway's own manifests".into()) }
+        if actor.is_own_org() {
+            origin
+        } else {
+            origin.map(|_| "the gateway's own manifests".into())
+        }
     }
 
     pub(crate) fn text(&self, field: &str) -> Option<&str> {
@@ -76,7 +86,10 @@ impl Item {
 
 impl Inventory {
     pub fn get(&self, id: &ResourceId) -> Option<&Item> {
-        self.members.iter().chain([&self.gateway]).find(|item| item.resource.id == *id)
+        self.members
+            .iter()
+            .chain([&self.gateway])
+            .find(|item| item.resource.id == *id)
     }
 
     pub(crate) fn find(&self, kind: Kind, name: &str) -> Option<&Item> {
@@ -84,11 +97,16 @@ impl Inventory {
     }
 
     pub(crate) fn of(&self, kind: Kind) -> impl Iterator<Item = &Item> {
-        self.members.iter().filter(move |item| item.resource.id.kind == kind)
+        self.members
+            .iter()
+            .filter(move |item| item.resource.id.kind == kind)
     }
 
     pub(crate) fn resources(&self) -> Vec<Arc<Resource>> {
-        self.members.iter().map(|item| item.resource.clone()).collect()
+        self.members
+            .iter()
+            .map(|item| item.resource.clone())
+            .collect()
     }
 
     /// The configuration as it is written, which the gate may be holding.
@@ -103,14 +121,26 @@ impl Inventory {
 
     /// Where callers outside the cluster reach the gateway, if its Gateway says.
     pub fn url(&self) -> Option<String> {
-        Some(self.gateway.text("url")?.parse::<BaseUrl>().ok()?.to_string())
+        Some(
+            self.gateway
+                .text("url")?
+                .parse::<BaseUrl>()
+                .ok()?
+                .to_string(),
+        )
     }
 
     /// The Gateway with another policy, which is all that the console may change of it.
     ///
     /// The rest stays exactly as it is. In a `deployment.patch` even a null has a meaning.
     pub(crate) fn gateway_with_policy(&self, policy: Value) -> Resource {
-        let mut spec = self.gateway.resource.written.as_object().cloned().unwrap_or_default();
+        let mut spec = self
+            .gateway
+            .resource
+            .written
+            .as_object()
+            .cloned()
+            .unwrap_or_default();
         match without_nulls(policy) {
             Value::Null => spec.shift_remove("policy"),
             policy => spec.insert("policy".into(), policy),
@@ -124,7 +154,13 @@ impl Inventory {
 
     /// The organisation of a Project or a GatewayKey.
     pub(crate) fn org_of<'a>(&'a self, item: &'a Item) -> &'a str {
-        let project = || self.find(Kind::Project, item.text("project").or(item.text("defaultProject"))?)?.text("org");
+        let project = || {
+            self.find(
+                Kind::Project,
+                item.text("project").or(item.text("defaultProject"))?,
+            )?
+            .text("org")
+        };
         item.text("org").or_else(project).unwrap_or(DEFAULT_NAME)
     }
 
@@ -132,23 +168,28 @@ impl Inventory {
     pub(crate) fn resource(&self, kind: Kind, metadata: Value, spec: Value) -> Resource {
         let mut object = json!({"metadata": metadata, "spec": spec});
         let gateway = self.gateway.resource.name();
-        object["spec"]["gatewayRef"] = json!((gateway != DEFAULT_GATEWAY).then(|| json!({"name": gateway})));
+        object["spec"]["gatewayRef"] =
+            json!((gateway != DEFAULT_GATEWAY).then(|| json!({"name": gateway})));
         Resource::read(kind, &without_nulls(object))
     }
 }
 
 pub(crate) fn without_nulls(value: Value) -> Value {
     match value {
-        Value::Object(fields) => {
-            fields.into_iter().filter(|(_, it)| !it.is_null()).map(|(name, it)| (name, without_nulls(it))).collect()
-        }
+        Value::Object(fields) => fields
+            .into_iter()
+            .filter(|(_, it)| !it.is_null())
+            .map(|(name, it)| (name, without_nulls(it)))
+            .collect(),
         other => other,
     }
 }
 
 /// Ready, reason and message, unless the status is about an earlier generation.
 pub fn readiness<'a>(resource: &Resource, status: &'a Status) -> (bool, &'a str, &'a str) {
-    let ready = status.condition("Ready").filter(|_| status.observed_generation == resource.generation);
+    let ready = status
+        .condition("Ready")
+        .filter(|_| status.observed_generation == resource.generation);
     ready.map_or((false, "Unseen", "Waiting for the operator"), |ready| {
         (ready.status == "True", &ready.reason, &ready.message)
     })
@@ -157,6 +198,9 @@ pub fn readiness<'a>(resource: &Resource, status: &'a Status) -> (bool, &'a str,
 /// A resource as it would be committed.
 pub fn manifest(resource: &Resource) -> Value {
     let mut metadata = json!({"name": resource.name()});
-    resource.marks.iter().for_each(|(field, marks)| metadata[field] = marks.clone());
+    resource
+        .marks
+        .iter()
+        .for_each(|(field, marks)| metadata[field] = marks.clone());
     json!({"apiVersion": API_VERSION, "kind": resource.id.kind.name(), "metadata": metadata, "spec": resource.written})
 }

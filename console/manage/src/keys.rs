@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use jiff::{SignedDuration, Timestamp};
 use penstock_compiler::new_token;
 use penstock_crds::Kind;
-use penstock_snapshot::{DEFAULT_NAME, Key, Limit, Limits, Permission, Role, TOKEN_PREFIX, TokenHash, Usd};
+use penstock_snapshot::{
+    DEFAULT_NAME, Key, Limit, Limits, Permission, Role, TOKEN_PREFIX, TokenHash, Usd,
+};
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -94,22 +96,42 @@ pub struct KeyView {
 pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<KeyView>> {
     actor.need(Power::Keys)?;
     let snapshot = inventory.state.snapshot();
-    let served: BTreeMap<_, _> = snapshot.keys.iter().map(|key| (key.name.as_str(), key)).collect();
+    let served: BTreeMap<_, _> = snapshot
+        .keys
+        .iter()
+        .map(|key| (key.name.as_str(), key))
+        .collect();
     // Of a key from another namespace, only what is served is known.
-    let guests: Vec<_> = snapshot.keys.iter().filter_map(|key| guest(inventory, key)).collect();
-    let mut items: Vec<_> = inventory.of(Kind::GatewayKey).filter(|it| it.resource.guest_from().is_none()).collect();
+    let guests: Vec<_> = snapshot
+        .keys
+        .iter()
+        .filter_map(|key| guest(inventory, key))
+        .collect();
+    let mut items: Vec<_> = inventory
+        .of(Kind::GatewayKey)
+        .filter(|it| it.resource.guest_from().is_none())
+        .collect();
     items.extend(&guests);
     items.retain(|item| is_managed_by(inventory, item, actor));
-    Ok(items.into_iter().map(|item| view(item, served.get(item.resource.name()).copied(), actor)).collect())
+    Ok(items
+        .into_iter()
+        .map(|item| view(item, served.get(item.resource.name()).copied(), actor))
+        .collect())
 }
 
 fn guest(inventory: &Inventory, key: &Key) -> Option<Item> {
     let origin = Some(format!("the namespace {}", key.namespace()?));
-    let mut resource = inventory.resource(Kind::GatewayKey, json!({}), json!({"project": key.project}));
+    let mut resource =
+        inventory.resource(Kind::GatewayKey, json!({}), json!({"project": key.project}));
     resource.id.name = key.name.clone();
     let ready = json!({"type": "Ready", "status": "True", "reason": "Serving", "message": "", "observedGeneration": 0, "lastTransitionTime": ""});
-    let status = serde_json::from_value(json!({"observedGeneration": 0, "conditions": [ready]})).ok()?;
-    Some(Item { resource: resource.into(), status, origin })
+    let status =
+        serde_json::from_value(json!({"observedGeneration": 0, "conditions": [ready]})).ok()?;
+    Some(Item {
+        resource: resource.into(),
+        status,
+        origin,
+    })
 }
 
 fn is_managed_by(inventory: &Inventory, item: &Item, actor: &Actor) -> bool {
@@ -117,8 +139,13 @@ fn is_managed_by(inventory: &Inventory, item: &Item, actor: &Actor) -> bool {
 }
 
 fn view(item: &Item, served: Option<&Key>, actor: &Actor) -> KeyView {
-    let (id, note) = (item.resource.name(), |name| item.annotation(name).map(str::to_owned));
-    let unserved = Key { role: item.text("role").and_then(Role::named).unwrap_or_default(), ..Key::default() };
+    let (id, note) = (item.resource.name(), |name| {
+        item.annotation(name).map(str::to_owned)
+    });
+    let unserved = Key {
+        role: item.text("role").and_then(Role::named).unwrap_or_default(),
+        ..Key::default()
+    };
     let key = served.unwrap_or(&unserved);
     KeyView {
         id: id.into(),
@@ -128,22 +155,32 @@ fn view(item: &Item, served: Option<&Key>, actor: &Actor) -> KeyView {
         project: item.text("project").map(str::to_owned),
         workspace_id: item.text("project").unwrap_or(DEFAULT_NAME).into(),
         role: key.role.name().to_lowercase(),
-        permissions: Permission::ALL.into_iter().filter(|it| key.may(*it)).map(Permission::name).collect(),
+        permissions: Permission::ALL
+            .into_iter()
+            .filter(|it| key.may(*it))
+            .map(Permission::name)
+            .collect(),
         scopes: match &key.scopes {
             Some(scopes) => scopes.list(),
-            None => serde_json::from_value(item.resource.written["scopes"].clone()).unwrap_or(vec!["*".into()]),
+            None => serde_json::from_value(item.resource.written["scopes"].clone())
+                .unwrap_or(vec!["*".into()]),
         },
         environment: key.environment.clone(),
         key_prefix: note(PREFIX),
-        created_at: note(CREATED).or(Some(item.resource.created.clone()).filter(|time| !time.is_empty())),
+        created_at: note(CREATED)
+            .or(Some(item.resource.created.clone()).filter(|time| !time.is_empty())),
         created_by: note(CREATOR),
         seen_by: seen_by(Some(item)).map(str::to_owned).collect(),
         expires_at: key.expires.map(time),
         status: match key {
             _ if served.is_none() => "pending",
-            Key { suspended: true, .. } => "suspended",
+            Key {
+                suspended: true, ..
+            } => "suspended",
             Key { revoked: true, .. } => "revoked",
-            Key { expires: Some(at), .. } if *at <= Timestamp::now().as_millisecond() => "expired",
+            Key {
+                expires: Some(at), ..
+            } if *at <= Timestamp::now().as_millisecond() => "expired",
             _ => "active",
         },
         standing: item.standing(actor),
@@ -152,9 +189,29 @@ fn view(item: &Item, served: Option<&Key>, actor: &Actor) -> KeyView {
 
 /// The key of a plan, as the newest inventory has it or else as it was written.
 pub fn written(plan: &Plan, inventory: Option<&Inventory>, actor: &Actor) -> Result<KeyView> {
-    let listed = inventory.and_then(|it| list(it, actor).ok()?.into_iter().find(|key| key.id == plan.target));
-    let resource = plan.writes.first().ok_or(Error::Missing("key"))?.clone().into();
-    Ok(listed.unwrap_or_else(|| view(&Item { resource, status: Default::default(), origin: None }, None, actor)))
+    let listed = inventory.and_then(|it| {
+        list(it, actor)
+            .ok()?
+            .into_iter()
+            .find(|key| key.id == plan.target)
+    });
+    let resource = plan
+        .writes
+        .first()
+        .ok_or(Error::Missing("key"))?
+        .clone()
+        .into();
+    Ok(listed.unwrap_or_else(|| {
+        view(
+            &Item {
+                resource,
+                status: Default::default(),
+                origin: None,
+            },
+            None,
+            actor,
+        )
+    }))
 }
 
 pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Plan, SecretString)> {
@@ -167,27 +224,44 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Pla
         None => actor.qualify(&format!("gk-{}", hex::encode(random::<6>()?))),
     };
     if inventory.find(Kind::GatewayKey, &id).is_some() {
-        return Err(Error::Conflict(format!("there is a key {id}; choose another id")));
+        return Err(Error::Conflict(format!(
+            "there is a key {id}; choose another id"
+        )));
     } else if !actor.is_own_org()
-        && inventory.of(Kind::GatewayKey).filter(|it| inventory.org_of(it) == actor.org).count() >= MOST_KEYS
+        && inventory
+            .of(Kind::GatewayKey)
+            .filter(|it| inventory.org_of(it) == actor.org)
+            .count()
+            >= MOST_KEYS
     {
-        return Err(Error::Conflict(format!("an organisation has at most {MOST_KEYS} keys; revoke some first")));
+        return Err(Error::Conflict(format!(
+            "an organisation has at most {MOST_KEYS} keys; revoke some first"
+        )));
     }
     let role = match text("role", &new.role, 20)? {
-        Some(name) => Role::named(&name)
-            .ok_or(Error::invalid("role", "must be owner, admin, manager, developer, member or viewer"))?,
+        Some(name) => Role::named(&name).ok_or(Error::invalid(
+            "role",
+            "must be owner, admin, manager, developer, member or viewer",
+        ))?,
         None => own.role.min(Role::Developer),
     };
     let lock = own.project.clone().filter(|_| own.locked);
-    let project = text("project", &new.project, 253)?.filter(|name| name != DEFAULT_NAME || lock.is_none()).or(lock);
+    let project = text("project", &new.project, 253)?
+        .filter(|name| name != DEFAULT_NAME || lock.is_none())
+        .or(lock);
     let environment = text("environment", &new.environment, 63)?.or(own.environment.clone());
     let policy = inventory.state.snapshot().routing.policy;
     // Its limits are shared by all who name it.
     if !actor.is_own_org()
         && environment != own.environment
-        && environment.as_ref().is_some_and(|it| policy.limits.environments.contains_key(it))
+        && environment
+            .as_ref()
+            .is_some_and(|it| policy.limits.environments.contains_key(it))
     {
-        return Err(Error::invalid("environment", "is kept for the gateway's own organisation; choose another name"));
+        return Err(Error::invalid(
+            "environment",
+            "is kept for the gateway's own organisation; choose another name",
+        ));
     }
     let mut limits = as_written(&own.limits);
     limits.extend(new.limits.clone());
@@ -212,52 +286,91 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Pla
         SEEN_BY: witnesses(inventory, actor, None),
         CREATED: format!("{:.0}", Timestamp::now()),
     });
-    let resource = inventory.resource(Kind::GatewayKey, json!({"name": id, "annotations": annotations}), spec);
+    let resource = inventory.resource(
+        Kind::GatewayKey,
+        json!({"name": id, "annotations": annotations}),
+        spec,
+    );
     Ok((Plan::write("key.create", resource), token))
 }
 
 fn seen_by(key: Option<&Item>) -> impl Iterator<Item = &str> {
-    key.and_then(|key| key.annotation(SEEN_BY)).unwrap_or_default().split_whitespace()
+    key.and_then(|key| key.annotation(SEEN_BY))
+        .unwrap_or_default()
+        .split_whitespace()
 }
 
 /// Who may know a token that this actor is shown, or one of an earlier version of its key.
 fn witnesses(inventory: &Inventory, actor: &Actor, earlier: Option<&Item>) -> String {
     let person = Some(actor.name.as_str()).filter(|name| name.contains('@'));
     let through_key = seen_by(inventory.find(Kind::GatewayKey, &actor.key.name));
-    let all: BTreeSet<_> = person.into_iter().chain(through_key).chain(seen_by(earlier)).collect();
+    let all: BTreeSet<_> = person
+        .into_iter()
+        .chain(through_key)
+        .chain(seen_by(earlier))
+        .collect();
     Vec::from_iter(all).join(" ")
 }
 
 /// No key can be locked to the project that needs no declaring.
-fn locked_to(inventory: &Inventory, actor: &Actor, project: Option<String>) -> Result<Option<String>> {
+fn locked_to(
+    inventory: &Inventory,
+    actor: &Actor,
+    project: Option<String>,
+) -> Result<Option<String>> {
     let is_declared = |name: &str| {
         actor.role_in(name).is_some()
-            && inventory.find(Kind::Project, name).is_some_and(|it| inventory.org_of(it) == actor.org)
+            && inventory
+                .find(Kind::Project, name)
+                .is_some_and(|it| inventory.org_of(it) == actor.org)
     };
     match project {
         Some(name) if is_declared(&name) => Ok(Some(name)),
-        Some(name) if name != DEFAULT_NAME => Err(Error::invalid("project", "is none of yours; name one that is")),
+        Some(name) if name != DEFAULT_NAME => Err(Error::invalid(
+            "project",
+            "is none of yours; name one that is",
+        )),
         _ => Ok(None),
     }
 }
 
-pub fn rotate(inventory: &Inventory, actor: &Actor, id: &str, rotation: &Rotation) -> Result<(Plan, SecretString)> {
+pub fn rotate(
+    inventory: &Inventory,
+    actor: &Actor,
+    id: &str,
+    rotation: &Rotation,
+) -> Result<(Plan, SecretString)> {
     let (item, now) = (subordinate(inventory, actor, id)?, Timestamp::now());
-    let hours =
-        Some(rotation.overlap_hours.unwrap_or(0.0)).filter(|hours| (0.0..=LONGEST_OVERLAP_HOURS).contains(hours));
+    let hours = Some(rotation.overlap_hours.unwrap_or(0.0))
+        .filter(|hours| (0.0..=LONGEST_OVERLAP_HOURS).contains(hours));
     let hours = hours.ok_or(Error::invalid("overlap_hours", "must be from 0 to 720"))?;
     let Some(old) = item.text("tokenSha256") else {
         let origin = item.origin_for(actor).unwrap_or("a Secret".into());
-        return Err(Error::NotOurs { resource: format!("the token of {}", item.resource.id), origin });
+        return Err(Error::NotOurs {
+            resource: format!("the token of {}", item.resource.id),
+            origin,
+        });
     };
-    let (mut spec, until) = (Value::clone(&item.resource.written), now + SignedDuration::from_secs_f64(hours * 3600.0));
+    let (mut spec, until) = (
+        Value::clone(&item.resource.written),
+        now + SignedDuration::from_secs_f64(hours * 3600.0),
+    );
     // No earlier token outlives this overlap, so that a rotation without one ends them all.
     let earlier = spec["retiredTokens"].as_array().into_iter().flatten();
-    let earlier =
-        earlier.filter_map(|it| Some((it["sha256"].as_str()?, until.min(it["until"].as_str()?.parse().ok()?))));
-    let working = [(old, until)].into_iter().chain(earlier).filter(|(_, until)| *until > now).take(MOST_RETIRED);
-    let retired: Vec<_> =
-        working.map(|(hash, until)| json!({"sha256": hash, "until": time(until.as_millisecond())})).collect();
+    let earlier = earlier.filter_map(|it| {
+        Some((
+            it["sha256"].as_str()?,
+            until.min(it["until"].as_str()?.parse().ok()?),
+        ))
+    });
+    let working = [(old, until)]
+        .into_iter()
+        .chain(earlier)
+        .filter(|(_, until)| *until > now)
+        .take(MOST_RETIRED);
+    let retired: Vec<_> = working
+        .map(|(hash, until)| json!({"sha256": hash, "until": time(until.as_millisecond())}))
+        .collect();
     let (token, prefix) = token(inventory, actor, rotation.token.as_deref())?;
     (spec["tokenSha256"], spec["retiredTokens"]) = (hash(&token).into(), retired.into());
     let mut resource = item.with_spec(spec);
@@ -270,12 +383,18 @@ pub fn rotate(inventory: &Inventory, actor: &Actor, id: &str, rotation: &Rotatio
 
 /// Deletes it. Its requests stay in the log.
 pub fn revoke(inventory: &Inventory, actor: &Actor, id: &str) -> Result<Plan> {
-    Ok(Plan::delete("key.revoke", &subordinate(inventory, actor, id)?.resource.id))
+    Ok(Plan::delete(
+        "key.revoke",
+        &subordinate(inventory, actor, id)?.resource.id,
+    ))
 }
 
 /// A key that the actor manages, and whose role is not above the actor's.
 fn subordinate<'a>(inventory: &'a Inventory, actor: &Actor, id: &str) -> Result<&'a Item> {
-    let listed = list(inventory, actor)?.into_iter().find(|key| key.id == id).ok_or(Error::Missing("key"))?;
+    let listed = list(inventory, actor)?
+        .into_iter()
+        .find(|key| key.id == id)
+        .ok_or(Error::Missing("key"))?;
     let Some(item) = inventory.find(Kind::GatewayKey, id) else {
         return Err(Error::NotOurs {
             resource: format!("GatewayKey/{id}"),
@@ -289,16 +408,28 @@ fn subordinate<'a>(inventory: &'a Inventory, actor: &Actor, id: &str) -> Result<
 }
 
 /// With as much of its start as may be shown.
-fn token(inventory: &Inventory, actor: &Actor, own: Option<&str>) -> Result<(SecretString, Option<String>)> {
+fn token(
+    inventory: &Inventory,
+    actor: &Actor,
+    own: Option<&str>,
+) -> Result<(SecretString, Option<String>)> {
     let Some(token) = own.filter(|token| !token.is_empty()) else {
         let token = new_token(random()?);
-        let prefix = token.expose_secret().get(..TOKEN_PREFIX.len() + 6).map(str::to_owned);
+        let prefix = token
+            .expose_secret()
+            .get(..TOKEN_PREFIX.len() + 6)
+            .map(str::to_owned);
         return Ok((token, prefix));
     };
     // Or a stranger could claim a placeholder that others' clients send, and be handed their requests.
     let shortest = if actor.is_own_org() { 16 } else { 32 };
-    if !(shortest..=512).contains(&token.len()) || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-        return Err(Error::invalid("token", format_args!("must have {shortest} to 512 ASCII characters and no space")));
+    if !(shortest..=512).contains(&token.len())
+        || !token.bytes().all(|byte| byte.is_ascii_graphic())
+    {
+        return Err(Error::invalid(
+            "token",
+            format_args!("must have {shortest} to 512 ASCII characters and no space"),
+        ));
     }
     let hash = TokenHash::of(token.as_bytes());
     let is_served = inventory
@@ -308,9 +439,13 @@ fn token(inventory: &Inventory, actor: &Actor, own: Option<&str>) -> Result<(Sec
         .iter()
         .any(|key| key.hash == hash || key.other_tokens.iter().any(|it| it.hash == hash));
     if is_served
-        || inventory.of(Kind::GatewayKey).any(|it| it.text("tokenSha256").and_then(|it| it.parse().ok()) == Some(hash))
+        || inventory
+            .of(Kind::GatewayKey)
+            .any(|it| it.text("tokenSha256").and_then(|it| it.parse().ok()) == Some(hash))
     {
-        return Err(Error::Conflict("this token is in use; choose another, or leave it out".into()));
+        return Err(Error::Conflict(
+            "this token is in use; choose another, or leave it out".into(),
+        ));
     }
     Ok((token.into(), None))
 }
@@ -321,15 +456,28 @@ fn hash(token: &SecretString) -> String {
 
 fn random<const BYTES: usize>() -> Result<[u8; BYTES]> {
     let mut bytes = [0; BYTES];
-    getrandom::fill(&mut bytes).map(|()| bytes).map_err(|error| Error::Unavailable(error.to_string()))
+    getrandom::fill(&mut bytes)
+        .map(|()| bytes)
+        .map_err(|error| Error::Unavailable(error.to_string()))
 }
 
 fn time(milliseconds: i64) -> String {
-    Timestamp::from_millisecond(milliseconds).unwrap_or_default().to_string()
+    Timestamp::from_millisecond(milliseconds)
+        .unwrap_or_default()
+        .to_string()
 }
 
 fn as_written(limits: &Limits) -> Map<String, Value> {
-    let value =
-        |limit: &Limit, amount: u64| if limit.counts_usd() { Usd(amount).to_string().into() } else { amount.into() };
-    limits.amounts.iter().map(|(limit, amount)| (limit.name().to_owned(), value(limit, *amount))).collect()
+    let value = |limit: &Limit, amount: u64| {
+        if limit.counts_usd() {
+            Usd(amount).to_string().into()
+        } else {
+            amount.into()
+        }
+    };
+    limits
+        .amounts
+        .iter()
+        .map(|(limit, amount)| (limit.name().to_owned(), value(limit, *amount)))
+        .collect()
 }

@@ -69,17 +69,26 @@ impl Error {
 /// One line that someone typed, trimmed; `None` if it is empty.
 fn line<'a>(field: &str, text: Option<&'a str>, longest: usize) -> Result<Option<&'a str>> {
     let text = text.map(str::trim).filter(|text| !text.is_empty());
-    match text.is_some_and(|text| text.chars().count() > longest || text.contains(char::is_control)) {
-        true => Err(Error::invalid(field, format_args!("must be one line of at most {longest} characters"))),
+    match text.is_some_and(|text| text.chars().count() > longest || text.contains(char::is_control))
+    {
+        true => Err(Error::invalid(
+            field,
+            format_args!("must be one line of at most {longest} characters"),
+        )),
         false => Ok(text),
     }
 }
 
 /// A name that someone chose for a resource.
 fn slug<'a>(field: &str, text: &'a str) -> Result<&'a str> {
-    let is_plain = text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+    let is_plain = text
+        .bytes()
+        .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
     match is_plain && (1..=63).contains(&text.len()) && text.trim_matches('-') == text {
         true => Ok(text),
-        false => Err(Error::invalid(field, "must have 1 to 63 lower-case letters, digits and inner dashes")),
+        false => Err(Error::invalid(
+            field,
+            "must have 1 to 63 lower-case letters, digits and inner dashes",
+        )),
     }
 }

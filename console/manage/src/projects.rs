@@ -46,13 +46,17 @@ pub struct ProjectView {
 }
 
 fn of_org<'a>(inventory: &'a Inventory, actor: &'a Actor) -> impl Iterator<Item = &'a Item> {
-    inventory.of(Kind::Project).filter(|item| inventory.org_of(item) == actor.org)
+    inventory
+        .of(Kind::Project)
+        .filter(|item| inventory.org_of(item) == actor.org)
 }
 
 /// The declared ones that the actor can see.
 pub fn list(inventory: &Inventory, actor: &Actor) -> Vec<ProjectView> {
     let view = |item: &Item| {
-        let (id, text) = (item.resource.name(), |field| item.text(field).unwrap_or_default().to_owned());
+        let (id, text) = (item.resource.name(), |field| {
+            item.text(field).unwrap_or_default().to_owned()
+        });
         Some(ProjectView {
             role: actor.role_in(id)?.name().to_lowercase(),
             id: id.into(),
@@ -60,7 +64,10 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Vec<ProjectView> {
             description: text("description"),
             color: text("color"),
             icon: text("icon"),
-            limits: item.resource.written["limits"].as_object().cloned().unwrap_or_default(),
+            limits: item.resource.written["limits"]
+                .as_object()
+                .cloned()
+                .unwrap_or_default(),
             standing: item.standing(actor),
         })
     };
@@ -68,45 +75,91 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Vec<ProjectView> {
 }
 
 pub fn get(inventory: &Inventory, actor: &Actor, id: &str) -> Result<ProjectView> {
-    list(inventory, actor).into_iter().find(|it| it.id == id).ok_or(Error::Missing("project"))
+    list(inventory, actor)
+        .into_iter()
+        .find(|it| it.id == id)
+        .ok_or(Error::Missing("project"))
 }
 
 /// A project in which the actor has at least this role, with the role.
-pub fn held<'a>(inventory: &'a Inventory, actor: &Actor, id: &str, least: Role) -> Result<(&'a Item, Role)> {
-    let item = inventory.find(Kind::Project, id).filter(|item| inventory.org_of(item) == actor.org);
-    match item.zip(actor.role_in(id)).ok_or(Error::Missing("project"))? {
-        (_, role) if role < least => {
-            Err(Error::denied(format!("this needs the project's {}", least.name().to_lowercase())))
-        }
+pub fn held<'a>(
+    inventory: &'a Inventory,
+    actor: &Actor,
+    id: &str,
+    least: Role,
+) -> Result<(&'a Item, Role)> {
+    let item = inventory
+        .find(Kind::Project, id)
+        .filter(|item| inventory.org_of(item) == actor.org);
+    match item
+        .zip(actor.role_in(id))
+        .ok_or(Error::Missing("project"))?
+    {
+        (_, role) if role < least => Err(Error::denied(format!(
+            "this needs the project's {}",
+            least.name().to_lowercase()
+        ))),
         found => Ok(found),
     }
 }
 
 /// How many projects the actor's organisation has, and may have.
 pub fn quota(inventory: &Inventory, actor: &Actor) -> (usize, Option<u32>) {
-    let set = inventory.state.snapshot().routing.services.console.max_projects;
-    (of_org(inventory, actor).count(), set.or((!actor.is_own_org()).then_some(USUAL_QUOTA)))
+    let set = inventory
+        .state
+        .snapshot()
+        .routing
+        .services
+        .console
+        .max_projects;
+    (
+        of_org(inventory, actor).count(),
+        set.or((!actor.is_own_org()).then_some(USUAL_QUOTA)),
+    )
 }
 
 /// The name that a new project would get.
 pub fn id(actor: &Actor, fields: &ProjectFields) -> Result<String> {
-    let words = fields.name.as_deref().unwrap_or_default().split(|c: char| !c.is_ascii_alphanumeric());
-    let derived = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-").to_ascii_lowercase();
-    Ok(actor.qualify(slug("slug", fields.slug.as_deref().filter(|it| !it.is_empty()).unwrap_or(&derived))?))
+    let words = fields
+        .name
+        .as_deref()
+        .unwrap_or_default()
+        .split(|c: char| !c.is_ascii_alphanumeric());
+    let derived = words
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("-")
+        .to_ascii_lowercase();
+    Ok(actor.qualify(slug(
+        "slug",
+        fields
+            .slug
+            .as_deref()
+            .filter(|it| !it.is_empty())
+            .unwrap_or(&derived),
+    )?))
 }
 
 pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProjectFields) -> Result<Plan> {
     actor.need(Power::Projects)?;
     let id = id(actor, fields)?;
     if id == DEFAULT_NAME || inventory.find(Kind::Project, &id).is_some() {
-        return Err(Error::Conflict(format!("there is a project {id}; choose another slug")));
+        return Err(Error::Conflict(format!(
+            "there is a project {id}; choose another slug"
+        )));
     }
     if let (used, Some(most)) = quota(inventory, actor)
         && used >= most as usize
     {
-        return Err(Error::denied(format!("this organisation's quota is {most} projects; delete one first")));
+        return Err(Error::denied(format!(
+            "this organisation's quota is {most} projects; delete one first"
+        )));
     }
-    let spec = edited(json!({"org": (!actor.is_own_org()).then_some(&actor.org)}), actor, fields)?;
+    let spec = edited(
+        json!({"org": (!actor.is_own_org()).then_some(&actor.org)}),
+        actor,
+        fields,
+    )?;
     within_defaults(
         inventory,
         actor,
@@ -116,25 +169,59 @@ pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProjectFields) -> R
     )
 }
 
-pub fn update(inventory: &Inventory, actor: &Actor, id: &str, fields: &ProjectFields) -> Result<Plan> {
+pub fn update(
+    inventory: &Inventory,
+    actor: &Actor,
+    id: &str,
+    fields: &ProjectFields,
+) -> Result<Plan> {
     let (item, _) = held(inventory, actor, id, Role::Admin)?;
-    if fields.slug.as_ref().is_some_and(|slug| actor.qualify(slug) != id && slug != id) {
-        return Err(Error::invalid("slug", "cannot change; make another project"));
+    if fields
+        .slug
+        .as_ref()
+        .is_some_and(|slug| actor.qualify(slug) != id && slug != id)
+    {
+        return Err(Error::invalid(
+            "slug",
+            "cannot change; make another project",
+        ));
     }
     let spec = edited(Value::clone(&item.resource.written), actor, fields)?;
-    within_defaults(inventory, actor, fields, "project.update", item.with_spec(spec))
+    within_defaults(
+        inventory,
+        actor,
+        fields,
+        "project.update",
+        item.with_spec(spec),
+    )
 }
 
 pub fn delete(inventory: &Inventory, actor: &Actor, id: &str) -> Result<Plan> {
     let (item, _) = held(inventory, actor, id, Role::Owner)?;
-    match inventory.state.snapshot().keys.iter().filter(|key| key.project.as_deref() == Some(id)).count() {
+    match inventory
+        .state
+        .snapshot()
+        .keys
+        .iter()
+        .filter(|key| key.project.as_deref() == Some(id))
+        .count()
+    {
         0 => Ok(Plan::delete("project.delete", &item.resource.id)),
-        keys => Err(Error::Conflict(format!("this project has keys ({keys}); revoke them first"))),
+        keys => Err(Error::Conflict(format!(
+            "this project has keys ({keys}); revoke them first"
+        ))),
     }
 }
 
 fn edited(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result<Value> {
-    let ProjectFields { slug: _, name, description, color, icon, limits } = fields;
+    let ProjectFields {
+        slug: _,
+        name,
+        description,
+        color,
+        icon,
+        limits,
+    } = fields;
     for (field, written, text) in [
         ("name", "displayName", name),
         ("description", "description", description),
@@ -148,7 +235,11 @@ fn edited(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result<Valu
     if let Some(limits) = limits {
         // With scopes, another organisation's project spends the gateway's credentials, and its limits are the terms.
         let is_own_affair = actor.may(Power::Members) && spec["scopes"].is_null();
-        actor.need(if is_own_affair { Power::Members } else { Power::Configure })?;
+        actor.need(if is_own_affair {
+            Power::Members
+        } else {
+            Power::Configure
+        })?;
         spec["limits"] = json!(Some(limits).filter(|limits| !limits.is_empty()));
     }
     Ok(without_nulls(spec))
@@ -164,12 +255,22 @@ fn within_defaults(
 ) -> Result<Plan> {
     let plan = Plan::write(action, project);
     if fields.limits.is_some() && !actor.may(Power::Configure) {
-        let routing = plan.applied_to(inventory).compile().state.snapshot().routing;
+        let routing = plan
+            .applied_to(inventory)
+            .compile()
+            .state
+            .snapshot()
+            .routing;
         let defaults = &routing.policy.limits.per_project;
-        if let Some(limit) =
-            routing.projects.get(&plan.target).and_then(|it| exceeded(&it.limits.or(defaults), defaults))
+        if let Some(limit) = routing
+            .projects
+            .get(&plan.target)
+            .and_then(|it| exceeded(&it.limits.or(defaults), defaults))
         {
-            return Err(Error::denied(format!("limits.{} is above the gateway's limit for a project", limit.name())));
+            return Err(Error::denied(format!(
+                "limits.{} is above the gateway's limit for a project",
+                limit.name()
+            )));
         }
     }
     Ok(plan)

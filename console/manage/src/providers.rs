@@ -58,7 +58,9 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
             name: name.into(),
             type_: text("type"),
             // One that the compiler has refused may have a password in it.
-            base_url: Some(text("baseUrl")).filter(|url| !url.contains(['@', '?'])).unwrap_or_default(),
+            base_url: Some(text("baseUrl"))
+                .filter(|url| !url.contains(['@', '?']))
+                .unwrap_or_default(),
             region: text("region"),
             mode: item.text("mode").unwrap_or("Passthrough").into(),
             models: spec["models"]
@@ -77,7 +79,10 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
 }
 
 pub fn get(inventory: &Inventory, actor: &Actor, name: &str) -> Result<ProviderView> {
-    list(inventory, actor)?.into_iter().find(|it| it.name == name).ok_or(Error::Missing("provider"))
+    list(inventory, actor)?
+        .into_iter()
+        .find(|it| it.name == name)
+        .ok_or(Error::Missing("provider"))
 }
 
 pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProviderFields) -> Result<Plan> {
@@ -85,36 +90,72 @@ pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProviderFields) -> 
     let name = slug("name", fields.name.as_deref().unwrap_or_default().trim())?;
     // That is the path of the default provider.
     if name == "default" || inventory.find(Kind::Provider, name).is_some() {
-        return Err(Error::Conflict(format!("the name {name} is taken; choose another")));
+        return Err(Error::Conflict(format!(
+            "the name {name} is taken; choose another"
+        )));
     }
-    let mut plan = Plan { action: "provider.create", target: name.into(), ..Plan::default() };
+    let mut plan = Plan {
+        action: "provider.create",
+        target: name.into(),
+        ..Plan::default()
+    };
     let spec = edited(json!({}), fields, inventory, &mut plan)?;
-    plan.writes.push(inventory.resource(Kind::Provider, json!({"name": name}), spec));
+    plan.writes
+        .push(inventory.resource(Kind::Provider, json!({"name": name}), spec));
     Ok(plan)
 }
 
-pub fn update(inventory: &Inventory, actor: &Actor, name: &str, fields: &ProviderFields) -> Result<Plan> {
+pub fn update(
+    inventory: &Inventory,
+    actor: &Actor,
+    name: &str,
+    fields: &ProviderFields,
+) -> Result<Plan> {
     actor.need(Power::Configure)?;
-    let item = inventory.find(Kind::Provider, name).ok_or(Error::Missing("provider"))?;
+    let item = inventory
+        .find(Kind::Provider, name)
+        .ok_or(Error::Missing("provider"))?;
     if fields.name.as_ref().is_some_and(|new| new != name) {
-        return Err(Error::invalid("name", "cannot change; make another provider"));
+        return Err(Error::invalid(
+            "name",
+            "cannot change; make another provider",
+        ));
     }
-    let mut plan = Plan { action: "provider.update", target: name.into(), ..Plan::default() };
-    let spec = edited(Value::clone(&item.resource.written), fields, inventory, &mut plan)?;
+    let mut plan = Plan {
+        action: "provider.update",
+        target: name.into(),
+        ..Plan::default()
+    };
+    let spec = edited(
+        Value::clone(&item.resource.written),
+        fields,
+        inventory,
+        &mut plan,
+    )?;
     plan.writes.push(item.with_spec(spec));
     Ok(plan)
 }
 
 pub fn delete(inventory: &Inventory, actor: &Actor, name: &str) -> Result<Plan> {
     actor.need(Power::Configure)?;
-    let item = inventory.find(Kind::Provider, name).ok_or(Error::Missing("provider"))?;
-    Ok(forgetting(Plan::delete("provider.delete", &item.resource.id), inventory))
+    let item = inventory
+        .find(Kind::Provider, name)
+        .ok_or(Error::Missing("provider"))?;
+    Ok(forgetting(
+        Plan::delete("provider.delete", &item.resource.id),
+        inventory,
+    ))
 }
 
 pub fn set_default(inventory: &Inventory, actor: &Actor, name: Option<&str>) -> Result<Plan> {
     actor.need(Power::Configure)?;
     let name = name.filter(|name| !name.is_empty());
-    name.map(|name| inventory.find(Kind::Provider, name).ok_or(Error::Missing("provider"))).transpose()?;
+    name.map(|name| {
+        inventory
+            .find(Kind::Provider, name)
+            .ok_or(Error::Missing("provider"))
+    })
+    .transpose()?;
     inventory
         .gateway
         .resource
@@ -124,11 +165,28 @@ pub fn set_default(inventory: &Inventory, actor: &Actor, name: Option<&str>) -> 
     let mut policy = inventory.gateway.resource.written["policy"].clone();
     policy["defaultProvider"] = name.into();
     let plan = Plan::write("provider.default", inventory.gateway_with_policy(policy));
-    Ok(Plan { target: name.unwrap_or("none").into(), ..plan })
+    Ok(Plan {
+        target: name.unwrap_or("none").into(),
+        ..plan
+    })
 }
 
-fn edited(mut spec: Value, fields: &ProviderFields, inventory: &Inventory, plan: &mut Plan) -> Result<Value> {
-    let ProviderFields { name: _, type_, base_url, region, mode, models, suspended, api_key } = fields;
+fn edited(
+    mut spec: Value,
+    fields: &ProviderFields,
+    inventory: &Inventory,
+    plan: &mut Plan,
+) -> Result<Value> {
+    let ProviderFields {
+        name: _,
+        type_,
+        base_url,
+        region,
+        mode,
+        models,
+        suspended,
+        api_key,
+    } = fields;
     for (field, written, text) in [
         ("type", "type", type_),
         ("base_url", "baseUrl", base_url),
@@ -141,8 +199,17 @@ fn edited(mut spec: Value, fields: &ProviderFields, inventory: &Inventory, plan:
     }
     if let Some(names) = models {
         // A model that stays keeps its price and its other settings.
-        let old = |name: &String| spec["models"].as_array()?.iter().find(|model| model["name"] == *name).cloned();
-        let models: Vec<_> = names.iter().map(|name| old(name).unwrap_or(json!({"name": name}))).collect();
+        let old = |name: &String| {
+            spec["models"]
+                .as_array()?
+                .iter()
+                .find(|model| model["name"] == *name)
+                .cloned()
+        };
+        let models: Vec<_> = names
+            .iter()
+            .map(|name| old(name).unwrap_or(json!({"name": name})))
+            .collect();
         spec["models"] = json!(Some(models).filter(|models| !models.is_empty()));
     }
     if let Some(suspended) = suspended {
@@ -152,15 +219,32 @@ fn edited(mut spec: Value, fields: &ProviderFields, inventory: &Inventory, plan:
         None => {}
         Some("") => spec["credentialRef"] = Value::Null,
         Some(value)
-            if value.len() > MAX_CREDENTIAL || !value.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') =>
+            if value.len() > MAX_CREDENTIAL
+                || !value
+                    .bytes()
+                    .all(|byte| byte.is_ascii_graphic() || byte == b' ') =>
         {
-            return Err(Error::invalid("api_key", "must be one line of ASCII, at most 16 KiB"));
+            return Err(Error::invalid(
+                "api_key",
+                "must be one line of ASCII, at most 16 KiB",
+            ));
         }
         Some(value) => {
             // Named after where it goes, so that a rollback to an earlier address does not take it along.
-            let place = json!([plan.target, spec["type"], spec["baseUrl"], spec["region"], spec["gcpProject"]]);
-            let key = format!("{:.63}-{}", plan.target, hex::encode(&Sha256::digest(place.to_string())[..12]));
-            spec["credentialRef"] = json!({"name": console_secret(inventory.gateway.resource.name()), "key": key});
+            let place = json!([
+                plan.target,
+                spec["type"],
+                spec["baseUrl"],
+                spec["region"],
+                spec["gcpProject"]
+            ]);
+            let key = format!(
+                "{:.63}-{}",
+                plan.target,
+                hex::encode(&Sha256::digest(place.to_string())[..12])
+            );
+            spec["credentialRef"] =
+                json!({"name": console_secret(inventory.gateway.resource.name()), "key": key});
             plan.credentials.insert(key, Some(value.into()));
         }
     }
@@ -170,17 +254,44 @@ fn edited(mut spec: Value, fields: &ProviderFields, inventory: &Inventory, plan:
 /// Also removes the credentials that the console has kept for the Providers that the plan deletes, if nothing will
 /// refer to them. Until then, one that an edit has replaced stays for a rollback.
 pub(crate) fn forgetting(mut plan: Plan, inventory: &Inventory) -> Plan {
-    let gone: Vec<_> = plan.deletes.iter().filter(|id| id.kind == Kind::Provider).map(|id| id.to_string()).collect();
+    let gone: Vec<_> = plan
+        .deletes
+        .iter()
+        .filter(|id| id.kind == Kind::Provider)
+        .map(|id| id.to_string())
+        .collect();
     if gone.is_empty() {
         return plan;
     }
-    let (secret, after) = (console_secret(inventory.gateway.resource.name()), plan.applied_to(inventory).1);
-    let earlier = inventory.state.history().iter().filter_map(|entry| inventory.state.recall(&entry.digest));
-    let references = |specs: Specs| gone.iter().map(move |id| specs.get(id)["credentialRef"].clone());
-    let kept: Vec<_> =
-        earlier.chain([inventory.written()]).flat_map(references).filter(|it| it["name"] == secret).collect();
-    let is_unused = |key: &&str| !after.iter().any(|resource| resource.written.to_string().contains(key));
-    let unused: Vec<_> = kept.iter().filter_map(|reference| reference["key"].as_str()).filter(is_unused).collect();
-    plan.credentials.extend(unused.into_iter().map(|key| (key.into(), None)));
+    let (secret, after) = (
+        console_secret(inventory.gateway.resource.name()),
+        plan.applied_to(inventory).1,
+    );
+    let earlier = inventory
+        .state
+        .history()
+        .iter()
+        .filter_map(|entry| inventory.state.recall(&entry.digest));
+    let references = |specs: Specs| {
+        gone.iter()
+            .map(move |id| specs.get(id)["credentialRef"].clone())
+    };
+    let kept: Vec<_> = earlier
+        .chain([inventory.written()])
+        .flat_map(references)
+        .filter(|it| it["name"] == secret)
+        .collect();
+    let is_unused = |key: &&str| {
+        !after
+            .iter()
+            .any(|resource| resource.written.to_string().contains(key))
+    };
+    let unused: Vec<_> = kept
+        .iter()
+        .filter_map(|reference| reference["key"].as_str())
+        .filter(is_unused)
+        .collect();
+    plan.credentials
+        .extend(unused.into_iter().map(|key| (key.into(), None)));
     plan
 }

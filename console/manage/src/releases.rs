@@ -94,15 +94,28 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Releases> {
     };
     let canary = inventory.state.snapshot().routing.canary.map(|canary| {
         let release = canary.routing.release.unwrap_or_default();
-        let steps =
-            inventory.find(Kind::Release, &release).and_then(|it| it.resource.written["canary"]["steps"].as_array());
-        let steps = steps.into_iter().flatten().filter_map(|step| step["percent"].as_u64()).collect();
-        CanaryView { release, percent: canary.percent, steps }
+        let steps = inventory
+            .find(Kind::Release, &release)
+            .and_then(|it| it.resource.written["canary"]["steps"].as_array());
+        let steps = steps
+            .into_iter()
+            .flatten()
+            .filter_map(|step| step["percent"].as_u64())
+            .collect();
+        CanaryView {
+            release,
+            percent: canary.percent,
+            steps,
+        }
     });
     let history = inventory.state.history().iter().rev().cloned();
     Ok(Releases {
         gate_open: inventory.gate_is_open(),
-        release_policy: if inventory.is_immediate() { "Immediate" } else { "Gated" },
+        release_policy: if inventory.is_immediate() {
+            "Immediate"
+        } else {
+            "Gated"
+        },
         served: inventory.state.specs().digest(),
         written: inventory.written().digest(),
         canary,
@@ -125,13 +138,24 @@ fn sequence(release: &Resource) -> i64 {
 
 fn newest_first(inventory: &Inventory) -> Vec<&Item> {
     let mut all: Vec<_> = inventory.of(Kind::Release).collect();
-    all.sort_by_key(|item| std::cmp::Reverse((sequence(&item.resource), &item.resource.created, item.resource.name())));
+    all.sort_by_key(|item| {
+        std::cmp::Reverse((
+            sequence(&item.resource),
+            &item.resource.created,
+            item.resource.name(),
+        ))
+    });
     all
 }
 
 /// Each side is a Release, the start of a digest, `served` or `written`.
 /// Without `to` it is what is served, and without `from` what was served before that.
-pub fn compare(inventory: &Inventory, actor: &Actor, from: Option<&str>, to: Option<&str>) -> Result<Vec<Change>> {
+pub fn compare(
+    inventory: &Inventory,
+    actor: &Actor,
+    from: Option<&str>,
+    to: Option<&str>,
+) -> Result<Vec<Change>> {
     actor.need(Power::Configure)?;
     let (state, resources) = (&inventory.state, inventory.resources());
     let find = |name| match name {
@@ -147,43 +171,84 @@ pub fn compare(inventory: &Inventory, actor: &Actor, from: Option<&str>, to: Opt
 /// What was served just before these specs last were.
 pub fn before(specs: &Specs, state: &State) -> Option<Specs> {
     let digest = specs.digest();
-    state.recall(&state.history().iter().rev().skip_while(|entry| entry.digest != digest).nth(1)?.digest)
+    state.recall(
+        &state
+            .history()
+            .iter()
+            .rev()
+            .skip_while(|entry| entry.digest != digest)
+            .nth(1)?
+            .digest,
+    )
 }
 
 /// The configuration that a Release pinned or left, or whose digest starts like this.
 pub fn recall(name: &str, resources: &[Arc<Resource>], state: &State) -> Result<Specs> {
-    let release = resources.iter().find(|it| it.id.kind == Kind::Release && it.name() == name);
-    let left =
-        state.history().iter().rfind(|entry| entry.release.as_deref() == Some(name)).map(|entry| entry.digest.as_str());
+    let release = resources
+        .iter()
+        .find(|it| it.id.kind == Kind::Release && it.name() == name);
+    let left = state
+        .history()
+        .iter()
+        .rfind(|entry| entry.release.as_deref() == Some(name))
+        .map(|entry| entry.digest.as_str());
     let start = release
         .and_then(|release| release.written["digest"].as_str())
         .or(left)
         .unwrap_or(name)
         .trim_start_matches("sha256:");
     let digests = state.history().iter().map(|entry| entry.digest.as_str());
-    let matching: BTreeSet<_> =
-        digests.filter(|digest| start.len() >= 6 && digest.trim_start_matches("sha256:").starts_with(start)).collect();
+    let matching: BTreeSet<_> = digests
+        .filter(|digest| {
+            start.len() >= 6 && digest.trim_start_matches("sha256:").starts_with(start)
+        })
+        .collect();
     if matching.len() > 1 {
-        return Err(Error::Invalid(format!("several digests start with {name:.80}; give more of it")));
+        return Err(Error::Invalid(format!(
+            "several digests start with {name:.80}; give more of it"
+        )));
     }
     let unknown = || {
         Error::Invalid(format!(
             "history has nothing for {name:.253}; `penstock history` lists its Releases and digests"
         ))
     };
-    matching.first().and_then(|digest| state.recall(digest)).ok_or_else(unknown)
+    matching
+        .first()
+        .and_then(|digest| state.recall(digest))
+        .ok_or_else(unknown)
 }
 
 /// The manifest of a Release with these fields that outranks all the known ones.
-pub fn next<'a>(gateway: &str, known: impl IntoIterator<Item = &'a Arc<Resource>>, fields: Value) -> Result<Value> {
-    let highest = known.into_iter().filter(|it| it.id.kind == Kind::Release).map(|it| sequence(it)).max().unwrap_or(0);
-    let sequence =
-        highest.checked_add(1).ok_or(Error::Conflict("a Release has the highest sequence there is".into()))?;
+pub fn next<'a>(
+    gateway: &str,
+    known: impl IntoIterator<Item = &'a Arc<Resource>>,
+    fields: Value,
+) -> Result<Value> {
+    let highest = known
+        .into_iter()
+        .filter(|it| it.id.kind == Kind::Release)
+        .map(|it| sequence(it))
+        .max()
+        .unwrap_or(0);
+    let sequence = highest.checked_add(1).ok_or(Error::Conflict(
+        "a Release has the highest sequence there is".into(),
+    ))?;
     let other = (gateway != DEFAULT_GATEWAY).then_some(gateway);
-    let mut spec = json!({"gatewayRef": other.map(|name| json!({"name": name})), "sequence": sequence});
-    fields.as_object().into_iter().flatten().for_each(|(name, value)| spec[name] = value.clone());
-    let name = format!("{}r{sequence}", other.map(|name| format!("{name}-")).unwrap_or_default());
-    Ok(json!({"apiVersion": API_VERSION, "kind": "Release", "metadata": {"name": name}, "spec": without_nulls(spec)}))
+    let mut spec =
+        json!({"gatewayRef": other.map(|name| json!({"name": name})), "sequence": sequence});
+    fields
+        .as_object()
+        .into_iter()
+        .flatten()
+        .for_each(|(name, value)| spec[name] = value.clone());
+    let name = format!(
+        "{}r{sequence}",
+        other.map(|name| format!("{name}-")).unwrap_or_default()
+    );
+    Ok(
+        json!({"apiVersion": API_VERSION, "kind": "Release", "metadata": {"name": name}, "spec": without_nulls(spec)}),
+    )
 }
 
 pub fn create(inventory: &Inventory, actor: &Actor, new: &NewRelease) -> Result<Plan> {
@@ -194,16 +259,25 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewRelease) -> Result<
         ));
     }
     let given = |text: &Option<String>| text.clone().filter(|text| !text.trim().is_empty());
-    let (resources, state) = (inventory.resources(), given(&new.state).unwrap_or("Active".into()).to_lowercase());
+    let (resources, state) = (
+        inventory.resources(),
+        given(&new.state).unwrap_or("Active".into()).to_lowercase(),
+    );
     let (action, state, digest) = match (&*state, given(&new.digest)) {
         ("active", digest) => ("release.open", "Active", digest),
-        ("published", None) => ("release.publish", "Published", Some(inventory.state.specs().digest())),
+        ("published", None) => (
+            "release.publish",
+            "Published",
+            Some(inventory.state.specs().digest()),
+        ),
         ("published", Some(digest)) if digest == inventory.written().digest() => {
             ("release.publish", "Published", Some(digest))
         }
-        ("published", Some(name)) => {
-            ("release.publish", "Published", Some(recall(&name, &resources, &inventory.state)?.digest()))
-        }
+        ("published", Some(name)) => (
+            "release.publish",
+            "Published",
+            Some(recall(&name, &resources, &inventory.state)?.digest()),
+        ),
         _ => return Err(Error::invalid("state", "must be Active or Published")),
     };
     let fields = json!({
@@ -214,25 +288,53 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewRelease) -> Result<
         "author": actor.name,
         "changeRef": given(&new.change_ref),
     });
-    let release = Resource::read(Kind::Release, &next(inventory.gateway.resource.name(), &resources, fields)?);
+    let release = Resource::read(
+        Kind::Release,
+        &next(inventory.gateway.resource.name(), &resources, fields)?,
+    );
     if inventory.get(&release.id).is_some() {
-        return Err(Error::Conflict(format!("{} exists with a lower sequence; rename or delete it", release.id)));
+        return Err(Error::Conflict(format!(
+            "{} exists with a lower sequence; rename or delete it",
+            release.id
+        )));
     }
-    let old = newest_first(inventory).into_iter().filter(|item| item.origin.is_none()).skip(KEPT - 1);
-    Ok(Plan { deletes: old.map(|item| item.resource.id.clone()).collect(), ..Plan::write(action, release) })
+    let old = newest_first(inventory)
+        .into_iter()
+        .filter(|item| item.origin.is_none())
+        .skip(KEPT - 1);
+    Ok(Plan {
+        deletes: old.map(|item| item.resource.id.clone()).collect(),
+        ..Plan::write(action, release)
+    })
 }
 
 /// Pins an earlier configuration: that of a Release or a digest, or else the one before what is served.
-pub fn rollback(inventory: &Inventory, actor: &Actor, to: Option<&str>, description: Option<&str>) -> Result<Plan> {
+pub fn rollback(
+    inventory: &Inventory,
+    actor: &Actor,
+    to: Option<&str>,
+    description: Option<&str>,
+) -> Result<Plan> {
     actor.need(Power::Configure)?;
     let specs = match to.filter(|to| !to.is_empty()) {
         Some(name) => recall(name, &inventory.resources(), &inventory.state)?,
-        None => before(&inventory.state.specs(), &inventory.state)
-            .ok_or(Error::Conflict("history has no earlier configuration".into()))?,
+        None => before(&inventory.state.specs(), &inventory.state).ok_or(Error::Conflict(
+            "history has no earlier configuration".into(),
+        ))?,
     };
-    let (digest, description) = (specs.digest(), description.filter(|it| !it.is_empty()).map(str::to_owned));
+    let (digest, description) = (
+        specs.digest(),
+        description.filter(|it| !it.is_empty()).map(str::to_owned),
+    );
     let description = description.or(Some(format!("Roll back to {digest:.19}")));
-    let new =
-        NewRelease { state: Some("Published".into()), digest: Some(digest), description, ..NewRelease::default() };
-    Ok(Plan { action: "release.rollback", ..create(inventory, actor, &new)? })
+    let new = NewRelease {
+        state: Some("Published".into()),
+        digest: Some(digest),
+        description,
+        ..NewRelease::default()
+    };
+    Ok(Plan {
+        action: "release.rollback",
+        ..create(inventory, actor, &new)?
+    })
 }

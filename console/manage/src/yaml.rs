@@ -11,29 +11,37 @@ pub fn document(value: &Value) -> String {
 fn block(value: &Value, indent: &str) -> String {
     let deeper = format!("{indent}  ");
     match value {
-        Value::Object(fields) if !fields.is_empty() => {
-            fields.iter().map(|(name, field)| format!("\n{indent}{}:{}", string(name), block(field, &deeper))).collect()
-        }
-        Value::Array(items) if !items.is_empty() => {
-            items.iter().map(|item| format!("\n{indent}- {}", block(item, &deeper).trim_start())).collect()
-        }
+        Value::Object(fields) if !fields.is_empty() => fields
+            .iter()
+            .map(|(name, field)| format!("\n{indent}{}:{}", string(name), block(field, &deeper)))
+            .collect(),
+        Value::Array(items) if !items.is_empty() => items
+            .iter()
+            .map(|item| format!("\n{indent}- {}", block(item, &deeper).trim_start()))
+            .collect(),
         Value::String(text) => format!(" {}", string(text)),
         other => format!(" {other}"),
     }
 }
 
 fn string(text: &str) -> String {
-    let is_word = ["y", "n", "yes", "no", "on", "off", "true", "false", "null"].contains(&text.to_lowercase().as_str());
+    let is_word = ["y", "n", "yes", "no", "on", "off", "true", "false", "null"]
+        .contains(&text.to_lowercase().as_str());
     let is_plain = text.starts_with(|c: char| c.is_ascii_alphabetic())
-        && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c));
+        && text
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c));
     if is_plain && !is_word {
         return text.to_owned();
     }
     // JSON leaves these as they are, and YAML takes them for line breaks or refuses them.
-    let escape =
-        |c: char| match c.is_control() || matches!(c, '\u{2028}' | '\u{2029}' | '\u{FEFF}' | '\u{FFFE}' | '\u{FFFF}') {
-            true => format!("\\u{:04x}", u32::from(c)),
-            false => c.to_string(),
-        };
+    let escape = |c: char| match c.is_control()
+        || matches!(
+            c,
+            '\u{2028}' | '\u{2029}' | '\u{FEFF}' | '\u{FFFE}' | '\u{FFFF}'
+        ) {
+        true => format!("\\u{:04x}", u32::from(c)),
+        false => c.to_string(),
+    };
     Value::from(text).to_string().chars().map(escape).collect()
 }

@@ -32,7 +32,12 @@ pub(crate) type Reporter = Access<true>;
 impl<const WRITES: bool> Access<WRITES> {
     /// All that the visitor may see.
     pub fn scope(&self) -> Filter {
-        let Visitor { org, project, is_confined, .. } = &self.visitor;
+        let Visitor {
+            org,
+            project,
+            is_confined,
+            ..
+        } = &self.visitor;
         Filter::org(org).with(Dimension::Project, is_confined.then_some(project.as_str()))
     }
 }
@@ -50,10 +55,19 @@ impl<const WRITES: bool> FromRequestParts<Shared> for Access<WRITES> {
                 "store_unavailable",
                 "the request log's store cannot be used; see the Gateway's status",
             ),
-            None => Failure::new(503, "log_off", "there is no request log; set the Gateway's storage"),
+            None => Failure::new(
+                503,
+                "log_off",
+                "there is no request log; set the Gateway's storage",
+            ),
         };
         let store = ledger.store().ok_or_else(none)?;
         let _busy = tokio::time::timeout(CATCH_UP, ledger.flush()).await;
-        Ok(Self { visitor, store, ledger, arrived: Instant::now() })
+        Ok(Self {
+            visitor,
+            store,
+            ledger,
+            arrived: Instant::now(),
+        })
     }
 }

@@ -19,7 +19,13 @@ pub(crate) struct Done<T> {
 
 impl<T> Done<T> {
     pub fn inventory(&self) -> Result<&Inventory, Failure> {
-        let unread = || Failure::new(503, "unavailable", "the change was made, but the resources cannot be read back");
+        let unread = || {
+            Failure::new(
+                503,
+                "unavailable",
+                "the change was made, but the resources cannot be read back",
+            )
+        };
         self.inventory.as_ref().ok_or_else(unread)
     }
 }
@@ -33,7 +39,8 @@ impl Identity {
         &self,
         plan: impl FnOnce(&Inventory, &Actor) -> penstock_manage::Result<Plan> + Send,
     ) -> Result<Done<()>, Failure> {
-        self.change_with(|inventory, actor| Ok((plan(inventory, actor)?, ()))).await
+        self.change_with(|inventory, actor| Ok((plan(inventory, actor)?, ())))
+            .await
     }
 
     /// For an operation that gives something beside its plan.
@@ -43,17 +50,34 @@ impl Identity {
     ) -> Result<Done<T>, Failure> {
         let (mut planner, mut value) = (Some(plan), None);
         let mut planner = |inventory: &Inventory| {
-            let (plan, given) = planner.take().ok_or(penstock_manage::Error::Missing("plan"))?(inventory, &self.actor)?;
+            let (plan, given) = planner
+                .take()
+                .ok_or(penstock_manage::Error::Missing("plan"))?(
+                inventory, &self.actor
+            )?;
             value = Some(given);
             Ok(plan)
         };
-        let (plan, inventory) = carry_out(&self.console, &self.actor, self.client, &mut planner).await?;
-        Ok(Done { plan, value: value.ok_or(Failure::missing("plan"))?, inventory })
+        let (plan, inventory) =
+            carry_out(&self.console, &self.actor, self.client, &mut planner).await?;
+        Ok(Done {
+            plan,
+            value: value.ok_or(Failure::missing("plan"))?,
+            inventory,
+        })
     }
 
-    pub async fn deploy(&self, file: &[u8], prune: bool, is_dry: bool) -> Result<Deployment, Failure> {
+    pub async fn deploy(
+        &self,
+        file: &[u8],
+        prune: bool,
+        is_dry: bool,
+    ) -> Result<Deployment, Failure> {
         if !is_dry {
-            return Ok(self.change_with(|inventory, actor| config::deploy(inventory, actor, file, prune)).await?.value);
+            return Ok(self
+                .change_with(|inventory, actor| config::deploy(inventory, actor, file, prune))
+                .await?
+                .value);
         }
         let inventory = self.inventory().await?;
         let (plan, deployment) = config::deploy(&inventory, &self.actor, file, prune)?;
@@ -61,11 +85,19 @@ impl Identity {
     }
 
     pub async fn note(&self, action: &str, target: &str) {
-        note(&self.console, &self.actor.org, &self.actor.name, self.client, [action, target]).await
+        note(
+            &self.console,
+            &self.actor.org,
+            &self.actor.name,
+            self.client,
+            [action, target],
+        )
+        .await
     }
 }
 
-pub(crate) type Planner<'a> = &'a mut (dyn FnMut(&Inventory) -> penstock_manage::Result<Plan> + Send);
+pub(crate) type Planner<'a> =
+    &'a mut (dyn FnMut(&Inventory) -> penstock_manage::Result<Plan> + Send);
 
 pub(crate) async fn carry_out(
     console: &crate::Shared,
@@ -88,17 +120,33 @@ pub(crate) async fn carry_out(
             Err(_) => None,
         };
         if let Some(suffix) = suffix {
-            note(&shared, &actor.org, &actor.name, client, [&format!("{}{suffix}", plan.action), &plan.target]).await;
+            note(
+                &shared,
+                &actor.org,
+                &actor.name,
+                client,
+                [&format!("{}{suffix}", plan.action), &plan.target],
+            )
+            .await;
         }
         written.map(|()| plan)
     });
     let plan = writing.await.map_err(|_| Failure::cut_short())??;
-    let inventory = settle(&*console.workspace, &plan, || console.proxy.served().map_or(0, |it| it.revision)).await;
+    let inventory = settle(&*console.workspace, &plan, || {
+        console.proxy.served().map_or(0, |it| it.revision)
+    })
+    .await;
     Ok((plan, inventory))
 }
 
 /// It also goes to the process's log, which outlasts a database that is away.
-pub(crate) async fn note(console: &Console, org: &str, actor: &str, client: Client, [action, target]: [&str; 2]) {
+pub(crate) async fn note(
+    console: &Console,
+    org: &str,
+    actor: &str,
+    client: Client,
+    [action, target]: [&str; 2],
+) {
     let address = client.address.to_string();
     tracing::info!(org, actor, address, action, resource = target, "audit");
     let event = Event {

@@ -39,7 +39,9 @@ pub(crate) struct Admitted {
 
 impl Console {
     pub fn key_works(&self, token: &TokenHash) -> bool {
-        self.proxy.holder_of(token, &Default::default()).is_some_and(|holder| holder.is_ok())
+        self.proxy
+            .holder_of(token, &Default::default())
+            .is_some_and(|holder| holder.is_ok())
     }
 }
 
@@ -49,25 +51,62 @@ pub(crate) async fn sign_up(
     client: Client,
     signup: Signup,
 ) -> Result<(Admitted, Option<SecretString>), Failure> {
-    let (accounts, is_open) = (console.accounts()?, console.proxy.served()?.console().open_signup);
+    let (accounts, is_open) = (
+        console.accounts()?,
+        console.proxy.served()?.console().open_signup,
+    );
     let invitation = signup.invitation.filter(|token| !token.trim().is_empty());
     if invitation.is_none() && !is_open {
-        return Err(Failure::new(403, "signup_closed", "signing up needs an invitation; ask an Admin for one"));
+        return Err(Failure::new(
+            403,
+            "signup_closed",
+            "signing up needs an invitation; ask an Admin for one",
+        ));
     }
     accounts.attempt(client.address, now()).await?;
     let (email, password): (Email, SecretString) = (signup.email.parse()?, signup.password.into());
     let newcomer = (&email, signup.display_name.as_str(), &password);
     if let Some(invitation) = invitation {
-        let (user, org) = accounts.accept(newcomer, &invitation.into(), &|it| console.key_works(it), now()).await?;
-        return Ok((admit(console, client, user, Some(&org), "member.join").await?, None));
+        let (user, org) = accounts
+            .accept(
+                newcomer,
+                &invitation.into(),
+                &|it| console.key_works(it),
+                now(),
+            )
+            .await?;
+        return Ok((
+            admit(console, client, user, Some(&org), "member.join").await?,
+            None,
+        ));
     }
-    let (user, org) = accounts.sign_up(newcomer, signup.org_slug.trim(), &signup.org_name, now()).await?;
-    let owner = Key { role: Role::Owner, ..Key::default() };
-    let actor = Actor { name: user.email.clone(), org: org.clone(), key: owner, projects: None, is_anonymous: false };
-    let (admitted, mut key) = (admit(console, client, user, Some(&org), "org.create").await?, None);
+    let (user, org) = accounts
+        .sign_up(newcomer, signup.org_slug.trim(), &signup.org_name, now())
+        .await?;
+    let owner = Key {
+        role: Role::Owner,
+        ..Key::default()
+    };
+    let actor = Actor {
+        name: user.email.clone(),
+        org: org.clone(),
+        key: owner,
+        projects: None,
+        is_anonymous: false,
+    };
+    let (admitted, mut key) = (
+        admit(console, client, user, Some(&org), "org.create").await?,
+        None,
+    );
     let made = carry_out(console, &actor, client, &mut |inventory| {
-        let (plan, token) =
-            keys::create(inventory, &actor, &NewKey { name: Some("First key".into()), ..NewKey::default() })?;
+        let (plan, token) = keys::create(
+            inventory,
+            &actor,
+            &NewKey {
+                name: Some("First key".into()),
+                ..NewKey::default()
+            },
+        )?;
         key = Some(token);
         Ok(plan)
     })
@@ -75,20 +114,48 @@ pub(crate) async fn sign_up(
     Ok((admitted, key.filter(|_| made.is_ok())))
 }
 
-pub(crate) async fn log_in(console: &Shared, client: Client, email: &str, password: &str) -> Result<Admitted, Failure> {
+pub(crate) async fn log_in(
+    console: &Shared,
+    client: Client,
+    email: &str,
+    password: &str,
+) -> Result<Admitted, Failure> {
     let accounts = console.accounts()?;
     accounts.attempt(client.address, now()).await?;
-    admit(console, client, accounts.log_in(email, &password.into()).await?, None, "login").await
+    admit(
+        console,
+        client,
+        accounts.log_in(email, &password.into()).await?,
+        None,
+        "login",
+    )
+    .await
 }
 
 /// The session lasts only while this token works.
-pub(crate) async fn log_in_with_key(console: &Shared, client: Client, token: &str) -> Result<SecretString, Failure> {
+pub(crate) async fn log_in_with_key(
+    console: &Shared,
+    client: Client,
+    token: &str,
+) -> Result<SecretString, Failure> {
     let (accounts, hash) = (console.accounts()?, TokenHash::of(token.trim().as_bytes()));
     accounts.attempt(client.address, now()).await?;
     let unknown = || Failure::new(401, "invalid_api_key", "this is not a key of this gateway");
-    let visitor = console.proxy.holder_of(&hash, &Default::default()).ok_or_else(unknown)??;
-    note(console, &visitor.org, &format!("key {}", visitor.key), client, ["login", ""]).await;
-    Ok(accounts.start_session(&Holder::Key(hash), &visitor.org, now(), None).await?)
+    let visitor = console
+        .proxy
+        .holder_of(&hash, &Default::default())
+        .ok_or_else(unknown)??;
+    note(
+        console,
+        &visitor.org,
+        &format!("key {}", visitor.key),
+        client,
+        ["login", ""],
+    )
+    .await;
+    Ok(accounts
+        .start_session(&Holder::Key(hash), &visitor.org, now(), None)
+        .await?)
 }
 
 /// Into this organisation, or else the first that they joined.
@@ -100,9 +167,21 @@ pub(crate) async fn admit(
     action: &str,
 ) -> Result<Admitted, Failure> {
     let accounts = console.accounts()?;
-    let membership = accounts.memberships(&user.id).await?.into_iter().find(|it| org.is_none_or(|org| it.org == org));
-    let membership = membership.ok_or(Error::Denied("this account is in no organisation; ask for an invitation"))?;
-    let token = accounts.start_session(&Holder::User(user.clone()), &membership.org, now(), None).await?;
+    let membership = accounts
+        .memberships(&user.id)
+        .await?
+        .into_iter()
+        .find(|it| org.is_none_or(|org| it.org == org));
+    let membership = membership.ok_or(Error::Denied(
+        "this account is in no organisation; ask for an invitation",
+    ))?;
+    let token = accounts
+        .start_session(&Holder::User(user.clone()), &membership.org, now(), None)
+        .await?;
     note(console, &membership.org, &user.email, client, [action, ""]).await;
-    Ok(Admitted { user, membership, token })
+    Ok(Admitted {
+        user,
+        membership,
+        token,
+    })
 }

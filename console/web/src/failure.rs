@@ -22,7 +22,12 @@ pub(crate) type Answer<T> = Result<Json<T>, Failure>;
 
 impl Failure {
     pub fn new(status: u16, code: &'static str, error: impl Into<String>) -> Self {
-        Self { status, retry_after: None, error: error.into(), code }
+        Self {
+            status,
+            retry_after: None,
+            error: error.into(),
+            code,
+        }
     }
 
     pub fn status(&self) -> StatusCode {
@@ -31,7 +36,11 @@ impl Failure {
 
     /// `name` is the parameter's, or the field's.
     pub fn invalid(name: &str, why: impl std::fmt::Display) -> Self {
-        Self::new(400, "invalid_request", format!("{name:.200}: {:.300}", why.to_string()))
+        Self::new(
+            400,
+            "invalid_request",
+            format!("{name:.200}: {:.300}", why.to_string()),
+        )
     }
 
     /// Also for what is another tenant's.
@@ -54,7 +63,11 @@ impl From<penstock_engine::Error> for Failure {
 impl From<penstock_ledger::Error> for Failure {
     fn from(error: penstock_ledger::Error) -> Self {
         tracing::warn!(%error, "cannot query the request log");
-        Self::new(503, "store_unavailable", "the request log's store did not answer; try again, or ask for less")
+        Self::new(
+            503,
+            "store_unavailable",
+            "the request log's store did not answer; try again, or ask for less",
+        )
     }
 }
 
@@ -86,13 +99,20 @@ impl From<penstock_accounts::Error> for Failure {
             Missing(_) => (404, "not_found"),
             Conflict(_) => (409, "conflict"),
             TooManyAttempts { seconds } => {
-                return Self { retry_after: Some(seconds), ..Self::new(429, "too_many_attempts", error.to_string()) };
+                return Self {
+                    retry_after: Some(seconds),
+                    ..Self::new(429, "too_many_attempts", error.to_string())
+                };
             }
             IdentityProvider(_) => (502, "identity_provider"),
             NoDatabase => (503, "accounts_off"),
             Unavailable(_) => {
                 tracing::warn!(%error, "cannot use the accounts");
-                return Self::new(503, "store_unavailable", "the accounts' database did not answer; try again");
+                return Self::new(
+                    503,
+                    "store_unavailable",
+                    "the accounts' database did not answer; try again",
+                );
             }
         };
         Self::new(status, code, error.to_string())
@@ -103,7 +123,10 @@ impl From<penstock_accounts::Error> for Failure {
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let mut response = (self.status(), Json(&self)).into_response();
-        response.headers_mut().extend(self.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
+        response.headers_mut().extend(
+            self.retry_after
+                .map(|seconds| (RETRY_AFTER, seconds.into())),
+        );
         response.extensions_mut().insert(self);
         response
     }

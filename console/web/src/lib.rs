@@ -47,8 +47,13 @@ type Shared = Arc<Console>;
 impl Console {
     /// Those in the database that the Gateway names now.
     fn accounts(&self) -> Result<Arc<Accounts>, Failure> {
-        let address =
-            self.proxy.served()?.accounts.clone().transpose().map_err(penstock_accounts::Error::Unavailable)?;
+        let address = self
+            .proxy
+            .served()?
+            .accounts
+            .clone()
+            .transpose()
+            .map_err(penstock_accounts::Error::Unavailable)?;
         let mut accounts = self.accounts.lock().unwrap_or_else(PoisonError::into_inner);
         if !accounts.is_at(address.as_ref()) {
             *accounts = Accounts::new(address);
@@ -76,24 +81,39 @@ pub fn serve(
     // Made when it is first asked, as many proxies never are.
     let routes = Arc::new(LazyLock::new(move || routes(console)));
     let all = Router::new().fallback(move |request: Request| Router::clone(&routes).call(request));
-    let (listener, runtime) =
-        (listener.into_std()?, tokio::runtime::Builder::new_current_thread().enable_all().build()?);
+    let (listener, runtime) = (
+        listener.into_std()?,
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?,
+    );
     let listener = {
         let _inside = runtime.enter();
         TcpListener::from_std(listener)?
     };
     let work = serve_console(listener, all, proxy, idle_timeout);
-    std::thread::Builder::new().name("console".into()).spawn(move || runtime.block_on(work)).map(drop)
+    std::thread::Builder::new()
+        .name("console".into())
+        .spawn(move || runtime.block_on(work))
+        .map(drop)
 }
 
 fn routes(console: Shared) -> Router {
     api::routes()
         .merge(ui::pages().router)
         .fallback(async || {
-            Failure::new(404, "not_found", "there is nothing at this path; see /ui or /api/openapi.json")
+            Failure::new(
+                404,
+                "not_found",
+                "there is nothing at this path; see /ui or /api/openapi.json",
+            )
         })
         .method_not_allowed_fallback(async || {
-            Failure::new(405, "method_not_allowed", "this path does not take that method")
+            Failure::new(
+                405,
+                "method_not_allowed",
+                "this path does not take that method",
+            )
         })
         .layer(DefaultBodyLimit::max(input::MAX_BODY))
         .layer(from_fn_with_state(console.clone(), wrap))
@@ -105,22 +125,39 @@ async fn wrap(State(console): State<Shared>, request: Request, next: Next) -> Re
         true => ui::protect(&console, request, next).await,
         false => cors(&console, request, next).await,
     };
-    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    response.headers_mut().entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response
+        .headers_mut()
+        .insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+        .headers_mut()
+        .entry(CACHE_CONTROL)
+        .or_insert(HeaderValue::from_static("no-store"));
     response
 }
 
 /// Any page may call the API, since it needs a key or a token to get anything; it reads no cookies.
 async fn cors(console: &Console, request: Request, next: Next) -> Response {
     let is_preflight = request.method() == Method::OPTIONS;
-    let mut response = if is_preflight { StatusCode::NO_CONTENT.into_response() } else { next.run(request).await };
+    let mut response = if is_preflight {
+        StatusCode::NO_CONTENT.into_response()
+    } else {
+        next.run(request).await
+    };
     let allowed = format!(
         "Content-Type, Authorization, X-API-Key, X-Penstock-Key, X-Penstock-Project-Id, {}",
         console.proxy.key_header()
     );
     let headers = response.headers_mut();
     headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-    headers.insert(ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("GET, POST, PUT, PATCH, DELETE, OPTIONS"));
-    headers.extend(allowed.parse().ok().map(|allowed| (ACCESS_CONTROL_ALLOW_HEADERS, allowed)));
+    headers.insert(
+        ACCESS_CONTROL_ALLOW_METHODS,
+        HeaderValue::from_static("GET, POST, PUT, PATCH, DELETE, OPTIONS"),
+    );
+    headers.extend(
+        allowed
+            .parse()
+            .ok()
+            .map(|allowed| (ACCESS_CONTROL_ALLOW_HEADERS, allowed)),
+    );
     response
 }

@@ -27,14 +27,29 @@ impl Client {
         let connection = head.extensions.get::<Peer>();
         let uses_tls = connection.is_some_and(|peer| peer.uses_tls);
         let peer = connection.map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.address.ip());
-        let trusted: Vec<IpNet> = settings.trusted_proxies.iter().filter_map(|range| range.parse().ok()).collect();
-        let is_trusted = |address: IpAddr| trusted.iter().any(|range| range.contains(&address.to_canonical()));
-        let forwards_https = is_trusted(peer) && head.headers.get("x-forwarded-proto").is_some_and(|it| it == "https");
+        let trusted: Vec<IpNet> = settings
+            .trusted_proxies
+            .iter()
+            .filter_map(|range| range.parse().ok())
+            .collect();
+        let is_trusted = |address: IpAddr| {
+            trusted
+                .iter()
+                .any(|range| range.contains(&address.to_canonical()))
+        };
+        let forwards_https = is_trusted(peer)
+            && head
+                .headers
+                .get("x-forwarded-proto")
+                .is_some_and(|it| it == "https");
         Self {
             address: address(peer, &head.headers, is_trusted).to_canonical(),
             is_secure: uses_tls
                 || forwards_https
-                || settings.url.as_ref().is_some_and(|url| url.url().scheme() == "https"),
+                || settings
+                    .url
+                    .as_ref()
+                    .is_some_and(|url| url.url().scheme() == "https"),
         }
     }
 }
@@ -48,11 +63,21 @@ impl FromRequestParts<Shared> for Client {
 }
 
 /// Each trusted proxy vouches for the entry that it added. What is left of those, anyone may have written.
-fn address(mut address: IpAddr, headers: &HeaderMap, is_trusted: impl Fn(IpAddr) -> bool) -> IpAddr {
-    let entries =
-        headers.get_all(FORWARDED_FOR).iter().rev().flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','));
+fn address(
+    mut address: IpAddr,
+    headers: &HeaderMap,
+    is_trusted: impl Fn(IpAddr) -> bool,
+) -> IpAddr {
+    let entries = headers
+        .get_all(FORWARDED_FOR)
+        .iter()
+        .rev()
+        .flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','));
     for entry in entries.map(|entry| str::from_utf8(entry).unwrap_or_default().trim()) {
-        match entry.parse().or_else(|_| entry.parse().map(|with_port: SocketAddr| with_port.ip())) {
+        match entry
+            .parse()
+            .or_else(|_| entry.parse().map(|with_port: SocketAddr| with_port.ip()))
+        {
             Ok(earlier) if is_trusted(address) => address = earlier,
             _ => break,
         }
@@ -61,7 +86,9 @@ fn address(mut address: IpAddr, headers: &HeaderMap, is_trusted: impl Fn(IpAddr)
 }
 
 pub(crate) fn is_forwarded(headers: &HeaderMap) -> bool {
-    [FORWARDED_FOR, "forwarded", "x-real-ip"].iter().any(|name| headers.contains_key(*name))
+    [FORWARDED_FOR, "forwarded", "x-real-ip"]
+        .iter()
+        .any(|name| headers.contains_key(*name))
 }
 
 /// Whether a browser says that another site's page sent it. A program says nothing.
@@ -70,8 +97,14 @@ pub(crate) fn is_cross_origin(headers: &HeaderMap, settings: &Console) -> bool {
     match (text("sec-fetch-site"), text(ORIGIN.as_str())) {
         (Some(site), _) => !matches!(site, "same-origin" | "none"),
         (None, Some(origin)) => {
-            let is_public = settings.url.as_ref().is_some_and(|url| url.url().origin().ascii_serialization() == origin);
-            !is_public && origin.split_once("://").is_none_or(|(_, host)| Some(host) != text(HOST.as_str()))
+            let is_public = settings
+                .url
+                .as_ref()
+                .is_some_and(|url| url.url().origin().ascii_serialization() == origin);
+            !is_public
+                && origin
+                    .split_once("://")
+                    .is_none_or(|(_, host)| Some(host) != text(HOST.as_str()))
         }
         (None, None) => false,
     }

@@ -12,7 +12,9 @@ const MAX_PEM: usize = 64 << 10;
 /// Why a certificate cannot be served. No message repeats any part of the input.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Error {
-    #[error("tls.crt and tls.key may each hold at most 64 KiB; leave root certificates out of the chain")]
+    #[error(
+        "tls.crt and tls.key may each hold at most 64 KiB; leave root certificates out of the chain"
+    )]
     TooLarge,
     #[error("tls.crt must hold PEM certificates of X.509 version 3, with the server's own first")]
     Certificate,
@@ -22,7 +24,9 @@ pub enum Error {
         "tls.key must be an RSA key of at least 2048 bits, an ECDSA key on P-256, P-384 or P-521, or an Ed25519 key"
     )]
     UnsupportedKey,
-    #[error("the certificate in tls.crt does not match the key in tls.key; store the pair that was issued together")]
+    #[error(
+        "the certificate in tls.crt does not match the key in tls.key; store the pair that was issued together"
+    )]
     Mismatch,
 }
 
@@ -31,10 +35,14 @@ pub fn certified_key(certificates: &str, key: &str) -> Result<CertifiedKey, Erro
     if certificates.len() > MAX_PEM || key.len() > MAX_PEM {
         return Err(Error::TooLarge);
     }
-    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(certificates.as_bytes()).collect();
+    let chain: Result<Vec<_>, _> =
+        CertificateDer::pem_slice_iter(certificates.as_bytes()).collect();
     let chain = chain.map_err(|_| Error::Certificate)?;
     let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| Error::Key)?;
-    let key = default_provider().key_provider.load_private_key(key).map_err(|_| Error::UnsupportedKey)?;
+    let key = default_provider()
+        .key_provider
+        .load_private_key(key)
+        .map_err(|_| Error::UnsupportedKey)?;
 
     let certified = CertifiedKey::new(chain, key);
     match certified.keys_match() {

@@ -20,7 +20,10 @@ pub(crate) struct Draft<'a, T> {
 
 impl<'a, T> Draft<'a, T> {
     /// Runs `build`, unless the resource did not pass its schema.
-    pub fn new(resource: &'a Resource, build: impl FnOnce(&'a crate::Spec, &mut Findings) -> Option<T>) -> Self {
+    pub fn new(
+        resource: &'a Resource,
+        build: impl FnOnce(&'a crate::Spec, &mut Findings) -> Option<T>,
+    ) -> Self {
         let mut findings = Findings::default();
         let built = match &resource.spec {
             Ok(spec) => build(spec, &mut findings),
@@ -30,7 +33,12 @@ impl<'a, T> Draft<'a, T> {
             }
         };
         let compiled = built.filter(|_| findings.problems.is_empty());
-        Self { resource, spec: resource.written.clone(), compiled, findings }
+        Self {
+            resource,
+            spec: resource.written.clone(),
+            compiled,
+            findings,
+        }
     }
 
     /// The version to serve, and the verdict on the resource if that happens.
@@ -39,12 +47,23 @@ impl<'a, T> Draft<'a, T> {
         T: Clone + PartialEq,
     {
         let Some(compiled) = self.compiled else {
-            let last_good = previous.is_some_and(|previous| previous.spec != self.spec && previous.since > 0);
-            return (previous.cloned(), Verdict::Stalled { problems: self.findings.problems, last_good });
+            let last_good =
+                previous.is_some_and(|previous| previous.spec != self.spec && previous.since > 0);
+            return (
+                previous.cloned(),
+                Verdict::Stalled {
+                    problems: self.findings.problems,
+                    last_good,
+                },
+            );
         };
         let served = Served::replacing(previous, self.spec, compiled, revision);
         let message = "Every ready proxy serves this generation".to_owned();
-        let verdict = Verdict::Serving { since: served.since, message, warnings: self.findings.warnings };
+        let verdict = Verdict::Serving {
+            since: served.since,
+            message,
+            warnings: self.findings.warnings,
+        };
         (Some(served), verdict)
     }
 }
@@ -59,12 +78,20 @@ pub(crate) fn admit<T: Clone + PartialEq>(
 ) -> BTreeMap<String, Served<T>> {
     let contestant = |draft: &Draft<'_, T>| Contestant {
         wants: draft.compiled.as_ref().map(&claims),
-        holds: previous.get(draft.resource.name()).map(|served| ids(&claims(&served.compiled))).unwrap_or_default(),
+        holds: previous
+            .get(draft.resource.name())
+            .map(|served| ids(&claims(&served.compiled)))
+            .unwrap_or_default(),
     };
     for (loser, Loss { claim, owner }) in contest::settle(drafts.iter().map(contestant).collect()) {
         let owner = &drafts[owner].resource.id;
-        let message = format!("{} {} already has {}; change one of the two", owner.kind, owner.name, claim.what);
-        drafts[loser].findings.add(Problem::conflict(claim.field, message));
+        let message = format!(
+            "{} {} already has {}; change one of the two",
+            owner.kind, owner.name, claim.what
+        );
+        drafts[loser]
+            .findings
+            .add(Problem::conflict(claim.field, message));
         drafts[loser].compiled = None;
     }
     let mut next = BTreeMap::new();

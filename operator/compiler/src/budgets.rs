@@ -38,27 +38,52 @@ impl Budgets {
         scope: &Scope<'_>,
         now: Timestamp,
     ) -> (Self, Vec<Crossing>) {
-        let is_recent = |it: &Crossing| it.resets.is_none_or(|at| now.as_millisecond() < at + 86_400_000);
-        let new: Vec<_> = report.crossings.difference(&self.announced).filter(|it| is_recent(it)).cloned().collect();
+        let is_recent = |it: &Crossing| {
+            it.resets
+                .is_none_or(|at| now.as_millisecond() < at + 86_400_000)
+        };
+        let new: Vec<_> = report
+            .crossings
+            .difference(&self.announced)
+            .filter(|it| is_recent(it))
+            .cloned()
+            .collect();
         let revoking = |breach: &Crossing| match &breach.subject {
-            Subject::Project(name) => served.projects.get_key_value(name).filter(|(_, it)| it.compiled.revoke_keys),
+            Subject::Project(name) => served
+                .projects
+                .get_key_value(name)
+                .filter(|(_, it)| it.compiled.revoke_keys),
             _ => None,
         };
         let mut next = self.clone();
         for breach in new.iter().filter(|it| it.percent == 100) {
             // Not for a budget that has been raised since.
-            let breached = revoking(breach)
-                .filter(|(_, it)| it.compiled.limits.amounts.get(&breach.limit) == Some(&breach.amount));
-            let Some((project, _)) = breached else { continue };
-            for key in scope.of_kind(Kind::GatewayKey).filter(|key| key.written["project"] == **project) {
-                next.revoked
-                    .insert(key.name().to_owned(), Revocation { breach: breach.clone(), revision: revision_of(key) });
+            let breached = revoking(breach).filter(|(_, it)| {
+                it.compiled.limits.amounts.get(&breach.limit) == Some(&breach.amount)
+            });
+            let Some((project, _)) = breached else {
+                continue;
+            };
+            for key in scope
+                .of_kind(Kind::GatewayKey)
+                .filter(|key| key.written["project"] == **project)
+            {
+                next.revoked.insert(
+                    key.name().to_owned(),
+                    Revocation {
+                        breach: breach.clone(),
+                        revision: revision_of(key),
+                    },
+                );
             }
         }
-        next.revoked.retain(|name, Revocation { breach, revision }| {
-            revoking(breach).is_some()
-                && scope.get(Kind::GatewayKey, name).is_some_and(|key| revision_of(key) <= *revision)
-        });
+        next.revoked
+            .retain(|name, Revocation { breach, revision }| {
+                revoking(breach).is_some()
+                    && scope
+                        .get(Kind::GatewayKey, name)
+                        .is_some_and(|key| revision_of(key) <= *revision)
+            });
         next.announced.extend(new.iter().cloned());
         next.announced.retain(is_recent);
         (next, new)
@@ -67,15 +92,25 @@ impl Budgets {
     /// Why this key is revoked, if it is.
     pub fn revocation(&self, key: &str) -> Option<Problem> {
         let Revocation { breach, revision } = self.revoked.get(key)?;
-        let message = format!("revoked, as {breach}; to reinstate it, set spec.rotation.revision to {}", revision + 1);
-        Some(Problem { reason: Reason::BudgetBreached, ..Problem::invalid("", message) })
+        let message = format!(
+            "revoked, as {breach}; to reinstate it, set spec.rotation.revision to {}",
+            revision + 1
+        );
+        Some(Problem {
+            reason: Reason::BudgetBreached,
+            ..Problem::invalid("", message)
+        })
     }
 }
 
 impl State {
     fn limits(&self) -> impl Iterator<Item = &Limits> {
         let policy = &self.configuration.policy.compiled.limits;
-        let of_projects = self.configuration.projects.values().map(|project| &project.compiled.limits);
+        let of_projects = self
+            .configuration
+            .projects
+            .values()
+            .map(|project| &project.compiled.limits);
         let of_keys = self.keys.values().map(|key| &key.compiled.limits);
         [&policy.per_key, &policy.per_project]
             .into_iter()

@@ -47,9 +47,24 @@ pub(crate) enum Progress {
 }
 
 impl Trial {
-    pub fn new(id: u64, release: &str, digest: String, configuration: Arc<Configuration>, now: Timestamp) -> Self {
+    pub fn new(
+        id: u64,
+        release: &str,
+        digest: String,
+        configuration: Arc<Configuration>,
+        now: Timestamp,
+    ) -> Self {
         let (release, since) = (release.to_owned(), now.as_millisecond());
-        Self { id, release, digest, configuration, percent: 0, step: 0, since, before: Counts::default() }
+        Self {
+            id,
+            release,
+            digest,
+            configuration,
+            percent: 0,
+            step: 0,
+            since,
+            before: Counts::default(),
+        }
     }
 
     pub fn advance(
@@ -66,8 +81,13 @@ impl Trial {
         };
         // Steps may have been edited meanwhile.
         self.step = self.step.min(spec.steps.len().saturating_sub(1));
-        let Some(step) = spec.steps.get(self.step) else { return self.end(true, "it has no steps".into()) };
-        let (new, old) = (tally.canary.combine(self.before, u64::saturating_sub), tally.stable);
+        let Some(step) = spec.steps.get(self.step) else {
+            return self.end(true, "it has no steps".into());
+        };
+        let (new, old) = (
+            tally.canary.combine(self.before, u64::saturating_sub),
+            tally.stable,
+        );
         let needed = u64::from(spec.min_requests.unwrap_or(MIN_REQUESTS));
         let at = format!("at step {} ({}%)", self.step + 1, step.percent);
 
@@ -86,29 +106,49 @@ impl Trial {
         {
             return self.end(false, format!("{at}, {figures}"));
         }
-        if let (true, Some(allowed), Some(new), Some(old)) =
-            (enough, decimal(&spec.max_latency_increase), latency(new), latency(old))
-            && new > old * (1.0 + allowed)
+        if let (true, Some(allowed), Some(new), Some(old)) = (
+            enough,
+            decimal(&spec.max_latency_increase),
+            latency(new),
+            latency(old),
+        ) && new > old * (1.0 + allowed)
         {
-            return self.end(false, format!("{at}, replies took {new:.0} ms to start, against {old:.0} ms before"));
+            return self.end(
+                false,
+                format!("{at}, replies took {new:.0} ms to start, against {old:.0} ms before"),
+            );
         }
 
         let length = units::duration(&step.duration).unwrap_or_default();
-        let elapsed = Duration::from_millis((now.as_millisecond() - self.since).try_into().unwrap_or(0));
+        let elapsed =
+            Duration::from_millis((now.as_millisecond() - self.since).try_into().unwrap_or(0));
         let mut waiting = String::new();
         if elapsed >= length && enough && complete {
             if self.step + 1 == spec.steps.len() {
                 return self.end(true, figures);
             }
-            (self.step, self.since, self.before) = (self.step + 1, now.as_millisecond(), tally.canary);
+            (self.step, self.since, self.before) =
+                (self.step + 1, now.as_millisecond(), tally.canary);
         } else if elapsed >= length + units::deadline(release) {
             let counted = format!(
                 "there was too little traffic: {} and {} requests, of {needed} that each side needs",
                 new.requests, old.requests
             );
-            return self.end(false, format!("{at}, {}", if enough { "a proxy did not report" } else { &counted }));
+            return self.end(
+                false,
+                format!(
+                    "{at}, {}",
+                    if enough {
+                        "a proxy did not report"
+                    } else {
+                        &counted
+                    }
+                ),
+            );
         } else if elapsed >= length {
-            waiting = format!("; waiting for {needed} requests on each side, and for every proxy to report");
+            waiting = format!(
+                "; waiting for {needed} requests on each side, and for every proxy to report"
+            );
         }
         let step = &spec.steps[self.step];
         self.percent = step.percent;
@@ -123,7 +163,12 @@ impl Trial {
     }
 
     fn end(self, promoted: bool, why: String) -> Progress {
-        Progress::Ended(Judgement { release: self.release, digest: self.digest, promoted, why })
+        Progress::Ended(Judgement {
+            release: self.release,
+            digest: self.digest,
+            promoted,
+            why,
+        })
     }
 }
 

@@ -15,15 +15,28 @@ use crate::{Issue, Problem, Resource, ResourceId, Secrets, State, build, keys, s
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
     /// It is in every snapshot from revision `since` on.
-    Serving { since: u64, message: String, warnings: Vec<Problem> },
+    Serving {
+        since: u64,
+        message: String,
+        warnings: Vec<Problem>,
+    },
     /// It is valid, and the gate holds it.
-    Held { message: String, warnings: Vec<Problem> },
+    Held {
+        message: String,
+        warnings: Vec<Problem>,
+    },
     /// It waits for something that the caller does next.
     Pending { message: String },
     /// It is valid, and has nothing to do.
-    Idle { reason: &'static str, message: String },
+    Idle {
+        reason: &'static str,
+        message: String,
+    },
     /// It cannot be served. `last_good` says whether an earlier version still is.
-    Stalled { problems: Vec<Problem>, last_good: bool },
+    Stalled {
+        problems: Vec<Problem>,
+        last_good: bool,
+    },
 }
 
 impl Verdict {
@@ -78,7 +91,14 @@ pub fn compile(
     previous: &State,
     now: Timestamp,
 ) -> Compiled {
-    compile_live(gateway, resources, secrets, previous, &Observed::default(), now)
+    compile_live(
+        gateway,
+        resources,
+        secrets,
+        previous,
+        &Observed::default(),
+        now,
+    )
 }
 
 /// The same, with what the proxies report.
@@ -96,13 +116,37 @@ pub fn compile_live(
     let scope = build::Scope::new(gateway, resources, secrets, revision);
 
     let candidate = build::configuration(gateway, &scope, &previous.configuration, &mut verdicts);
-    let Released { configuration, memory: gate, history, recheck_in } =
-        Situation { gateway, resources, scope: &scope, previous, observed, now }
-            .release(candidate.clone(), &mut verdicts);
-    let services = build::services(gateway, secrets, &previous.services, observed, &mut verdicts);
-    let (budgets, alerts) = previous.budgets.update(&observed.limits, &configuration, &scope, now);
-    let context =
-        keys::Context { scope: &scope, candidate: &candidate, served: &configuration, budgets: &budgets, now };
+    let Released {
+        configuration,
+        memory: gate,
+        history,
+        recheck_in,
+    } = Situation {
+        gateway,
+        resources,
+        scope: &scope,
+        previous,
+        observed,
+        now,
+    }
+    .release(candidate.clone(), &mut verdicts);
+    let services = build::services(
+        gateway,
+        secrets,
+        &previous.services,
+        observed,
+        &mut verdicts,
+    );
+    let (budgets, alerts) = previous
+        .budgets
+        .update(&observed.limits, &configuration, &scope, now);
+    let context = keys::Context {
+        scope: &scope,
+        candidate: &candidate,
+        served: &configuration,
+        budgets: &budgets,
+        now,
+    };
     let keys::Admitted { keys, issues, due } = context.admit(previous, &mut verdicts);
     let recheck_in = recheck_in.into_iter().chain(due).min();
 
@@ -126,11 +170,19 @@ pub fn compile_live(
     }
     // These two are Ready when the whole snapshot is served.
     for (id, verdict) in &mut verdicts {
-        if let (Kind::Gateway | Kind::Release, Verdict::Serving { since, .. }) = (id.kind, verdict) {
+        if let (Kind::Gateway | Kind::Release, Verdict::Serving { since, .. }) = (id.kind, verdict)
+        {
             *since = state.revision;
         }
     }
-    Compiled { state, credentials, verdicts, issues, alerts, recheck_in }
+    Compiled {
+        state,
+        credentials,
+        verdicts,
+        issues,
+        alerts,
+        recheck_in,
+    }
 }
 
 /// The verdicts on resources whose Gateway does not exist.
@@ -139,17 +191,34 @@ pub fn without_gateway<'a>(
     gateways: impl IntoIterator<Item = &'a str> + Clone,
 ) -> Verdicts {
     let verdict = |resource: &Arc<Resource>| {
-        let hint =
-            crate::problem::suggest(&resource.gateway, gateways.clone(), "create it, or name another in gatewayRef");
-        let missing = format!("there is no Gateway {} in this namespace; {hint}", resource.gateway);
+        let hint = crate::problem::suggest(
+            &resource.gateway,
+            gateways.clone(),
+            "create it, or name another in gatewayRef",
+        );
+        let missing = format!(
+            "there is no Gateway {} in this namespace; {hint}",
+            resource.gateway
+        );
         // An outsider learns nothing of that namespace.
         let missing = if resource.guest_from().is_some() {
             keys::not_invited(resource)
         } else {
             Problem::missing("spec.gatewayRef.name", missing)
         };
-        let problems = resource.spec.as_ref().err().cloned().unwrap_or(vec![missing]);
-        (resource.id.clone(), Verdict::Stalled { problems, last_good: false })
+        let problems = resource
+            .spec
+            .as_ref()
+            .err()
+            .cloned()
+            .unwrap_or(vec![missing]);
+        (
+            resource.id.clone(),
+            Verdict::Stalled {
+                problems,
+                last_good: false,
+            },
+        )
     };
     resources.iter().map(verdict).collect()
 }
@@ -157,8 +226,14 @@ pub fn without_gateway<'a>(
 /// Today's values, also for a frozen configuration. One that is gone is revoked.
 fn credentials(state: &State, secrets: &dyn Secrets) -> Credentials {
     let routing = state.routing();
-    let providers =
-        || routing.providers.values().chain(routing.canary.iter().flat_map(|it| it.routing.providers.values()));
+    let providers = || {
+        routing.providers.values().chain(
+            routing
+                .canary
+                .iter()
+                .flat_map(|it| it.routing.providers.values()),
+        )
+    };
     let value = |key: &SecretKey| match providers()
         .flat_map(|it| &it.ca)
         .chain(routing.services.authorities())
@@ -167,5 +242,9 @@ fn credentials(state: &State, secrets: &dyn Secrets) -> Credentials {
         true => secrets::authority(secrets, key, ""),
         false => secrets::credential(secrets, key, ""),
     };
-    routing.secret_keys().into_iter().filter_map(|key| Some((key.id(), value(key).ok()?))).collect()
+    routing
+        .secret_keys()
+        .into_iter()
+        .filter_map(|key| Some((key.id(), value(key).ok()?)))
+        .collect()
 }

@@ -34,8 +34,17 @@ pub(crate) fn settle(mut contestants: Vec<Contestant>) -> BTreeMap<usize, Loss> 
         let mut losses = BTreeMap::new();
         while !round(&contestants, &mut losses) {}
         let mut changed = false;
-        for (_, winner) in contestants.iter_mut().enumerate().filter(|(index, _)| !losses.contains_key(index)) {
-            if let Some(won) = winner.wants.as_deref().map(ids).filter(|won| *won != winner.holds) {
+        for (_, winner) in contestants
+            .iter_mut()
+            .enumerate()
+            .filter(|(index, _)| !losses.contains_key(index))
+        {
+            if let Some(won) = winner
+                .wants
+                .as_deref()
+                .map(ids)
+                .filter(|won| *won != winner.holds)
+            {
                 (winner.holds, changed) = (won, true);
             }
         }
@@ -50,7 +59,11 @@ fn round(contestants: &[Contestant], losses: &mut BTreeMap<usize, Loss>) -> bool
     let mut owners: HashMap<&str, usize> = HashMap::new();
     let mut giving_up = BTreeSet::new();
     for (index, contestant) in contestants.iter().enumerate() {
-        let wanted = contestant.wants.as_deref().filter(|_| !losses.contains_key(&index)).map(ids);
+        let wanted = contestant
+            .wants
+            .as_deref()
+            .filter(|_| !losses.contains_key(&index))
+            .map(ids);
         for held in &contestant.holds {
             if wanted.as_ref().is_none_or(|wanted| wanted.contains(held)) {
                 owners.insert(held, index);
@@ -60,9 +73,25 @@ fn round(contestants: &[Contestant], losses: &mut BTreeMap<usize, Loss>) -> bool
         }
     }
     for (index, contestant) in contestants.iter().enumerate() {
-        let Some(wanted) = contestant.wants.as_ref().filter(|_| !losses.contains_key(&index)) else { continue };
-        let rival = |claim: &Claim| owners.get(claim.id.as_str()).copied().filter(|owner| *owner != index);
-        match wanted.iter().find_map(|claim| rival(claim).map(|owner| Loss { claim: claim.clone(), owner })) {
+        let Some(wanted) = contestant
+            .wants
+            .as_ref()
+            .filter(|_| !losses.contains_key(&index))
+        else {
+            continue;
+        };
+        let rival = |claim: &Claim| {
+            owners
+                .get(claim.id.as_str())
+                .copied()
+                .filter(|owner| *owner != index)
+        };
+        match wanted.iter().find_map(|claim| {
+            rival(claim).map(|owner| Loss {
+                claim: claim.clone(),
+                owner,
+            })
+        }) {
             None => owners.extend(wanted.iter().map(|claim| (claim.id.as_str(), index))),
             Some(loss) => {
                 losses.insert(index, loss);

@@ -20,18 +20,37 @@ pub struct Specs(pub(crate) BTreeMap<String, Arc<Value>>);
 impl Specs {
     /// Of a Gateway and the resources that belong to it, valid or not.
     pub fn written(gateway: &Resource, resources: &[Arc<Resource>]) -> Self {
-        let gated = resources
-            .iter()
-            .filter(|it| matches!(it.id.kind, Kind::Provider | Kind::Route | Kind::Function | Kind::Project));
-        Self::new(&gateway.written["policy"], gated.map(|resource| (resource.id.to_string(), &resource.written)))
+        let gated = resources.iter().filter(|it| {
+            matches!(
+                it.id.kind,
+                Kind::Provider | Kind::Route | Kind::Function | Kind::Project
+            )
+        });
+        Self::new(
+            &gateway.written["policy"],
+            gated.map(|resource| (resource.id.to_string(), &resource.written)),
+        )
     }
 
-    pub(crate) fn served(Configuration { policy, providers, routes, functions, projects }: &Configuration) -> Self {
-        fn named<T>(kind: Kind, all: &BTreeMap<String, Served<T>>) -> impl Iterator<Item = (String, &Arc<Value>)> {
-            all.iter().map(move |(name, served)| (format!("{kind}/{name}"), &served.spec))
+    pub(crate) fn served(
+        Configuration {
+            policy,
+            providers,
+            routes,
+            functions,
+            projects,
+        }: &Configuration,
+    ) -> Self {
+        fn named<T>(
+            kind: Kind,
+            all: &BTreeMap<String, Served<T>>,
+        ) -> impl Iterator<Item = (String, &Arc<Value>)> {
+            all.iter()
+                .map(move |(name, served)| (format!("{kind}/{name}"), &served.spec))
         }
-        let specs =
-            named(Kind::Provider, providers).chain(named(Kind::Route, routes)).chain(named(Kind::Function, functions));
+        let specs = named(Kind::Provider, providers)
+            .chain(named(Kind::Route, routes))
+            .chain(named(Kind::Function, functions));
         Self::new(&policy.spec, specs.chain(named(Kind::Project, projects)))
     }
 
@@ -42,11 +61,13 @@ impl Specs {
             }
             let mut spec = canonical(spec);
             // It says where a resource is, like its namespace, and not what it does.
-            spec.as_object_mut().map(|spec| spec.shift_remove("gatewayRef"));
+            spec.as_object_mut()
+                .map(|spec| spec.shift_remove("gatewayRef"));
             spec.into()
         };
         let mut specs: BTreeMap<_, _> = specs.map(|(id, spec)| (id, settled(spec))).collect();
-        let policy = Some(canonical(policy)).filter(|policy| !policy.is_null() && *policy != json!({}));
+        let policy =
+            Some(canonical(policy)).filter(|policy| !policy.is_null() && *policy != json!({}));
         specs.extend(policy.map(|policy| (POLICY.to_owned(), policy.into())));
         Self(specs)
     }
@@ -69,23 +90,41 @@ impl Specs {
 
     /// The Gateway and the other resources that these specs stand for.
     pub(crate) fn resources(&self, gateway: &str) -> (Resource, Vec<Arc<Resource>>) {
-        let read =
-            |kind, name: &str, spec: &Value| Resource::read(kind, &json!({"metadata": {"name": name}, "spec": spec}));
+        let read = |kind, name: &str, spec: &Value| {
+            Resource::read(kind, &json!({"metadata": {"name": name}, "spec": spec}))
+        };
         let others = self.0.iter().filter_map(|(id, spec)| {
             let (kind, name) = id.split_once('/')?;
             Some(Arc::new(read(Kind::named(kind)?, name, spec)))
         });
-        (read(Kind::Gateway, gateway, &json!({"policy": self.0.get(POLICY)})), others.collect())
+        (
+            read(
+                Kind::Gateway,
+                gateway,
+                &json!({"policy": self.0.get(POLICY)}),
+            ),
+            others.collect(),
+        )
     }
 
     /// What to overwrite in order to get `other`. Null stands for a removal.
     pub(crate) fn changes_to(&self, other: &Self) -> BTreeMap<String, Value> {
-        let differing = self.0.keys().chain(other.0.keys()).filter(|id| self.0.get(*id) != other.0.get(*id));
-        differing.map(|id| (id.clone(), other.get(id).clone())).collect()
+        let differing = self
+            .0
+            .keys()
+            .chain(other.0.keys())
+            .filter(|id| self.0.get(*id) != other.0.get(*id));
+        differing
+            .map(|id| (id.clone(), other.get(id).clone()))
+            .collect()
     }
 
     pub(crate) fn apply(&mut self, changes: &BTreeMap<String, Value>) {
-        self.0.extend(changes.iter().map(|(id, spec)| (id.clone(), spec.clone().into())));
+        self.0.extend(
+            changes
+                .iter()
+                .map(|(id, spec)| (id.clone(), spec.clone().into())),
+        );
         self.0.retain(|_, spec| !spec.is_null());
     }
 }
@@ -94,8 +133,14 @@ impl Specs {
 pub(crate) fn canonical(value: &Value) -> Value {
     match value {
         Value::Object(fields) => {
-            let sorted: BTreeMap<_, _> = fields.iter().filter(|(_, field)| !field.is_null()).collect();
-            sorted.into_iter().map(|(name, field)| (name.as_str(), canonical(field))).collect()
+            let sorted: BTreeMap<_, _> = fields
+                .iter()
+                .filter(|(_, field)| !field.is_null())
+                .collect();
+            sorted
+                .into_iter()
+                .map(|(name, field)| (name.as_str(), canonical(field)))
+                .collect()
         }
         Value::Array(items) => items.iter().map(canonical).collect(),
         Value::Number(number) => match number.as_f64() {

@@ -44,7 +44,13 @@ impl History {
     }
 
     /// Notes that `new` replaces `old`, if they differ.
-    pub fn record(&mut self, old: &Specs, new: &Specs, release: Option<(&str, &ReleaseSpec)>, now: Timestamp) {
+    pub fn record(
+        &mut self,
+        old: &Specs,
+        new: &Specs,
+        release: Option<(&str, &ReleaseSpec)>,
+        now: Timestamp,
+    ) {
         let undo = new.changes_to(old);
         if undo.is_empty() {
             return;
@@ -70,11 +76,18 @@ impl History {
     pub fn trim(&mut self, is_pinned: impl Fn(&str) -> bool) {
         for index in (0..self.entries.len().saturating_sub(KEPT)).rev() {
             let digest = &self.entries[index].digest;
-            if is_pinned(digest) && self.entries[index + 1..].iter().all(|later| later.digest != *digest) {
+            if is_pinned(digest)
+                && self.entries[index + 1..]
+                    .iter()
+                    .all(|later| later.digest != *digest)
+            {
                 continue;
             }
             let mut bridged = self.entries.remove(index).from_next;
-            if let Some(older) = index.checked_sub(1).and_then(|older| self.entries.get_mut(older)) {
+            if let Some(older) = index
+                .checked_sub(1)
+                .and_then(|older| self.entries.get_mut(older))
+            {
                 bridged.append(&mut older.from_next);
                 older.from_next = bridged;
             }
@@ -83,20 +96,32 @@ impl History {
 
     /// The specs with this digest, given those that are being served.
     pub fn find(&self, digest: &str, served: &Specs) -> Option<Specs> {
-        let at = self.entries.iter().rposition(|entry| entry.digest == digest)?;
+        let at = self
+            .entries
+            .iter()
+            .rposition(|entry| entry.digest == digest)?;
         let mut specs = served.clone();
-        self.entries[at..].iter().rev().for_each(|entry| specs.apply(&entry.from_next));
+        self.entries[at..]
+            .iter()
+            .rev()
+            .for_each(|entry| specs.apply(&entry.from_next));
         Some(specs).filter(|specs| specs.digest() == digest)
     }
 
     /// The digest that this Release left behind.
     pub fn last_digest_of(&self, release: &str) -> Option<&str> {
-        self.entries.iter().rfind(|entry| entry.release.as_deref() == Some(release)).map(|entry| entry.digest.as_str())
+        self.entries
+            .iter()
+            .rfind(|entry| entry.release.as_deref() == Some(release))
+            .map(|entry| entry.digest.as_str())
     }
 
     /// What the Release that decides has added, changed and removed so far, for a message.
     pub fn changes_of(&self, release: &str, served: &Specs) -> String {
-        let undo = self.undo.iter().filter(|_| self.release.as_deref() == Some(release));
+        let undo = self
+            .undo
+            .iter()
+            .filter(|_| self.release.as_deref() == Some(release));
         let mut by_verb: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
         for (id, before) in undo {
             let verb = match served.0.get(id) {
@@ -108,11 +133,17 @@ impl History {
             };
             by_verb.entry(verb).or_default().push(id);
         }
-        let clauses = by_verb.into_iter().map(|(verb, ids)| match ids.split_at_checked(NAMED) {
-            Some((named, rest @ [_, ..])) => format!("{verb} {} and {} more", named.join(", "), rest.len()),
-            _ => format!("{verb} {}", ids.join(", ")),
-        });
-        clauses.reduce(|all, clause| format!("{all}; {clause}")).unwrap_or("changed nothing".into())
+        let clauses = by_verb
+            .into_iter()
+            .map(|(verb, ids)| match ids.split_at_checked(NAMED) {
+                Some((named, rest @ [_, ..])) => {
+                    format!("{verb} {} and {} more", named.join(", "), rest.len())
+                }
+                _ => format!("{verb} {}", ids.join(", ")),
+            });
+        clauses
+            .reduce(|all, clause| format!("{all}; {clause}"))
+            .unwrap_or("changed nothing".into())
     }
 }
 

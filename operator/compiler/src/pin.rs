@@ -51,8 +51,13 @@ pub(crate) fn find(
             .iter()
             .map(Arc::as_ref)
             .chain([gateway])
-            .find(|it| it.spec.is_err() && !matches!(it.id.kind, Kind::GatewayKey | Kind::Release))?;
-        Some(refusal(&resource.id.to_string(), resource.spec.as_ref().err()?))
+            .find(|it| {
+                it.spec.is_err() && !matches!(it.id.kind, Kind::GatewayKey | Kind::Release)
+            })?;
+        Some(refusal(
+            &resource.id.to_string(),
+            resource.spec.as_ref().err()?,
+        ))
     };
     let specs = match previous.history.find(digest, &served) {
         Some(known) => known,
@@ -66,7 +71,8 @@ pub(crate) fn find(
     let (gateway, resources) = specs.resources(gateway.name());
     let mut verdicts = Verdicts::new();
     let scope = Scope::new(&gateway, &resources, scope.secrets, scope.revision);
-    let configuration = build::configuration(&gateway, &scope, &previous.configuration, &mut verdicts);
+    let configuration =
+        build::configuration(&gateway, &scope, &previous.configuration, &mut verdicts);
     let stalled = verdicts.iter().find_map(|(id, verdict)| match verdict {
         Verdict::Stalled { problems, .. } => Some(refusal(&id.to_string(), problems)),
         _ => None,
@@ -75,9 +81,16 @@ pub(crate) fn find(
 }
 
 fn refusal(id: &str, problems: &[Problem]) -> Problem {
-    let first = problems.first().cloned().unwrap_or_else(|| Problem::invalid("", "is invalid"));
+    let first = problems
+        .first()
+        .cloned()
+        .unwrap_or_else(|| Problem::invalid("", "is invalid"));
     let message = format!("the configuration is refused whole, because of {id}: {first}");
-    Problem { field: "spec.digest".into(), message, ..first }
+    Problem {
+        field: "spec.digest".into(),
+        message,
+        ..first
+    }
 }
 
 impl Waiting {
@@ -92,18 +105,39 @@ impl Waiting {
     }
 
     /// The Release's verdict, and how long that holds if nothing changes.
-    pub fn verdict(&self, spec: &ReleaseSpec, seen: &str, now: Timestamp) -> (Verdict, Option<Duration>) {
-        let waited = Duration::from_millis((now.as_millisecond() - self.since).try_into().unwrap_or(0));
-        match units::deadline(spec).checked_sub(waited).filter(|left| !left.is_zero()) {
-            Some(left) => {
-                (Verdict::Pending { message: format!("Waiting for its digest; the resources have {seen}") }, Some(left))
-            }
+    pub fn verdict(
+        &self,
+        spec: &ReleaseSpec,
+        seen: &str,
+        now: Timestamp,
+    ) -> (Verdict, Option<Duration>) {
+        let waited =
+            Duration::from_millis((now.as_millisecond() - self.since).try_into().unwrap_or(0));
+        match units::deadline(spec)
+            .checked_sub(waited)
+            .filter(|left| !left.is_zero())
+        {
+            Some(left) => (
+                Verdict::Pending {
+                    message: format!("Waiting for its digest; the resources have {seen}"),
+                },
+                Some(left),
+            ),
             None => {
                 let why = format!(
                     "is not in history, and the resources have {seen}; apply the rest of the change, or pin what `penstock digest` prints"
                 );
-                let problem = Problem { reason: Reason::OverdueReference, ..Problem::invalid("spec.digest", why) };
-                (Verdict::Stalled { problems: vec![problem], last_good: false }, None)
+                let problem = Problem {
+                    reason: Reason::OverdueReference,
+                    ..Problem::invalid("spec.digest", why)
+                };
+                (
+                    Verdict::Stalled {
+                        problems: vec![problem],
+                        last_good: false,
+                    },
+                    None,
+                )
             }
         }
     }

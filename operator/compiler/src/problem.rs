@@ -47,25 +47,42 @@ impl Reason {
 
 impl Problem {
     pub fn invalid(field: impl Into<String>, message: impl fmt::Display) -> Self {
-        Self { reason: Reason::InvalidSpec, field: field.into(), message: message.to_string() }
+        Self {
+            reason: Reason::InvalidSpec,
+            field: field.into(),
+            message: message.to_string(),
+        }
     }
 
     pub fn missing(field: impl Into<String>, message: impl fmt::Display) -> Self {
-        Self { reason: Reason::MissingReference, ..Self::invalid(field, message) }
+        Self {
+            reason: Reason::MissingReference,
+            ..Self::invalid(field, message)
+        }
     }
 
     pub fn refused(message: impl fmt::Display) -> Self {
-        Self { reason: Reason::WriteRefused, ..Self::invalid("", message) }
+        Self {
+            reason: Reason::WriteRefused,
+            ..Self::invalid("", message)
+        }
     }
 
     pub fn conflict(field: impl Into<String>, message: impl fmt::Display) -> Self {
-        Self { reason: Reason::Conflict, ..Self::invalid(field, message) }
+        Self {
+            reason: Reason::Conflict,
+            ..Self::invalid(field, message)
+        }
     }
 }
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.field.is_empty() { f.write_str(&self.message) } else { write!(f, "{}: {}", self.field, self.message) }
+        if self.field.is_empty() {
+            f.write_str(&self.message)
+        } else {
+            write!(f, "{}: {}", self.field, self.message)
+        }
     }
 }
 
@@ -96,8 +113,17 @@ impl Findings {
 }
 
 /// The candidate that `name` is most likely a misspelling of.
-pub(crate) fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let plain = |text: &str| text.chars().take(256).filter(|c| !"-_".contains(*c)).collect::<String>().to_lowercase();
+pub(crate) fn nearest<'a>(
+    name: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
+    let plain = |text: &str| {
+        text.chars()
+            .take(256)
+            .filter(|c| !"-_".contains(*c))
+            .collect::<String>()
+            .to_lowercase()
+    };
     let name = plain(name);
     // Bounded, since thousands of resources may each be missing something on every pass.
     let distances = candidates
@@ -105,10 +131,20 @@ pub(crate) fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a s
         .filter(|c| c.len().abs_diff(name.len()) <= 6)
         .take(256)
         .map(|c| (strsim::osa_distance(&name, &plain(c)), c));
-    distances.filter(|(distance, _)| *distance <= name.len().div_ceil(4).min(3)).min().map(|(_, nearest)| nearest)
+    distances
+        .filter(|(distance, _)| *distance <= name.len().div_ceil(4).min(3))
+        .min()
+        .map(|(_, nearest)| nearest)
 }
 
 /// "did you mean …?" for a near miss, and otherwise the advice.
-pub fn suggest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>, advice: &str) -> String {
-    nearest(name, candidates).map_or_else(|| advice.to_owned(), |nearest| format!("did you mean {nearest}?"))
+pub fn suggest<'a>(
+    name: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+    advice: &str,
+) -> String {
+    nearest(name, candidates).map_or_else(
+        || advice.to_owned(),
+        |nearest| format!("did you mean {nearest}?"),
+    )
 }

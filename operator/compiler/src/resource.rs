@@ -2,8 +2,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use penstock_crds::{
-    DEFAULT_GATEWAY, FunctionSpec, GatewayKeySpec, GatewaySpec, Kind, NAME_PATTERN, ProjectSpec, ProviderSpec,
-    ReleaseSpec, RouteSpec,
+    DEFAULT_GATEWAY, FunctionSpec, GatewayKeySpec, GatewaySpec, Kind, NAME_PATTERN, ProjectSpec,
+    ProviderSpec, ReleaseSpec, RouteSpec,
 };
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -83,7 +83,11 @@ impl Resource {
         let metadata = &object["metadata"];
         let text = |field: &str| metadata[field].as_str().unwrap_or_default().to_owned();
         let name = text("name");
-        let spec = if object["spec"].is_null() { json!({}) } else { object["spec"].clone() };
+        let spec = if object["spec"].is_null() {
+            json!({})
+        } else {
+            object["spec"].clone()
+        };
         let mut checked = json!({"metadata": {"name": name}, "spec": spec});
 
         let mut problems = check_envelope(object);
@@ -91,22 +95,35 @@ impl Resource {
         let written = checked["spec"].take();
         let gateway = match kind {
             Kind::Gateway => &name,
-            _ => written["gatewayRef"]["name"].as_str().unwrap_or(DEFAULT_GATEWAY),
+            _ => written["gatewayRef"]["name"]
+                .as_str()
+                .unwrap_or(DEFAULT_GATEWAY),
         };
         let unreadable = |error| vec![Problem::invalid("spec", error)];
         let namespace = Some(text("namespace")).filter(|namespace| !namespace.is_empty());
-        let home = written["gatewayRef"]["namespace"].as_str().filter(|_| kind == Kind::GatewayKey);
-        let guest = namespace.as_ref().filter(|own| home.is_some_and(|home| home != *own));
+        let home = written["gatewayRef"]["namespace"]
+            .as_str()
+            .filter(|_| kind == Kind::GatewayKey);
+        let guest = namespace
+            .as_ref()
+            .filter(|own| home.is_some_and(|home| home != *own));
         Self {
             gateway: gateway.to_owned(),
             home: home.map(str::to_owned).or(namespace.clone()),
-            id: ResourceId { kind, name: guest.map_or(name.clone(), |own| format!("{own}/{name}")) },
+            id: ResourceId {
+                kind,
+                name: guest.map_or(name.clone(), |own| format!("{own}/{name}")),
+            },
             namespace,
             uid: text("uid"),
             marks: marks(metadata),
             generation: metadata["generation"].as_i64().unwrap_or(0),
             created: text("creationTimestamp"),
-            spec: if problems.is_empty() { Spec::parse(kind, &written).map_err(unreadable) } else { Err(problems) },
+            spec: if problems.is_empty() {
+                Spec::parse(kind, &written).map_err(unreadable)
+            } else {
+                Err(problems)
+            },
             written: written.into(),
         }
     }
@@ -127,12 +144,16 @@ impl Resource {
 
     /// Its namespace, if that is not its Gateway's.
     pub fn guest_from(&self) -> Option<&str> {
-        self.namespace.as_deref().filter(|own| self.home.as_deref() != Some(own))
+        self.namespace
+            .as_deref()
+            .filter(|own| self.home.as_deref() != Some(own))
     }
 
     /// What its Gateway calls a Secret of this resource's namespace.
     pub fn qualify(&self, secret: &str) -> String {
-        self.guest_from().map_or(secret.to_owned(), |namespace| format!("{namespace}/{secret}"))
+        self.guest_from().map_or(secret.to_owned(), |namespace| {
+            format!("{namespace}/{secret}")
+        })
     }
 }
 
@@ -161,16 +182,32 @@ fn marks(metadata: &Value) -> Map<String, Value> {
 }
 
 fn check_envelope(object: &Value) -> Vec<Problem> {
-    let unknown = |object: &Value, prefix: &str, known: &[&'static str], advice: &str| -> Vec<Problem> {
-        let names = object.as_object().into_iter().flat_map(|fields| fields.keys());
-        let problem = |name: &String| {
-            let hint = suggest(name, known.iter().copied(), advice);
-            Problem::invalid(format!("{prefix}{name:.128}"), format!("unknown field; {hint}"))
+    let unknown =
+        |object: &Value, prefix: &str, known: &[&'static str], advice: &str| -> Vec<Problem> {
+            let names = object
+                .as_object()
+                .into_iter()
+                .flat_map(|fields| fields.keys());
+            let problem = |name: &String| {
+                let hint = suggest(name, known.iter().copied(), advice);
+                Problem::invalid(
+                    format!("{prefix}{name:.128}"),
+                    format!("unknown field; {hint}"),
+                )
+            };
+            names
+                .filter(|name| !known.contains(&name.as_str()))
+                .take(32)
+                .map(problem)
+                .collect()
         };
-        names.filter(|name| !known.contains(&name.as_str())).take(32).map(problem).collect()
-    };
     let mut problems = unknown(object, "", &TOP_LEVEL, "settings go under spec");
-    problems.extend(unknown(&object["metadata"], "metadata.", &METADATA, "settings go under spec"));
+    problems.extend(unknown(
+        &object["metadata"],
+        "metadata.",
+        &METADATA,
+        "settings go under spec",
+    ));
     let name = match &object["metadata"]["name"] {
         Value::Null => Err("is required; add it".to_owned()),
         Value::String(name) if name.len() > 253 => Err("must be at most 253 characters".to_owned()),

@@ -5,8 +5,8 @@ use std::sync::{LazyLock, Mutex, PoisonError};
 
 use kube::core::cel::{CompiledSchema, compile_schema, validate_compiled};
 use penstock_crds::{
-    DIGEST_PATTERN, DURATION_PATTERN, FRACTION_PATTERN, Kind, MONEY_PATTERN, NAME_PATTERN, QUANTITY_PATTERN,
-    SHA256_PATTERN,
+    DIGEST_PATTERN, DURATION_PATTERN, FRACTION_PATTERN, Kind, MONEY_PATTERN, NAME_PATTERN,
+    QUANTITY_PATTERN, SHA256_PATTERN,
 };
 use regex::Regex;
 use serde_json::{Map, Value};
@@ -28,13 +28,30 @@ static SCHEMAS: LazyLock<BTreeMap<Kind, (Value, CompiledSchema)>> = LazyLock::ne
 pub(crate) fn check(kind: Kind, object: &mut Value) -> Vec<Problem> {
     let (schema, rules) = &SCHEMAS[&kind];
     let mut problems = Vec::new();
-    walk(&schema["properties"]["spec"], &mut object["spec"], "spec", &mut problems);
+    walk(
+        &schema["properties"]["spec"],
+        &mut object["spec"],
+        "spec",
+        &mut problems,
+    );
     if !problems.is_empty() {
         return problems;
     }
-    let broken = validate_compiled(rules, object, None).err().map(|errors| errors.into_vec()).unwrap_or_default();
-    let field = |path: String| if path.is_empty() { "metadata.name".to_owned() } else { path };
-    broken.into_iter().map(|rule| Problem::invalid(field(rule.field_path), rule.message)).collect()
+    let broken = validate_compiled(rules, object, None)
+        .err()
+        .map(|errors| errors.into_vec())
+        .unwrap_or_default();
+    let field = |path: String| {
+        if path.is_empty() {
+            "metadata.name".to_owned()
+        } else {
+            path
+        }
+    };
+    broken
+        .into_iter()
+        .map(|rule| Problem::invalid(field(rule.field_path), rule.message))
+        .collect()
 }
 
 fn walk(schema: &Value, value: &mut Value, path: &str, problems: &mut Vec<Problem>) {
@@ -50,31 +67,64 @@ fn walk(schema: &Value, value: &mut Value, path: &str, problems: &mut Vec<Proble
         }
         Value::Array(items) => {
             for (index, item) in items.iter_mut().enumerate() {
-                walk(&schema["items"], item, &format!("{path}[{index}]"), problems);
+                walk(
+                    &schema["items"],
+                    item,
+                    &format!("{path}[{index}]"),
+                    problems,
+                );
             }
         }
         _ => {}
     }
 }
 
-fn walk_fields(schema: &Value, fields: &mut Map<String, Value>, path: &str, problems: &mut Vec<Problem>) {
-    let known = || schema["properties"].as_object().into_iter().flat_map(Map::keys).map(String::as_str);
-    let schema_of = |name: &str| schema["properties"].get(name).or(schema.get("additionalProperties"));
+fn walk_fields(
+    schema: &Value,
+    fields: &mut Map<String, Value>,
+    path: &str,
+    problems: &mut Vec<Problem>,
+) {
+    let known = || {
+        schema["properties"]
+            .as_object()
+            .into_iter()
+            .flat_map(Map::keys)
+            .map(String::as_str)
+    };
+    let schema_of = |name: &str| {
+        schema["properties"]
+            .get(name)
+            .or(schema.get("additionalProperties"))
+    };
     fields.retain(|name, value| !value.is_null() || schema_of(name).is_none());
     for (name, value) in fields.iter_mut() {
         let path = format!("{path}.{name:.128}");
         match schema_of(name) {
             Some(schema) => walk(schema, value, &path, problems),
             None if problems.len() < MAX_PROBLEMS => {
-                let choices = format!("the fields here are {}", known().collect::<Vec<_>>().join(", "));
-                problems.push(Problem::invalid(path, format!("unknown field; {}", suggest(name, known(), &choices))));
+                let choices = format!(
+                    "the fields here are {}",
+                    known().collect::<Vec<_>>().join(", ")
+                );
+                problems.push(Problem::invalid(
+                    path,
+                    format!("unknown field; {}", suggest(name, known(), &choices)),
+                ));
             }
             None => {}
         }
     }
-    let required = schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    let required = schema["required"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(Value::as_str);
     for name in required.filter(|name| !fields.contains_key(*name)) {
-        problems.push(Problem::invalid(format!("{path}.{name}"), "is required; add it"));
+        problems.push(Problem::invalid(
+            format!("{path}.{name}"),
+            "is required; add it",
+        ));
     }
 }
 
@@ -82,9 +132,12 @@ fn walk_fields(schema: &Value, fields: &mut Map<String, Value>, path: &str, prob
 fn check_type(schema: &Value, value: &mut Value) -> Result<(), String> {
     let wanted = schema["type"].as_str().unwrap_or("integer or string");
     match (wanted, &*value) {
-        ("boolean", Value::String(word)) => *value = yaml_boolean(word).map_or_else(|| value.clone(), Value::from),
+        ("boolean", Value::String(word)) => {
+            *value = yaml_boolean(word).map_or_else(|| value.clone(), Value::from)
+        }
         ("integer", Value::Number(n))
-            if n.as_f64().is_some_and(|f| n.is_f64() && f.fract() == 0.0 && f.abs() < 1e15) =>
+            if n.as_f64()
+                .is_some_and(|f| n.is_f64() && f.fract() == 0.0 && f.abs() < 1e15) =>
         {
             *value = (n.as_f64().unwrap_or_default() as i64).into();
         }
@@ -113,10 +166,20 @@ fn check_type(schema: &Value, value: &mut Value) -> Result<(), String> {
         ("boolean", _) => "must be true or false, without quotes".to_owned(),
         ("array", _) => "must be a list, as in [a, b]".to_owned(),
         ("object", _) => {
-            let first = schema["required"].get(0).and_then(Value::as_str).unwrap_or("field");
+            let first = schema["required"]
+                .get(0)
+                .and_then(Value::as_str)
+                .unwrap_or("field");
             format!("must be a mapping, as in {{{first}: ...}}")
         }
-        _ => format!("must be a string, but is {}", if found == "array" { "a list" } else { "empty or a mapping" }),
+        _ => format!(
+            "must be a string, but is {}",
+            if found == "array" {
+                "a list"
+            } else {
+                "empty or a mapping"
+            }
+        ),
     })
 }
 
@@ -130,31 +193,58 @@ fn yaml_boolean(word: &str) -> Option<bool> {
 
 fn check_limits(schema: &Value, value: &Value) -> Result<(), String> {
     let (size, least, most, unit) = match value {
-        Value::String(text) => (text.chars().count() as f64, "minLength", "maxLength", " characters"),
+        Value::String(text) => (
+            text.chars().count() as f64,
+            "minLength",
+            "maxLength",
+            " characters",
+        ),
         Value::Array(items) => (items.len() as f64, "minItems", "maxItems", " items"),
-        Value::Object(fields) => (fields.len() as f64, "minProperties", "maxProperties", " entries"),
-        Value::Number(number) => (number.as_f64().unwrap_or_default(), "minimum", "maximum", ""),
+        Value::Object(fields) => (
+            fields.len() as f64,
+            "minProperties",
+            "maxProperties",
+            " entries",
+        ),
+        Value::Number(number) => (
+            number.as_f64().unwrap_or_default(),
+            "minimum",
+            "maximum",
+            "",
+        ),
         _ => return Ok(()),
     };
     match (schema[least].as_f64(), schema[most].as_f64()) {
-        (Some(least), _) if size < least && unit.is_empty() => return Err(format!("must be at least {least}")),
+        (Some(least), _) if size < least && unit.is_empty() => {
+            return Err(format!("must be at least {least}"));
+        }
         (Some(least), _) if size < least => return Err("must not be empty".to_owned()),
         (_, Some(most)) if size > most => return Err(format!("must be at most {most}{unit}")),
         _ => {}
     }
-    let Some(text) = value.as_str() else { return Ok(()) };
-    if let Some(choices) = schema["enum"].as_array().filter(|choices| !choices.contains(value)) {
+    let Some(text) = value.as_str() else {
+        return Ok(());
+    };
+    if let Some(choices) = schema["enum"]
+        .as_array()
+        .filter(|choices| !choices.contains(value))
+    {
         let choices: Vec<_> = choices.iter().filter_map(Value::as_str).collect();
         let hint = suggest(text, choices.iter().copied(), "choose one");
         return Err(format!("must be one of {}; {hint}", choices.join(", ")));
     }
-    schema["pattern"].as_str().map_or(Ok(()), |pattern| check_pattern(pattern, text))
+    schema["pattern"]
+        .as_str()
+        .map_or(Ok(()), |pattern| check_pattern(pattern, text))
 }
 
 pub(crate) fn check_pattern(pattern: &str, text: &str) -> Result<(), String> {
-    static COMPILED: LazyLock<Mutex<HashMap<String, Option<Regex>>>> = LazyLock::new(Mutex::default);
+    static COMPILED: LazyLock<Mutex<HashMap<String, Option<Regex>>>> =
+        LazyLock::new(Mutex::default);
     let mut compiled = COMPILED.lock().unwrap_or_else(PoisonError::into_inner);
-    let regex = compiled.entry(pattern.to_owned()).or_insert_with(|| Regex::new(pattern).ok());
+    let regex = compiled
+        .entry(pattern.to_owned())
+        .or_insert_with(|| Regex::new(pattern).ok());
     if regex.as_ref().is_some_and(|regex| regex.is_match(text)) {
         return Ok(());
     }

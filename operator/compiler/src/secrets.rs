@@ -36,14 +36,24 @@ pub struct Placeholders;
 impl Secrets for Placeholders {
     fn value(&self, key: &SecretKey) -> Result<SecretString, String> {
         if key.key == SignIn::GOOGLE_KEY {
-            return Ok(r#"{"type": "service_account", "client_email": "", "private_key": ""}"#.into());
+            return Ok(
+                r#"{"type": "service_account", "client_email": "", "private_key": ""}"#.into(),
+            );
         }
         // One line that passes as a token and as a certificate.
-        Ok(format!("{PLACEHOLDER}-----BEGIN CERTIFICATE-----MIIA{}-----END CERTIFICATE-----", key.id()).into())
+        Ok(format!(
+            "{PLACEHOLDER}-----BEGIN CERTIFICATE-----MIIA{}-----END CERTIFICATE-----",
+            key.id()
+        )
+        .into())
     }
 
     fn issued(&self, secret: &str, _: &Resource) -> Issued {
-        Issued::Token(Tokens { token: format!("the token that is in {secret}").into(), next: None, record: None })
+        Issued::Token(Tokens {
+            token: format!("the token that is in {secret}").into(),
+            next: None,
+            record: None,
+        })
     }
 }
 
@@ -53,59 +63,103 @@ pub(crate) fn is_placeholder(value: &SecretString) -> bool {
 }
 
 pub(crate) fn secret_key(reference: &SecretRef, default_key: impl FnOnce() -> String) -> SecretKey {
-    SecretKey { name: reference.name.clone(), key: reference.key.clone().unwrap_or_else(default_key) }
+    SecretKey {
+        name: reference.name.clone(),
+        key: reference.key.clone().unwrap_or_else(default_key),
+    }
 }
 
 /// The key of a Provider's credential, when the reference names none.
 pub(crate) fn api_key_name(provider: &str) -> String {
-    provider.to_ascii_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_") + "_API_KEY"
+    provider
+        .to_ascii_uppercase()
+        .replace(|c: char| !c.is_ascii_alphanumeric(), "_")
+        + "_API_KEY"
 }
 
 /// A value without the line ending or byte order mark that `echo` or an editor gave it.
 pub(crate) fn trimmed(secrets: &dyn Secrets, key: &SecretKey) -> Result<SecretString, String> {
     let value = secrets.value(key)?;
     match value.expose_secret().trim_start_matches('\u{FEFF}').trim() {
-        "" => Err(format!("{} in Secret {} is empty; give it a value", key.key, key.name)),
+        "" => Err(format!(
+            "{} in Secret {} is empty; give it a value",
+            key.key, key.name
+        )),
         value => Ok(value.into()),
     }
 }
 
 /// A value that can go in a header, or Google's key file.
-pub(crate) fn credential(secrets: &dyn Secrets, key: &SecretKey, field: &str) -> Result<SecretString, Problem> {
+pub(crate) fn credential(
+    secrets: &dyn Secrets,
+    key: &SecretKey,
+    field: &str,
+) -> Result<SecretString, Problem> {
     let value = trimmed(secrets, key).map_err(|why| Problem::missing(field, why))?;
     let text = value.expose_secret();
     if key.key == SignIn::GOOGLE_KEY {
         let file: serde_json::Value = serde_json::from_str(text).unwrap_or_default();
-        let has =
-            |fields: [&str; 2]| text.len() <= MAX_CREDENTIAL && fields.iter().all(|field| file[field].is_string());
-        let why = format!("{} in Secret {} must be the JSON of a service account's key file", key.key, key.name);
+        let has = |fields: [&str; 2]| {
+            text.len() <= MAX_CREDENTIAL && fields.iter().all(|field| file[field].is_string())
+        };
+        let why = format!(
+            "{} in Secret {} must be the JSON of a service account's key file",
+            key.key, key.name
+        );
         let usable = has(["client_email", "private_key"]) || has(["client_id", "refresh_token"]);
-        return if usable { Ok(value) } else { Err(Problem::invalid(field, why)) };
+        return if usable {
+            Ok(value)
+        } else {
+            Err(Problem::invalid(field, why))
+        };
     }
-    if text.len() > MAX_CREDENTIAL || !text.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') {
+    if text.len() > MAX_CREDENTIAL
+        || !text
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() || byte == b' ')
+    {
         let why = "cannot be sent in a header; it must be one line of ASCII, at most 16 KiB";
-        return Err(Problem::invalid(field, format!("{} in Secret {} {why}", key.key, key.name)));
+        return Err(Problem::invalid(
+            field,
+            format!("{} in Secret {} {why}", key.key, key.name),
+        ));
     }
     Ok(value)
 }
 
 /// A value that holds certificates.
-pub(crate) fn authority(secrets: &dyn Secrets, key: &SecretKey, field: &str) -> Result<SecretString, Problem> {
+pub(crate) fn authority(
+    secrets: &dyn Secrets,
+    key: &SecretKey,
+    field: &str,
+) -> Result<SecretString, Problem> {
     let value = trimmed(secrets, key).map_err(|why| Problem::missing(field, why))?;
     let text = value.expose_secret();
     let first = text
         .split_once("-----BEGIN CERTIFICATE-----")
         .and_then(|(_, rest)| rest.split_once("-----END CERTIFICATE-----"));
-    let der = first.and_then(|(body, _)| BASE64_STANDARD.decode(body.replace(char::is_whitespace, "")).ok());
+    let der = first.and_then(|(body, _)| {
+        BASE64_STANDARD
+            .decode(body.replace(char::is_whitespace, ""))
+            .ok()
+    });
     if text.len() > MAX_AUTHORITY || !der.is_some_and(|der| der.starts_with(&[0x30])) {
         let why = "must hold PEM certificates, at most 512 KiB";
-        return Err(Problem::invalid(field, format!("{} in Secret {} {why}", key.key, key.name)));
+        return Err(Problem::invalid(
+            field,
+            format!("{} in Secret {} {why}", key.key, key.name),
+        ));
     }
     Ok(value)
 }
 
 /// Checks that a value is a URL with one of these schemes. The problem never repeats it, since it may hold a password.
-pub(crate) fn url(secrets: &dyn Secrets, key: &SecretKey, schemes: &[&str], field: &str) -> Result<(), Problem> {
+pub(crate) fn url(
+    secrets: &dyn Secrets,
+    key: &SecretKey,
+    schemes: &[&str],
+    field: &str,
+) -> Result<(), Problem> {
     let value = credential(secrets, key, field)?;
     let text = value.expose_secret();
     if is_placeholder(&value)
@@ -113,7 +167,12 @@ pub(crate) fn url(secrets: &dyn Secrets, key: &SecretKey, schemes: &[&str], fiel
     {
         return Ok(());
     }
-    let why =
-        format!("must be a URL that starts with {}://, with any password percent-encoded", schemes.join(":// or "));
-    Err(Problem::invalid(field, format!("{} in Secret {} {why}", key.key, key.name)))
+    let why = format!(
+        "must be a URL that starts with {}://, with any password percent-encoded",
+        schemes.join(":// or ")
+    );
+    Err(Problem::invalid(
+        field,
+        format!("{} in Secret {} {why}", key.key, key.name),
+    ))
 }

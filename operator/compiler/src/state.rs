@@ -1,7 +1,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use penstock_snapshot::{Canary, Function, Key, Policy, Project, Provider, Route, Routing, Services, Snapshot};
+use penstock_snapshot::{
+    Canary, Function, Key, Policy, Project, Provider, Route, Routing, Services, Snapshot,
+};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -70,18 +72,38 @@ pub(crate) struct GateMemory {
 
 impl Default for Configuration {
     fn default() -> Self {
-        let policy = Served { spec: json!({}).into(), compiled: Policy::default(), since: 0 };
+        let policy = Served {
+            spec: json!({}).into(),
+            compiled: Policy::default(),
+            since: 0,
+        };
         let (providers, routes, functions, projects) = Default::default();
-        Self { policy, providers, routes, functions, projects }
+        Self {
+            policy,
+            providers,
+            routes,
+            functions,
+            projects,
+        }
     }
 }
 
 impl<T: PartialEq> Served<T> {
     /// This version, which dates from `revision` unless proxies already have the same.
-    pub fn replacing(previous: Option<&Self>, spec: Arc<Value>, compiled: T, revision: u64) -> Self {
-        let since =
-            previous.filter(|previous| previous.compiled == compiled).map_or(revision, |previous| previous.since);
-        Self { spec, compiled, since }
+    pub fn replacing(
+        previous: Option<&Self>,
+        spec: Arc<Value>,
+        compiled: T,
+        revision: u64,
+    ) -> Self {
+        let since = previous
+            .filter(|previous| previous.compiled == compiled)
+            .map_or(revision, |previous| previous.since);
+        Self {
+            spec,
+            compiled,
+            since,
+        }
     }
 }
 
@@ -123,13 +145,21 @@ impl State {
     /// What the proxies get.
     pub fn snapshot(&self) -> Snapshot {
         let keys = self.keys.values().map(|key| key.compiled.clone()).collect();
-        Snapshot { revision: self.revision, routing: self.routing(), keys }
+        Snapshot {
+            revision: self.revision,
+            routing: self.routing(),
+            keys,
+        }
     }
 
     pub(crate) fn routing(&self) -> Routing {
         let canary = self.gate.trial.as_ref().map(|trial| {
             let routing = self.routing_of(&trial.configuration, Some(trial.release.clone()));
-            Box::new(Canary { trial: trial.id, percent: trial.percent, routing })
+            Box::new(Canary {
+                trial: trial.id,
+                percent: trial.percent,
+                routing,
+            })
         });
         Routing {
             canary,
@@ -140,9 +170,18 @@ impl State {
 
     fn routing_of(&self, configuration: &Configuration, release: Option<String>) -> Routing {
         fn compiled<T: Clone>(served: &BTreeMap<String, Served<T>>) -> BTreeMap<String, T> {
-            served.iter().map(|(name, served)| (name.clone(), served.compiled.clone())).collect()
+            served
+                .iter()
+                .map(|(name, served)| (name.clone(), served.compiled.clone()))
+                .collect()
         }
-        let Configuration { policy, providers, routes, functions, projects } = configuration;
+        let Configuration {
+            policy,
+            providers,
+            routes,
+            functions,
+            projects,
+        } = configuration;
         Routing {
             policy: policy.compiled.clone(),
             providers: compiled(providers),

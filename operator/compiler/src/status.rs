@@ -49,49 +49,92 @@ impl Mesh {
 }
 
 /// The status for this generation. It equals `previous` unless something has changed, so that nothing is written.
-pub fn status(verdict: &Verdict, fleet: Fleet, generation: i64, previous: &Status, now: Timestamp) -> Status {
-    let reconciling = |reason, message: &str| (false, Some("Reconciling"), reason, message.to_owned());
+pub fn status(
+    verdict: &Verdict,
+    fleet: Fleet,
+    generation: i64,
+    previous: &Status,
+    now: Timestamp,
+) -> Status {
+    let reconciling =
+        |reason, message: &str| (false, Some("Reconciling"), reason, message.to_owned());
     let (ready, also, reason, message) = match (verdict, fleet) {
-        (Verdict::Serving { since, message, warnings }, Fleet::At(revision)) if revision >= *since => {
-            match &warnings[..] {
-                [] => (true, None, "Serving", message.clone()),
-                warnings => (true, None, "ServingWithWarnings", format!("{message}. Warning: {}", list(warnings))),
-            }
-        }
+        (
+            Verdict::Serving {
+                since,
+                message,
+                warnings,
+            },
+            Fleet::At(revision),
+        ) if revision >= *since => match &warnings[..] {
+            [] => (true, None, "Serving", message.clone()),
+            warnings => (
+                true,
+                None,
+                "ServingWithWarnings",
+                format!("{message}. Warning: {}", list(warnings)),
+            ),
+        },
         (Verdict::Serving { .. }, Fleet::At(_)) => {
             reconciling("Propagating", "Waiting for every ready proxy to serve it")
         }
-        (Verdict::Serving { .. }, Fleet::Absent) => {
-            reconciling("NoProxyReady", "Waiting for a proxy of the Gateway to be ready")
-        }
+        (Verdict::Serving { .. }, Fleet::Absent) => reconciling(
+            "NoProxyReady",
+            "Waiting for a proxy of the Gateway to be ready",
+        ),
         (Verdict::Serving { .. }, Fleet::Unheard(mesh)) => {
-            let advice = mesh.map(|mesh| format!(". {}", mesh.advice())).unwrap_or_default();
-            let message = "Waiting to hear from a proxy; the operator must be able to reach its port 4002";
+            let advice = mesh
+                .map(|mesh| format!(". {}", mesh.advice()))
+                .unwrap_or_default();
+            let message =
+                "Waiting to hear from a proxy; the operator must be able to reach its port 4002";
             reconciling("Propagating", &format!("{message}{advice}"))
         }
         (Verdict::Pending { message }, _) => reconciling("Progressing", message),
         (Verdict::Held { message, .. }, _) => (false, None, "ReleaseGate", message.clone()),
         (Verdict::Idle { reason, message }, _) => (true, None, *reason, message.clone()),
-        (Verdict::Stalled { problems, last_good }, _) => {
-            let reason = problems.first().map_or("InvalidSpec", |first| first.reason.as_str());
-            let still = if *last_good { " (its last good version is still served)" } else { "" };
+        (
+            Verdict::Stalled {
+                problems,
+                last_good,
+            },
+            _,
+        ) => {
+            let reason = problems
+                .first()
+                .map_or("InvalidSpec", |first| first.reason.as_str());
+            let still = if *last_good {
+                " (its last good version is still served)"
+            } else {
+                ""
+            };
             (false, Some("Stalled"), reason, list(problems) + still)
         }
     };
     let condition = |type_: &str, holds: bool| {
         let status = if holds { "True" } else { "False" };
-        let unchanged = previous.condition(type_).filter(|condition| condition.status == status);
+        let unchanged = previous
+            .condition(type_)
+            .filter(|condition| condition.status == status);
         Condition {
             type_: type_.to_owned(),
             status: status.to_owned(),
             reason: reason.to_owned(),
             message: message[..message.floor_char_boundary(MAX_MESSAGE)].to_owned(),
             observed_generation: generation,
-            last_transition_time: unchanged.map_or_else(|| format!("{now:.0}"), |it| it.last_transition_time.clone()),
+            last_transition_time: unchanged
+                .map_or_else(|| format!("{now:.0}"), |it| it.last_transition_time.clone()),
         }
     };
-    let conditions = [condition("Ready", ready)].into_iter().chain(also.map(|type_| condition(type_, true))).collect();
-    Status { observed_generation: generation, conditions, ..Status::default() }
+    let conditions = [condition("Ready", ready)]
+        .into_iter()
+        .chain(also.map(|type_| condition(type_, true)))
+        .collect();
+    Status {
+        observed_generation: generation,
+        conditions,
+        ..Status::default()
+    }
 }
 
 /// Turns Stalled into Reconciling while all that a resource lacks has only just gone missing, and returns how long that
@@ -105,30 +148,50 @@ pub fn wait_for_references(
     previous: &Status,
     now: Timestamp,
 ) -> Option<Duration> {
-    let Verdict::Stalled { problems, .. } = verdict else { return None };
-    if problems.is_empty() || problems.iter().any(|problem| problem.reason != Reason::MissingReference) {
+    let Verdict::Stalled { problems, .. } = verdict else {
+        return None;
+    };
+    if problems.is_empty()
+        || problems
+            .iter()
+            .any(|problem| problem.reason != Reason::MissingReference)
+    {
         return None;
     }
     let generation = status.observed_generation;
     let earlier = |type_| {
         let condition = previous.condition(type_)?;
-        let is_same_wait =
-            condition.reason == Reason::MissingReference.as_str() && condition.observed_generation == generation;
+        let is_same_wait = condition.reason == Reason::MissingReference.as_str()
+            && condition.observed_generation == generation;
         is_same_wait.then_some(condition)
     };
     if earlier("Stalled").is_some() {
         return None;
     }
-    let since = earlier("Reconciling").map_or_else(|| format!("{now:.0}"), |it| it.last_transition_time.clone());
-    let waited = now.duration_since(since.parse().ok()?).try_into().unwrap_or(Duration::ZERO);
-    let left = REFERENCE_GRACE.checked_sub(waited).filter(|left| !left.is_zero())?;
+    let since = earlier("Reconciling")
+        .map_or_else(|| format!("{now:.0}"), |it| it.last_transition_time.clone());
+    let waited = now
+        .duration_since(since.parse().ok()?)
+        .try_into()
+        .unwrap_or(Duration::ZERO);
+    let left = REFERENCE_GRACE
+        .checked_sub(waited)
+        .filter(|left| !left.is_zero())?;
 
-    let stalled = status.conditions.iter_mut().find(|condition| condition.type_ == "Stalled")?;
+    let stalled = status
+        .conditions
+        .iter_mut()
+        .find(|condition| condition.type_ == "Stalled")?;
     stalled.type_ = "Reconciling".into();
     stalled.last_transition_time = since;
     Some(left)
 }
 
 fn list(problems: &[Problem]) -> String {
-    problems.iter().take(8).map(Problem::to_string).collect::<Vec<_>>().join(" | ")
+    problems
+        .iter()
+        .take(8)
+        .map(Problem::to_string)
+        .collect::<Vec<_>>()
+        .join(" | ")
 }

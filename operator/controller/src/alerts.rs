@@ -21,7 +21,10 @@ pub(crate) async fn news(operator: &Operator, namespace: &str, reports: &mut Rep
     while !reports.is_empty() {
         tokio::time::sleep(POLL).await;
         for (gateway, last) in reports.iter_mut() {
-            let report = operator.surveyor.limits(&operator.index.proxies_of(namespace, gateway)).await;
+            let report = operator
+                .surveyor
+                .limits(&operator.index.proxies_of(namespace, gateway))
+                .await;
             if std::mem::replace(last, report) != *last {
                 return;
             }
@@ -31,8 +34,17 @@ pub(crate) async fn news(operator: &Operator, namespace: &str, reports: &mut Rep
 }
 
 /// An environment, or a project that no resource declares, has its Events on the Gateway.
-pub(crate) async fn announce(operator: &Operator, gateway: &Resource, members: &[Arc<Resource>], alert: &Crossing) {
-    let find = |kind, name: &str| members.iter().find(|it| it.id.kind == kind && it.name() == name);
+pub(crate) async fn announce(
+    operator: &Operator,
+    gateway: &Resource,
+    members: &[Arc<Resource>],
+    alert: &Crossing,
+) {
+    let find = |kind, name: &str| {
+        members
+            .iter()
+            .find(|it| it.id.kind == kind && it.name() == name)
+    };
     let regarding = match &alert.subject {
         Subject::Key(name) => find(Kind::GatewayKey, name),
         Subject::Project(name) => find(Kind::Project, name),
@@ -45,7 +57,13 @@ pub(crate) async fn announce(operator: &Operator, gateway: &Resource, members: &
         // Events with the same action are merged.
         action: format!(
             "{:.128}",
-            format!("{}/{}/{}/{}", alert.limit.name(), alert.percent, alert.amount, alert.subject)
+            format!(
+                "{}/{}/{}/{}",
+                alert.limit.name(),
+                alert.percent,
+                alert.amount,
+                alert.subject
+            )
         ),
         secondary: None,
     };

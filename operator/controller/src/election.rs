@@ -31,10 +31,17 @@ pub struct Election {
 impl Election {
     pub fn join(client: Client, identity: String) -> BoxFuture<'static, Result<Self, Error>> {
         Box::pin(async move {
-            bid(&client, &identity).await.map_err(|error| Error::Setup(format!("the Lease {LEASE}: {error}")))?;
+            bid(&client, &identity)
+                .await
+                .map_err(|error| Error::Setup(format!("the Lease {LEASE}: {error}")))?;
             let (sender, leading) = watch::channel(false);
             let task = tokio::spawn(campaign(client.clone(), identity.clone(), sender));
-            Ok(Self { leases: Api::default_namespaced(client), identity, leading, task })
+            Ok(Self {
+                leases: Api::default_namespaced(client),
+                identity,
+                leading,
+                task,
+            })
         })
     }
 
@@ -57,7 +64,10 @@ impl Election {
                 sleep(CHECK).await;
                 match timeout(CHECK, self.leases.get(LEASE)).await {
                     Ok(Ok(lease))
-                        if lease.spec.as_ref().and_then(|spec| spec.holder_identity.as_ref())
+                        if lease
+                            .spec
+                            .as_ref()
+                            .and_then(|spec| spec.holder_identity.as_ref())
                             == Some(&self.identity) =>
                     {
                         confirmed = Instant::now()
@@ -77,8 +87,14 @@ impl Election {
 }
 
 async fn bid(client: &Client, identity: &str) -> kube_lease_manager::Result<LeaseManager> {
-    let builder = LeaseManagerBuilder::new(client.clone(), LEASE).with_namespace(client.default_namespace());
-    builder.with_identity(identity).with_duration(DURATION).with_grace(RENEW_AT).build().await
+    let builder =
+        LeaseManagerBuilder::new(client.clone(), LEASE).with_namespace(client.default_namespace());
+    builder
+        .with_identity(identity)
+        .with_duration(DURATION)
+        .with_grace(RENEW_AT)
+        .build()
+        .await
 }
 
 /// Wins the Lease and renews it, until nobody listens any more.

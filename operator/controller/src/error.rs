@@ -25,17 +25,28 @@ impl Error {
     /// Describes a failed call about this object.
     pub(crate) fn api(what: impl ToString) -> impl FnOnce(kube::Error) -> Self {
         move |error| match error {
-            kube::Error::Api(status) if is_refusal(status.code, &status.message) => {
-                Self::Refused { what: what.to_string(), message: status.message }
-            }
-            kube::Error::Api(status) => Self::Unavailable { what: what.to_string(), message: status.message },
-            error => Self::Unavailable { what: what.to_string(), message: error.to_string() },
+            kube::Error::Api(status) if is_refusal(status.code, &status.message) => Self::Refused {
+                what: what.to_string(),
+                message: status.message,
+            },
+            kube::Error::Api(status) => Self::Unavailable {
+                what: what.to_string(),
+                message: status.message,
+            },
+            error => Self::Unavailable {
+                what: what.to_string(),
+                message: error.to_string(),
+            },
         }
     }
 
     /// Adds what it means for keys that this has stopped a Gateway from publishing.
     pub(crate) fn unpublished(self) -> Self {
-        if self.is_passing() { self } else { Self::Unpublished(self.into()) }
+        if self.is_passing() {
+            self
+        } else {
+            Self::Unpublished(self.into())
+        }
     }
 
     /// Whether it is likely to pass without anybody's help.
@@ -47,5 +58,6 @@ impl Error {
 /// Whether the API server will go on giving this answer until someone changes something.
 fn is_refusal(code: u16, message: &str) -> bool {
     // Server-side apply answers 500 to a field that this version of Kubernetes lacks, as a patch may have.
-    matches!(code, 400 | 403 | 413 | 422) || (code == 500 && message.contains("failed to create typed patch object"))
+    matches!(code, 400 | 403 | 413 | 422)
+        || (code == 500 && message.contains("failed to create typed patch object"))
 }

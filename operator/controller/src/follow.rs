@@ -29,11 +29,19 @@ type Report<'a> = Box<dyn Fn(Option<Behind>) + 'a>;
 
 /// Calls `load` with each new snapshot or credential of a Gateway in the client's namespace, and tells `report` while a
 /// part of the newest cannot be read. It never ends.
-pub fn follow<'a>(client: Client, gateway: &'a str, load: Load<'a>, report: Report<'a>) -> LocalBoxFuture<'a, ()> {
+pub fn follow<'a>(
+    client: Client,
+    gateway: &'a str,
+    load: Load<'a>,
+    report: Report<'a>,
+) -> LocalBoxFuture<'a, ()> {
     Box::pin(async move {
         let config_maps = Api::<ConfigMap>::default_namespaced(client.clone());
         let mut heads = pin!(versions(config_maps.clone(), store::head_name(gateway)));
-        let mut secrets = pin!(versions(Api::<Secret>::default_namespaced(client), store::credentials_name(gateway)));
+        let mut secrets = pin!(versions(
+            Api::<Secret>::default_namespaced(client),
+            store::credentials_name(gateway)
+        ));
         let mut follower = Follower::default();
         let mut unread_head = None;
         let mut failures = 0;
@@ -59,7 +67,10 @@ pub fn follow<'a>(client: Client, gateway: &'a str, load: Load<'a>, report: Repo
                     report(None);
                 }
                 Err(behind) => {
-                    tracing::warn!(error = behind.cause, "cannot read the new snapshot; keeping the last one");
+                    tracing::warn!(
+                        error = behind.cause,
+                        "cannot read the new snapshot; keeping the last one"
+                    );
                     // Once may be a snapshot that a newer one has just replaced.
                     failures += 1;
                     report((failures > 1).then_some(behind));
@@ -74,8 +85,14 @@ fn versions<K>(api: Api<K>, name: String) -> impl Stream<Item = K>
 where
     K: kube::Resource + Clone + std::fmt::Debug + DeserializeOwned + Send + 'static,
 {
-    let events = watcher(api, Config::default().fields(&format!("metadata.name={name}"))).applied_objects();
-    patiently("the snapshot", events).ready_chunks(64).filter_map(async |mut waiting| waiting.pop())
+    let events = watcher(
+        api,
+        Config::default().fields(&format!("metadata.name={name}")),
+    )
+    .applied_objects();
+    patiently("the snapshot", events)
+        .ready_chunks(64)
+        .filter_map(async |mut waiting| waiting.pop())
 }
 
 #[derive(Default)]
@@ -121,16 +138,34 @@ impl Follower {
     /// Fetches the parts of this head that it does not have yet.
     async fn read(&mut self, api: &Api<ConfigMap>, head: &str) -> Result<(), Behind> {
         let earlier_revision = self.revision.take();
-        let without_keys = |error: &dyn std::error::Error| Behind { cause: error.to_string(), has_current_keys: false };
-        let with_keys = |cause: String| Behind { cause, has_current_keys: true };
+        let without_keys = |error: &dyn std::error::Error| Behind {
+            cause: error.to_string(),
+            has_current_keys: false,
+        };
+        let with_keys = |cause: String| Behind {
+            cause,
+            has_current_keys: true,
+        };
 
         let head = Head::read(head).map_err(|error| without_keys(&error))?;
-        if self.keys.as_ref().is_none_or(|(chunks, _)| *chunks != head.keys) {
-            let written: Vec<_> = fetch(api, &head.keys).await.map_err(|error| without_keys(&error))?;
+        if self
+            .keys
+            .as_ref()
+            .is_none_or(|(chunks, _)| *chunks != head.keys)
+        {
+            let written: Vec<_> = fetch(api, &head.keys)
+                .await
+                .map_err(|error| without_keys(&error))?;
             self.set_keys(head.keys, &written);
         }
-        if self.routing.as_ref().is_none_or(|(chunks, _)| *chunks != head.routing) {
-            let routing = fetch(api, &head.routing).await.map_err(|error| with_keys(error.to_string()))?;
+        if self
+            .routing
+            .as_ref()
+            .is_none_or(|(chunks, _)| *chunks != head.routing)
+        {
+            let routing = fetch(api, &head.routing)
+                .await
+                .map_err(|error| with_keys(error.to_string()))?;
             self.routing = Some((head.routing, routing));
             self.has_news = true;
         }
@@ -145,18 +180,44 @@ impl Follower {
     /// A key with a setting that this version lacks keeps its last version, but with today's tokens, suspension and
     /// expiry. If it has no last version, it is left out.
     fn set_keys(&mut self, chunks: Vec<String>, written: &[Box<RawValue>]) {
-        let before = self.keys.take().map(|(_, keys)| keys.usable).unwrap_or_default();
-        let mut before: HashMap<_, _> = before.into_iter().map(|key| (key.name.clone(), key)).collect();
-        let mut keys = Keys { usable: Vec::new(), error: None };
+        let before = self
+            .keys
+            .take()
+            .map(|(_, keys)| keys.usable)
+            .unwrap_or_default();
+        let mut before: HashMap<_, _> = before
+            .into_iter()
+            .map(|key| (key.name.clone(), key))
+            .collect();
+        let mut keys = Keys {
+            usable: Vec::new(),
+            error: None,
+        };
         for text in written {
             match serde_json::from_str(text.get()) {
                 Ok(key) => keys.usable.push(key),
                 Err(error) => {
                     keys.error = Some(store::Error::Json(error).to_string());
-                    let Ok(validity) = serde_json::from_str(text.get()) else { continue };
-                    let Validity { name, hash, other_tokens, suspended, revoked, expires } = validity;
+                    let Ok(validity) = serde_json::from_str(text.get()) else {
+                        continue;
+                    };
+                    let Validity {
+                        name,
+                        hash,
+                        other_tokens,
+                        suspended,
+                        revoked,
+                        expires,
+                    } = validity;
                     if let Some(last) = before.remove(&name) {
-                        keys.usable.push(Key { hash, other_tokens, suspended, revoked, expires, ..last });
+                        keys.usable.push(Key {
+                            hash,
+                            other_tokens,
+                            suspended,
+                            revoked,
+                            expires,
+                            ..last
+                        });
                     }
                 }
             }
@@ -173,17 +234,39 @@ impl Follower {
         let (_, Keys { usable, error }) = self.keys.as_ref()?;
         let keys = usable.clone();
         // Unless all of it is served, the revision stays as it was, so that the operator reports nothing as Ready.
-        let served_revision = self.served.as_ref().map_or(0, |(snapshot, _)| snapshot.revision);
-        let revision = self.revision.map(|newest| if error.is_none() { newest } else { served_revision });
+        let served_revision = self
+            .served
+            .as_ref()
+            .map_or(0, |(snapshot, _)| snapshot.revision);
+        let revision = self.revision.map(|newest| {
+            if error.is_none() {
+                newest
+            } else {
+                served_revision
+            }
+        });
         // The head and the Secret change one after the other, and may be seen in either order.
-        let has_credentials =
-            |routing: &&Routing| routing.credentials.iter().all(|id| self.credentials.contains_key(id));
-        let routing = self.routing.as_ref().map(|(_, routing)| routing).filter(has_credentials);
+        let has_credentials = |routing: &&Routing| {
+            routing
+                .credentials
+                .iter()
+                .all(|id| self.credentials.contains_key(id))
+        };
+        let routing = self
+            .routing
+            .as_ref()
+            .map(|(_, routing)| routing)
+            .filter(has_credentials);
 
         let (snapshot, credentials) = match revision.zip(routing) {
-            Some((revision, routing)) => {
-                self.served.insert((Snapshot { revision, routing: routing.clone(), keys }, self.credentials.clone()))
-            }
+            Some((revision, routing)) => self.served.insert((
+                Snapshot {
+                    revision,
+                    routing: routing.clone(),
+                    keys,
+                },
+                self.credentials.clone(),
+            )),
             None => {
                 let served = self.served.as_mut()?;
                 served.0.keys = keys;
@@ -217,17 +300,31 @@ mod tests {
 
     /// It serves revision 1, with two keys and a routing that needs the credential `vendor`.
     fn serving() -> Follower {
-        let routing = Routing { credentials: ["vendor".to_owned()].into(), ..Routing::default() };
-        let mut follower = Follower { routing: Some((Vec::new(), routing)), revision: Some(1), ..Follower::default() };
-        set_keys(&mut follower, json!([key("kept", "one"), key("deleted", "two")]));
-        assert!(follower.next().is_none(), "it has not waited for the credential");
+        let routing = Routing {
+            credentials: ["vendor".to_owned()].into(),
+            ..Routing::default()
+        };
+        let mut follower = Follower {
+            routing: Some((Vec::new(), routing)),
+            revision: Some(1),
+            ..Follower::default()
+        };
+        set_keys(
+            &mut follower,
+            json!([key("kept", "one"), key("deleted", "two")]),
+        );
+        assert!(
+            follower.next().is_none(),
+            "it has not waited for the credential"
+        );
         follower.set_credentials([("vendor".to_owned(), "secret".into())].into());
         assert_eq!(follower.next().unwrap().0.keys.len(), 2);
         follower
     }
 
     #[test]
-    fn a_deleted_key_stops_while_the_routing_is_unreadable_and_that_routing_keeps_its_credentials() {
+    fn a_deleted_key_stops_while_the_routing_is_unreadable_and_that_routing_keeps_its_credentials()
+    {
         let mut follower = serving();
         follower.revision = None;
         set_keys(&mut follower, json!([key("kept", "one")]));
@@ -236,7 +333,10 @@ mod tests {
         let (snapshot, credentials) = follower.next().unwrap();
         assert_eq!((snapshot.revision, snapshot.keys.len()), (1, 1));
         assert_eq!(credentials["vendor"].expose_secret(), "secret");
-        assert!(follower.next().is_none(), "it loads again although nothing has changed");
+        assert!(
+            follower.next().is_none(),
+            "it loads again although nothing has changed"
+        );
     }
 
     #[test]
@@ -250,9 +350,17 @@ mod tests {
         keys[1]["futureSetting"] = true.into();
         set_keys(&mut follower, keys);
 
-        let expected = Key { name: "kept".into(), hash: TokenHash::of(b"rotated"), suspended: true, ..Key::default() };
+        let expected = Key {
+            name: "kept".into(),
+            hash: TokenHash::of(b"rotated"),
+            suspended: true,
+            ..Key::default()
+        };
         let (snapshot, _) = follower.next().unwrap();
         assert_eq!(snapshot.keys, [expected]);
-        assert_eq!((snapshot.revision, snapshot.routing.release.as_deref()), (1, Some("r2")));
+        assert_eq!(
+            (snapshot.revision, snapshot.routing.release.as_deref()),
+            (1, Some("r2"))
+        );
     }
 }

@@ -40,9 +40,15 @@ pub(crate) struct Index {
 
 impl Index {
     pub fn new() -> Self {
-        let kinds = CHILD_KINDS.into_iter().map(|(_, kind)| kind).chain(["Secret"]);
+        let kinds = CHILD_KINDS
+            .into_iter()
+            .map(|(_, kind)| kind)
+            .chain(["Secret"]);
         Self {
-            resources: Kind::ALL.into_iter().map(|kind| (kind, Table::default())).collect(),
+            resources: Kind::ALL
+                .into_iter()
+                .map(|kind| (kind, Table::default()))
+                .collect(),
             objects: kinds.map(|kind| (kind, Table::default())).collect(),
             pods: Table::default(),
             refusals: Table::default(),
@@ -56,34 +62,51 @@ impl Index {
     }
 
     pub fn note(&self, resource: &Resource) {
-        self.visits().extend(resource.home.clone().zip(resource.guest_from().map(str::to_owned)));
+        self.visits().extend(
+            resource
+                .home
+                .clone()
+                .zip(resource.guest_from().map(str::to_owned)),
+        );
     }
 
     /// This namespace, and those from which keys may belong to its Gateways.
     pub fn with_guests(&self, home: &str) -> Vec<String> {
         let visits = self.visits();
-        let guests = visits.iter().filter(|(to, _)| to == home).map(|(_, from)| from.as_str());
+        let guests = visits
+            .iter()
+            .filter(|(to, _)| to == home)
+            .map(|(_, from)| from.as_str());
         guests.chain([home]).map(str::to_owned).collect()
     }
 
     /// This namespace, and those to whose Gateways its keys may belong.
     pub fn with_homes(&self, guest: &str) -> Vec<String> {
         let visits = self.visits();
-        let homes = visits.iter().filter(|(_, from)| from == guest).map(|(to, _)| to.as_str());
+        let homes = visits
+            .iter()
+            .filter(|(_, from)| from == guest)
+            .map(|(to, _)| to.as_str());
         homes.chain([guest]).map(str::to_owned).collect()
     }
 
     /// What belongs to the Gateways of this namespace.
     pub fn resources_in(&self, home: &str) -> Vec<Arc<Resource>> {
-        let belongs =
-            |_: &String, row: &Watched| (row.resource.home.as_deref() == Some(home)).then(|| row.resource.clone());
+        let belongs = |_: &String, row: &Watched| {
+            (row.resource.home.as_deref() == Some(home)).then(|| row.resource.clone())
+        };
         let namespaces = self.with_guests(home);
-        self.resources.values().flat_map(|table| namespaces.iter().flat_map(|it| table.rows(it, belongs))).collect()
+        self.resources
+            .values()
+            .flat_map(|table| namespaces.iter().flat_map(|it| table.rows(it, belongs)))
+            .collect()
     }
 
     pub fn has_resources(&self, home: &str) -> bool {
         let namespaces = self.with_guests(home);
-        self.resources.values().any(|table| namespaces.iter().any(|it| table.lock().contains_key(it)))
+        self.resources
+            .values()
+            .any(|table| namespaces.iter().any(|it| table.lock().contains_key(it)))
     }
 
     /// The pods of every Gateway in this namespace.
@@ -93,18 +116,29 @@ impl Index {
 
     /// The pods of this Gateway that get traffic.
     pub fn proxies_of(&self, namespace: &str, gateway: &str) -> Vec<ProxyPod> {
-        self.pods.rows(namespace, |_, pod| (pod.gateway == gateway && pod.is_serving()).then(|| pod.clone()))
+        self.pods.rows(namespace, |_, pod| {
+            (pod.gateway == gateway && pod.is_serving()).then(|| pod.clone())
+        })
     }
 
     /// How often a Secret has changed. From now on, that is counted.
     pub fn want(&self, namespace: &str, name: &str) -> u64 {
-        *self.wanted.lock().entry(namespace.into()).or_default().entry(name.into()).or_default()
+        *self
+            .wanted
+            .lock()
+            .entry(namespace.into())
+            .or_default()
+            .entry(name.into())
+            .or_default()
     }
 
     /// After a watch has lost track, any of them may have changed. Returns their namespaces.
     pub fn doubt_wanted(&self) -> Vec<String> {
         let mut wanted = self.wanted.lock();
-        wanted.values_mut().flat_map(BTreeMap::values_mut).for_each(|changes| *changes += 1);
+        wanted
+            .values_mut()
+            .flat_map(BTreeMap::values_mut)
+            .for_each(|changes| *changes += 1);
         wanted.keys().cloned().collect()
     }
 
@@ -134,12 +168,21 @@ impl<T: Clone> Table<T> {
     }
 
     pub fn rows<R>(&self, namespace: &str, pick: impl Fn(&String, &T) -> Option<R>) -> Vec<R> {
-        self.lock().get(namespace).into_iter().flatten().filter_map(|(name, row)| pick(name, row)).collect()
+        self.lock()
+            .get(namespace)
+            .into_iter()
+            .flatten()
+            .filter_map(|(name, row)| pick(name, row))
+            .collect()
     }
 
     /// Returns whether there is such a row.
     pub fn update(&self, namespace: &str, name: &str, change: impl FnOnce(&mut T)) -> bool {
-        self.lock().get_mut(namespace).and_then(|rows| rows.get_mut(name)).map(change).is_some()
+        self.lock()
+            .get_mut(namespace)
+            .and_then(|rows| rows.get_mut(name))
+            .map(change)
+            .is_some()
     }
 
     pub fn set(&self, namespace: &str, name: &str, row: Option<T>) {
@@ -174,22 +217,33 @@ pub(crate) struct Watched {
 impl Watched {
     /// `None` for a resource that is being deleted.
     pub fn read(kind: Kind, object: &DynamicObject, before: Option<&Self>) -> Option<Self> {
-        let metadata = Some(&object.metadata).filter(|metadata| metadata.deletion_timestamp.is_none())?;
+        let metadata =
+            Some(&object.metadata).filter(|metadata| metadata.deletion_timestamp.is_none())?;
         let before = before.filter(|before| Some(&before.resource.uid) == metadata.uid.as_ref());
-        let resource = match before.filter(|before| Some(before.resource.generation) == metadata.generation) {
-            Some(unchanged) => unchanged.resource.clone(),
-            None => Arc::new(Resource::read(kind, &json!(object))),
-        };
-        let status_version = metadata.resource_version.as_ref().and_then(|it| it.parse().ok()).unwrap_or(u128::MAX);
-        Some(match before.filter(|before| before.status_version > status_version) {
-            // The operator has written since, and the watch has yet to say so.
-            Some(newer) => Self { resource, ..newer.clone() },
-            None => Self {
-                resource,
-                status: Status::deserialize(&object.data["status"]).unwrap_or_default(),
-                status_version,
+        let resource =
+            match before.filter(|before| Some(before.resource.generation) == metadata.generation) {
+                Some(unchanged) => unchanged.resource.clone(),
+                None => Arc::new(Resource::read(kind, &json!(object))),
+            };
+        let status_version = metadata
+            .resource_version
+            .as_ref()
+            .and_then(|it| it.parse().ok())
+            .unwrap_or(u128::MAX);
+        Some(
+            match before.filter(|before| before.status_version > status_version) {
+                // The operator has written since, and the watch has yet to say so.
+                Some(newer) => Self {
+                    resource,
+                    ..newer.clone()
+                },
+                None => Self {
+                    resource,
+                    status: Status::deserialize(&object.data["status"]).unwrap_or_default(),
+                    status_version,
+                },
             },
-        })
+        )
     }
 }
 
@@ -210,7 +264,20 @@ impl Seen {
             _ => metadata.resource_version.clone().unwrap_or_default(),
         };
         // It also leaves out labels and owners, so those are kept beside it.
-        let gateway = metadata.labels.as_ref().and_then(|labels| labels.get(GATEWAY_LABEL)).cloned();
-        Self { version, gateway, owner: metadata.owner_references.iter().flatten().next().map(|it| it.uid.clone()) }
+        let gateway = metadata
+            .labels
+            .as_ref()
+            .and_then(|labels| labels.get(GATEWAY_LABEL))
+            .cloned();
+        Self {
+            version,
+            gateway,
+            owner: metadata
+                .owner_references
+                .iter()
+                .flatten()
+                .next()
+                .map(|it| it.uid.clone()),
+        }
     }
 }

@@ -49,20 +49,35 @@ impl Operator {
         let registry = Registry::new();
         let metrics = || {
             let reconciles = IntCounterVec::new(
-                Opts::new("penstock_operator_reconciles_total", "Reconciles of a Gateway."),
+                Opts::new(
+                    "penstock_operator_reconciles_total",
+                    "Reconciles of a Gateway.",
+                ),
                 &["result"],
             )?;
             let seconds = Histogram::with_opts(HistogramOpts::new(
                 "penstock_operator_reconcile_seconds",
                 "The time that a reconcile takes.",
             ))?;
-            let leading = IntGauge::new("penstock_operator_leading", "1 on the operator that does the work.")?;
+            let leading = IntGauge::new(
+                "penstock_operator_leading",
+                "1 on the operator that does the work.",
+            )?;
             registry.register(Box::new(reconciles.clone()))?;
             registry.register(Box::new(seconds.clone()))?;
-            registry.register(Box::new(leading.clone())).map(|()| (reconciles, seconds, leading))
+            registry
+                .register(Box::new(leading.clone()))
+                .map(|()| (reconciles, seconds, leading))
         };
-        let (reconciles, reconcile_seconds, leading) = metrics().map_err(|error| Error::Setup(error.to_string()))?;
-        let events = Recorder::new(client.clone(), Reporter { controller: "penstock.dev/operator".into(), instance });
+        let (reconciles, reconcile_seconds, leading) =
+            metrics().map_err(|error| Error::Setup(error.to_string()))?;
+        let events = Recorder::new(
+            client.clone(),
+            Reporter {
+                controller: "penstock.dev/operator".into(),
+                instance,
+            },
+        );
         let (index, surveyor, synced) = (Index::new(), Surveyor::new()?, AtomicBool::new(false));
         Ok(Arc::new(Self {
             client,
@@ -124,9 +139,14 @@ impl Operator {
 
         let mut namespaces = HashMap::new();
         let mut wake = |namespace: String, bell| {
-            self.index.with_homes(&namespace).into_iter().for_each(|home| self.wake(&mut namespaces, home, bell));
+            self.index
+                .with_homes(&namespace)
+                .into_iter()
+                .for_each(|home| self.wake(&mut namespaces, home, bell));
         };
-        backlog.into_iter().for_each(|namespace| wake(namespace, |bells| &bells.input));
+        backlog
+            .into_iter()
+            .for_each(|namespace| wake(namespace, |bells| &bells.input));
         while let Some(news) = news.recv().await {
             match news {
                 News::Input(namespace) => wake(namespace, |bells| &bells.input),
@@ -148,13 +168,21 @@ impl Operator {
         bell: fn(&Bells) -> &Notify,
     ) {
         // Dropping the set stops its tasks. One that has ended has panicked, and starts afresh.
-        let broken = namespaces.get_mut(&namespace).is_some_and(|(_, tasks)| tasks.try_join_next().is_some());
+        let broken = namespaces
+            .get_mut(&namespace)
+            .is_some_and(|(_, tasks)| tasks.try_join_next().is_some());
         let inhabited = self.index.has_resources(&namespace);
         if broken || !inhabited {
             namespaces.remove(&namespace);
         }
         if inhabited {
-            bell(&namespaces.entry(namespace).or_insert_with_key(|namespace| self.start(namespace)).0).notify_one();
+            bell(
+                &namespaces
+                    .entry(namespace)
+                    .or_insert_with_key(|namespace| self.start(namespace))
+                    .0,
+            )
+            .notify_one();
         }
     }
 

@@ -47,7 +47,11 @@ impl ProxyPod {
         }
         let is_preflight = pod.labels().contains_key(PREFLIGHT_LABEL);
         let spec = pod.spec.as_ref()?;
-        let claims = spec.volumes.iter().flatten().filter_map(|volume| volume.persistent_volume_claim.as_ref());
+        let claims = spec
+            .volumes
+            .iter()
+            .flatten()
+            .filter_map(|volume| volume.persistent_volume_claim.as_ref());
         Some(Self {
             gateway: pod.labels().get(GATEWAY_LABEL)?.clone(),
             name: pod.name_any(),
@@ -88,43 +92,81 @@ fn phase(pod: &Pod, status: &PodStatus, is_preflight: bool) -> Phase {
         return Phase::Terminating;
     }
     // A readiness gate keeps a preflight pod from ever being Ready as a whole.
-    let ready = condition(status, if is_preflight { "ContainersReady" } else { "Ready" });
-    let address = status.pod_ip.as_ref().and_then(|address| address.parse().ok());
+    let ready = condition(
+        status,
+        if is_preflight {
+            "ContainersReady"
+        } else {
+            "Ready"
+        },
+    );
+    let address = status
+        .pod_ip
+        .as_ref()
+        .and_then(|address| address.parse().ok());
     if let Some(address) = address.filter(|_| ready.is_some_and(|ready| ready.status == "True")) {
         return Phase::Ready(address);
     }
-    let since = ready.and_then(|ready| ready.last_transition_time.clone()).or(pod.creation_timestamp());
-    Phase::Unready { since: since.map(|time| time.0).unwrap_or_default(), cause: cause(status) }
+    let since = ready
+        .and_then(|ready| ready.last_transition_time.clone())
+        .or(pod.creation_timestamp());
+    Phase::Unready {
+        since: since.map(|time| time.0).unwrap_or_default(),
+        cause: cause(status),
+    }
 }
 
 fn condition<'a>(status: &'a PodStatus, type_: &str) -> Option<&'a PodCondition> {
-    status.conditions.as_ref()?.iter().find(|condition| condition.type_ == type_)
+    status
+        .conditions
+        .as_ref()?
+        .iter()
+        .find(|condition| condition.type_ == type_)
 }
 
 fn cause(status: &PodStatus) -> Option<String> {
-    if let Some(unscheduled) = condition(status, "PodScheduled").filter(|scheduled| scheduled.status == "False") {
-        return Some(describe(unscheduled.reason.as_deref()?, unscheduled.message.as_deref()));
+    if let Some(unscheduled) =
+        condition(status, "PodScheduled").filter(|scheduled| scheduled.status == "False")
+    {
+        return Some(describe(
+            unscheduled.reason.as_deref()?,
+            unscheduled.message.as_deref(),
+        ));
     }
-    let mut containers = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
+    let mut containers = status
+        .init_container_statuses
+        .iter()
+        .chain(&status.container_statuses)
+        .flatten();
     containers.find_map(container_cause)
 }
 
 fn container_cause(container: &ContainerStatus) -> Option<String> {
     let state = container.state.as_ref()?;
     let waiting = state.waiting.as_ref();
-    let reason = waiting.and_then(|waiting| waiting.reason.as_deref()).filter(|reason| !ON_ITS_WAY.contains(reason));
+    let reason = waiting
+        .and_then(|waiting| waiting.reason.as_deref())
+        .filter(|reason| !ON_ITS_WAY.contains(reason));
     let exit = match reason {
         Some("CrashLoopBackOff") => container.last_state.as_ref()?.terminated.as_ref()?,
         Some(reason) => return Some(describe(reason, waiting?.message.as_deref())),
-        None => state.terminated.as_ref().filter(|exit| exit.exit_code != 0)?,
+        None => state
+            .terminated
+            .as_ref()
+            .filter(|exit| exit.exit_code != 0)?,
     };
     // What a container wrote as it ended is left out, since only its author knows what that holds.
     let reason = exit.reason.as_deref().unwrap_or("Error");
-    Some(format!("its container {} exited with code {} ({reason})", container.name, exit.exit_code))
+    Some(format!(
+        "its container {} exited with code {} ({reason})",
+        container.name, exit.exit_code
+    ))
 }
 
 fn describe(reason: &str, message: Option<&str>) -> String {
-    message.map_or(reason.to_owned(), |message| format!("{reason}: {message:.500}"))
+    message.map_or(reason.to_owned(), |message| {
+        format!("{reason}: {message:.500}")
+    })
 }
 
 /// The mesh that has taken this pod in, by the annotation that each leaves.
@@ -134,7 +176,10 @@ fn mesh(pod: &Pod) -> Option<Mesh> {
         ("ambient.istio.io/redirection", Mesh::IstioAmbient),
         ("linkerd.io/proxy-version", Mesh::Linkerd),
     ];
-    marks.into_iter().find(|(annotation, _)| pod.annotations().contains_key(*annotation)).map(|(_, mesh)| mesh)
+    marks
+        .into_iter()
+        .find(|(annotation, _)| pod.annotations().contains_key(*annotation))
+        .map(|(_, mesh)| mesh)
 }
 
 #[cfg(test)]

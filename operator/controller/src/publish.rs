@@ -29,7 +29,10 @@ struct Packed {
 
 impl Published {
     pub fn recalled(state: State) -> Self {
-        Self { state: state.into(), ..Self::default() }
+        Self {
+            state: state.into(),
+            ..Self::default()
+        }
     }
 
     /// Writes what has changed, or has been tampered with. If this fails, the previous snapshot is still whole.
@@ -40,7 +43,9 @@ impl Published {
         compiled: Compiled,
         compiled_at: Timestamp,
     ) -> Result<(), Error> {
-        let Compiled { state, credentials, .. } = compiled;
+        let Compiled {
+            state, credentials, ..
+        } = compiled;
         let (changed, mut fresh) = (state.revision() != self.state.revision(), None);
         let packed = match &self.packed {
             Some(packed) if !changed => packed,
@@ -51,12 +56,24 @@ impl Published {
             applier.ensure(children::chunk(gateway, chunk)).await?;
         }
         // A proxy that starts needs every credential that the head names, so one is dropped only after the head has moved.
-        let outgoing = self.outgoing_credentials(applier, gateway, &credentials).await?;
-        let during_switch: Credentials = outgoing.clone().into_iter().chain(credentials.clone()).collect();
-        applier.ensure(children::credentials(gateway, &during_switch)).await?;
-        applier.ensure(children::head(gateway, &packed.head)).await?;
+        let outgoing = self
+            .outgoing_credentials(applier, gateway, &credentials)
+            .await?;
+        let during_switch: Credentials = outgoing
+            .clone()
+            .into_iter()
+            .chain(credentials.clone())
+            .collect();
+        applier
+            .ensure(children::credentials(gateway, &during_switch))
+            .await?;
+        applier
+            .ensure(children::head(gateway, &packed.head))
+            .await?;
         if !outgoing.is_empty() {
-            applier.ensure(children::credentials(gateway, &credentials)).await?;
+            applier
+                .ensure(children::credentials(gateway, &credentials))
+                .await?;
         }
         self.failing_since = None;
 
@@ -71,8 +88,15 @@ impl Published {
                 "published"
             );
             // A proxy may still be fetching the snapshot before this one.
-            let needed = self.packed.iter().chain(&before).flat_map(|packed| packed.head.chunks());
-            let needed: Vec<_> = needed.cloned().chain([store::head_name(gateway.name())]).collect();
+            let needed = self
+                .packed
+                .iter()
+                .chain(&before)
+                .flat_map(|packed| packed.head.chunks());
+            let needed: Vec<_> = needed
+                .cloned()
+                .chain([store::head_name(gateway.name())])
+                .collect();
             applier.delete_config_maps(gateway.name(), &needed).await?;
         }
         Ok(())
@@ -85,11 +109,14 @@ impl Published {
         gateway: &Resource,
         next: &Credentials,
     ) -> Result<Credentials, Error> {
-        let is_outgoing = |id: &String| self.state.credential_ids().contains(id) && !next.contains_key(id);
+        let is_outgoing =
+            |id: &String| self.state.credential_ids().contains(id) && !next.contains_key(id);
         if !self.state.credential_ids().iter().any(is_outgoing) {
             return Ok(Credentials::new());
         }
-        let secret = applier.read_secret(&store::credentials_name(gateway.name())).await?;
+        let secret = applier
+            .read_secret(&store::credentials_name(gateway.name()))
+            .await?;
         let mut published = secret.map(snapshots::credentials).unwrap_or_default();
         published.retain(|id, _| is_outgoing(id));
         Ok(published)
@@ -109,7 +136,16 @@ pub(crate) async fn replace_keys(
     }
     let keys: Vec<_> = chunks.into_iter().map(|chunk| chunk.name).collect();
     let revision = head.revision + u64::from(keys != head.keys);
-    applier.ensure(children::head(gateway, &Head { revision, keys, ..head })).await
+    applier
+        .ensure(children::head(
+            gateway,
+            &Head {
+                revision,
+                keys,
+                ..head
+            },
+        ))
+        .await
 }
 
 fn pack(gateway: &str, state: &State) -> Result<Packed, store::Error> {
@@ -119,9 +155,17 @@ fn pack(gateway: &str, state: &State) -> Result<Packed, store::Error> {
         store::pack(&format!("{gateway}-keys"), &snapshot.keys)?,
         store::pack(&format!("{gateway}-state"), state)?,
     ];
-    let [routing, keys, state] = parts.each_ref().map(|part| part.iter().map(|chunk| chunk.name.clone()).collect());
+    let [routing, keys, state] = parts
+        .each_ref()
+        .map(|part| part.iter().map(|chunk| chunk.name.clone()).collect());
     Ok(Packed {
-        head: Head { format: store::FORMAT, revision: snapshot.revision, routing, keys, state },
+        head: Head {
+            format: store::FORMAT,
+            revision: snapshot.revision,
+            routing,
+            keys,
+            state,
+        },
         chunks: parts.concat(),
     })
 }

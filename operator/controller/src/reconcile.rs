@@ -47,8 +47,16 @@ struct Namespace<'a> {
     recheck_in: Option<Duration>,
 }
 
-pub(crate) async fn run(operator: &Operator, name: &str, bells: &Bells, outcomes: watch::Sender<Arc<Outcome>>) {
-    let (secrets, applier) = (SecretCache::new(operator, name), Applier::new(operator, name));
+pub(crate) async fn run(
+    operator: &Operator,
+    name: &str,
+    bells: &Bells,
+    outcomes: watch::Sender<Arc<Outcome>>,
+) {
+    let (secrets, applier) = (
+        SecretCache::new(operator, name),
+        Applier::new(operator, name),
+    );
     let mut namespace = Namespace {
         operator,
         name,
@@ -60,13 +68,16 @@ pub(crate) async fn run(operator: &Operator, name: &str, bells: &Bells, outcomes
         pods: SeenPods::default(),
         recheck_in: None,
     };
-    let backoff =
-        ExponentialBuilder::new().with_min_delay(Duration::from_millis(200)).with_max_delay(Duration::from_secs(10));
+    let backoff = ExponentialBuilder::new()
+        .with_min_delay(Duration::from_millis(200))
+        .with_max_delay(Duration::from_secs(10));
     let mut waits = None;
     loop {
         outcomes.send_replace(Arc::new(namespace.pass().await));
         let wait = match namespace.unfinished {
-            true => waits.get_or_insert_with(|| backoff.without_max_times().build()).next(),
+            true => waits
+                .get_or_insert_with(|| backoff.without_max_times().build())
+                .next(),
             false => {
                 waits = None;
                 namespace.recheck_in
@@ -77,7 +88,9 @@ pub(crate) async fn run(operator: &Operator, name: &str, bells: &Bells, outcomes
             bells.child.notified().await;
             while !namespace.unfinished
                 && namespace.applier.is_undisturbed()
-                && !namespace.pods.are_outdated_by(&operator.index.pods_in(name))
+                && !namespace
+                    .pods
+                    .are_outdated_by(&operator.index.pods_in(name))
             {
                 bells.child.notified().await;
             }
@@ -98,11 +111,16 @@ impl Namespace<'_> {
         verdicts: &mut Verdicts,
     ) -> Result<(), Error> {
         let published = match self.publish(gateway, members, verdicts).await {
-            Err(forgotten @ Error::Forgotten(_)) => match self.publish_keys(gateway, members).await {
+            Err(forgotten @ Error::Forgotten(_)) => match self.publish_keys(gateway, members).await
+            {
                 Ok(()) => return Err(forgotten),
                 Err(error) => {
                     tracing::warn!(namespace = self.name, gateway = gateway.name(), %error, "cannot publish the keys");
-                    return Err(if error.is_passing() { error } else { forgotten.unpublished() });
+                    return Err(if error.is_passing() {
+                        error
+                    } else {
+                        forgotten.unpublished()
+                    });
                 }
             },
             result => result.map_err(Error::unpublished)?,
@@ -114,9 +132,18 @@ impl Namespace<'_> {
     }
 
     async fn apply_workload(&mut self, gateway: &Resource) -> Result<(), Error> {
-        let Some(workload) = Workload::of(gateway, &self.operator.pod_defaults) else { return Ok(()) };
-        let pods: Vec<_> = self.pods.all.iter().filter(|pod| pod.gateway == gateway.name()).cloned().collect();
-        self.pods.are_awaited |= workload::apply(&mut self.applier, gateway, workload, &pods).await?;
+        let Some(workload) = Workload::of(gateway, &self.operator.pod_defaults) else {
+            return Ok(());
+        };
+        let pods: Vec<_> = self
+            .pods
+            .all
+            .iter()
+            .filter(|pod| pod.gateway == gateway.name())
+            .cloned()
+            .collect();
+        self.pods.are_awaited |=
+            workload::apply(&mut self.applier, gateway, workload, &pods).await?;
         Ok(())
     }
 
@@ -127,16 +154,35 @@ impl Namespace<'_> {
         verdicts: &mut Verdicts,
     ) -> Result<Arc<State>, Error> {
         let previous = self.recall(gateway, members).await?;
-        let now = self.published.get(&gateway.uid).and_then(|it| it.failing_since).unwrap_or_else(Timestamp::now);
-        let limits = self.reports.get(gateway.name()).cloned().unwrap_or_default();
-        let observed = &Observed { limits, ..self.observe(gateway, &previous).await };
-        let mut compiled = self.compile(gateway, members, &previous, observed, now).await?;
+        let now = self
+            .published
+            .get(&gateway.uid)
+            .and_then(|it| it.failing_since)
+            .unwrap_or_else(Timestamp::now);
+        let limits = self
+            .reports
+            .get(gateway.name())
+            .cloned()
+            .unwrap_or_default();
+        let observed = &Observed {
+            limits,
+            ..self.observe(gateway, &previous).await
+        };
+        let mut compiled = self
+            .compile(gateway, members, &previous, observed, now)
+            .await?;
         if compiled.state.differs_in_configuration(&previous)
             && let Some((gateway, members)) = self.with_newer_gate(gateway, members).await?
         {
-            compiled = self.compile(&gateway, &members, &previous, observed, now).await?;
+            compiled = self
+                .compile(&gateway, &members, &previous, observed, now)
+                .await?;
         }
-        if let Some(verdict) = compiled.verdicts.get_mut(&gateway.id).filter(|_| compiled.state.has_unshared_limits()) {
+        if let Some(verdict) = compiled
+            .verdicts
+            .get_mut(&gateway.id)
+            .filter(|_| compiled.state.has_unshared_limits())
+        {
             verdict.warn(
                 "spec.redis",
                 "is not set, so each proxy applies limits alone, and forgets spend when it restarts",
@@ -147,77 +193,147 @@ impl Namespace<'_> {
 
         let published = self.published.entry(gateway.uid.clone()).or_default();
         let new_alerts = std::mem::take(&mut compiled.alerts);
-        published.update(&mut self.applier, gateway, compiled, now).await?;
+        published
+            .update(&mut self.applier, gateway, compiled, now)
+            .await?;
         for alert in &new_alerts {
             alerts::announce(self.operator, gateway, members, alert).await;
         }
         self.reports.remove(gateway.name());
-        self.reports
-            .extend(published.state.needs_limits_report().then(|| (gateway.name().into(), observed.limits.clone())));
+        self.reports.extend(
+            published
+                .state
+                .needs_limits_report()
+                .then(|| (gateway.name().into(), observed.limits.clone())),
+        );
         Ok(published.state.clone())
     }
 
     /// What the proxies have counted, while a canary runs.
     async fn observe(&mut self, gateway: &Resource, state: &State) -> Observed {
-        let (Some(trial), Some(published)) = (state.trial(), self.published.get_mut(&gateway.uid)) else {
+        let (Some(trial), Some(published)) = (state.trial(), self.published.get_mut(&gateway.uid))
+        else {
             return Observed::default();
         };
         let pods = self.operator.index.proxies_of(self.name, gateway.name());
-        self.operator.surveyor.observe(&pods, trial, &mut published.tallies).await
+        self.operator
+            .surveyor
+            .observe(&pods, trial, &mut published.tallies)
+            .await
     }
 
     /// Keys pass no gate, so they are published even when the configuration behind it has been forgotten.
-    async fn publish_keys(&mut self, gateway: &Resource, members: &[Arc<Resource>]) -> Result<(), Error> {
+    async fn publish_keys(
+        &mut self,
+        gateway: &Resource,
+        members: &[Arc<Resource>],
+    ) -> Result<(), Error> {
         let api = Api::namespaced(self.operator.client.clone(), self.name);
         let head = snapshots::head(&api, gateway.name()).await?;
         let previous = State::of_keys(snapshots::keys(&api, &head).await?, members);
-        let compiled = self.compile(gateway, members, &previous, &Observed::default(), Timestamp::now()).await?;
-        replace_keys(&mut self.applier, gateway, head, &compiled.state.snapshot().keys).await
+        let compiled = self
+            .compile(
+                gateway,
+                members,
+                &previous,
+                &Observed::default(),
+                Timestamp::now(),
+            )
+            .await?;
+        replace_keys(
+            &mut self.applier,
+            gateway,
+            head,
+            &compiled.state.snapshot().keys,
+        )
+        .await
     }
 
     async fn pass(&mut self) -> Outcome {
         let resources = self.operator.index.resources_in(self.name);
-        let (gateways, others): (Vec<_>, Vec<_>) =
-            resources.iter().cloned().partition(|it| it.id.kind == Kind::Gateway);
+        let (gateways, others): (Vec<_>, Vec<_>) = resources
+            .iter()
+            .cloned()
+            .partition(|it| it.id.kind == Kind::Gateway);
         let mut members: BTreeMap<String, Vec<_>> = BTreeMap::new();
-        others.into_iter().for_each(|resource| members.entry(resource.gateway.clone()).or_default().push(resource));
-        self.published.retain(|uid, _| gateways.iter().any(|gateway| gateway.uid == *uid));
-        self.reports.retain(|name, _| gateways.iter().any(|gateway| gateway.name() == name));
+        others.into_iter().for_each(|resource| {
+            members
+                .entry(resource.gateway.clone())
+                .or_default()
+                .push(resource)
+        });
+        self.published
+            .retain(|uid, _| gateways.iter().any(|gateway| gateway.uid == *uid));
+        self.reports
+            .retain(|name, _| gateways.iter().any(|gateway| gateway.name() == name));
         self.secrets.begin_pass();
         self.applier.begin_pass();
         (self.unfinished, self.recheck_in) = (false, None);
-        self.pods = SeenPods { all: self.operator.index.pods_in(self.name), are_awaited: false };
+        self.pods = SeenPods {
+            all: self.operator.index.pods_in(self.name),
+            are_awaited: false,
+        };
 
         let (mut verdicts, mut revisions) = (Verdicts::new(), BTreeMap::new());
         for gateway in &gateways {
-            let (mut own, _timer) = (Verdicts::new(), self.operator.reconcile_seconds.start_timer());
-            let result = self.reconcile(gateway, &members.remove(gateway.name()).unwrap_or_default(), &mut own).await;
-            self.operator.reconciles.with_label_values(&[if result.is_ok() { "ok" } else { "error" }]).inc();
+            let (mut own, _timer) = (
+                Verdicts::new(),
+                self.operator.reconcile_seconds.start_timer(),
+            );
+            let result = self
+                .reconcile(
+                    gateway,
+                    &members.remove(gateway.name()).unwrap_or_default(),
+                    &mut own,
+                )
+                .await;
+            self.operator
+                .reconciles
+                .with_label_values(&[if result.is_ok() { "ok" } else { "error" }])
+                .inc();
             if let Err(error) = result {
                 tracing::warn!(namespace = self.name, gateway = gateway.name(), %error, "cannot reconcile; trying again");
                 self.unfinished = true;
                 own.extend(failure(&error).map(|verdict| (gateway.id.clone(), verdict)));
             }
             verdicts.append(&mut own);
-            revisions
-                .extend(self.published.get(&gateway.uid).map(|it| (gateway.name().to_owned(), it.state.revision())));
+            revisions.extend(
+                self.published
+                    .get(&gateway.uid)
+                    .map(|it| (gateway.name().to_owned(), it.state.revision())),
+            );
         }
         for orphans in members.values() {
-            verdicts.append(&mut without_gateway(orphans, gateways.iter().map(|gateway| gateway.name())));
+            verdicts.append(&mut without_gateway(
+                orphans,
+                gateways.iter().map(|gateway| gateway.name()),
+            ));
         }
-        let judged = resources
-            .into_iter()
-            .filter_map(|resource| verdicts.remove(&resource.id).map(|verdict| (resource, verdict)));
-        Outcome { verdicts: judged.collect(), revisions }
+        let judged = resources.into_iter().filter_map(|resource| {
+            verdicts
+                .remove(&resource.id)
+                .map(|verdict| (resource, verdict))
+        });
+        Outcome {
+            verdicts: judged.collect(),
+            revisions,
+        }
     }
 
     /// What is being served: from memory, or after a restart from the ConfigMaps.
-    async fn recall(&mut self, gateway: &Resource, members: &[Arc<Resource>]) -> Result<Arc<State>, Error> {
+    async fn recall(
+        &mut self,
+        gateway: &Resource,
+        members: &[Arc<Resource>],
+    ) -> Result<Arc<State>, Error> {
         if let Some(published) = self.published.get(&gateway.uid) {
             return Ok(published.state.clone());
         }
         // The Deployment is made after the first head, so if it is there, a missing head has been lost.
-        let deployment = self.operator.index.seen("Deployment", self.name, gateway.name());
+        let deployment = self
+            .operator
+            .index
+            .seen("Deployment", self.name, gateway.name());
         let has_served = deployment.is_some_and(|it| it.owner.as_ref() == Some(&gateway.uid));
         let api = Api::namespaced(self.operator.client.clone(), self.name);
         let state = match snapshots::state(&api, gateway.name(), has_served).await {
@@ -232,7 +348,13 @@ impl Namespace<'_> {
                 State::default()
             }
         };
-        Ok(self.published.entry(gateway.uid.clone()).insert_entry(Published::recalled(state)).get().state.clone())
+        Ok(self
+            .published
+            .entry(gateway.uid.clone())
+            .insert_entry(Published::recalled(state))
+            .get()
+            .state
+            .clone())
     }
 
     /// Compiles until the compiler has every Secret that it asks for, and issues the tokens that it wants.
@@ -246,7 +368,8 @@ impl Namespace<'_> {
     ) -> Result<Compiled, Error> {
         let mut failures = None;
         loop {
-            let mut compiled = compile_live(gateway, members, &self.secrets, previous, observed, now);
+            let mut compiled =
+                compile_live(gateway, members, &self.secrets, previous, observed, now);
             if self.secrets.fetch_missed().await? {
                 continue;
             }
@@ -261,7 +384,9 @@ impl Namespace<'_> {
             for (key, error) in failures {
                 tracing::warn!(namespace = self.name, %key, %error, "cannot issue a token; trying again");
                 self.unfinished = true;
-                compiled.verdicts.extend(failure(&error).map(|verdict| (key, verdict)));
+                compiled
+                    .verdicts
+                    .extend(failure(&error).map(|verdict| (key, verdict)));
             }
             return Ok(compiled);
         }
@@ -275,28 +400,56 @@ impl Namespace<'_> {
         members: &[Arc<Resource>],
     ) -> Result<Option<(Arc<Resource>, Vec<Arc<Resource>>)>, Error> {
         let list = async |kind: Kind| {
-            let api =
-                Api::<DynamicObject>::namespaced_with(self.operator.client.clone(), self.name, &kind.api_resource());
-            let objects = api.list(&ListParams::default()).await.map_err(Error::api(format!("the list of {kind}s")))?;
+            let api = Api::<DynamicObject>::namespaced_with(
+                self.operator.client.clone(),
+                self.name,
+                &kind.api_resource(),
+            );
+            let objects = api
+                .list(&ListParams::default())
+                .await
+                .map_err(Error::api(format!("the list of {kind}s")))?;
             let known = |object: &DynamicObject| {
                 self.operator.index.resources[&kind].get(self.name, object.metadata.name.as_ref()?)
             };
-            let read = objects.iter().filter_map(|object| Watched::read(kind, object, known(object).as_ref()));
+            let read = objects
+                .iter()
+                .filter_map(|object| Watched::read(kind, object, known(object).as_ref()));
             Ok::<Vec<_>, Error>(
-                read.map(|watched| watched.resource).filter(|it| it.gateway == gateway.name()).collect(),
+                read.map(|watched| watched.resource)
+                    .filter(|it| it.gateway == gateway.name())
+                    .collect(),
             )
         };
         let (mut gateways, releases) = tokio::try_join!(list(Kind::Gateway), list(Kind::Release))?;
-        let gone = || Error::Unavailable { what: gateway.id.to_string(), message: "it has been deleted".into() };
-        let current = gateways.pop().filter(|current| current.uid == gateway.uid).ok_or_else(gone)?;
-        let (seen, others): (Vec<_>, Vec<_>) = members.iter().partition(|member| member.id.kind == Kind::Release);
-        let addresses = |all: Vec<&Arc<Resource>>| all.into_iter().map(Arc::as_ptr).collect::<BTreeSet<_>>();
-        let is_same = Arc::ptr_eq(&current, gateway) && addresses(seen) == addresses(releases.iter().collect());
-        Ok((!is_same).then(|| (current, others.into_iter().cloned().chain(releases).collect())))
+        let gone = || Error::Unavailable {
+            what: gateway.id.to_string(),
+            message: "it has been deleted".into(),
+        };
+        let current = gateways
+            .pop()
+            .filter(|current| current.uid == gateway.uid)
+            .ok_or_else(gone)?;
+        let (seen, others): (Vec<_>, Vec<_>) = members
+            .iter()
+            .partition(|member| member.id.kind == Kind::Release);
+        let addresses =
+            |all: Vec<&Arc<Resource>>| all.into_iter().map(Arc::as_ptr).collect::<BTreeSet<_>>();
+        let is_same = Arc::ptr_eq(&current, gateway)
+            && addresses(seen) == addresses(releases.iter().collect());
+        Ok((!is_same).then(|| {
+            (
+                current,
+                others.into_iter().cloned().chain(releases).collect(),
+            )
+        }))
     }
 }
 
 /// A hiccup of the API server is not worth a change of status.
 fn failure(error: &Error) -> Option<Verdict> {
-    (!error.is_passing()).then(|| Verdict::Stalled { problems: vec![Problem::refused(error)], last_good: false })
+    (!error.is_passing()).then(|| Verdict::Stalled {
+        problems: vec![Problem::refused(error)],
+        last_good: false,
+    })
 }

@@ -30,9 +30,16 @@ impl Refusal {
             return None;
         }
         let failure = status.conditions.as_ref()?.iter().find(|condition| {
-            condition.type_.as_deref() == Some("ReplicaFailure") && condition.status.as_deref() == Some("True")
+            condition.type_.as_deref() == Some("ReplicaFailure")
+                && condition.status.as_deref() == Some("True")
         })?;
-        let annotations = deployment.spec.template.metadata.as_ref()?.annotations.as_ref()?;
+        let annotations = deployment
+            .spec
+            .template
+            .metadata
+            .as_ref()?
+            .annotations
+            .as_ref()?;
         Some(Self {
             gateway: deployment.labels().get(GATEWAY_LABEL)?.clone(),
             template: annotations.get(TEMPLATE_ANNOTATION)?.clone(),
@@ -69,17 +76,25 @@ impl Rollout<'_> {
         if !matches!(verdict, Verdict::Serving { .. } | Verdict::Held { .. }) {
             return verdict;
         }
-        let has_old_pods = self.pods.iter().any(|pod| pod.is_serving() && !pod.has_template(self.template));
+        let has_old_pods = self
+            .pods
+            .iter()
+            .any(|pod| pod.is_serving() && !pod.has_template(self.template));
         let is_served = self.pods.iter().any(ProxyPod::is_serving);
         let waiting = if has_old_pods {
             "Waiting for new proxies to replace the old, which go on serving"
         } else {
             "Waiting for a proxy to start"
         };
-        let worth_naming = self.obstacles().filter(|obstacle| obstacle.has_cause || obstacle.age >= SLOW_START);
+        let worth_naming = self
+            .obstacles()
+            .filter(|obstacle| obstacle.has_cause || obstacle.age >= SLOW_START);
         match worth_naming.min_by_key(|obstacle| !obstacle.has_cause) {
             None if has_old_pods => {
-                let message = format!("{waiting}; if it lasts: kubectl describe deployment {}", self.gateway);
+                let message = format!(
+                    "{waiting}; if it lasts: kubectl describe deployment {}",
+                    self.gateway
+                );
                 Verdict::Pending { message }
             }
             None => verdict,
@@ -88,30 +103,53 @@ impl Rollout<'_> {
                 verdict
             }
             // Until the deadline, a node may be added or a Secret arrive.
-            Some(obstacle) if obstacle.age < self.deadline => {
-                Verdict::Pending { message: format!("{waiting}, but {}", obstacle.description) }
-            }
+            Some(obstacle) if obstacle.age < self.deadline => Verdict::Pending {
+                message: format!("{waiting}, but {}", obstacle.description),
+            },
             Some(obstacle) => {
                 let problem = Problem::invalid("spec.deployment", obstacle.description);
-                let problems = vec![Problem { reason: Reason::RolloutFailed, ..problem }];
-                Verdict::Stalled { problems, last_good: has_old_pods }
+                let problems = vec![Problem {
+                    reason: Reason::RolloutFailed,
+                    ..problem
+                }];
+                Verdict::Stalled {
+                    problems,
+                    last_good: has_old_pods,
+                }
             }
         }
     }
 
     /// How long until time alone may change the verdict.
     pub fn recheck_in(&self) -> Option<Duration> {
-        let time_left =
-            |obstacle: Obstacle| [SLOW_START, self.deadline].map(|limit| limit.saturating_sub(obstacle.age));
-        self.obstacles().flat_map(time_left).filter(|left| !left.is_zero()).min()
+        let time_left = |obstacle: Obstacle| {
+            [SLOW_START, self.deadline].map(|limit| limit.saturating_sub(obstacle.age))
+        };
+        self.obstacles()
+            .flat_map(time_left)
+            .filter(|left| !left.is_zero())
+            .min()
     }
 
     fn obstacles(&self) -> impl Iterator<Item = Obstacle> {
-        let age = |since: Timestamp| self.now.duration_since(since).try_into().unwrap_or(Duration::ZERO);
-        let refusals = self.refusals.iter().filter(|refusal| refusal.template == self.template).map(move |refusal| {
-            let description = format!("a Pod cannot be created: {:.500}", refusal.message);
-            Obstacle { description, age: age(refusal.since), has_cause: true }
-        });
+        let age = |since: Timestamp| {
+            self.now
+                .duration_since(since)
+                .try_into()
+                .unwrap_or(Duration::ZERO)
+        };
+        let refusals = self
+            .refusals
+            .iter()
+            .filter(|refusal| refusal.template == self.template)
+            .map(move |refusal| {
+                let description = format!("a Pod cannot be created: {:.500}", refusal.message);
+                Obstacle {
+                    description,
+                    age: age(refusal.since),
+                    has_cause: true,
+                }
+            });
         let unready = self.pods.iter().filter(|pod| pod.has_template(self.template)).filter_map(move |pod| {
             let Phase::Unready { since, cause } = &pod.phase else { return None };
             let name = &pod.name;
@@ -134,15 +172,32 @@ mod tests {
     }
 
     fn unready(template: &str, cause: Option<&str>) -> ProxyPod {
-        ProxyPod::sample(template, Phase::Unready { since: Timestamp::UNIX_EPOCH, cause: cause.map(str::to_owned) })
+        ProxyPod::sample(
+            template,
+            Phase::Unready {
+                since: Timestamp::UNIX_EPOCH,
+                cause: cause.map(str::to_owned),
+            },
+        )
     }
 
     /// The verdict on a Gateway that asks for the template `new`, this many seconds after its pods were made.
     fn judge(pods: &[ProxyPod], seconds: i64) -> Verdict {
         let now = Timestamp::from_second(seconds).unwrap();
-        let serving = Verdict::Serving { since: 1, message: String::new(), warnings: Vec::new() };
-        Rollout { gateway: "llm", template: "new", deadline: Duration::from_secs(600), pods, refusals: &[], now }
-            .judge(serving)
+        let serving = Verdict::Serving {
+            since: 1,
+            message: String::new(),
+            warnings: Vec::new(),
+        };
+        Rollout {
+            gateway: "llm",
+            template: "new",
+            deadline: Duration::from_secs(600),
+            pods,
+            refusals: &[],
+            now,
+        }
+        .judge(serving)
     }
 
     fn is_pending_with(verdict: &Verdict, part: &str) -> bool {
@@ -152,21 +207,41 @@ mod tests {
     #[test]
     fn a_cause_is_named_at_once_and_stalls_the_gateway_only_at_the_deadline() {
         let pods = [ready("old"), unready("new", Some("ErrImagePull"))];
-        assert!(is_pending_with(&judge(&pods, 0), "Pod llm-new cannot start: ErrImagePull"));
+        assert!(is_pending_with(
+            &judge(&pods, 0),
+            "Pod llm-new cannot start: ErrImagePull"
+        ));
         assert!(is_pending_with(&judge(&pods, 599), "ErrImagePull"));
-        assert!(matches!(judge(&pods, 600), Verdict::Stalled { last_good: true, .. }));
+        assert!(matches!(
+            judge(&pods, 600),
+            Verdict::Stalled {
+                last_good: true,
+                ..
+            }
+        ));
     }
 
     #[test]
     fn a_pod_without_a_cause_is_named_once_it_is_slow() {
         let pods = [unready("new", None)];
         assert!(matches!(judge(&pods, 29), Verdict::Serving { .. }));
-        assert!(is_pending_with(&judge(&pods, 30), "kubectl describe pod llm-new"));
+        assert!(is_pending_with(
+            &judge(&pods, 30),
+            "kubectl describe pod llm-new"
+        ));
     }
 
     #[test]
     fn a_missing_replica_is_a_warning_and_the_trouble_of_an_abandoned_template_is_none() {
-        assert_eq!(judge(&[ready("new"), unready("new", Some("Unschedulable"))], 0).warnings().len(), 1);
-        assert_eq!(judge(&[ready("new"), unready("bad", Some("ErrImagePull"))], 60).warnings(), []);
+        assert_eq!(
+            judge(&[ready("new"), unready("new", Some("Unschedulable"))], 0)
+                .warnings()
+                .len(),
+            1
+        );
+        assert_eq!(
+            judge(&[ready("new"), unready("bad", Some("ErrImagePull"))], 60).warnings(),
+            []
+        );
     }
 }

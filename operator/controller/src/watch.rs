@@ -40,8 +40,16 @@ pub(crate) enum News {
 type Wake = fn(String) -> News;
 
 /// One future for each watch. None of them ends.
-pub(crate) fn all<'a>(operator: &'a Operator, news: &'a UnboundedSender<News>) -> Vec<BoxFuture<'a, ()>> {
-    let Operator { client, index, namespace, .. } = operator;
+pub(crate) fn all<'a>(
+    operator: &'a Operator,
+    news: &'a UnboundedSender<News>,
+) -> Vec<BoxFuture<'a, ()>> {
+    let Operator {
+        client,
+        index,
+        namespace,
+        ..
+    } = operator;
     let resources = Kind::ALL.into_iter().map(|kind| {
         // Untyped, so that an object that cannot be read is one Stalled resource and not a broken watch.
         let api = within::<DynamicObject>(client, namespace.as_deref(), &kind.api_resource());
@@ -52,48 +60,103 @@ pub(crate) fn all<'a>(operator: &'a Operator, news: &'a UnboundedSender<News>) -
             true => (a.status != b.status).then_some(News::Progress as Wake),
             false => Some(News::Input as Wake),
         };
-        follow(kind.name(), watcher(api, Config::default()), &index.resources[&kind], read, (News::Input, wake), news)
+        follow(
+            kind.name(),
+            watcher(api, Config::default()),
+            &index.resources[&kind],
+            read,
+            (News::Input, wake),
+            news,
+        )
+        .boxed()
+    });
+    let objects = CHILD_KINDS
+        .into_iter()
+        .chain([("v1", "Secret")])
+        .map(|(version, kind)| {
+            // Metadata alone: the operator fetches only the Secrets that a resource refers to.
+            let api = within::<PartialObjectMeta<DynamicObject>>(
+                client,
+                namespace.as_deref(),
+                &api_resource(version, kind),
+            );
+            let config = if kind == "Secret" {
+                Config::default()
+            } else {
+                Config::default().labels(&format!("{MANAGED_BY}=penstock"))
+            };
+            let read = move |object: &PartialObjectMeta<_>, _: Option<&Seen>| {
+                Some(Seen::of(&object.metadata))
+                    .filter(|seen| kind != "Secret" || seen.gateway.is_some())
+            };
+            let events = watcher(api, config).inspect_ok(move |event| {
+                let namespaces = if kind == "Secret" {
+                    count_change(index, event)
+                } else {
+                    Vec::new()
+                };
+                namespaces
+                    .into_iter()
+                    .for_each(|namespace| drop(news.send(News::Input(namespace))));
+            });
+            let changed: Wake = if kind == "Secret" {
+                News::Input
+            } else {
+                News::Child
+            };
+            let wake = move |a: &Seen, b: &Seen| (a != b).then_some(changed);
+            follow(
+                kind,
+                events,
+                &index.objects[kind],
+                read,
+                (changed, wake),
+                news,
+            )
             .boxed()
-    });
-    let objects = CHILD_KINDS.into_iter().chain([("v1", "Secret")]).map(|(version, kind)| {
-        // Metadata alone: the operator fetches only the Secrets that a resource refers to.
-        let api =
-            within::<PartialObjectMeta<DynamicObject>>(client, namespace.as_deref(), &api_resource(version, kind));
-        let config = if kind == "Secret" {
-            Config::default()
-        } else {
-            Config::default().labels(&format!("{MANAGED_BY}=penstock"))
-        };
-        let read = move |object: &PartialObjectMeta<_>, _: Option<&Seen>| {
-            Some(Seen::of(&object.metadata)).filter(|seen| kind != "Secret" || seen.gateway.is_some())
-        };
-        let events = watcher(api, config).inspect_ok(move |event| {
-            let namespaces = if kind == "Secret" { count_change(index, event) } else { Vec::new() };
-            namespaces.into_iter().for_each(|namespace| drop(news.send(News::Input(namespace))));
         });
-        let changed: Wake = if kind == "Secret" { News::Input } else { News::Child };
-        let wake = move |a: &Seen, b: &Seen| (a != b).then_some(changed);
-        follow(kind, events, &index.objects[kind], read, (changed, wake), news).boxed()
-    });
-    let events = watcher(typed::<Pod>(client, namespace.as_deref()), Config::default().labels(PROXY_SELECTOR));
+    let events = watcher(
+        typed::<Pod>(client, namespace.as_deref()),
+        Config::default().labels(PROXY_SELECTOR),
+    );
     let wake = |a: &ProxyPod, b: &ProxyPod| (a != b).then_some(News::Pod as Wake);
-    let pods = follow("Pod", events, &index.pods, |pod, _| ProxyPod::read(pod), (News::Pod, wake), news);
+    let pods = follow(
+        "Pod",
+        events,
+        &index.pods,
+        |pod, _| ProxyPod::read(pod),
+        (News::Pod, wake),
+        news,
+    );
 
     let managed = Config::default().labels(&format!("{MANAGED_BY}=penstock"));
     let events = watcher(typed::<Deployment>(client, namespace.as_deref()), managed);
     let read = |deployment: &Deployment, _: Option<&Refusal>| Refusal::read(deployment);
     let wake = |a: &Refusal, b: &Refusal| (a != b).then_some(News::Progress as Wake);
-    let deployments = follow("Deployment", events, &index.refusals, read, (News::Progress, wake), news);
+    let deployments = follow(
+        "Deployment",
+        events,
+        &index.refusals,
+        read,
+        (News::Progress, wake),
+        news,
+    );
 
-    resources.chain(objects).chain([pods.boxed(), deployments.boxed()]).collect()
+    resources
+        .chain(objects)
+        .chain([pods.boxed(), deployments.boxed()])
+        .collect()
 }
 
 /// Returns the namespaces in which a Secret that is referred to may have changed.
 fn count_change(index: &Index, event: &Event<PartialObjectMeta<DynamicObject>>) -> Vec<String> {
     match event {
         Event::Apply(secret) | Event::Delete(secret) => {
-            let count =
-                |namespace: &String| index.wanted.update(namespace, &secret.name_any(), |changes| *changes += 1);
+            let count = |namespace: &String| {
+                index
+                    .wanted
+                    .update(namespace, &secret.name_any(), |changes| *changes += 1)
+            };
             secret.namespace().filter(count).into_iter().collect()
         }
         Event::InitDone => index.doubt_wanted(),
@@ -117,7 +180,10 @@ fn typed<K>(client: &Client, namespace: Option<&str>) -> Api<K>
 where
     K: kube::Resource<DynamicType = (), Scope = NamespaceResourceScope>,
 {
-    namespace.map_or_else(|| Api::all(client.clone()), |name| Api::namespaced(client.clone(), name))
+    namespace.map_or_else(
+        || Api::all(client.clone()),
+        |name| Api::namespaced(client.clone(), name),
+    )
 }
 
 /// Mirrors one kind into a table. `wake` is the news of a row that comes or goes, and of one that changes.
@@ -141,8 +207,14 @@ async fn follow<K, T: Clone>(
                 continue;
             }
             Event::InitDone => {
-                table.replace(std::mem::take(&mut listing)).into_iter().map(came_or_went).for_each(tell);
-                (!std::mem::replace(&mut synced, true)).then_some(News::Synced).map(tell);
+                table
+                    .replace(std::mem::take(&mut listing))
+                    .into_iter()
+                    .map(came_or_went)
+                    .for_each(tell);
+                (!std::mem::replace(&mut synced, true))
+                    .then_some(News::Synced)
+                    .map(tell);
                 continue;
             }
             Event::InitApply(object) | Event::Apply(object) => (object, true),
@@ -168,7 +240,10 @@ async fn follow<K, T: Clone>(
 }
 
 /// A watch's events without its errors. It tries again every second or two, so that it is back soon after the server.
-pub(crate) fn patiently<T>(what: &str, events: impl Stream<Item = watcher::Result<T>>) -> impl Stream<Item = T> {
+pub(crate) fn patiently<T>(
+    what: &str,
+    events: impl Stream<Item = watcher::Result<T>>,
+) -> impl Stream<Item = T> {
     events.filter_map(move |event| async move {
         if let Err(error) = &event {
             tracing::warn!(what, %error, "cannot watch; trying again");

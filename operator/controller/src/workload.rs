@@ -21,9 +21,15 @@ impl SeenPods {
     /// Whether these newer ones differ in a way that bears on what is applied.
     pub fn are_outdated_by(&self, pods: &[ProxyPod]) -> bool {
         fn accounts(pods: &[ProxyPod]) -> BTreeSet<(&String, &Option<String>)> {
-            pods.iter().map(|pod| (&pod.gateway, &pod.service_account)).collect()
+            pods.iter()
+                .map(|pod| (&pod.gateway, &pod.service_account))
+                .collect()
         }
-        if self.are_awaited { pods != self.all } else { accounts(pods) != accounts(&self.all) }
+        if self.are_awaited {
+            pods != self.all
+        } else {
+            accounts(pods) != accounts(&self.all)
+        }
     }
 }
 
@@ -35,7 +41,10 @@ pub(crate) async fn apply(
     pods: &[ProxyPod],
 ) -> Result<bool, Error> {
     // Pods that still run under an earlier ServiceAccount must go on hearing of revoked keys.
-    let mut accounts: BTreeSet<_> = pods.iter().filter_map(|pod| pod.service_account.as_deref()).collect();
+    let mut accounts: BTreeSet<_> = pods
+        .iter()
+        .filter_map(|pod| pod.service_account.as_deref())
+        .collect();
     accounts.insert(workload.account_name());
     let uses_own_account = accounts.contains(gateway.name());
     let binding = role_binding(gateway, &accounts);
@@ -44,20 +53,46 @@ pub(crate) async fn apply(
         true => Preflight::of(workload.template_hash(), pods),
         false => Preflight::Unneeded,
     };
-    let claims_in_use = pods.iter().filter(|pod| !pod.is_preflight).flat_map(|pod| &pod.claims).map(String::as_str);
-    let preflight = (step != Preflight::Unneeded).then(|| workload.preflight(gateway, &claims_in_use.collect()));
+    let claims_in_use = pods
+        .iter()
+        .filter(|pod| !pod.is_preflight)
+        .flat_map(|pod| &pod.claims)
+        .map(String::as_str);
+    let preflight = (step != Preflight::Unneeded)
+        .then(|| workload.preflight(gateway, &claims_in_use.collect()));
 
-    let Workload { service_account, role, service, console_service, disruption_budget, claim, deployment } = workload;
+    let Workload {
+        service_account,
+        role,
+        service,
+        console_service,
+        disruption_budget,
+        claim,
+        deployment,
+    } = workload;
     match service_account {
         Some(account) => applier.ensure(account).await?,
         None if uses_own_account => {}
-        None => applier.remove(gateway, "v1", "ServiceAccount", gateway.name()).await?,
+        None => {
+            applier
+                .remove(gateway, "v1", "ServiceAccount", gateway.name())
+                .await?
+        }
     }
     applier.ensure(role).await?;
     applier.ensure(binding).await?;
     match console_service {
         Some(service) => applier.ensure(service).await?,
-        None => applier.remove(gateway, "v1", "Service", &console_service_name(gateway.name())).await?,
+        None => {
+            applier
+                .remove(
+                    gateway,
+                    "v1",
+                    "Service",
+                    &console_service_name(gateway.name()),
+                )
+                .await?
+        }
     }
     applier.ensure(service).await?;
     applier.ensure(disruption_budget).await?;
@@ -66,7 +101,16 @@ pub(crate) async fn apply(
     }
     match preflight {
         Some(preflight) => applier.ensure(preflight).await?,
-        None => applier.remove(gateway, "apps/v1", "Deployment", &preflight_name(gateway.name())).await?,
+        None => {
+            applier
+                .remove(
+                    gateway,
+                    "apps/v1",
+                    "Deployment",
+                    &preflight_name(gateway.name()),
+                )
+                .await?
+        }
     }
     if step != Preflight::Waiting {
         applier.ensure(deployment).await?;
@@ -87,7 +131,9 @@ enum Preflight {
 impl Preflight {
     fn of(template: &str, pods: &[ProxyPod]) -> Self {
         let (new, old): (Vec<_>, Vec<_>) = pods.iter().partition(|pod| pod.has_template(template));
-        let has_old_pod = old.iter().any(|pod| !pod.is_preflight && pod.phase != Phase::Terminating);
+        let has_old_pod = old
+            .iter()
+            .any(|pod| !pod.is_preflight && pod.phase != Phase::Terminating);
         let has_started = new.iter().any(|pod| matches!(pod.phase, Phase::Ready(_)));
         // If the old pod is evicted meanwhile, its replacement must not be of a template that is known to fail.
         let has_failed = new.iter().any(|pod| pod.is_preflight && pod.is_failing());
@@ -109,11 +155,17 @@ mod tests {
     }
 
     fn unready(cause: &str) -> Phase {
-        Phase::Unready { since: Default::default(), cause: Some(cause.into()) }
+        Phase::Unready {
+            since: Default::default(),
+            cause: Some(cause.into()),
+        }
     }
 
     fn step(old: Phase, preflight: Phase) -> Preflight {
-        let preflight = ProxyPod { is_preflight: true, ..ProxyPod::sample("new", preflight) };
+        let preflight = ProxyPod {
+            is_preflight: true,
+            ..ProxyPod::sample("new", preflight)
+        };
         Preflight::of("new", &[ProxyPod::sample("old", old), preflight])
     }
 
@@ -126,12 +178,24 @@ mod tests {
 
     #[test]
     fn trouble_with_the_old_pod_lets_no_failing_template_through() {
-        assert_eq!(step(unready("exited"), unready("ErrImagePull")), Preflight::Waiting);
-        assert_eq!(step(Phase::Terminating, unready("ErrImagePull")), Preflight::Waiting);
+        assert_eq!(
+            step(unready("exited"), unready("ErrImagePull")),
+            Preflight::Waiting
+        );
+        assert_eq!(
+            step(Phase::Terminating, unready("ErrImagePull")),
+            Preflight::Waiting
+        );
     }
 
     #[test]
     fn deleting_the_old_pod_ends_a_wait_for_room() {
-        assert_eq!(step(Phase::Terminating, unready("Unschedulable: Insufficient cpu")), Preflight::Unneeded);
+        assert_eq!(
+            step(
+                Phase::Terminating,
+                unready("Unschedulable: Insufficient cpu")
+            ),
+            Preflight::Unneeded
+        );
     }
 }

@@ -24,11 +24,19 @@ pub struct About {
 
 impl Entry {
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
-        [&serde_json::to_vec(&self.about).unwrap_or_default()[..], b"\n", &self.body].concat()
+        [
+            &serde_json::to_vec(&self.about).unwrap_or_default()[..],
+            b"\n",
+            &self.body,
+        ]
+        .concat()
     }
 
     pub(crate) fn from_bytes(bytes: Bytes) -> Option<Self> {
         let end = bytes.iter().position(|byte| *byte == b'\n')?;
-        Some(Self { about: serde_json::from_slice(&bytes[..end]).ok()?, body: bytes.slice(end + 1..) })
+        Some(Self {
+            about: serde_json::from_slice(&bytes[..end]).ok()?,
+            body: bytes.slice(end + 1..),
+        })
     }
 }

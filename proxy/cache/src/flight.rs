@@ -29,7 +29,9 @@ pub struct Flight {
 
 impl Flights {
     fn shard(&self, id: &Id) -> MutexGuard<'_, Shard> {
-        self.0[usize::from(id[0]) % self.0.len()].lock().unwrap_or_else(PoisonError::into_inner)
+        self.0[usize::from(id[0]) % self.0.len()]
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     pub async fn join(self: &Arc<Self>, id: Id) -> Turn {
@@ -38,10 +40,20 @@ impl Flights {
             Slot::Vacant(free) => {
                 let (answer, followers) = watch::channel(None);
                 free.insert(followers);
-                return Turn::Lead(Flight { flights: self.clone(), id, answer });
+                return Turn::Lead(Flight {
+                    flights: self.clone(),
+                    id,
+                    answer,
+                });
             }
         };
-        Turn::Followed(answer.wait_for(Option::is_some).await.ok().and_then(|answer| answer.clone()))
+        Turn::Followed(
+            answer
+                .wait_for(Option::is_some)
+                .await
+                .ok()
+                .and_then(|answer| answer.clone()),
+        )
     }
 }
 

@@ -31,5 +31,8 @@ pub fn id_of(parts: &[&[u8]]) -> Id {
 
 /// Seconds since 1970.
 pub fn now() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+    std::time::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_secs()
 }

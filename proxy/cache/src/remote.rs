@@ -30,10 +30,16 @@ pub(crate) struct Remote {
 
 impl Remote {
     pub fn new(settings: RedisSettings, secret: &SecretString) -> Self {
-        let [url, ca] =
-            [&settings.url, &settings.ca].map(|it| it.as_ref().map_or(&b""[..], |it| it.expose_secret().as_bytes()));
-        let identity =
-            id_of(&[url, ca, format!("{:?}", settings.settings).as_bytes(), secret.expose_secret().as_bytes()]);
+        let [url, ca] = [&settings.url, &settings.ca].map(|it| {
+            it.as_ref()
+                .map_or(&b""[..], |it| it.expose_secret().as_bytes())
+        });
+        let identity = id_of(&[
+            url,
+            ca,
+            format!("{:?}", settings.settings).as_bytes(),
+            secret.expose_secret().as_bytes(),
+        ]);
         Self {
             identity,
             seal: Seal::new(secret.expose_secret()),
@@ -45,24 +51,35 @@ impl Remote {
 
     /// Starts an attempt, unless one has just been made.
     pub fn connect(self: &Arc<Self>) {
-        let (now, Ok(runtime)) = (now(), tokio::runtime::Handle::try_current()) else { return };
+        let (now, Ok(runtime)) = (now(), tokio::runtime::Handle::try_current()) else {
+            return;
+        };
         if self
             .next_attempt
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |at| (at <= now).then_some(now + 2))
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |at| {
+                (at <= now).then_some(now + 2)
+            })
             .is_ok()
         {
             let this = self.clone();
-            runtime
-                .spawn(async move { this.connection.store(this.settings.clone().connect().await.ok().map(Arc::new)) });
+            runtime.spawn(async move {
+                this.connection
+                    .store(this.settings.clone().connect().await.ok().map(Arc::new))
+            });
         }
     }
 
-    async fn run<T: FromRedisValue>(self: &Arc<Self>, command: &Cmd, patience: Duration) -> Option<T> {
+    async fn run<T: FromRedisValue>(
+        self: &Arc<Self>,
+        command: &Cmd,
+        patience: Duration,
+    ) -> Option<T> {
         let Some(connection) = self.connection.load_full() else {
             self.connect();
             return None;
         };
-        let result = tokio::time::timeout(patience, Connection::clone(&connection).query(command)).await;
+        let result =
+            tokio::time::timeout(patience, Connection::clone(&connection).query(command)).await;
         match result {
             Ok(Ok(value)) => return Some(value),
             // The server itself refused, as when it is full.
@@ -80,27 +97,59 @@ impl Remote {
 
     /// Without a hash tag, so that a Cluster spreads them.
     fn key(&self, id: &Id) -> Option<String> {
-        Some(format!("penstock:1:{}:cache:{}", self.settings.settings.prefix, self.seal.name(id)?))
+        Some(format!(
+            "penstock:1:{}:cache:{}",
+            self.settings.settings.prefix,
+            self.seal.name(id)?
+        ))
     }
 
     pub async fn get(self: &Arc<Self>, id: &Id) -> Option<Entry> {
-        let sealed: Option<Vec<u8>> = self.run(cmd("GET").arg(self.key(id)?), READ_PATIENCE).await?;
+        let sealed: Option<Vec<u8>> = self
+            .run(cmd("GET").arg(self.key(id)?), READ_PATIENCE)
+            .await?;
         Entry::from_bytes(self.seal.open(id, sealed?)?.into())
     }
 
     pub async fn put(self: &Arc<Self>, id: &Id, entry: &Entry) -> Option<()> {
-        let (sealed, ttl) = (self.seal.close(id, entry.to_bytes())?, entry.about.expires.checked_sub(now())?);
-        self.run(cmd("SET").arg(self.key(id)?).arg(sealed).arg("EX").arg(ttl.max(1)), WRITE_PATIENCE).await
+        let (sealed, ttl) = (
+            self.seal.close(id, entry.to_bytes())?,
+            entry.about.expires.checked_sub(now())?,
+        );
+        self.run(
+            cmd("SET")
+                .arg(self.key(id)?)
+                .arg(sealed)
+                .arg("EX")
+                .arg(ttl.max(1)),
+            WRITE_PATIENCE,
+        )
+        .await
     }
 
     /// Tells the other proxies of a vector, through a capped stream.
     pub async fn announce(self: &Arc<Self>, vector: Vec<u8>, expires: u64) -> Option<()> {
-        let (key, sealed) = (self.key(&Id::default())?, self.seal.close(&Id::default(), vector)?);
+        let (key, sealed) = (
+            self.key(&Id::default())?,
+            self.seal.close(&Id::default(), vector)?,
+        );
         let mut add = cmd("XADD");
-        self.run::<()>(add.arg(&key).arg(("MAXLEN", "~", MAX_VECTORS, "*", "v")).arg(sealed), WRITE_PATIENCE).await?;
-        let (left, wanted): (i64, _) =
-            (self.run(cmd("TTL").arg(&key), WRITE_PATIENCE).await?, expires.saturating_sub(now()) + 1);
-        self.run(cmd("EXPIRE").arg(&key).arg(left.max(wanted.cast_signed())), WRITE_PATIENCE).await
+        self.run::<()>(
+            add.arg(&key)
+                .arg(("MAXLEN", "~", MAX_VECTORS, "*", "v"))
+                .arg(sealed),
+            WRITE_PATIENCE,
+        )
+        .await?;
+        let (left, wanted): (i64, _) = (
+            self.run(cmd("TTL").arg(&key), WRITE_PATIENCE).await?,
+            expires.saturating_sub(now()) + 1,
+        );
+        self.run(
+            cmd("EXPIRE").arg(&key).arg(left.max(wanted.cast_signed())),
+            WRITE_PATIENCE,
+        )
+        .await
     }
 
     /// The vectors that came after this place in the stream, each with its own place.
@@ -109,12 +158,21 @@ impl Remote {
         (time, sequence): (u64, u64),
     ) -> Option<Vec<((u64, u64), Option<Vec<u8>>)>> {
         let mut range = cmd("XRANGE");
-        range.arg(self.key(&Id::default())?).arg((format!("{time}-{}", sequence + 1), "+", "COUNT", CATCH_UP));
+        range.arg(self.key(&Id::default())?).arg((
+            format!("{time}-{}", sequence + 1),
+            "+",
+            "COUNT",
+            CATCH_UP,
+        ));
         let items: Vec<Value> = self.run(&range, READ_PATIENCE).await?;
         let read = |item| {
-            let (place, (_, sealed)): (String, (String, Vec<u8>)) = FromRedisValue::from_redis_value(item).ok()?;
+            let (place, (_, sealed)): (String, (String, Vec<u8>)) =
+                FromRedisValue::from_redis_value(item).ok()?;
             let (time, sequence) = place.split_once('-')?;
-            Some(((time.parse().ok()?, sequence.parse().ok()?), self.seal.open(&Id::default(), sealed)))
+            Some((
+                (time.parse().ok()?, sequence.parse().ok()?),
+                self.seal.open(&Id::default(), sealed),
+            ))
         };
         items.into_iter().map(read).collect()
     }

@@ -15,26 +15,44 @@ impl Seal {
 
     pub fn name(&self, id: &Id) -> Option<String> {
         let mut name = [0; 32];
-        self.0.expand(&[b"name", id], HKDF_SHA256).ok()?.fill(&mut name).ok()?;
+        self.0
+            .expand(&[b"name", id], HKDF_SHA256)
+            .ok()?
+            .fill(&mut name)
+            .ok()?;
         Some(hex::encode(name))
     }
 
     fn key(&self, id: &Id) -> Option<LessSafeKey> {
-        Some(LessSafeKey::new(UnboundKey::from(self.0.expand(&[b"key", id], &AES_256_GCM).ok()?)))
+        Some(LessSafeKey::new(UnboundKey::from(
+            self.0.expand(&[b"key", id], &AES_256_GCM).ok()?,
+        )))
     }
 
     /// The nonce comes last.
     pub fn close(&self, id: &Id, mut bytes: Vec<u8>) -> Option<Vec<u8>> {
         let mut nonce = [0; NONCE_LEN];
         aws_lc_rs::rand::fill(&mut nonce).ok()?;
-        self.key(id)?.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut bytes).ok()?;
+        self.key(id)?
+            .seal_in_place_append_tag(
+                Nonce::assume_unique_for_key(nonce),
+                Aad::empty(),
+                &mut bytes,
+            )
+            .ok()?;
         bytes.extend(nonce);
         Some(bytes)
     }
 
     pub fn open(&self, id: &Id, mut bytes: Vec<u8>) -> Option<Vec<u8>> {
-        let nonce = Nonce::try_assume_unique_for_key(&bytes.split_off(bytes.len().checked_sub(NONCE_LEN)?)).ok()?;
-        let length = self.key(id)?.open_in_place(nonce, Aad::empty(), &mut bytes).ok()?.len();
+        let nonce =
+            Nonce::try_assume_unique_for_key(&bytes.split_off(bytes.len().checked_sub(NONCE_LEN)?))
+                .ok()?;
+        let length = self
+            .key(id)?
+            .open_in_place(nonce, Aad::empty(), &mut bytes)
+            .ok()?
+            .len();
         bytes.truncate(length);
         Some(bytes)
     }
@@ -47,11 +65,20 @@ mod tests {
     #[test]
     fn an_entry_of_format_1_is_found_and_opens() {
         let (seal, id) = (Seal::new("secret"), [1; 32]);
-        assert_eq!(seal.name(&id).as_deref(), Some("980f156137c358d815cca838838fc1635d363cb399f0d532aab99a6381a88cff"));
-        let sealed =
-            hex::decode("458e21e55c56608b7f90a3f7b1b9e2b356116ddc09c17be3d13de37e03ecedd4000000000000000000000000");
-        let entry = seal.open(&id, sealed.unwrap_or_default()).and_then(|it| crate::Entry::from_bytes(it.into()));
-        assert_eq!(entry.map(|it| (it.about.model, it.body)), Some(("m".into(), "hi".into())));
+        assert_eq!(
+            seal.name(&id).as_deref(),
+            Some("980f156137c358d815cca838838fc1635d363cb399f0d532aab99a6381a88cff")
+        );
+        let sealed = hex::decode(
+            "458e21e55c56608b7f90a3f7b1b9e2b356116ddc09c17be3d13de37e03ecedd4000000000000000000000000",
+        );
+        let entry = seal
+            .open(&id, sealed.unwrap_or_default())
+            .and_then(|it| crate::Entry::from_bytes(it.into()));
+        assert_eq!(
+            entry.map(|it| (it.about.model, it.body)),
+            Some(("m".into(), "hi".into()))
+        );
     }
 
     proptest::proptest! {

@@ -36,10 +36,17 @@ pub struct Cache {
 impl Cache {
     /// Keeps entries in Redis if there is one with a secret, and otherwise in this many bytes, of which one entry may
     /// take `largest`.
-    pub fn configure(&self, memory: u64, largest: usize, redis: Option<(RedisSettings, &SecretString)>) {
+    pub fn configure(
+        &self,
+        memory: u64,
+        largest: usize,
+        redis: Option<(RedisSettings, &SecretString)>,
+    ) {
         let remote = redis.map(|(settings, secret)| Arc::new(Remote::new(settings, secret)));
         let memory = if remote.is_some() { 0 } else { memory };
-        if self.remote.load().as_ref().map(|it| it.identity) != remote.as_ref().map(|it| it.identity) {
+        if self.remote.load().as_ref().map(|it| it.identity)
+            != remote.as_ref().map(|it| it.identity)
+        {
             remote.as_ref().inspect(|remote| remote.connect());
             self.remote.store(remote);
             *self.vectors() = Vectors::default();
@@ -47,8 +54,11 @@ impl Cache {
         if self.memory.load().as_ref().map_or(0, |it| it.0) != memory {
             // An entry has to fit into one shard.
             let shards = 1 << (memory / (2 * largest as u64 + 1024)).clamp(1, 16).ilog2();
-            let options =
-                OptionsBuilder::new().shards(shards).weight_capacity(memory).estimated_items_capacity(4096).build();
+            let options = OptionsBuilder::new()
+                .shards(shards)
+                .weight_capacity(memory)
+                .estimated_items_capacity(4096)
+                .build();
             let new = options
                 .ok()
                 .filter(|_| memory > 0)
@@ -63,7 +73,12 @@ impl Cache {
 
     /// What this process has, without asking Redis.
     pub fn at_hand(&self, id: &Id) -> Option<Arc<Entry>> {
-        self.memory.load().as_ref()?.1.get(id).filter(|entry| now() < entry.about.expires)
+        self.memory
+            .load()
+            .as_ref()?
+            .1
+            .get(id)
+            .filter(|entry| now() < entry.about.expires)
     }
 
     pub async fn get(&self, id: &Id) -> Option<Arc<Entry>> {
@@ -79,11 +94,17 @@ impl Cache {
     }
 
     /// The entry of the nearest question, if it is at least this similar.
-    pub async fn similar(self: &Arc<Self>, likeness: Likeness, threshold: f32) -> Option<(Arc<Entry>, f32)> {
+    pub async fn similar(
+        self: &Arc<Self>,
+        likeness: Likeness,
+        threshold: f32,
+    ) -> Option<(Arc<Entry>, f32)> {
         let (mut news, this) = (Vec::new(), self.clone());
         if let Some(remote) = self.remote.load_full() {
             let this = self.clone();
-            news = remote.announced(spawn_blocking(move || this.vectors().heard).await.ok()?).await?;
+            news = remote
+                .announced(spawn_blocking(move || this.vectors().heard).await.ok()?)
+                .await?;
         }
         let search = move || {
             let mut vectors = this.vectors();
@@ -95,23 +116,37 @@ impl Cache {
             }
             vectors.nearest(&likeness)
         };
-        let (id, similarity) = spawn_blocking(search).await.ok()?.filter(|(_, similarity)| *similarity >= threshold)?;
+        let (id, similarity) = spawn_blocking(search)
+            .await
+            .ok()?
+            .filter(|(_, similarity)| *similarity >= threshold)?;
         Some((self.get(&id).await?, similarity))
     }
 
     /// It does not wait. The flight goes on answering until the entry can be found.
-    pub fn put(self: &Arc<Self>, id: Id, entry: Entry, likeness: Option<Likeness>, flight: Option<Flight>) {
+    pub fn put(
+        self: &Arc<Self>,
+        id: Id,
+        entry: Entry,
+        likeness: Option<Likeness>,
+        flight: Option<Flight>,
+    ) {
         let (entry, this, remote) = (Arc::new(entry), self.clone(), self.remote.load_full());
         let vector = likeness.map(|likeness| likeness.to_bytes(&id, entry.about.expires));
         flight.as_ref().inspect(|flight| flight.share(&entry));
-        self.memory.load().as_ref().inspect(|memory| memory.1.insert(id, entry.clone()));
+        self.memory
+            .load()
+            .as_ref()
+            .inspect(|memory| memory.1.insert(id, entry.clone()));
         match (tokio::runtime::Handle::try_current(), remote, vector) {
             (Ok(runtime), Some(remote), vector) => drop(runtime.spawn(async move {
                 let _flight = flight;
                 remote.put(&id, &entry).await?;
                 remote.announce(vector?, entry.about.expires).await
             })),
-            (Ok(runtime), None, Some(vector)) => drop(runtime.spawn_blocking(move || this.vectors().add(&vector))),
+            (Ok(runtime), None, Some(vector)) => {
+                drop(runtime.spawn_blocking(move || this.vectors().add(&vector)))
+            }
             _ => {}
         }
     }

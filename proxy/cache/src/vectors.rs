@@ -41,8 +41,16 @@ struct Member {
 
 impl Likeness {
     pub(crate) fn to_bytes(&self, entry: &Id, expires: u64) -> Vec<u8> {
-        let head = [&self.circumstances[..], &self.wording.0, entry, &expires.to_le_bytes()].concat();
-        head.into_iter().chain(self.vector.iter().flat_map(|it| it.to_le_bytes())).collect()
+        let head = [
+            &self.circumstances[..],
+            &self.wording.0,
+            entry,
+            &expires.to_le_bytes(),
+        ]
+        .concat();
+        head.into_iter()
+            .chain(self.vector.iter().flat_map(|it| it.to_le_bytes()))
+            .collect()
     }
 }
 
@@ -53,7 +61,12 @@ impl Vectors {
         let (wording, rest) = rest.split_first_chunk()?;
         let (entry, rest) = rest.split_first_chunk()?;
         let (expires, rest) = rest.split_first_chunk()?;
-        let vector: Vec<_> = rest.as_chunks().0.iter().map(|it| f32::from_le_bytes(*it)).collect();
+        let vector: Vec<_> = rest
+            .as_chunks()
+            .0
+            .iter()
+            .map(|it| f32::from_le_bytes(*it))
+            .collect();
         let member = Member {
             circumstances: *circumstances,
             wording: Wording(*wording),
@@ -79,7 +92,9 @@ impl Vectors {
         }
         let index = self.indexes.get(&vector.len())?;
         if index.size() >= index.capacity() {
-            index.reserve((2 * index.capacity()).clamp(64, MAX_VECTORS)).ok()?;
+            index
+                .reserve((2 * index.capacity()).clamp(64, MAX_VECTORS))
+                .ok()?;
         }
         index.add(key, &vector).ok()?;
         *self.counts.entry(member.circumstances).or_default() += 1;
@@ -88,32 +103,55 @@ impl Vectors {
     }
 
     fn forget_oldest(&mut self) {
-        let Some((key, member)) = self.members.pop_first() else { return };
-        if self.indexes.get(&member.dimensions).is_some_and(|index| index.remove(key).is_ok() && index.size() == 0) {
+        let Some((key, member)) = self.members.pop_first() else {
+            return;
+        };
+        if self
+            .indexes
+            .get(&member.dimensions)
+            .is_some_and(|index| index.remove(key).is_ok() && index.size() == 0)
+        {
             self.indexes.remove(&member.dimensions);
         }
         let left = self.counts.remove(&member.circumstances).unwrap_or(1) - 1;
-        self.counts.extend((left > 0).then_some((member.circumstances, left)));
+        self.counts
+            .extend((left > 0).then_some((member.circumstances, left)));
     }
 
     /// The entry of the nearest question, and its cosine similarity.
-    pub fn nearest(&self, Likeness { circumstances, wording, vector }: &Likeness) -> Option<(Id, f32)> {
-        let index =
-            self.indexes.get(&vector.len()).filter(|_| self.counts.contains_key(circumstances) && is_usable(vector))?;
+    pub fn nearest(
+        &self,
+        Likeness {
+            circumstances,
+            wording,
+            vector,
+        }: &Likeness,
+    ) -> Option<(Id, f32)> {
+        let index = self
+            .indexes
+            .get(&vector.len())
+            .filter(|_| self.counts.contains_key(circumstances) && is_usable(vector))?;
         let now = now();
         let fits = |key| {
             self.members.get(&key).is_some_and(|it| {
-                it.circumstances == *circumstances && now < it.expires && !it.wording.is_rearranged(*wording)
+                it.circumstances == *circumstances
+                    && now < it.expires
+                    && !it.wording.is_rearranged(*wording)
             })
         };
         let found = index.filtered_search(vector, 1, fits).ok()?;
-        Some((self.members.get(found.keys.first()?)?.entry, 1.0 - found.distances.first()?))
+        Some((
+            self.members.get(found.keys.first()?)?.entry,
+            1.0 - found.distances.first()?,
+        ))
     }
 }
 
 /// A vector of zeros would be like every other one.
 fn is_usable(vector: &[f32]) -> bool {
-    vector.len() <= MAX_DIMENSIONS && vector.iter().all(|it| it.abs() < 6e4) && vector.iter().any(|it| it.abs() > 1e-4)
+    vector.len() <= MAX_DIMENSIONS
+        && vector.iter().all(|it| it.abs() < 6e4)
+        && vector.iter().any(|it| it.abs() > 1e-4)
 }
 
 #[cfg(test)]
@@ -123,17 +161,37 @@ mod tests {
     #[test]
     fn the_oldest_make_room_and_circumstances_never_mix() {
         let likeness = |at: usize, circumstances: u8| {
-            let vector = (0..8).map(|part| ((at * 8 + part) as f32 * (1.0 + part as f32)).sin()).collect();
-            Likeness { circumstances: [circumstances; 32], wording: Wording::default(), vector }
+            let vector = (0..8)
+                .map(|part| ((at * 8 + part) as f32 * (1.0 + part as f32)).sin())
+                .collect();
+            Likeness {
+                circumstances: [circumstances; 32],
+                wording: Wording::default(),
+                vector,
+            }
         };
         let (mut vectors, last) = (Vectors::default(), MAX_VECTORS + 100);
         for at in 0..=last {
-            let circumstances = if at < 100 { 0 } else { 1 + u8::from(at == 5000) };
-            assert!(vectors.add(&likeness(at, circumstances).to_bytes(&[(at % 251) as u8; 32], u64::MAX)).is_some());
+            let circumstances = if at < 100 {
+                0
+            } else {
+                1 + u8::from(at == 5000)
+            };
+            assert!(
+                vectors
+                    .add(&likeness(at, circumstances).to_bytes(&[(at % 251) as u8; 32], u64::MAX))
+                    .is_some()
+            );
         }
-        let nearest =
-            |at, circumstances| vectors.nearest(&likeness(at, circumstances)).map(|(entry, _)| usize::from(entry[0]));
-        assert_eq!([nearest(0, 0), nearest(last, 1), nearest(last, 2)], [None, Some(last % 251), Some(5000 % 251)]);
+        let nearest = |at, circumstances| {
+            vectors
+                .nearest(&likeness(at, circumstances))
+                .map(|(entry, _)| usize::from(entry[0]))
+        };
+        assert_eq!(
+            [nearest(0, 0), nearest(last, 1), nearest(last, 2)],
+            [None, Some(last % 251), Some(5000 % 251)]
+        );
         assert_eq!(vectors.indexes[&8].size(), MAX_VECTORS);
     }
 }

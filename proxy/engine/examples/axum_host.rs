@@ -7,14 +7,21 @@ use axum::extract::State;
 use axum::http::request::Parts;
 use axum::response::IntoResponse;
 use penstock_engine::{
-    Credential, Engine, Format, Hooks, Pool, Provider, ProviderType, Reply, Report, Request, Strategy, Target,
+    Credential, Engine, Format, Hooks, Pool, Provider, ProviderType, Reply, Report, Request,
+    Strategy, Target,
 };
 
 struct Log;
 
 impl Hooks for Log {
     fn request_finished(&self, report: &Report) {
-        println!("{} {} in {:?}, {:?}", report.request_id, report.outcome.as_str(), report.latency, report.usage);
+        println!(
+            "{} {} in {:?}, {:?}",
+            report.request_id,
+            report.outcome.as_str(),
+            report.latency,
+            report.usage
+        );
     }
 }
 
@@ -24,7 +31,10 @@ async fn serve(State(engine): State<Engine>, head: Parts, body: Bytes) -> impl I
         Err(error) => return error.into_response(Format::OpenAI),
     };
     let format = request.api.format();
-    engine.send("default", request).await.map_or_else(|error| error.into_response(format), Reply::into_response)
+    engine
+        .send("default", request)
+        .await
+        .map_or_else(|error| error.into_response(format), Reply::into_response)
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -36,11 +46,18 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     targets.push(Target::new(Provider::mock("mock")));
 
-    let engine = Engine::builder().builtin_drivers().hooks(Arc::new(Log)).build();
+    let engine = Engine::builder()
+        .builtin_drivers()
+        .hooks(Arc::new(Log))
+        .build();
     engine.upsert_pool("default", Pool::new(Strategy::Fallback, targets));
 
     let address = std::env::args().nth(1).unwrap_or("127.0.0.1:4000".into());
     let listener = tokio::net::TcpListener::bind(address).await?;
     println!("http://{}/v1", listener.local_addr()?);
-    Ok(axum::serve(listener, axum::Router::new().fallback(serve).with_state(engine)).await?)
+    Ok(axum::serve(
+        listener,
+        axum::Router::new().fallback(serve).with_state(engine),
+    )
+    .await?)
 }

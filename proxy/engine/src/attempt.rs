@@ -30,7 +30,12 @@ pub struct Attempt<'a> {
 
 impl<'a> Attempt<'a> {
     pub(crate) fn new(request: &'a Request, target: &'a Target) -> Self {
-        Self { request, target, history: None, translated: None }
+        Self {
+            request,
+            target,
+            history: None,
+            translated: None,
+        }
     }
 
     /// The request as the caller made it.
@@ -67,7 +72,12 @@ impl<'a> Attempt<'a> {
         changes.extend(stream_options.map(|options| ("stream_options", options.to_string())));
         changes.extend(self.history.clone());
         if !matches!(self.request.api, Api::CountTokens | Api::StoredResponse) {
-            changes.extend(self.target.params.iter().map(|(name, json)| (name.as_str(), json.clone())));
+            changes.extend(
+                self.target
+                    .params
+                    .iter()
+                    .map(|(name, json)| (name.as_str(), json.clone())),
+            );
         }
         payload.with(&changes)
     }
@@ -75,19 +85,39 @@ impl<'a> Attempt<'a> {
     /// A request for this path of the provider, with the allowed headers, the provider's own, and the credential.
     /// The path has no version segment, like [`Api::path`].
     pub fn http_request(&self, path: &str, body: Bytes) -> Result<HttpRequest, Error> {
-        let Self { request, target, .. } = *self;
-        check_path(path).map_err(|_| Error::new(400, "invalid_request", "the model's name cannot be part of a URL"))?;
-        let method = request.stored.as_ref().map_or(Method::POST, |(method, _)| method.clone());
+        let Self {
+            request, target, ..
+        } = *self;
+        check_path(path).map_err(|_| {
+            Error::new(
+                400,
+                "invalid_request",
+                "the model's name cannot be part of a URL",
+            )
+        })?;
+        let method = request
+            .stored
+            .as_ref()
+            .map_or(Method::POST, |(method, _)| method.clone());
         let mut outgoing = HttpRequest::new(method, target.provider.url(path), body);
         // Any other parameter could be the caller's credential for another provider.
         let addressed = target.credential.is_callers() || request.api == Api::StoredResponse;
         let native = self.translated.is_none();
-        let keep =
-            |name: &str| native && (addressed || (matches!(name, "beta" | "api-version") && path == request.path()));
-        headers::copy_query(request.query.as_deref(), &target.provider, keep, &mut outgoing.url);
+        let keep = |name: &str| {
+            native
+                && (addressed || (matches!(name, "beta" | "api-version") && path == request.path()))
+        };
+        headers::copy_query(
+            request.query.as_deref(),
+            &target.provider,
+            keep,
+            &mut outgoing.url,
+        );
         headers::copy_allowed(&request.headers, target, &mut outgoing.headers);
         if !request.payload.is_form() {
-            outgoing.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            outgoing
+                .headers
+                .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         }
         if !native {
             outgoing.headers.remove(ACCEPT);
@@ -97,23 +127,50 @@ impl<'a> Attempt<'a> {
     }
 
     /// Sends it, and reads as much of the reply as it takes to know that no other attempt is needed.
-    pub(crate) async fn run(&self, engine: &Engine, pool: &Pool, has_successor: bool) -> Result<Answer, Error> {
-        let Self { request, target, .. } = *self;
-        let deadline = Deadline::after(target.own_timeout(request.model.as_deref()).unwrap_or(pool.timeout));
-        let driver = engine.driver_for(target, request.api).ok_or_else(no_target)?;
-        let (head, body) = deadline.bound(driver.send(self, &engine.transport_for(target))).await?.into_parts();
-        if head.headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
-            return Err(Error::bad_reply("it is compressed in a way that was not asked for"));
+    pub(crate) async fn run(
+        &self,
+        engine: &Engine,
+        pool: &Pool,
+        has_successor: bool,
+    ) -> Result<Answer, Error> {
+        let Self {
+            request, target, ..
+        } = *self;
+        let deadline = Deadline::after(
+            target
+                .own_timeout(request.model.as_deref())
+                .unwrap_or(pool.timeout),
+        );
+        let driver = engine
+            .driver_for(target, request.api)
+            .ok_or_else(no_target)?;
+        let (head, body) = deadline
+            .bound(driver.send(self, &engine.transport_for(target)))
+            .await?
+            .into_parts();
+        if head
+            .headers
+            .get(CONTENT_ENCODING)
+            .is_some_and(|encoding| encoding != "identity")
+        {
+            return Err(Error::bad_reply(
+                "it is compressed in a way that was not asked for",
+            ));
         }
         let (status, mut headers) = (head.status, headers::for_caller(&head.headers));
         let mut source = Source::new(body, pool.idle_timeout);
         if !status.is_success() {
-            let body = deadline.bound(source.collect(MAX_ERROR)).await.unwrap_or_default();
+            let body = deadline
+                .bound(source.collect(MAX_ERROR))
+                .await
+                .unwrap_or_default();
             return Err(refusal(target, status, headers, &body));
         }
 
         let content = if let Some(framing) = self.framing(&headers) {
-            headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(framing.content_type()));
+            headers
+                .entry(CONTENT_TYPE)
+                .or_insert(HeaderValue::from_static(framing.content_type()));
             // Tells an nginx in front of the gateway not to hold events back.
             headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
             let mut relay = Box::new(Relay::new(engine, self, source, framing));
@@ -128,22 +185,41 @@ impl<'a> Attempt<'a> {
             let body = source.collect(MAX_REPLY).await?;
             let mut watcher = Watcher::new(request.api);
             let fault = watcher.whole(&body).map_err(Error::bad_reply)?;
-            if let Some(error) = fault.map(|fault| in_band(self.secret(), &fault)).filter(Error::is_retryable) {
+            if let Some(error) = fault
+                .map(|fault| in_band(self.secret(), &fault))
+                .filter(Error::is_retryable)
+            {
                 return Err(error);
             }
-            engine.pins().remember(watcher.take_issued(), target.account());
+            engine
+                .pins()
+                .remember(watcher.take_issued(), target.account());
             Content::Whole(body, watcher.usage())
         };
-        Ok(Answer { status, headers, content })
+        Ok(Answer {
+            status,
+            headers,
+            content,
+        })
     }
 
     fn framing(&self, headers: &HeaderMap) -> Option<Framing> {
         let Request { api, payload, .. } = self.request;
-        let content_type = headers.get(CONTENT_TYPE).map(HeaderValue::as_bytes).unwrap_or_default();
+        let content_type = headers
+            .get(CONTENT_TYPE)
+            .map(HeaderValue::as_bytes)
+            .unwrap_or_default();
         // Some servers label a stream as plain text, or not at all.
-        let unlabelled =
-            || !content_type.starts_with(b"application/json") && api.answers_in_json() && payload.streams(*api);
-        let native = if api.format() == Format::Ollama { Framing::Lines } else { Framing::Sse };
+        let unlabelled = || {
+            !content_type.starts_with(b"application/json")
+                && api.answers_in_json()
+                && payload.streams(*api)
+        };
+        let native = if api.format() == Format::Ollama {
+            Framing::Lines
+        } else {
+            Framing::Sse
+        };
         Framing::of(content_type).or_else(|| unlabelled().then_some(native))
     }
 }
@@ -158,20 +234,34 @@ fn refusal(target: &Target, status: StatusCode, headers: HeaderMap, body: &[u8])
     }
     // The caller did nothing wrong, and such a reply tends to quote part of the key.
     if status == 401 && !target.credential.is_callers() {
-        return Error::new(502, "upstream_auth", format!("Provider {name} refused the gateway's credential"));
+        return Error::new(
+            502,
+            "upstream_auth",
+            format!("Provider {name} refused the gateway's credential"),
+        );
     }
     let body = Redactor::hide(target.credential.secret(), body);
     let (fault, wait) = (Fault::read(&body), headers::retry_after(&headers));
-    let message = fault.as_ref().map_or_else(|| format!("Provider {name} answered {status}"), |f| f.message.clone());
+    let message = fault.as_ref().map_or_else(
+        || format!("Provider {name} answered {status}"),
+        |f| f.message.clone(),
+    );
     let error = Error::new(status.as_u16(), "upstream_error", message).with_retry_after(wait);
     // A load balancer's page means nothing to an SDK.
-    if fault.is_none() && error.is_retryable() { error } else { error.with_reply(headers, body) }
+    if fault.is_none() && error.is_retryable() {
+        error
+    } else {
+        error.with_reply(headers, body)
+    }
 }
 
 /// The error for one that came under status 200.
 pub(crate) fn in_band(secret: Option<&str>, fault: &Fault) -> Error {
     let message = Redactor::hide(secret, fault.message.as_bytes());
-    let status =
-        if (501..).contains(&fault.status) && !matches!(fault.status, 503 | 504 | 529) { 502 } else { fault.status };
+    let status = if (501..).contains(&fault.status) && !matches!(fault.status, 503 | 504 | 529) {
+        502
+    } else {
+        fault.status
+    };
     Error::new(status, "upstream_error", String::from_utf8_lossy(&message))
 }

@@ -49,15 +49,25 @@ impl Credential {
     }
 
     pub(crate) fn cloud(&self) -> Option<&SignIn> {
-        if let Source::Cloud(sign_in) = &self.0 { Some(sign_in) } else { None }
+        if let Source::Cloud(sign_in) = &self.0 {
+            Some(sign_in)
+        } else {
+            None
+        }
     }
 
     /// A key that may be rotated while the account stays the same.
     pub(crate) fn of_account(account: &str, secret: SecretString) -> Self {
         // Stable across replicas and versions, since it names the issuer of state that callers keep.
-        let account = Sha256::digest(account)[..8].iter().fold(0, |number, byte| number << 8 | u64::from(*byte));
+        let account = Sha256::digest(account)[..8]
+            .iter()
+            .fold(0, |number, byte| number << 8 | u64::from(*byte));
         let value = fingerprint(secret.expose_secret());
-        Self(Source::Stored { secret: Arc::new(secret), account, value })
+        Self(Source::Stored {
+            secret: Arc::new(secret),
+            account,
+            value,
+        })
     }
 
     /// The key, if one is stored.
@@ -95,6 +105,11 @@ pub(crate) fn fingerprint(value: impl Hash) -> u64 {
 mod tests {
     #[test]
     fn an_account_has_the_same_number_in_every_version() {
-        assert_eq!(super::Credential::of_account("a", "x".into()).fingerprints().0, 0xca97_8112_ca1b_bdca);
+        assert_eq!(
+            super::Credential::of_account("a", "x".into())
+                .fingerprints()
+                .0,
+            0xca97_8112_ca1b_bdca
+        );
     }
 }

@@ -61,16 +61,23 @@ impl Engine {
                         continue;
                     }
                 };
-                match self.try_attempt(pool, &attempt, candidate.id, alone, recorder).await {
+                match self
+                    .try_attempt(pool, &attempt, candidate.id, alone, recorder)
+                    .await
+                {
                     // The gateway's own credential is no better the next time.
-                    Err(error) if error.is_retryable() && error.code() != "upstream_auth" => failure = error,
+                    Err(error) if error.is_retryable() && error.code() != "upstream_auth" => {
+                        failure = error
+                    }
                     result => return result,
                 }
                 self.health().failed(candidate.id, &failure);
                 candidate.paused = failure.retry_after();
             }
             if queue.iter().all(Candidate::is_out) {
-                return Err(failure.with_retry_after(queue.iter().filter_map(|candidate| candidate.paused).min()));
+                return Err(failure.with_retry_after(
+                    queue.iter().filter_map(|candidate| candidate.paused).min(),
+                ));
             }
             match backoff.get_or_insert_with(|| waits(pool)).next() {
                 Some(wait) if started.elapsed() < RETRY_WINDOW => tokio::time::sleep(wait).await,
@@ -82,17 +89,22 @@ impl Engine {
     /// The targets that may and can take the request, in the order of the pool's strategies.
     fn fitting<'a>(&self, pool: &'a Pool, request: &Request) -> Result<Vec<&'a Target>, Error> {
         let admitted = |target: &Target| request.admits(target);
-        let may_translate =
-            !request.headers.get("x-penstock-translate").is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"false"));
+        let may_translate = !request
+            .headers
+            .get("x-penstock-translate")
+            .is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"false"));
         let able = |target: &Target| {
-            self.driver_for(target, request.api).is_some() && (may_translate || !self.translates(target, request.api))
+            self.driver_for(target, request.api).is_some()
+                && (may_translate || !self.translates(target, request.api))
         };
         let mut targets = pool.order(|target| admitted(target) && able(target), || request.user());
 
         if request.api == Api::StoredResponse && targets.len() > 1 {
             targets.retain(|target| headers::require_credential(target, &request.headers).is_ok());
         }
-        targets.iter().try_for_each(|target| headers::require_credential(target, &request.headers))?;
+        targets
+            .iter()
+            .try_for_each(|target| headers::require_credential(target, &request.headers))?;
         if !targets.is_empty() {
             return Ok(targets);
         }
@@ -101,12 +113,20 @@ impl Engine {
                 let (name, type_) = (target.provider.name(), target.provider.upstream().type_);
                 let message = match &target.provider.driver {
                     Some(driver) => {
-                        format!("Provider {name} has no driver {driver:?} that takes {}", request.api.path())
+                        format!(
+                            "Provider {name} has no driver {driver:?} that takes {}",
+                            request.api.path()
+                        )
                     }
                     None if self.translates(target, request.api) => {
-                        format!("Provider {name} has another format, and x-penstock-translate is false")
+                        format!(
+                            "Provider {name} has another format, and x-penstock-translate is false"
+                        )
                     }
-                    None => format!("Provider {name} has type {type_:?} and cannot take {}", request.api.path()),
+                    None => format!(
+                        "Provider {name} has type {type_:?} and cannot take {}",
+                        request.api.path()
+                    ),
                 };
                 Error::new(400, "unsupported_operation", message)
             }
@@ -116,14 +136,29 @@ impl Engine {
     }
 
     /// Moves troubled targets to the back, and refuses at once if every target has asked for a pause.
-    fn queue<'a>(&self, request: &Request, targets: Vec<&'a Target>) -> Result<Vec<Candidate<'a>>, Error> {
+    fn queue<'a>(
+        &self,
+        request: &Request,
+        targets: Vec<&'a Target>,
+    ) -> Result<Vec<Candidate<'a>>, Error> {
         let candidate = |target| {
             let id = health_id(target, request);
-            Candidate { target, id, standing: self.health().standing(id), paused: None, unfit: false }
+            Candidate {
+                target,
+                id,
+                standing: self.health().standing(id),
+                paused: None,
+                unfit: false,
+            }
         };
         let mut queue: Vec<_> = targets.into_iter().map(candidate).collect();
         let preferred = self.pins().preferred(request);
-        queue.sort_by_key(|c| (c.standing, preferred.is_some_and(|account| account != c.target.account())));
+        queue.sort_by_key(|c| {
+            (
+                c.standing,
+                preferred.is_some_and(|account| account != c.target.account()),
+            )
+        });
         match queue.first().map(|first| first.standing) {
             Some(Standing::Busy(wait)) => {
                 let message = "every target has asked for a pause; call again after Retry-After";
@@ -134,15 +169,24 @@ impl Engine {
     }
 
     /// The request as this target needs it, unless that would change its meaning.
-    fn prepare_attempt<'a>(&self, pool: &Pool, request: &'a Request, target: &'a Target) -> Result<Attempt<'a>, Error> {
+    fn prepare_attempt<'a>(
+        &self,
+        pool: &Pool,
+        request: &'a Request,
+        target: &'a Target,
+    ) -> Result<Attempt<'a>, Error> {
         let mut attempt = Attempt::new(request, target);
         if self.translates(target, request.api) {
             attempt.translated = Some(Box::new(Translated::new(&attempt)?));
             return Ok(attempt);
         }
         let account = target.account();
-        let input = self.pins().input_for(request, account, || pool.targets().all(|t| t.account() == account));
-        let mixed = pool.targets().any(|target| self.translates(target, request.api));
+        let input = self.pins().input_for(request, account, || {
+            pool.targets().all(|t| t.account() == account)
+        });
+        let mixed = pool
+            .targets()
+            .any(|target| self.translates(target, request.api));
         let scrubbed = scrub::history(request.api, &request.payload, input.as_deref(), mixed);
         attempt.history = scrubbed.or(input.map(|input| ("input", input)));
         Ok(attempt)
@@ -172,13 +216,21 @@ impl Engine {
 /// Providers limit each key and model on its own, so one caller's 429 says nothing about another's key.
 fn health_id(target: &Target, request: &Request) -> u64 {
     let callers = headers::callers_identity(target, &request.headers);
-    target.health_id(request.model.as_deref(), &callers, request.api == Api::CountTokens)
+    target.health_id(
+        request.model.as_deref(),
+        &callers,
+        request.api == Api::CountTokens,
+    )
 }
 
 fn waits(pool: &Pool) -> impl Iterator<Item = Duration> + use<> {
-    let waits =
-        ExponentialBuilder::new().with_min_delay(pool.backoff_base.min(MAX_BACKOFF)).with_max_delay(MAX_BACKOFF);
-    waits.with_jitter().with_max_times(pool.max_retries as usize).build()
+    let waits = ExponentialBuilder::new()
+        .with_min_delay(pool.backoff_base.min(MAX_BACKOFF))
+        .with_max_delay(MAX_BACKOFF);
+    waits
+        .with_jitter()
+        .with_max_times(pool.max_retries as usize)
+        .build()
 }
 
 pub(crate) fn no_target() -> Error {
@@ -190,5 +242,9 @@ pub(crate) fn no_target() -> Error {
 }
 
 pub(crate) fn scope_denied() -> Error {
-    Error::new(403, "scope_denied", "the scopes of this key and its project admit none of the targets of this request")
+    Error::new(
+        403,
+        "scope_denied",
+        "the scopes of this key and its project admit none of the targets of this request",
+    )
 }

@@ -10,8 +10,8 @@ use crate::pins::Pins;
 use crate::report::Recorder;
 use crate::router::Router;
 use crate::{
-    Api, Credential, Driver, Error, Hooks, HttpDriver, MockDriver, Pool, ProviderType, Reply, Request, RequestId,
-    ReqwestTransport, Target, Transport,
+    Api, Credential, Driver, Error, Hooks, HttpDriver, MockDriver, Pool, ProviderType, Reply,
+    Request, RequestId, ReqwestTransport, Target, Transport,
 };
 
 /// Sends requests to pools of targets. Clones share their pools, connections and knowledge of each target's health.
@@ -69,7 +69,9 @@ impl Builder {
             Arc::new(Shared {
                 builtin_drivers: self.builtin_drivers,
                 drivers: self.drivers,
-                transport: self.transport.unwrap_or_else(|| Arc::new(ReqwestTransport::default())),
+                transport: self
+                    .transport
+                    .unwrap_or_else(|| Arc::new(ReqwestTransport::default())),
                 hooks: self.hooks.into(),
                 pools: ArcSwap::default(),
                 health: Health::new(),
@@ -120,8 +122,15 @@ impl Engine {
 
     /// Sends a request to the pool of this name.
     pub async fn send(&self, pool: &str, request: Request) -> Result<Reply, Error> {
-        let unknown = || Error::new(404, "unknown_pool", format!("there is no pool named {pool:?}; upsert it first"));
-        self.execute(&*self.pool(pool).ok_or_else(unknown)?, request).await
+        let unknown = || {
+            Error::new(
+                404,
+                "unknown_pool",
+                format!("there is no pool named {pool:?}; upsert it first"),
+            )
+        };
+        self.execute(&*self.pool(pool).ok_or_else(unknown)?, request)
+            .await
     }
 
     /// Sends a request to a pool that the caller holds. Dropping the future or the reply cancels the upstream call.
@@ -140,7 +149,8 @@ impl Engine {
 
     /// The driver that can take this operation to this target.
     pub(crate) fn driver_for(&self, target: &Target, api: Api) -> Option<&dyn Driver> {
-        let driver: &dyn Driver = match (&target.provider.driver, target.provider.upstream().type_) {
+        let driver: &dyn Driver = match (&target.provider.driver, target.provider.upstream().type_)
+        {
             (Some(name), _) => self.0.drivers.get(name)?.as_ref(),
             (None, _) if !self.0.builtin_drivers => return None,
             (None, ProviderType::Mock) => &MockDriver,
@@ -156,8 +166,14 @@ impl Engine {
 
     /// The transport, signing each request if the target signs in to a cloud.
     pub(crate) fn transport_for<'a>(&'a self, target: &'a Target) -> Signing<'a> {
-        let session = target.credential.cloud().map(|sign_in| self.0.sessions.of(sign_in, &self.0.transport));
-        Signing { transport: &*self.0.transport, session }
+        let session = target
+            .credential
+            .cloud()
+            .map(|sign_in| self.0.sessions.of(sign_in, &self.0.transport));
+        Signing {
+            transport: &*self.0.transport,
+            session,
+        }
     }
 
     /// Starts to sign in to the clouds that this router's Providers use, so that no request has to wait for that.

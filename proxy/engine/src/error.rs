@@ -27,15 +27,30 @@ impl Error {
     /// An error with an HTTP status, a code that programs can rely on, and a message for people.
     pub fn new(status: u16, code: &'static str, message: impl Into<String>) -> Self {
         let status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
-        Self(Box::new(Details { status, code, message: message.into(), retry_after: None, reply: None, report: None }))
+        Self(Box::new(Details {
+            status,
+            code,
+            message: message.into(),
+            retry_after: None,
+            reply: None,
+            report: None,
+        }))
     }
 
     pub(crate) fn bad_reply(message: impl fmt::Display) -> Self {
-        Self::new(502, "upstream_bad_reply", format!("the provider's reply cannot be used: {message}"))
+        Self::new(
+            502,
+            "upstream_bad_reply",
+            format!("the provider's reply cannot be used: {message}"),
+        )
     }
 
     pub(crate) fn timed_out(what: &str, after: Duration) -> Self {
-        Self::new(504, "upstream_timeout", format!("the provider {what} {after:?}"))
+        Self::new(
+            504,
+            "upstream_timeout",
+            format!("the provider {what} {after:?}"),
+        )
     }
 
     /// The HTTP status that the caller should get.
@@ -65,7 +80,10 @@ impl Error {
 
     /// Whether the same call may succeed later, or at another target.
     pub fn is_retryable(&self) -> bool {
-        matches!(self.0.status.as_u16(), 408 | 429 | 500 | 502 | 503 | 504 | 529)
+        matches!(
+            self.0.status.as_u16(),
+            408 | 429 | 500 | 502 | 503 | 504 | 529
+        )
     }
 
     /// Sets [`Error::retry_after`].
@@ -86,13 +104,26 @@ impl Error {
 
     /// The reply for a caller who speaks `format`. A provider's own error is passed on as it was sent.
     pub fn into_response(self, format: Format) -> Response<ReplyBody> {
-        let Details { status, code, message, retry_after, reply, report } = *self.0;
+        let Details {
+            status,
+            code,
+            message,
+            retry_after,
+            reply,
+            report,
+        } = *self.0;
         let (mut headers, body) = reply.unwrap_or_else(|| {
-            let json = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
+            let json = HeaderMap::from_iter([(
+                CONTENT_TYPE,
+                HeaderValue::from_static("application/json"),
+            )]);
             (json, error_body(format, status.as_u16(), code, &message))
         });
         if let Some(wait) = retry_after.or((status == 429).then_some(Duration::from_secs(1))) {
-            headers.insert(RETRY_AFTER, (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).into());
+            headers.insert(
+                RETRY_AFTER,
+                (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).into(),
+            );
             // OpenAI's SDKs prefer this one, and it may be from a target that recovers later than another.
             if let Some(milliseconds) = headers.get_mut("retry-after-ms") {
                 *milliseconds = u64::try_from(wait.as_millis()).unwrap_or(u64::MAX).into();
@@ -109,7 +140,13 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}: {}", self.0.status.as_u16(), self.0.code, self.0.message)
+        write!(
+            f,
+            "{} {}: {}",
+            self.0.status.as_u16(),
+            self.0.code,
+            self.0.message
+        )
     }
 }
 
@@ -117,7 +154,11 @@ impl std::error::Error for Error {}
 
 impl From<BadPayload> for Error {
     fn from(error: BadPayload) -> Self {
-        let code = if matches!(error, BadPayload::Json(_)) { "invalid_json" } else { "invalid_request" };
+        let code = if matches!(error, BadPayload::Json(_)) {
+            "invalid_json"
+        } else {
+            "invalid_request"
+        };
         Self::new(400, code, error.to_string())
     }
 }

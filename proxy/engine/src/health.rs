@@ -44,16 +44,26 @@ pub(crate) struct Health {
 
 impl Health {
     pub fn new() -> Self {
-        Self { troubles: Cache::new(TRACKED), epoch: Instant::now(), quiet_from: AtomicU64::new(0) }
+        Self {
+            troubles: Cache::new(TRACKED),
+            epoch: Instant::now(),
+            quiet_from: AtomicU64::new(0),
+        }
     }
 
     fn trouble(&self, target: u64) -> Option<Trouble> {
         let quiet = self.epoch.elapsed().as_secs() >= self.quiet_from.load(Ordering::Relaxed);
-        if quiet { None } else { self.troubles.get(&target) }
+        if quiet {
+            None
+        } else {
+            self.troubles.get(&target)
+        }
     }
 
     pub fn standing(&self, target: u64) -> Standing {
-        let Some(trouble) = self.trouble(target) else { return Standing::Healthy };
+        let Some(trouble) = self.trouble(target) else {
+            return Standing::Healthy;
+        };
         match Instant::now() {
             now if now < trouble.busy_until => Standing::Busy(trouble.busy_until - now),
             now if now < trouble.recheck_at && trouble.failures >= PATIENCE => Standing::Failing,
@@ -63,7 +73,9 @@ impl Health {
 
     pub fn condition(&self, target: u64) -> Condition {
         match (self.trouble(target), Instant::now()) {
-            (Some(trouble), now) if now < trouble.busy_until => Condition::Paused(trouble.busy_until - now),
+            (Some(trouble), now) if now < trouble.busy_until => {
+                Condition::Paused(trouble.busy_until - now)
+            }
             (Some(trouble), now) if trouble.failures > 0 && now < trouble.recheck_at + FORGET => {
                 Condition::Failing(trouble.failures)
             }
@@ -73,26 +85,46 @@ impl Health {
 
     /// Keeps other requests away from a failing target while this one finds out whether it has recovered.
     pub fn trying(&self, target: u64) {
-        if let Some(trouble) = self.trouble(target).filter(|trouble| trouble.failures >= PATIENCE) {
-            self.troubles.insert(target, Trouble { recheck_at: Instant::now() + RECHECK, ..trouble });
+        if let Some(trouble) = self
+            .trouble(target)
+            .filter(|trouble| trouble.failures >= PATIENCE)
+        {
+            self.troubles.insert(
+                target,
+                Trouble {
+                    recheck_at: Instant::now() + RECHECK,
+                    ..trouble
+                },
+            );
         }
     }
 
     pub fn succeeded(&self, target: u64) {
         // A pause stands even so: this request may have been admitted before the limit was reached.
-        if self.trouble(target).is_some_and(|trouble| trouble.busy_until <= Instant::now()) {
+        if self
+            .trouble(target)
+            .is_some_and(|trouble| trouble.busy_until <= Instant::now())
+        {
             self.troubles.remove(&target);
         }
     }
 
     pub fn failed(&self, target: u64, error: &Error) {
         let now = Instant::now();
-        let mut trouble = self.trouble(target).unwrap_or(Trouble { failures: 0, recheck_at: now, busy_until: now });
+        let mut trouble = self.trouble(target).unwrap_or(Trouble {
+            failures: 0,
+            recheck_at: now,
+            busy_until: now,
+        });
         match error.retry_after() {
             Some(pause) => trouble.busy_until = now + pause.min(MAX_PAUSE),
-            None => (trouble.failures, trouble.recheck_at) = (trouble.failures.saturating_add(1), now + RECHECK),
+            None => {
+                (trouble.failures, trouble.recheck_at) =
+                    (trouble.failures.saturating_add(1), now + RECHECK)
+            }
         }
         self.troubles.insert(target, trouble);
-        self.quiet_from.store((now + FORGET - self.epoch).as_secs(), Ordering::Relaxed);
+        self.quiet_from
+            .store((now + FORGET - self.epoch).as_secs(), Ordering::Relaxed);
     }
 }

@@ -34,7 +34,8 @@ pub use forward::Passage;
 pub use futures_util::future::BoxFuture;
 pub use penstock_protocol::{Api, Format, Payload, Usage};
 pub use penstock_snapshot::{
-    Auth, BaseUrl, Cloud, Header, HeaderText, Invalid, ModelTraits, ProviderType, Scopes, Strategy, Upstream,
+    Auth, BaseUrl, Cloud, Header, HeaderText, Invalid, ModelTraits, ProviderType, Scopes, Strategy,
+    Upstream,
 };
 pub use pool::{Pool, Target};
 pub use provider::Provider;

@@ -29,7 +29,15 @@ impl Target {
     /// The request's own model at this provider, with no credential and a weight of 1.
     pub fn new(provider: impl Into<Arc<Provider>>) -> Self {
         let (provider, credential) = (provider.into(), Credential::none());
-        Self { provider, model: None, credential, weight: 1, timeout: None, variant: None, params: Vec::new() }
+        Self {
+            provider,
+            model: None,
+            credential,
+            weight: 1,
+            timeout: None,
+            variant: None,
+            params: Vec::new(),
+        }
     }
 
     /// Asks for this model, whatever the request names.
@@ -71,16 +79,33 @@ impl Target {
     }
 
     /// The model's name before the provider's mapping, and after it.
-    pub(crate) fn model_names<'a>(&'a self, requested: Option<&'a str>) -> (Option<&'a str>, Option<&'a str>) {
+    pub(crate) fn model_names<'a>(
+        &'a self,
+        requested: Option<&'a str>,
+    ) -> (Option<&'a str>, Option<&'a str>) {
         let upstream = self.provider.upstream();
-        let named = self.model.as_deref().or(requested).or(upstream.default_model.as_deref());
-        (named, named.map(|name| upstream.model_mapping.get(name).map_or(name, String::as_str)))
+        let named = self
+            .model
+            .as_deref()
+            .or(requested)
+            .or(upstream.default_model.as_deref());
+        (
+            named,
+            named.map(|name| {
+                upstream
+                    .model_mapping
+                    .get(name)
+                    .map_or(name, String::as_str)
+            }),
+        )
     }
 
     pub(crate) fn is_admitted(&self, scopes: Option<&Scopes>, requested: Option<&str>) -> bool {
         scopes.is_none_or(|scopes| {
             let (named, sent) = self.model_names(requested);
-            [named, sent].into_iter().any(|model| scopes.admit_target(self.provider.name(), model))
+            [named, sent]
+                .into_iter()
+                .any(|model| scopes.admit_target(self.provider.name(), model))
         })
     }
 
@@ -92,13 +117,28 @@ impl Target {
     pub(crate) fn own_timeout(&self, requested: Option<&str>) -> Option<Duration> {
         let upstream = self.provider.upstream();
         let (named, sent) = self.model_names(requested);
-        let of_model = || [named, sent].into_iter().find_map(|name| upstream.model_timeouts.get(name?).copied());
+        let of_model = || {
+            [named, sent]
+                .into_iter()
+                .find_map(|name| upstream.model_timeouts.get(name?).copied())
+        };
         self.timeout.or_else(of_model).or(upstream.timeout)
     }
 
     /// What its health is kept under.
-    pub(crate) fn health_id(&self, requested: Option<&str>, callers: &[HeaderValue], counts: bool) -> u64 {
-        fingerprint((self.provider.id, self.credential.fingerprints(), callers, self.model_names(requested).1, counts))
+    pub(crate) fn health_id(
+        &self,
+        requested: Option<&str>,
+        callers: &[HeaderValue],
+        counts: bool,
+    ) -> u64 {
+        fingerprint((
+            self.provider.id,
+            self.credential.fingerprints(),
+            callers,
+            self.model_names(requested).1,
+            counts,
+        ))
     }
 
     /// Identifies the provider's account that this target uses.
@@ -147,8 +187,15 @@ impl Pool {
     /// Adds a step that is tried when all the targets before it have failed.
     pub fn then(mut self, strategy: Strategy, targets: impl IntoIterator<Item = Target>) -> Self {
         let by_weight = matches!(strategy, Strategy::Weighted | Strategy::Experiment);
-        let targets = targets.into_iter().filter(|target| target.weight > 0 || !by_weight).collect();
-        self.steps.push(Step { strategy, targets, turn: Arc::default() });
+        let targets = targets
+            .into_iter()
+            .filter(|target| target.weight > 0 || !by_weight)
+            .collect();
+        self.steps.push(Step {
+            strategy,
+            targets,
+            turn: Arc::default(),
+        });
         self
     }
 
@@ -186,7 +233,11 @@ impl Pool {
     }
 
     /// The targets that `fits` keeps, in the order that one request tries them. `user` is asked only by an experiment.
-    pub(crate) fn order(&self, fits: impl Fn(&Target) -> bool, user: impl Fn() -> Option<String>) -> Vec<&Target> {
+    pub(crate) fn order(
+        &self,
+        fits: impl Fn(&Target) -> bool,
+        user: impl Fn() -> Option<String>,
+    ) -> Vec<&Target> {
         let mut order = Vec::new();
         for step in &self.steps {
             let start = order.len();
@@ -194,7 +245,9 @@ impl Pool {
             let targets = &mut order[start..];
             match step.strategy {
                 _ if targets.len() < 2 => {}
-                Strategy::RoundRobin => targets.rotate_left(step.turn.fetch_add(1, Ordering::Relaxed) % targets.len()),
+                Strategy::RoundRobin => {
+                    targets.rotate_left(step.turn.fetch_add(1, Ordering::Relaxed) % targets.len())
+                }
                 Strategy::Weighted => race(targets, |_| fastrand::u64(..)),
                 Strategy::Experiment => match user() {
                     Some(user) => race(targets, |target| self.draw(target, &user)),
@@ -208,10 +261,22 @@ impl Pool {
 
     /// The same number on every replica and in every version; changing this would move users between variants.
     fn draw(&self, target: &Target, user: &str) -> u64 {
-        let unnamed = || format!("{}::{}", target.provider.name(), target.model.as_deref().unwrap_or_default());
-        let variant = target.variant.as_deref().map_or_else(unnamed, str::to_owned);
-        let hash = Sha256::digest([self.name.as_deref().unwrap_or_default(), &variant, user].join("\n"));
-        hash[..8].iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
+        let unnamed = || {
+            format!(
+                "{}::{}",
+                target.provider.name(),
+                target.model.as_deref().unwrap_or_default()
+            )
+        };
+        let variant = target
+            .variant
+            .as_deref()
+            .map_or_else(unnamed, str::to_owned);
+        let hash =
+            Sha256::digest([self.name.as_deref().unwrap_or_default(), &variant, user].join("\n"));
+        hash[..8]
+            .iter()
+            .fold(0, |number, byte| number << 8 | u64::from(*byte))
     }
 }
 

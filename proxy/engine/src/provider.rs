@@ -25,7 +25,10 @@ pub struct Provider {
 impl Provider {
     /// A provider of this type at this address.
     pub fn new(name: &str, type_: ProviderType, base_url: &str) -> Result<Self, Invalid> {
-        Ok(Self::from_upstream(name, Upstream::new(type_, base_url.parse()?)))
+        Ok(Self::from_upstream(
+            name,
+            Upstream::new(type_, base_url.parse()?),
+        ))
     }
 
     /// A provider that answers by itself.
@@ -94,7 +97,9 @@ impl Provider {
     pub(crate) fn translates(&self, api: Api) -> Option<Wire> {
         let wire = match self.upstream.type_ {
             _ if self.speaks(api) => return None,
-            ProviderType::OpenAI if api == Api::CountTokens && self.upstream.has_responses() => Wire::Responses,
+            ProviderType::OpenAI if api == Api::CountTokens && self.upstream.has_responses() => {
+                Wire::Responses
+            }
             ProviderType::OpenAI if self.speaks(Api::ChatCompletions) => Wire::Chat,
             ProviderType::OpenAI => Wire::Responses,
             ProviderType::Anthropic if api != Api::Embeddings => Wire::Anthropic,
@@ -103,7 +108,8 @@ impl Provider {
             ProviderType::Ollama => Wire::Ollama,
             _ => return None,
         };
-        (Translation::reads(api) || matches!(api, Api::CountTokens | Api::Embeddings)).then_some(wire)
+        (Translation::reads(api) || matches!(api, Api::CountTokens | Api::Embeddings))
+            .then_some(wire)
     }
 
     /// The URL of a path that has no version segment, such as `/chat/completions`, with the provider's own query.
@@ -112,7 +118,10 @@ impl Provider {
         let (base, version) = match self.upstream.type_ {
             ProviderType::Http | ProviderType::Bedrock => (base, ""),
             ProviderType::Gemini if base.is_empty() => (base, "/v1beta"),
-            ProviderType::Ollama => (self.root(), if path.starts_with("/api/") { "" } else { "/v1" }),
+            ProviderType::Ollama => (
+                self.root(),
+                if path.starts_with("/api/") { "" } else { "/v1" },
+            ),
             _ => (base, if base.is_empty() { "/v1" } else { "" }),
         };
         self.url_at(&[base, version, path].concat())
@@ -122,7 +131,10 @@ impl Provider {
     pub(crate) fn root(&self) -> &str {
         let base = self.upstream.base_url.path();
         match self.upstream.type_ {
-            ProviderType::Ollama => base.strip_suffix("/v1").or(base.strip_suffix("/api")).unwrap_or(base),
+            ProviderType::Ollama => base
+                .strip_suffix("/v1")
+                .or(base.strip_suffix("/api"))
+                .unwrap_or(base),
             _ => base,
         }
     }

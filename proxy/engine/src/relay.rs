@@ -78,7 +78,8 @@ impl Relay {
     /// Gives an overloaded provider a moment to say so after its opening event, while another attempt is possible.
     pub async fn first_output(&mut self, has_successor: bool) -> Result<(), Error> {
         if has_successor && self.stage < Stage::Flowing {
-            let _still_thinking = tokio::time::timeout(OPENING_GRACE, self.read_until(Stage::Flowing)).await;
+            let _still_thinking =
+                tokio::time::timeout(OPENING_GRACE, self.read_until(Stage::Flowing)).await;
         }
         self.early_failure()
     }
@@ -88,13 +89,17 @@ impl Relay {
             let read = self.source.next().await;
             self.absorb(read);
             if self.stage < stage && self.out.len() > MAX_FRAME {
-                self.close(Error::bad_reply("it has 16 MiB of comments before its first event"));
+                self.close(Error::bad_reply(
+                    "it has 16 MiB of comments before its first event",
+                ));
             }
         }
     }
 
     fn early_failure(&mut self) -> Result<(), Error> {
-        self.failure.take_if(|(error, early)| *early && error.is_retryable()).map_or(Ok(()), |(error, _)| Err(error))
+        self.failure
+            .take_if(|(error, early)| *early && error.is_retryable())
+            .map_or(Ok(()), |(error, _)| Err(error))
     }
 
     /// The events that have arrived, as one write. It never waits for more while it holds some.
@@ -130,12 +135,16 @@ impl Relay {
     }
 
     pub fn count(&self, report: &mut Report) {
-        (report.usage, report.uncounted_output) = (self.watcher.usage(), self.watcher.estimated_output());
+        (report.usage, report.uncounted_output) =
+            (self.watcher.usage(), self.watcher.estimated_output());
     }
 
     /// How the stream ended, once it has.
     pub fn outcome(&self) -> Option<Outcome> {
-        let failed = self.failure.as_ref().map(|(error, _)| Outcome::Failed(error.code()));
+        let failed = self
+            .failure
+            .as_ref()
+            .map(|(error, _)| Outcome::Failed(error.code()));
         failed.or((self.stage == Stage::Ended).then_some(Outcome::Ok))
     }
 
@@ -156,7 +165,11 @@ impl Relay {
                 if let Some(unfinished) = self.framer.finish() {
                     self.pass(&unfinished, false);
                 }
-                self.close(Error::new(502, "upstream_cut", "the provider's stream ended before its end marker"));
+                self.close(Error::new(
+                    502,
+                    "upstream_cut",
+                    "the provider's stream ended before its end marker",
+                ));
             }
             Err(error) => self.close(error),
         }
@@ -164,15 +177,21 @@ impl Relay {
 
     fn pass(&mut self, frame: &Frame, whole: bool) {
         let seen = self.watcher.frame(frame);
-        self.engine.pins().remember(self.watcher.take_issued(), self.account);
-        self.hiding = (self.hide_usage && seen == Seen::UsageOnly) || (self.hiding && frame.bytes == b"\n"[..]);
+        self.engine
+            .pins()
+            .remember(self.watcher.take_issued(), self.account);
+        self.hiding = (self.hide_usage && seen == Seen::UsageOnly)
+            || (self.hiding && frame.bytes == b"\n"[..]);
         let stage = match seen {
             Seen::Error(fault) => {
                 let secret = self.credential.secret();
-                self.failure.get_or_insert((in_band(secret, &fault), self.stage < Stage::Flowing));
-                self.out.extend_from_slice(&Redactor::hide(secret, &frame.bytes));
+                self.failure
+                    .get_or_insert((in_band(secret, &fault), self.stage < Stage::Flowing));
+                self.out
+                    .extend_from_slice(&Redactor::hide(secret, &frame.bytes));
                 // An SDK ignores an event that lacks its blank line.
-                self.out.extend_from_slice(if whole { b"" } else { b"\n\n" });
+                self.out
+                    .extend_from_slice(if whole { b"" } else { b"\n\n" });
                 return self.advance(Stage::Ended);
             }
             Seen::End => Stage::Ended,
@@ -201,7 +220,12 @@ impl Relay {
     fn close(&mut self, error: Error) {
         self.closed = true;
         if self.stage < Stage::Ended {
-            self.out.extend_from_slice(&error_event(self.api, error.status().as_u16(), error.code(), error.message()));
+            self.out.extend_from_slice(&error_event(
+                self.api,
+                error.status().as_u16(),
+                error.code(),
+                error.message(),
+            ));
             self.failure = Some((error, self.stage < Stage::Flowing));
             self.stage = Stage::Ended;
         }

@@ -39,16 +39,35 @@ pub struct Reply {
 }
 
 impl Reply {
-    pub(crate) fn new(Answer { status, mut headers, content }: Answer, mut recorder: Recorder) -> Self {
+    pub(crate) fn new(
+        Answer {
+            status,
+            mut headers,
+            content,
+        }: Answer,
+        mut recorder: Recorder,
+    ) -> Self {
         if let Content::Whole(body, usage) = &content {
-            let is_text = recorder.report.api.is_some_and(|api| endpoint_of(api) == Endpoint::Chat);
+            let is_text = recorder
+                .report
+                .api
+                .is_some_and(|api| endpoint_of(api) == Endpoint::Chat);
             recorder.report.usage = *usage;
-            recorder.report.uncounted_output = if usage.is_none() && is_text { body.len() as u64 / 4 } else { 0 };
+            recorder.report.uncounted_output = if usage.is_none() && is_text {
+                body.len() as u64 / 4
+            } else {
+                0
+            };
             recorder.pass(body);
             recorder.finish(Outcome::Ok);
         }
         headers::describe(&recorder.report, &mut headers);
-        Self { status, headers, content, recorder }
+        Self {
+            status,
+            headers,
+            content,
+            recorder,
+        }
     }
 
     /// The provider's status.
@@ -93,7 +112,9 @@ impl Stream for Reply {
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let this = self.get_mut();
         Poll::Ready(match &mut this.content {
-            Content::Whole(bytes, _) => Some(std::mem::take(bytes)).filter(|bytes| !bytes.is_empty()).map(Ok),
+            Content::Whole(bytes, _) => Some(std::mem::take(bytes))
+                .filter(|bytes| !bytes.is_empty())
+                .map(Ok),
             Content::Events(relay) => {
                 let piece = ready!(relay.poll_next(cx));
                 piece.as_ref().inspect(|piece| this.recorder.pass(piece));
@@ -109,7 +130,11 @@ impl Stream for Reply {
                 (Ok(Some(piece)), None) => Some(Ok(piece)),
                 (Ok(None), redactor) => {
                     this.recorder.finish(Outcome::Ok);
-                    redactor.take().map(Redactor::finish).filter(|rest| !rest.is_empty()).map(Ok)
+                    redactor
+                        .take()
+                        .map(Redactor::finish)
+                        .filter(|rest| !rest.is_empty())
+                        .map(Ok)
                 }
                 (Err(error), _) => {
                     this.recorder.finish(Outcome::Failed(error.code()));
@@ -123,9 +148,15 @@ impl Stream for Reply {
 impl Drop for Reply {
     fn drop(&mut self) {
         let content = std::mem::replace(&mut self.content, Content::Whole(Bytes::new(), None));
-        let Content::Events(mut relay) = content else { return };
+        let Content::Events(mut relay) = content else {
+            return;
+        };
         relay.count(&mut self.recorder.report);
-        match (relay.outcome(), relay.read_after_cancel, tokio::runtime::Handle::try_current()) {
+        match (
+            relay.outcome(),
+            relay.read_after_cancel,
+            tokio::runtime::Handle::try_current(),
+        ) {
             (Some(outcome), ..) => self.recorder.finish(outcome),
             (None, Some(patience), Ok(runtime)) => {
                 let mut recorder = self.recorder.hand_over();
@@ -142,7 +173,10 @@ impl Drop for Reply {
 
 impl fmt::Debug for Reply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Reply").field("status", &self.status).field("report", self.report()).finish_non_exhaustive()
+        f.debug_struct("Reply")
+            .field("status", &self.status)
+            .field("report", self.report())
+            .finish_non_exhaustive()
     }
 }
 
@@ -166,9 +200,14 @@ impl http_body::Body for ReplyBody {
     type Data = Bytes;
     type Error = Error;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         match &mut self.get_mut().0 {
-            Pieces::One(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))),
+            Pieces::One(bytes) => {
+                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
+            }
             Pieces::Many(reply) => Pin::new(reply).poll_next(cx).map_ok(Frame::data),
         }
     }

@@ -133,7 +133,13 @@ impl Recorder {
             metadata: Metadata::new(),
         };
         let now = Instant::now();
-        Self { report, hooks, own_hooks, started: now, attempt_started: now }
+        Self {
+            report,
+            hooks,
+            own_hooks,
+            started: now,
+            attempt_started: now,
+        }
     }
 
     fn hooks(&self) -> impl Iterator<Item = &Arc<dyn Hooks>> {
@@ -143,7 +149,12 @@ impl Recorder {
     /// Passes the duty to report on to the recorder that this returns.
     pub fn hand_over(&mut self) -> Self {
         let (hooks, own_hooks) = (std::mem::take(&mut self.hooks), self.own_hooks.take());
-        Self { report: self.report.clone(), hooks, own_hooks, ..*self }
+        Self {
+            report: self.report.clone(),
+            hooks,
+            own_hooks,
+            ..*self
+        }
     }
 
     pub fn pass(&self, piece: &[u8]) {
@@ -151,7 +162,12 @@ impl Recorder {
     }
 
     pub fn tag(&mut self, layers: &[&Metadata]) {
-        self.report.metadata = layers.iter().copied().flatten().map(|(k, v)| (k.clone(), v.clone())).collect();
+        self.report.metadata = layers
+            .iter()
+            .copied()
+            .flatten()
+            .map(|(k, v)| (k.clone(), v.clone()))
+            .collect();
     }
 
     pub fn start_attempt(&mut self, target: &Target, model: Option<&str>) {
@@ -166,31 +182,43 @@ impl Recorder {
             started: self.attempt_started - self.started,
             latency: Duration::ZERO,
         };
-        self.hooks().for_each(|hooks| hooks.attempt_started(&self.report, &attempt));
+        self.hooks()
+            .for_each(|hooks| hooks.attempt_started(&self.report, &attempt));
         self.report.attempts.push(attempt);
     }
 
     pub fn finish_attempt(&mut self, result: Result<u16, &Error>) {
         match result {
             Ok(status) => {
-                (self.report.status, self.report.first_byte) = (Some(status), Some(self.started.elapsed()));
+                (self.report.status, self.report.first_byte) =
+                    (Some(status), Some(self.started.elapsed()));
                 self.close_attempt(Outcome::Ok, Some(status), None);
             }
             Err(error) => {
                 let status = Some(error.status().as_u16());
-                self.close_attempt(Outcome::Failed(error.code()), status, Some(error.message().to_owned()));
+                self.close_attempt(
+                    Outcome::Failed(error.code()),
+                    status,
+                    Some(error.message().to_owned()),
+                );
             }
         }
     }
 
     fn close_attempt(&mut self, outcome: Outcome, status: Option<u16>, error: Option<String>) {
-        let Some(open) = self.report.attempts.last_mut().filter(|last| last.outcome == Outcome::Pending) else {
+        let Some(open) = self
+            .report
+            .attempts
+            .last_mut()
+            .filter(|last| last.outcome == Outcome::Pending)
+        else {
             return;
         };
         (open.outcome, open.status, open.error, open.latency) =
             (outcome, status, error, self.attempt_started.elapsed());
         if let Some(attempt) = self.report.attempts.last() {
-            self.hooks().for_each(|hooks| hooks.attempt_finished(&self.report, attempt));
+            self.hooks()
+                .for_each(|hooks| hooks.attempt_finished(&self.report, attempt));
         }
     }
 
@@ -199,7 +227,8 @@ impl Recorder {
         if self.report.outcome == Outcome::Pending {
             self.close_attempt(Outcome::Cancelled, None, None);
             (self.report.outcome, self.report.latency) = (outcome, self.started.elapsed());
-            self.hooks().for_each(|hooks| hooks.request_finished(&self.report));
+            self.hooks()
+                .for_each(|hooks| hooks.request_finished(&self.report));
         }
     }
 

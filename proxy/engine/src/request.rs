@@ -14,7 +14,10 @@ pub struct RequestId(u128);
 impl RequestId {
     /// A new one. It starts with the time, so that ids sort by age.
     pub fn random() -> Self {
-        let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+        let now = std::time::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_millis();
         Self(now << 80 | fastrand::u128(..1 << 80))
     }
 
@@ -65,38 +68,76 @@ impl Request {
     pub fn new(api: Api, payload: Payload) -> Self {
         let (id, model) = (RequestId::random(), payload.model().map(str::to_owned));
         let (headers, metadata) = (HeaderMap::new(), Metadata::new());
-        Self { id, api, payload, model, headers, query: None, scopes: None, metadata, stored: None, barred: Vec::new() }
+        Self {
+            id,
+            api,
+            payload,
+            model,
+            headers,
+            query: None,
+            scopes: None,
+            metadata,
+            stored: None,
+            barred: Vec::new(),
+        }
     }
 
     /// Reads an SDK's request, such as a `POST` to `/v1/chat/completions`.
     pub fn from_http(request: http::Request<Bytes>) -> Result<Self, Error> {
         let (parts, body) = request.into_parts();
         let path = parts.uri.path();
-        let mut request = Self::at(parts.method, path.strip_prefix("/v1").unwrap_or(path), parts.headers, body)?;
+        let mut request = Self::at(
+            parts.method,
+            path.strip_prefix("/v1").unwrap_or(path),
+            parts.headers,
+            body,
+        )?;
         request.query = parts.uri.query().map(str::to_owned);
         Ok(request)
     }
 
     /// Reads a request for a path that has no version segment, such as `/chat/completions`.
     pub fn at(method: Method, path: &str, headers: HeaderMap, body: Bytes) -> Result<Self, Error> {
-        let api = Api::at(path).ok_or_else(|| Error::new(404, "not_found", "there is no operation at this path"))?;
+        let api = Api::at(path)
+            .ok_or_else(|| Error::new(404, "not_found", "there is no operation at this path"))?;
         let stored = match api {
             Api::StoredResponse => {
-                check_path(path).map_err(|why| Error::new(400, "invalid_path", format!("the path {why}")))?;
+                check_path(path)
+                    .map_err(|why| Error::new(400, "invalid_path", format!("the path {why}")))?;
                 Some((method, path.to_owned()))
             }
             _ if method == Method::POST => None,
-            _ => return Err(Error::new(405, "method_not_allowed", format!("{} takes POST", api.path()))),
+            _ => {
+                return Err(Error::new(
+                    405,
+                    "method_not_allowed",
+                    format!("{} takes POST", api.path()),
+                ));
+            }
         };
-        let payload = Payload::read(api, headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()), body)?;
-        Ok(Self { headers, stored, ..Self::new(api, payload) })
+        let payload = Payload::read(
+            api,
+            headers
+                .get(CONTENT_TYPE)
+                .and_then(|value| value.to_str().ok()),
+            body,
+        )?;
+        Ok(Self {
+            headers,
+            stored,
+            ..Self::new(api, payload)
+        })
     }
 
     /// Asks `keep` about each target that this request may try, with the provider's name for the model, and leaves out
     /// those that it refuses. This holds for that very pool.
     pub fn narrow(&mut self, pool: &Pool, mut keep: impl FnMut(&Provider, Option<&str>) -> bool) {
         let refused = pool.targets().filter(|target| {
-            self.admits(target) && !keep(&target.provider, target.model_names(self.model.as_deref()).1)
+            self.admits(target)
+                && !keep(
+                    &target.provider,
+                    target.model_names(self.model.as_deref()).1,
+                )
         });
         let refused: Vec<_> = refused.map(Target::address).collect();
         self.barred.extend(refused);
@@ -108,17 +149,25 @@ impl Request {
     }
 
     pub(crate) fn admits(&self, target: &Target) -> bool {
-        target.is_admitted(self.scopes.as_ref(), self.model.as_deref()) && !self.barred.contains(&target.address())
+        target.is_admitted(self.scopes.as_ref(), self.model.as_deref())
+            && !self.barred.contains(&target.address())
     }
 
     pub(crate) fn path(&self) -> &str {
-        self.stored.as_ref().map_or(self.api.path(), |(_, path)| path)
+        self.stored
+            .as_ref()
+            .map_or(self.api.path(), |(_, path)| path)
     }
 
     /// Who keeps their variant in an experiment.
     pub(crate) fn user(&self) -> Option<String> {
-        let header = |name| Some(String::from_utf8_lossy(self.headers.get(name)?.as_bytes()).into_owned());
-        let ids = [header("x-penstock-user-id"), self.payload.user(), header("x-penstock-session-id")];
+        let header =
+            |name| Some(String::from_utf8_lossy(self.headers.get(name)?.as_bytes()).into_owned());
+        let ids = [
+            header("x-penstock-user-id"),
+            self.payload.user(),
+            header("x-penstock-session-id"),
+        ];
         ids.into_iter().flatten().find(|id| !id.is_empty())
     }
 }
@@ -127,6 +176,10 @@ impl Request {
 impl fmt::Debug for Request {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut request = f.debug_struct("Request");
-        request.field("id", &self.id).field("api", &self.api).field("model", &self.model).finish_non_exhaustive()
+        request
+            .field("id", &self.id)
+            .field("api", &self.api)
+            .field("model", &self.model)
+            .finish_non_exhaustive()
     }
 }

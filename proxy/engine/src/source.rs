@@ -25,7 +25,9 @@ impl Deadline {
     }
 
     pub async fn bound<T>(self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-        timeout_at(self.0, work).await.map_err(|_| Error::timed_out("did not answer within", self.1))?
+        timeout_at(self.0, work)
+            .await
+            .map_err(|_| Error::timed_out("did not answer within", self.1))?
     }
 }
 
@@ -60,7 +62,9 @@ impl Source {
 
     /// The next piece if there is one, without starting the clock.
     pub fn poll_arrived(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Error>> {
-        let (None, Some(stream)) = (&self.peeked, &mut self.stream) else { return Poll::Ready(Ok(self.peeked.take())) };
+        let (None, Some(stream)) = (&self.peeked, &mut self.stream) else {
+            return Poll::Ready(Ok(self.peeked.take()));
+        };
         let piece = ready!(stream.poll_next_unpin(cx)).transpose();
         self.armed = false;
         if !matches!(piece, Ok(Some(_))) {
@@ -71,7 +75,9 @@ impl Source {
 
     /// Counts a silence, and fails when it has lasted too long.
     pub fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<Error> {
-        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(self.idle_timeout)));
+        let timer = self
+            .timer
+            .get_or_insert_with(|| Box::pin(sleep(self.idle_timeout)));
         if !std::mem::replace(&mut self.armed, true) {
             timer.as_mut().reset(Instant::now() + self.idle_timeout);
         }
@@ -98,13 +104,20 @@ impl Source {
     }
 
     pub async fn collect(&mut self, limit: usize) -> Result<Bytes, Error> {
-        let Some(first) = self.next().await? else { return Ok(Bytes::new()) };
-        let Some(second) = self.next().await? else { return Ok(first) };
+        let Some(first) = self.next().await? else {
+            return Ok(Bytes::new());
+        };
+        let Some(second) = self.next().await? else {
+            return Ok(first);
+        };
         let mut all = BytesMut::from(&first[..]);
         let mut next = Some(second);
         while let Some(piece) = next {
             if all.len() + piece.len() > limit {
-                return Err(Error::bad_reply(format_args!("it is larger than {} MiB", limit >> 20)));
+                return Err(Error::bad_reply(format_args!(
+                    "it is larger than {} MiB",
+                    limit >> 20
+                )));
             }
             all.extend_from_slice(&piece);
             next = self.next().await?;

@@ -47,7 +47,13 @@ pub struct HttpRequest {
 impl HttpRequest {
     /// A request without headers.
     pub fn new(method: Method, url: Url, body: impl Into<Body>) -> Self {
-        Self { method, url, headers: HeaderMap::new(), body: body.into(), trust: None }
+        Self {
+            method,
+            url,
+            headers: HeaderMap::new(),
+            body: body.into(),
+            trust: None,
+        }
     }
 }
 
@@ -91,19 +97,28 @@ impl Trust {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
         if roots.is_empty() {
-            return Err(Error::new(500, "invalid_ca", "the private authority has no valid PEM certificate"));
+            return Err(Error::new(
+                500,
+                "invalid_ca",
+                "the private authority has no valid PEM certificate",
+            ));
         }
         Ok(Self::new(roots))
     }
 
     fn new(roots: RootCertStore) -> Self {
-        let mut tls = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-            .with_safe_default_protocol_versions()
-            .expect("aws-lc-rs supports the default versions")
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+        let mut tls = ClientConfig::builder_with_provider(
+            rustls::crypto::aws_lc_rs::default_provider().into(),
+        )
+        .with_safe_default_protocol_versions()
+        .expect("aws-lc-rs supports the default versions")
+        .with_root_certificates(roots)
+        .with_no_client_auth();
         tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        Self(Arc::new(Clients { tls, by_thread: ThreadLocal::new() }))
+        Self(Arc::new(Clients {
+            tls,
+            by_thread: ThreadLocal::new(),
+        }))
     }
 
     fn client(&self) -> reqwest::Result<&reqwest::Client> {
@@ -148,12 +163,25 @@ impl Transport for ReqwestTransport {
                 Body::Whole(bytes) => bytes.into(),
                 Body::Stream(stream) => reqwest::Body::wrap_stream(stream),
             });
-            let unreachable = |error| describe(&error, "upstream_unreachable", "the provider could not be reached");
-            let client = request.trust.as_ref().unwrap_or(&self.0).client().map_err(unreachable)?;
+            let unreachable = |error| {
+                describe(
+                    &error,
+                    "upstream_unreachable",
+                    "the provider could not be reached",
+                )
+            };
+            let client = request
+                .trust
+                .as_ref()
+                .unwrap_or(&self.0)
+                .client()
+                .map_err(unreachable)?;
             let mut incoming = client.execute(outgoing).await.map_err(unreachable)?;
 
             let (status, headers) = (incoming.status(), std::mem::take(incoming.headers_mut()));
-            let body = incoming.bytes_stream().map_err(|error| describe(&error, "upstream_cut", "the reply broke off"));
+            let body = incoming
+                .bytes_stream()
+                .map_err(|error| describe(&error, "upstream_cut", "the reply broke off"));
             let mut response = HttpResponse::new(Body::Stream(body.boxed()));
             (*response.status_mut(), *response.headers_mut()) = (status, headers);
             Ok(response)
@@ -164,7 +192,9 @@ impl Transport for ReqwestTransport {
 /// Names the root cause alone: reqwest's own message has the URL, whose query may hold the credential.
 fn describe(error: &reqwest::Error, code: &'static str, what: &str) -> Error {
     let causes = iter::successors(std::error::Error::source(error), |cause| cause.source());
-    let Some(root) = causes.last() else { return Error::new(502, code, what) };
+    let Some(root) = causes.last() else {
+        return Error::new(502, code, what);
+    };
     match root.downcast_ref::<Error>() {
         // The request's own body failed.
         Some(own) => Error::new(own.status().as_u16(), own.code(), own.message()),

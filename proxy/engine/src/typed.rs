@@ -37,17 +37,26 @@ pub struct Message {
 impl Message {
     /// Instructions for the model.
     pub fn system(text: impl Into<String>) -> Self {
-        Self { role: "system", content: text.into() }
+        Self {
+            role: "system",
+            content: text.into(),
+        }
     }
 
     /// What the user said.
     pub fn user(text: impl Into<String>) -> Self {
-        Self { role: "user", content: text.into() }
+        Self {
+            role: "user",
+            content: text.into(),
+        }
     }
 
     /// What the model said before.
     pub fn assistant(text: impl Into<String>) -> Self {
-        Self { role: "assistant", content: text.into() }
+        Self {
+            role: "assistant",
+            content: text.into(),
+        }
     }
 }
 
@@ -61,7 +70,10 @@ impl Call<Chat> {
 impl Call<Embeddings> {
     /// A vector for each of these texts.
     pub fn embeddings(model: &str, texts: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self::new(model).field("input", texts.into_iter().map(Into::into).collect::<Vec<String>>())
+        Self::new(model).field(
+            "input",
+            texts.into_iter().map(Into::into).collect::<Vec<String>>(),
+        )
     }
 }
 
@@ -74,7 +86,12 @@ impl Call<Responses> {
 
 impl<A> Call<A> {
     fn new(model: &str) -> Self {
-        Self { fields: Map::new(), metadata: Metadata::new(), api: PhantomData }.field("model", model)
+        Self {
+            fields: Map::new(),
+            metadata: Metadata::new(),
+            api: PhantomData,
+        }
+        .field("model", model)
     }
 
     /// Sets any other field of the API, such as `temperature`, `max_completion_tokens` or `tools`.
@@ -90,27 +107,47 @@ impl<A> Call<A> {
     }
 
     async fn send(self, engine: &Engine, pool: &str, api: Api) -> Result<Reply, Error> {
-        let mut request = Request::new(api, Payload::json(Value::from(self.fields).to_string().into())?);
+        let mut request = Request::new(
+            api,
+            Payload::json(Value::from(self.fields).to_string().into())?,
+        );
         request.metadata = self.metadata;
         engine.send(pool, request).await
     }
 
-    async fn whole(mut self, engine: &Engine, pool: &str, api: Api) -> Result<(Value, Report), Error> {
+    async fn whole(
+        mut self,
+        engine: &Engine,
+        pool: &str,
+        api: Api,
+    ) -> Result<(Value, Report), Error> {
         self.fields.remove("stream");
         let mut reply = self.send(engine, pool, api).await?;
         let body = reply.bytes().await?;
         if let Ok(Some(fault)) = Watcher::new(api).whole(&body) {
-            return Err(Error::new(fault.status, "upstream_error", fault.message).with_report(reply.report().clone()));
+            return Err(Error::new(fault.status, "upstream_error", fault.message)
+                .with_report(reply.report().clone()));
         }
-        Ok((serde_json::from_slice(&body).map_err(Error::bad_reply)?, reply.report().clone()))
+        Ok((
+            serde_json::from_slice(&body).map_err(Error::bad_reply)?,
+            reply.report().clone(),
+        ))
     }
 
     async fn stream(self, engine: &Engine, pool: &str, api: Api) -> Result<Events, Error> {
         let reply = self.field("stream", true).send(engine, pool, api).await?;
-        if reply.headers().get("content-type").is_some_and(|value| value.as_bytes().starts_with(b"application/json")) {
+        if reply
+            .headers()
+            .get("content-type")
+            .is_some_and(|value| value.as_bytes().starts_with(b"application/json"))
+        {
             return Err(Error::bad_reply("it is not a stream").with_report(reply.report().clone()));
         }
-        Ok(Events { reply, framer: Framer::new(Framing::Sse), watcher: Watcher::new(api) })
+        Ok(Events {
+            reply,
+            framer: Framer::new(Framing::Sse),
+            watcher: Watcher::new(api),
+        })
     }
 }
 
@@ -172,13 +209,21 @@ impl Events {
                 self.reply.bytes().await?;
                 let report = self.reply.report();
                 return Err(
-                    Error::new(fault.status, report.outcome.as_str(), fault.message).with_report(report.clone())
+                    Error::new(fault.status, report.outcome.as_str(), fault.message)
+                        .with_report(report.clone()),
                 );
             }
             if let Ok(body) = serde_json::from_slice::<Value>(&frame.data()) {
-                let of_response = body["delta"].as_str().filter(|_| body["type"] == "response.output_text.delta");
-                let text = of_response.or(body["choices"][0]["delta"]["content"].as_str()).unwrap_or_default();
-                return Ok(Some(Event { text: text.to_owned(), body }));
+                let of_response = body["delta"]
+                    .as_str()
+                    .filter(|_| body["type"] == "response.output_text.delta");
+                let text = of_response
+                    .or(body["choices"][0]["delta"]["content"].as_str())
+                    .unwrap_or_default();
+                return Ok(Some(Event {
+                    text: text.to_owned(),
+                    body,
+                }));
             }
         }
     }
@@ -193,7 +238,10 @@ impl Engine {
     /// Completes a chat.
     pub async fn chat(&self, pool: &str, call: Call<Chat>) -> Result<Completed, Error> {
         let (body, report) = call.whole(self, pool, Api::ChatCompletions).await?;
-        let text = body["choices"][0]["message"]["content"].as_str().unwrap_or_default().to_owned();
+        let text = body["choices"][0]["message"]["content"]
+            .as_str()
+            .unwrap_or_default()
+            .to_owned();
         Ok(Completed { text, body, report })
     }
 
@@ -206,19 +254,31 @@ impl Engine {
     pub async fn responses(&self, pool: &str, call: Call<Responses>) -> Result<Completed, Error> {
         let (body, report) = call.whole(self, pool, Api::Responses).await?;
         let items = body["output"].as_array().into_iter().flatten();
-        let parts = items.filter_map(|item| item["content"].as_array()).flatten();
-        let text =
-            parts.filter(|part| part["type"] == "output_text").filter_map(|part| part["text"].as_str()).collect();
+        let parts = items
+            .filter_map(|item| item["content"].as_array())
+            .flatten();
+        let text = parts
+            .filter(|part| part["type"] == "output_text")
+            .filter_map(|part| part["text"].as_str())
+            .collect();
         Ok(Completed { text, body, report })
     }
 
     /// Creates a response, as a stream.
-    pub async fn responses_stream(&self, pool: &str, call: Call<Responses>) -> Result<Events, Error> {
+    pub async fn responses_stream(
+        &self,
+        pool: &str,
+        call: Call<Responses>,
+    ) -> Result<Events, Error> {
         call.stream(self, pool, Api::Responses).await
     }
 
     /// Embeds texts.
-    pub async fn embeddings(&self, pool: &str, mut call: Call<Embeddings>) -> Result<Vectors, Error> {
+    pub async fn embeddings(
+        &self,
+        pool: &str,
+        mut call: Call<Embeddings>,
+    ) -> Result<Vectors, Error> {
         #[derive(Deserialize)]
         struct Entry {
             #[serde(default)]
@@ -229,6 +289,9 @@ impl Engine {
         let (body, report) = call.whole(self, pool, Api::Embeddings).await?;
         let mut entries = Vec::<Entry>::deserialize(&body["data"]).map_err(Error::bad_reply)?;
         entries.sort_by_key(|entry| entry.index);
-        Ok(Vectors { vectors: entries.into_iter().map(|entry| entry.embedding).collect(), report })
+        Ok(Vectors {
+            vectors: entries.into_iter().map(|entry| entry.embedding).collect(),
+            report,
+        })
     }
 }

@@ -12,7 +12,11 @@ const BYTES_A_ROUND: usize = 64 << 20;
 const ROUNDS: usize = 3;
 
 fn cpu_nanoseconds() -> Result<f64, Box<dyn Error>> {
-    Ok(read_to_string("/proc/thread-self/schedstat")?.split(' ').next().unwrap_or_default().parse()?)
+    Ok(read_to_string("/proc/thread-self/schedstat")?
+        .split(' ')
+        .next()
+        .unwrap_or_default()
+        .parse()?)
 }
 
 /// The median of the rounds.
@@ -28,15 +32,26 @@ fn speed(body: &str, scan: &dyn Fn(&str)) -> Result<f64, Box<dyn Error>> {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let files = std::env::args().skip(1).map(read_to_string).collect::<Result<Vec<_>, _>>()?;
-    let [body, terms] = &files[..] else { return Err("give a body's file and a file of terms".into()) };
-    let blocklist = Blocklist::new(&terms.lines().map(str::to_owned).collect::<Vec<_>>()).ok_or("there is no term")?;
+    let files = std::env::args()
+        .skip(1)
+        .map(read_to_string)
+        .collect::<Result<Vec<_>, _>>()?;
+    let [body, terms] = &files[..] else {
+        return Err("give a body's file and a file of terms".into());
+    };
+    let blocklist = Blocklist::new(&terms.lines().map(str::to_owned).collect::<Vec<_>>())
+        .ok_or("there is no term")?;
     if blocklist.search(body) != Ok(None) {
         return Err("the search would end early".into());
     }
     let redactor = Redactor::new(&Pii::default(), b"salt");
-    let values = speed(body, &|body| drop(black_box(redactor.for_upstream("").json(body))))?;
+    let values = speed(body, &|body| {
+        drop(black_box(redactor.for_upstream("").json(body)))
+    })?;
     let terms = speed(body, &|body| _ = black_box(blocklist.search(body)))?;
-    println!("{values:.0} {terms:.0} {:.0}", 1.0 / (1.0 / values + 1.0 / terms));
+    println!(
+        "{values:.0} {terms:.0} {:.0}",
+        1.0 / (1.0 / values + 1.0 / terms)
+    );
     Ok(())
 }

@@ -27,7 +27,11 @@ impl Blocklist {
         let folded: Vec<_> = terms.iter().map(|term| fold(term)).collect();
         let built = match folded.iter().map(Vec::len).sum::<usize>() {
             _ if terms.is_empty() => return None,
-            ..=SMALL => DFA::builder().prefilter(false).build(folded).map(Box::new).map(Terms::Few),
+            ..=SMALL => DFA::builder()
+                .prefilter(false)
+                .build(folded)
+                .map(Box::new)
+                .map(Terms::Few),
             _ => AhoCorasick::new(folded).map(Terms::Many),
         };
         built.ok().map(Self)
@@ -92,5 +96,7 @@ fn find_in_lanes(terms: &DFA, text: &[u8]) -> Option<usize> {
 #[cold]
 #[inline(never)]
 fn matched(terms: &DFA, state: StateID) -> Option<usize> {
-    terms.is_match(state).then(|| terms.match_pattern(state, 0).as_usize())
+    terms
+        .is_match(state)
+        .then(|| terms.match_pattern(state, 0).as_usize())
 }

@@ -12,7 +12,14 @@ const LINE: usize = 80;
 pub(crate) fn string_end(bytes: &[u8], mut at: usize) -> Option<usize> {
     loop {
         let quote = at + memchr(b'"', &bytes[at..])?;
-        if bytes[at..quote].iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 0 {
+        if bytes[at..quote]
+            .iter()
+            .rev()
+            .take_while(|byte| **byte == b'\\')
+            .count()
+            % 2
+            == 0
+        {
             return Some(quote);
         }
         at = quote + 1;
@@ -21,16 +28,24 @@ pub(crate) fn string_end(bytes: &[u8], mut at: usize) -> Option<usize> {
 
 /// `raw` is what stands between a string's quotes.
 pub(crate) fn decode(raw: &str) -> Cow<'_, str> {
-    if memchr(b'\\', raw.as_bytes()).is_some() { unescape(raw).into() } else { raw.into() }
+    if memchr(b'\\', raw.as_bytes()).is_some() {
+        unescape(raw).into()
+    } else {
+        raw.into()
+    }
 }
 
 #[inline(never)]
 fn unescape(raw: &str) -> String {
-    let (mut text, mut copied, mut escapes) = (String::with_capacity(raw.len()), 0, Escapes::of(raw, 0));
+    let (mut text, mut copied, mut escapes) =
+        (String::with_capacity(raw.len()), 0, Escapes::of(raw, 0));
     while let Some((escape, character)) = escapes.next() {
         let end = text.len() + escape.start - copied;
         // Copying a fixed length and cutting off the excess is quicker than copying a length that varies.
-        match raw.get(copied..copied + LINE).filter(|_| escape.start - copied <= LINE) {
+        match raw
+            .get(copied..copied + LINE)
+            .filter(|_| escape.start - copied <= LINE)
+        {
             Some(line) => text.push_str(line),
             None => text.push_str(&raw[copied..escape.start]),
         }
@@ -66,7 +81,9 @@ fn decode_words(raw: &[u8], text: &mut String) -> usize {
 pub(crate) fn places(raw: &str) -> impl FnMut(usize) -> usize {
     let (mut escapes, mut longer_by) = (Escapes::of(raw, 0).peekable(), 0);
     move |place| {
-        while let Some((escape, character)) = escapes.next_if(|(escape, _)| escape.start < place + longer_by) {
+        while let Some((escape, character)) =
+            escapes.next_if(|(escape, _)| escape.start < place + longer_by)
+        {
             longer_by += escape.len() - character.len_utf8();
         }
         place + longer_by
@@ -84,7 +101,12 @@ struct Escapes<'a> {
 
 impl<'a> Escapes<'a> {
     fn of(raw: &'a str, from: usize) -> Self {
-        Self { raw, backslashes: 0, block: from, next_block: from }
+        Self {
+            raw,
+            backslashes: 0,
+            block: from,
+            next_block: from,
+        }
     }
 }
 
@@ -98,12 +120,18 @@ impl Iterator for Escapes<'_> {
             let rest = bytes.get(self.next_block..)?;
             self.backslashes = match rest.first_chunk() {
                 Some(block) => backslashes(block),
-                None => rest.iter().rev().fold(0, |all, byte| all << 1 | u64::from(*byte == b'\\')),
+                None => rest
+                    .iter()
+                    .rev()
+                    .fold(0, |all, byte| all << 1 | u64::from(*byte == b'\\')),
             };
             (self.block, self.next_block) = (self.next_block, self.next_block + 64);
         }
         let start = self.block + self.backslashes.trailing_zeros() as usize;
-        let (character, length) = match bytes.get(start + 1).map(|letter| MEANINGS[usize::from(*letter)]) {
+        let (character, length) = match bytes
+            .get(start + 1)
+            .map(|letter| MEANINGS[usize::from(*letter)])
+        {
             Some(meaning @ 1..) => (char::from(meaning), 2),
             _ => unusual(&self.raw[start..]),
         };
@@ -144,25 +172,46 @@ const DIGITS: [u32; 256] = {
 fn backslashes(block: &[u8; 64]) -> u64 {
     let ones = block.map(|byte| u8::from(byte == b'\\'));
     // The product has the low bit of each of eight bytes in its top byte.
-    let gathered = |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-    ones.as_chunks().0.iter().rev().fold(0, |all, eight| all << 8 | gathered(eight))
+    let gathered =
+        |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+    ones.as_chunks()
+        .0
+        .iter()
+        .rev()
+        .fold(0, |all, eight| all << 8 | gathered(eight))
 }
 
 /// The UTF-16 unit of the `\u` escape that `rest` starts with.
 #[inline(always)]
 fn unit(rest: &[u8]) -> Option<u16> {
-    let [b'\\', b'u', digits @ ..] = rest.first_chunk::<6>()? else { return None };
-    u16::try_from(digits.iter().fold(0, |all, digit| all << 4 | DIGITS[usize::from(*digit)])).ok()
+    let [b'\\', b'u', digits @ ..] = rest.first_chunk::<6>()? else {
+        return None;
+    };
+    u16::try_from(
+        digits
+            .iter()
+            .fold(0, |all, digit| all << 4 | DIGITS[usize::from(*digit)]),
+    )
+    .ok()
 }
 
 /// The character and the length of the escape that `rest` starts with.
 #[inline(always)]
 fn unusual(rest: &str) -> (char, usize) {
     let Some(first) = unit(rest.as_bytes()) else {
-        return rest[1..].chars().next().map_or(('\\', 1), |other| (other, 1 + other.len_utf8()));
+        return rest[1..]
+            .chars()
+            .next()
+            .map_or(('\\', 1), |other| (other, 1 + other.len_utf8()));
     };
-    let paired = || char::decode_utf16([first, unit(&rest.as_bytes()[6..])?]).next()?.ok();
-    char::from_u32(first.into()).or_else(paired).map_or(('\u{FFFD}', 6), |it| (it, 6 * it.len_utf16()))
+    let paired = || {
+        char::decode_utf16([first, unit(&rest.as_bytes()[6..])?])
+            .next()?
+            .ok()
+    };
+    char::from_u32(first.into())
+        .or_else(paired)
+        .map_or(('\u{FFFD}', 6), |it| (it, 6 * it.len_utf16()))
 }
 
 #[cfg(test)]
@@ -171,8 +220,7 @@ mod tests {
 
     use super::*;
 
-    const VALID: &str =
-        r#"([a-z é]{0,100}|[ é]?\\u043[0-9a-f]|\\[ntrbf"\\/]|\\u00[0-9a-fA-F]{2}|\\u20AC|\\ud83d\\ude00){0,30}"#;
+    const VALID: &str = r#"([a-z é]{0,100}|[ é]?\\u043[0-9a-f]|\\[ntrbf"\\/]|\\u00[0-9a-fA-F]{2}|\\u20AC|\\ud83d\\ude00){0,30}"#;
 
     #[test]
     fn what_is_broken_is_read_as_far_as_it_goes() {

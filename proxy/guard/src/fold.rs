@@ -29,7 +29,11 @@ pub fn fold(text: &str) -> Vec<u8> {
 pub(crate) fn fold_into(mut text: &str, out: &mut Vec<u8>) {
     let start = out.len();
     while !text.is_empty() {
-        let blocks = text.as_bytes().chunks(BLOCK).take_while(|block| block.is_ascii()).count();
+        let blocks = text
+            .as_bytes()
+            .chunks(BLOCK)
+            .take_while(|block| block.is_ascii())
+            .count();
         let (ascii, rest) = text.split_at(text.len().min(blocks * BLOCK));
         fold_ascii(ascii.as_bytes(), out);
         let (mixed, rest) = rest.split_at(rest.floor_char_boundary(BLOCK));
@@ -51,18 +55,27 @@ fn fold_narrow(text: &[u8], out: &mut Vec<u8>) {
         let entry = |character| {
             let mut folded = Vec::new();
             fold_character(character, &mut folded);
-            std::array::from_fn(|at| if at < 7 { folded.get(at).copied().unwrap_or(0) } else { folded.len() as u8 })
+            std::array::from_fn(|at| {
+                if at < 7 {
+                    folded.get(at).copied().unwrap_or(0)
+                } else {
+                    folded.len() as u8
+                }
+            })
         };
         ('\0'..'\u{800}').map(entry).collect()
     });
     // A zero gives nothing either.
     let mut padded = [0; 1 + BLOCK];
     padded[1..=text.len()].copy_from_slice(text);
-    let codes: [u16; BLOCK] = std::array::from_fn(|at| match (u16::from(padded[at]), u16::from(padded[at + 1])) {
-        (_, byte @ ..0x80) => byte,
-        (last, byte @ ..0xC0) => (last & 0x1F) << 6 | byte & 0x3F,
-        _ => 0,
-    });
+    let codes: [u16; BLOCK] =
+        std::array::from_fn(
+            |at| match (u16::from(padded[at]), u16::from(padded[at + 1])) {
+                (_, byte @ ..0x80) => byte,
+                (last, byte @ ..0xC0) => (last & 0x1F) << 6 | byte & 0x3F,
+                _ => 0,
+            },
+        );
     let (table, mut buffer, mut end) = (&NARROW[..0x800], [0; BLOCK * 8], 0);
     for codes in codes[..text.len().next_multiple_of(8)].as_chunks::<8>().0 {
         // Eight are read before any is written, since a read may have to wait until the place of a write is known.
@@ -95,16 +108,23 @@ fn fold_mixed(text: &str, out: &mut Vec<u8>) {
 
 /// What [`fold_character`] makes of it. Each page of the first two planes is worked out when it is first met.
 fn known(character: char) -> Option<&'static Folded> {
-    static PAGES: [OnceLock<Box<[Option<Folded>; PAGE]>>; 0x20000 / PAGE] = [const { OnceLock::new() }; _];
+    static PAGES: [OnceLock<Box<[Option<Folded>; PAGE]>>; 0x20000 / PAGE] =
+        [const { OnceLock::new() }; _];
     let (page, place) = (character as usize / PAGE, character as usize % PAGE);
     let work_out = move |place| {
         let mut folded = Vec::new();
         fold_character(char::from_u32((page * PAGE + place) as u32)?, &mut folded);
         let mut bytes = [0; _];
         bytes.get_mut(..folded.len())?.copy_from_slice(&folded);
-        Some(Folded { bytes, length: folded.len() as u8 })
+        Some(Folded {
+            bytes,
+            length: folded.len() as u8,
+        })
     };
-    PAGES.get(page)?.get_or_init(|| Box::new(std::array::from_fn(work_out)))[place].as_ref()
+    PAGES
+        .get(page)?
+        .get_or_init(|| Box::new(std::array::from_fn(work_out)))[place]
+        .as_ref()
 }
 
 #[cold]
@@ -115,9 +135,18 @@ fn fold_character(character: char, out: &mut Vec<u8>) {
 fn fold_ascii(bytes: &[u8], out: &mut Vec<u8>) {
     let is_space = |byte: u8| (byte == b' ') | (byte.wrapping_sub(b'\t') < 5);
     let is_control = |byte: u8| !is_space(byte) & ((byte < b' ') | (byte == 127));
-    let folded = |byte: &u8| if is_space(*byte) { b' ' } else { byte.to_ascii_lowercase() };
+    let folded = |byte: &u8| {
+        if is_space(*byte) {
+            b' '
+        } else {
+            byte.to_ascii_lowercase()
+        }
+    };
     // Neither the test nor the usual case has a branch, so both are done many bytes at a time.
-    if bytes.iter().fold(false, |any, byte| any | is_control(*byte)) {
+    if bytes
+        .iter()
+        .fold(false, |any, byte| any | is_control(*byte))
+    {
         out.extend(bytes.iter().filter(|byte| !is_control(**byte)).map(folded));
     } else {
         out.extend(bytes.iter().map(folded));
@@ -131,7 +160,10 @@ fn squeeze(text: &mut Vec<u8>, start: usize) {
     while let Some(at) = TWO_SPACES.find(&text[from..]) {
         text.copy_within(from..=from + at, end);
         (from, end) = (from + at, end + at + 1);
-        from += text[from..].iter().take_while(|byte| **byte == b' ').count();
+        from += text[from..]
+            .iter()
+            .take_while(|byte| **byte == b' ')
+            .count();
     }
     text.drain(end..from);
 }
@@ -154,20 +186,29 @@ fn fold_part(character: char, out: &mut Vec<u8>) {
         | '\u{E0000}'..='\u{E0FFF}' => {}
         _ if character.is_whitespace() => fold_ascii(b" ", out),
         // In scripts beyond these blocks, a mark is a vowel and not an accent.
-        '\u{300}'..='\u{489}' | '\u{1AB0}'..='\u{1DFF}' | '\u{20D0}'..='\u{20FF}' | '\u{FE00}'..='\u{FE2F}'
+        '\u{300}'..='\u{489}'
+        | '\u{1AB0}'..='\u{1DFF}'
+        | '\u{20D0}'..='\u{20FF}'
+        | '\u{FE00}'..='\u{FE2F}'
             if is_combining_mark(character) => {}
         'ß' | 'ẞ' => fold_ascii(b"ss", out),
         // East Asian text has neither case nor look-alikes worth the search.
-        '\u{3040}'..='\u{9FFF}' => out.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes()),
+        '\u{3040}'..='\u{9FFF}' => {
+            out.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes())
+        }
         _ => out.extend_from_slice(look_alike(character).as_bytes()),
     }
 }
 
 /// The ASCII that it looks like in either case, as the Cyrillic `т` does as a capital; or else itself in lower case.
 fn look_alike(character: char) -> String {
-    let ascii = |text: &str| Some(unicode_security::skeleton(text).collect::<String>()).filter(|it| it.is_ascii());
+    let ascii = |text: &str| {
+        Some(unicode_security::skeleton(text).collect::<String>()).filter(|it| it.is_ascii())
+    };
     let lower = character.to_lowercase().to_string();
-    ascii(&lower).or_else(|| ascii(&lower.to_uppercase())).map_or(lower, |alike| alike.to_ascii_lowercase())
+    ascii(&lower)
+        .or_else(|| ascii(&lower.to_uppercase()))
+        .map_or(lower, |alike| alike.to_ascii_lowercase())
 }
 
 #[cfg(test)]
@@ -179,7 +220,8 @@ mod tests {
     /// Without blocks or tables.
     fn slowly(text: &str) -> Vec<u8> {
         let mut folded = Vec::new();
-        text.chars().for_each(|character| fold_character(character, &mut folded));
+        text.chars()
+            .for_each(|character| fold_character(character, &mut folded));
         folded.dedup_by(|next, last| (*last, *next) == (b' ', b' '));
         folded
     }

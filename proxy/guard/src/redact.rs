@@ -40,14 +40,24 @@ pub struct Redaction<'a> {
 }
 
 fn bare(name: &str) -> String {
-    name.chars().filter(|it| it.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+    name.chars()
+        .filter(|it| it.is_alphanumeric())
+        .flat_map(char::to_lowercase)
+        .collect()
 }
 
 impl Redactor {
     pub fn new(pii: &Pii, salt: &[u8]) -> Self {
-        let (fields, salt) =
-            (pii.fields.iter().map(|name| bare(name)).collect(), Sha256::new_with_prefix(Sha256::digest(salt)));
-        Self { detectors: Detectors::new(pii), fields, placeholder: pii.placeholder.clone(), salt }
+        let (fields, salt) = (
+            pii.fields.iter().map(|name| bare(name)).collect(),
+            Sha256::new_with_prefix(Sha256::digest(salt)),
+        );
+        Self {
+            detectors: Detectors::new(pii),
+            fields,
+            placeholder: pii.placeholder.clone(),
+            salt,
+        }
     }
 
     /// Each tenant gets other hashes, so that none can look up what another's placeholders stand for.
@@ -61,7 +71,10 @@ impl Redactor {
     }
 
     pub fn for_storage(&self, tenant: &str) -> Redaction<'_> {
-        Redaction { for_storage: true, ..self.for_upstream(tenant) }
+        Redaction {
+            for_storage: true,
+            ..self.for_upstream(tenant)
+        }
     }
 }
 
@@ -74,54 +87,86 @@ impl Redaction<'_> {
 
     pub fn text(&mut self, text: &str) -> Option<String> {
         let found = self.redactor.detectors.find(text).into_iter();
-        let changes: Vec<_> = found.map(|(range, type_)| (range.clone(), self.hide(type_, &text[range]))).collect();
+        let changes: Vec<_> = found
+            .map(|(range, type_)| (range.clone(), self.hide(type_, &text[range])))
+            .collect();
         splice(text, changes)
     }
 
     /// A value under this name, outside any JSON.
     pub fn field(&mut self, name: &str, value: &str) -> Option<String> {
-        if self.redactor.fields.contains(&bare(name)) { Some(self.hide("FIELD", value)) } else { self.text(value) }
+        if self.redactor.fields.contains(&bare(name)) {
+            Some(self.hide("FIELD", value))
+        } else {
+            self.text(value)
+        }
     }
 
     /// The placeholder for a value.
     pub fn hide(&mut self, type_: &str, value: &str) -> String {
         *self.found.entry(type_.to_owned()).or_default() += 1;
         let hash = hex::encode(&self.salt.clone().chain_update(value).finalize()[..6]);
-        self.redactor.placeholder.replace("{type}", type_).replace("{hash}", &hash)
+        self.redactor
+            .placeholder
+            .replace("{type}", type_)
+            .replace("{hash}", &hash)
     }
 
     /// A string's text, which may itself be JSON.
-    pub(crate) fn content(&mut self, text: &str, level: usize) -> Result<Option<String>, Unreadable> {
-        if level < MAX_NESTING && is_json(text) { self.nested(text, level + 1) } else { Ok(self.text(text)) }
+    pub(crate) fn content(
+        &mut self,
+        text: &str,
+        level: usize,
+    ) -> Result<Option<String>, Unreadable> {
+        if level < MAX_NESTING && is_json(text) {
+            self.nested(text, level + 1)
+        } else {
+            Ok(self.text(text))
+        }
     }
 
-    pub(crate) fn nested(&mut self, json: &str, level: usize) -> Result<Option<String>, Unreadable> {
+    pub(crate) fn nested(
+        &mut self,
+        json: &str,
+        level: usize,
+    ) -> Result<Option<String>, Unreadable> {
         let (fields, mut changes, mut result) = (&self.redactor.fields, Vec::new(), Ok(()));
         let is_denied = |name: &str| fields.contains(&bare(name));
-        walk(json, (level > 0).then_some(Role::Data), &is_denied, &mut |item| {
-            let new = match item.role {
-                Role::Structure | Role::Schema | Role::Signed | Role::Credential if !self.for_storage => None,
-                Role::Structure if item.text.len() > LONGEST_ID => None,
-                Role::Denied | Role::Credential => (!item.text.is_empty()).then(|| self.hide("FIELD", &item.text)),
-                _ if item.is_cut => Some(self.ragged(&item.text, level)),
-                _ if level < MAX_NESTING && is_json(&item.text) => {
-                    self.nested(&item.text, level + 1).unwrap_or_else(|error| {
-                        result = Err(error);
+        walk(
+            json,
+            (level > 0).then_some(Role::Data),
+            &is_denied,
+            &mut |item| {
+                let new = match item.role {
+                    Role::Structure | Role::Schema | Role::Signed | Role::Credential
+                        if !self.for_storage =>
+                    {
                         None
-                    })
-                }
-                _ if json.as_bytes()[item.range.start] == b'"' => {
-                    return self.within_quotes(
-                        json,
-                        item.range.start + 1..item.range.end - 1,
-                        &item.text,
-                        &mut changes,
-                    );
-                }
-                _ => self.text(&item.text),
-            };
-            changes.extend(new.map(|new| (item.range, quoted(&new))));
-        })?;
+                    }
+                    Role::Structure if item.text.len() > LONGEST_ID => None,
+                    Role::Denied | Role::Credential => {
+                        (!item.text.is_empty()).then(|| self.hide("FIELD", &item.text))
+                    }
+                    _ if item.is_cut => Some(self.ragged(&item.text, level)),
+                    _ if level < MAX_NESTING && is_json(&item.text) => {
+                        self.nested(&item.text, level + 1).unwrap_or_else(|error| {
+                            result = Err(error);
+                            None
+                        })
+                    }
+                    _ if json.as_bytes()[item.range.start] == b'"' => {
+                        return self.within_quotes(
+                            json,
+                            item.range.start + 1..item.range.end - 1,
+                            &item.text,
+                            &mut changes,
+                        );
+                    }
+                    _ => self.text(&item.text),
+                };
+                changes.extend(new.map(|new| (item.range, quoted(&new))));
+            },
+        )?;
         result.map(|()| splice(json, changes))
     }
 
@@ -138,7 +183,9 @@ impl Redaction<'_> {
     /// A text that was cut short.
     pub(crate) fn ragged(&mut self, text: &str, level: usize) -> String {
         let opens_json = level < MAX_NESTING && text.trim_start().starts_with(['{', '[']);
-        let fields = opens_json.then(|| self.nested(text, level + 1).unwrap_or(Some(String::new()))).flatten();
+        let fields = opens_json
+            .then(|| self.nested(text, level + 1).unwrap_or(Some(String::new())))
+            .flatten();
         // It may only start like JSON, so what stands outside quotes is read too.
         let text = fields.as_deref().unwrap_or(text);
         let whole = self.text(text);
@@ -157,7 +204,10 @@ fn quoted(text: &str) -> String {
 }
 
 fn splice(text: &str, changes: Changes) -> Option<String> {
-    let added = changes.iter().map(|(_, new)| new.len()).reduce(|all, one| all + one)?;
+    let added = changes
+        .iter()
+        .map(|(_, new)| new.len())
+        .reduce(|all, one| all + one)?;
     let (mut out, mut copied) = (String::with_capacity(text.len() + added), 0);
     for (range, new) in changes {
         out.extend([&text[copied..range.start], &new]);

@@ -59,7 +59,11 @@ pub(crate) fn walk<'a>(
     visit: &mut dyn FnMut(Item<'a>),
 ) -> Result<(), Unreadable> {
     let (bytes, mut at, mut expects_name) = (json.as_bytes(), 0, false);
-    let mut stack = vec![Frame { is_object: false, name: "".into(), zone }];
+    let mut stack = vec![Frame {
+        is_object: false,
+        name: "".into(),
+        zone,
+    }];
     while let Some(byte) = bytes.get(at) {
         let (start, depth) = (at, stack.len() - 1);
         let frame = &mut stack[depth];
@@ -68,8 +72,14 @@ pub(crate) fn walk<'a>(
             b'{' | b'[' if depth >= MAX_DEPTH => return Err(Unreadable),
             b'{' | b'[' => {
                 let (is_object, name) = (*byte == b'{', frame.name.clone());
-                let zone = frame.within(is_denied).or_else(|| zone_of(&name, depth, frame.is_object && is_object));
-                stack.push(Frame { is_object, name, zone });
+                let zone = frame
+                    .within(is_denied)
+                    .or_else(|| zone_of(&name, depth, frame.is_object && is_object));
+                stack.push(Frame {
+                    is_object,
+                    name,
+                    zone,
+                });
                 expects_name = is_object;
             }
             b'}' | b']' => {
@@ -83,20 +93,48 @@ pub(crate) fn walk<'a>(
                 at = end.map_or(json.len(), |end| end + 1);
                 let role = match std::mem::take(&mut expects_name) {
                     true => {
-                        frame.name = if text.len() <= MAX_NAME { text.clone() } else { "".into() };
-                        frame.zone.map_or(Role::Structure, |zone| if zone == Role::Denied { Role::Data } else { zone })
+                        frame.name = if text.len() <= MAX_NAME {
+                            text.clone()
+                        } else {
+                            "".into()
+                        };
+                        frame.zone.map_or(Role::Structure, |zone| {
+                            if zone == Role::Denied {
+                                Role::Data
+                            } else {
+                                zone
+                            }
+                        })
                     }
-                    false if frame.zone == Some(Role::Schema) && frame.name.eq_ignore_ascii_case("authorization") => {
+                    false
+                        if frame.zone == Some(Role::Schema)
+                            && frame.name.eq_ignore_ascii_case("authorization") =>
+                    {
                         Role::Credential
                     }
-                    false => frame.within(is_denied).unwrap_or_else(|| role_of(&frame.name, depth, &text)),
+                    false => frame
+                        .within(is_denied)
+                        .unwrap_or_else(|| role_of(&frame.name, depth, &text)),
                 };
-                visit(Item { range: start..at, text, role, is_cut });
+                visit(Item {
+                    range: start..at,
+                    text,
+                    role,
+                    is_cut,
+                });
             }
             b'0'..=b'9' | b'-' => {
-                at += bytes[at..].iter().take_while(|byte| byte.is_ascii_digit() || b".eE+-".contains(byte)).count();
+                at += bytes[at..]
+                    .iter()
+                    .take_while(|byte| byte.is_ascii_digit() || b".eE+-".contains(byte))
+                    .count();
                 if let Some(role @ (Role::Data | Role::Denied)) = frame.within(is_denied) {
-                    visit(Item { range: start..at, text: json[start..at].into(), role, is_cut: false });
+                    visit(Item {
+                        range: start..at,
+                        text: json[start..at].into(),
+                        role,
+                        is_cut: false,
+                    });
                 }
             }
             _ => {}
@@ -108,14 +146,20 @@ pub(crate) fn walk<'a>(
 impl Frame<'_> {
     /// The zone of the value being read.
     fn within(&self, is_denied: &dyn Fn(&str) -> bool) -> Option<Role> {
-        self.zone
-            .map(|zone| if zone == Role::Data && self.is_object && is_denied(&self.name) { Role::Denied } else { zone })
+        self.zone.map(|zone| {
+            if zone == Role::Data && self.is_object && is_denied(&self.name) {
+                Role::Denied
+            } else {
+                zone
+            }
+        })
     }
 }
 
 fn zone_of(name: &str, depth: usize, is_fields_object: bool) -> Option<Role> {
     match name {
-        "tools" | "functions" | "tool_choice" | "response_format" | "output_config" | "output_format" | "format"
+        "tools" | "functions" | "tool_choice" | "response_format" | "output_config"
+        | "output_format" | "format"
             if depth == 1 =>
         {
             Some(Role::Schema)
@@ -131,20 +175,35 @@ fn role_of(name: &str, depth: usize, text: &str) -> Role {
     let is_base64 = || {
         text.len() >= 64
             && !text.as_bytes()[..60].contains(&b'\n')
-            && text.bytes().take(4096).all(|it| it.is_ascii_alphanumeric() || b"+/=-_\r\n".contains(&it))
+            && text
+                .bytes()
+                .take(4096)
+                .all(|it| it.is_ascii_alphanumeric() || b"+/=-_\r\n".contains(&it))
     };
-    let is_word = || text.len() <= 64 && text.bytes().all(|it| it.is_ascii_alphanumeric() || b"_./".contains(&it));
+    let is_word = || {
+        text.len() <= 64
+            && text
+                .bytes()
+                .all(|it| it.is_ascii_alphanumeric() || b"_./".contains(&it))
+    };
     let is_address = || {
-        ["data:", "http://", "https://"].iter().any(|it| text.starts_with(it))
+        ["data:", "http://", "https://"]
+            .iter()
+            .any(|it| text.starts_with(it))
             && !text.bytes().take(4096).any(|it| it == b' ')
     };
     match name {
-        "model" | "previous_response_id" | "conversation" | "service_tier" if depth == 1 => Role::Structure,
+        "model" | "previous_response_id" | "conversation" | "service_tier" if depth == 1 => {
+            Role::Structure
+        }
         "role" | "type" | "object" | "detail" | "status" | "ttl" if is_word() => Role::Structure,
         "authorization_token" => Role::Credential,
-        "id" | "call_id" | "tool_call_id" | "tool_use_id" | "item_id" | "file_id" | "media_type" | "signature"
-        | "thought_signature" | "encrypted_content" | "encrypted_index" => Role::Structure,
-        "data" | "file_data" | "images" | "b64_json" | "result" | "embedding" if is_base64() => Role::Structure,
+        "id" | "call_id" | "tool_call_id" | "tool_use_id" | "item_id" | "file_id"
+        | "media_type" | "signature" | "thought_signature" | "encrypted_content"
+        | "encrypted_index" => Role::Structure,
+        "data" | "file_data" | "images" | "b64_json" | "result" | "embedding" if is_base64() => {
+            Role::Structure
+        }
         "url" | "image_url" | "file_url" | "file_data" if is_address() => Role::Structure,
         "thinking" => Role::Signed,
         _ => Role::Text,

@@ -55,7 +55,14 @@ impl Standing {
 
     pub(crate) fn of(counter: &Counter, limit: Limit, amount: u64) -> Self {
         let (used, frees_at) = (counter.used(limit), counter.frees_at(limit));
-        Self { limit, amount, used, held: counter.held, frees_at, closed: counter.closed }
+        Self {
+            limit,
+            amount,
+            used,
+            held: counter.held,
+            frees_at,
+            closed: counter.closed,
+        }
     }
 }
 
@@ -81,13 +88,18 @@ impl Allowance {
 
 impl Account {
     pub fn new(subject: Subject) -> Self {
-        Self { subject, book: Mutex::default() }
+        Self {
+            subject,
+            book: Mutex::default(),
+        }
     }
 
     /// Its book, brought up to this time. Two are only ever locked in the order of their subjects.
     pub fn book(&self, now: i64) -> MutexGuard<'_, Book> {
         let mut book = self.book.lock().unwrap_or_else(PoisonError::into_inner);
-        let Book { limits, counters, .. } = &mut *book;
+        let Book {
+            limits, counters, ..
+        } = &mut *book;
         for (limit, counter) in counters {
             counter.advance(*limit, now);
             match limits.amounts.get(limit).filter(|_| self.is_sticky(*limit)) {
@@ -102,8 +114,19 @@ impl Account {
         matches!(self.subject, Subject::Environment(_)) && limit.counts_usd()
     }
 
-    pub fn crossing(&self, limit: Limit, counter: &Counter, (amount, percent): (u64, u8)) -> Crossing {
-        Crossing { subject: self.subject.clone(), limit, amount, percent, resets: counter.ends }
+    pub fn crossing(
+        &self,
+        limit: Limit,
+        counter: &Counter,
+        (amount, percent): (u64, u8),
+    ) -> Crossing {
+        Crossing {
+            subject: self.subject.clone(),
+            limit,
+            amount,
+            percent,
+            resets: counter.ends,
+        }
     }
 }
 
@@ -119,7 +142,11 @@ impl Book {
 
 /// Each alert of a budget, as its amount and percentage, with the use that raises it.
 pub(crate) fn alerts(limits: &Limits, limit: Limit) -> impl Iterator<Item = ((u64, u8), u64)> {
-    let amount = limits.amounts.get(&limit).copied().filter(|_| limit.is_budget());
+    let amount = limits
+        .amounts
+        .get(&limit)
+        .copied()
+        .filter(|_| limit.is_budget());
     limits.alert_at.iter().filter_map(move |percent| {
         let threshold = (u128::from(amount?) * u128::from(*percent)).div_ceil(100) as u64;
         Some(((amount?, *percent), threshold))

@@ -58,7 +58,9 @@ fn period_end(limit: Limit, now: i64) -> Option<i64> {
     match limit {
         Limit::CostPerDay | Limit::TokensPerDay => Some(tomorrow),
         Limit::CostPerMonth => {
-            let today = TimeZone::UTC.to_datetime(Timestamp::from_millisecond(now).ok()?).date();
+            let today = TimeZone::UTC
+                .to_datetime(Timestamp::from_millisecond(now).ok()?)
+                .date();
             Some(tomorrow + i64::from(today.days_in_month() - today.day()) * DAY)
         }
         _ => None,
@@ -75,13 +77,22 @@ impl Counter {
         } else if self.ends.is_none_or(|ends| ends <= now)
             && let Some(ends) = period_end(limit, now)
         {
-            *self = Self { ends: Some(ends), held: self.held, ..Self::default() };
+            *self = Self {
+                ends: Some(ends),
+                held: self.held,
+                ..Self::default()
+            };
         }
     }
 
     pub fn add(&mut self, limit: Limit, amount: u64, now: i64) {
         self.mine += amount;
-        let Some(slot) = window(limit).filter(|_| amount > 0).map(|window| window / SLOTS) else { return };
+        let Some(slot) = window(limit)
+            .filter(|_| amount > 0)
+            .map(|window| window / SLOTS)
+        else {
+            return;
+        };
         self.recent += amount;
         match self.slots.back_mut() {
             Some((end, sum)) if *end > now => *sum += amount,
@@ -91,17 +102,23 @@ impl Counter {
 
     /// Of a budget, by all proxies as far as is known; of a rate, by this one.
     pub fn used(&self, limit: Limit) -> u64 {
-        if limit.is_budget() { self.seen + (self.mine - self.synced) } else { self.recent }
+        if limit.is_budget() {
+            self.seen + (self.mine - self.synced)
+        } else {
+            self.recent
+        }
     }
 
     /// When the oldest use leaves the window, or the period ends.
     pub fn frees_at(&self, limit: Limit) -> Option<i64> {
-        self.ends.or_else(|| Some(self.slots.front()?.0 + window(limit)?))
+        self.ends
+            .or_else(|| Some(self.slots.front()?.0 + window(limit)?))
     }
 
     pub fn latch(&mut self, limit: Limit, amount: u64) {
         let used = u128::from(self.used(limit));
-        self.closed = used * 100 >= u128::from(amount) * if self.closed { REOPENS_BELOW } else { 100 };
+        self.closed =
+            used * 100 >= u128::from(amount) * if self.closed { REOPENS_BELOW } else { 100 };
     }
 
     /// Whether there is room, when this many proxies each decide alone and take an equal share of what was left.

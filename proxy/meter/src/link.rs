@@ -72,9 +72,14 @@ pub(crate) fn start(meter: Arc<Meter>) -> mpsc::UnboundedSender<Message> {
         read_at: Instant::now(),
         leaving: None,
     };
-    let started = tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
-        std::thread::Builder::new().name("redis".into()).spawn(move || runtime.block_on(link.run(messages)))
-    });
+    let started = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .and_then(|runtime| {
+            std::thread::Builder::new()
+                .name("redis".into())
+                .spawn(move || runtime.block_on(link.run(messages)))
+        });
     if let Err(error) = started {
         tracing::error!(%error, "cannot start the thread for Redis");
     }
@@ -84,10 +89,20 @@ pub(crate) fn start(meter: Arc<Meter>) -> mpsc::UnboundedSender<Message> {
 impl Link {
     async fn run(mut self, mut messages: mpsc::UnboundedReceiver<Message>) {
         loop {
-            let is_idle = self.admissions.is_empty() && (self.changed.is_empty() || self.connection.is_none());
-            let pause = if self.reconnecting.is_some() { RECONNECT / 5 } else { HEARTBEAT };
-            let first = timeout_at(Instant::now() + pause * u32::from(is_idle), messages.recv()).await.ok().flatten();
-            let waiting = (0..messages.len()).filter_map(|_| messages.try_recv().ok()).collect::<Vec<_>>();
+            let is_idle = self.admissions.is_empty()
+                && (self.changed.is_empty() || self.connection.is_none());
+            let pause = if self.reconnecting.is_some() {
+                RECONNECT / 5
+            } else {
+                HEARTBEAT
+            };
+            let first = timeout_at(Instant::now() + pause * u32::from(is_idle), messages.recv())
+                .await
+                .ok()
+                .flatten();
+            let waiting = (0..messages.len())
+                .filter_map(|_| messages.try_recv().ok())
+                .collect::<Vec<_>>();
             for message in first.into_iter().chain(waiting) {
                 match message {
                     Message::Configure(redis) => self.configure(redis).await,
@@ -97,7 +112,10 @@ impl Link {
                 }
             }
             if let Some(attempt) = self.reconnecting.take_if(|attempt| attempt.is_finished()) {
-                self.connected(attempt.await.unwrap_or_else(|error| Err(error.to_string())), REJOINING);
+                self.connected(
+                    attempt.await.unwrap_or_else(|error| Err(error.to_string())),
+                    REJOINING,
+                );
             }
             if **self.meter.mode.load() == Mode::Rejoining && self.in_touch_from <= Instant::now() {
                 self.meter.mode.store(Mode::Shared.into());
@@ -112,9 +130,12 @@ impl Link {
     }
 
     async fn configure(&mut self, redis: Option<RedisSettings>) {
-        let plain = |secret: &Option<SecretString>| secret.as_ref().map(|it| it.expose_secret().to_owned());
-        let [old, new] =
-            [&self.redis, &redis].map(|it| it.as_ref().map(|it| (plain(&it.url), plain(&it.ca), it.settings.clone())));
+        let plain =
+            |secret: &Option<SecretString>| secret.as_ref().map(|it| it.expose_secret().to_owned());
+        let [old, new] = [&self.redis, &redis].map(|it| {
+            it.as_ref()
+                .map(|it| (plain(&it.url), plain(&it.ca), it.settings.clone()))
+        });
         if old == new {
             return;
         }
@@ -142,7 +163,14 @@ impl Link {
     fn rejoin(&mut self, apart_for: Duration) {
         tracing::info!("sharing limits through Redis");
         self.in_touch_from = Instant::now() + apart_for;
-        self.meter.mode.store(if apart_for.is_zero() { Mode::Shared } else { Mode::Rejoining }.into());
+        self.meter.mode.store(
+            if apart_for.is_zero() {
+                Mode::Shared
+            } else {
+                Mode::Rejoining
+            }
+            .into(),
+        );
         self.send_everything();
     }
 
@@ -157,8 +185,13 @@ impl Link {
     }
 
     fn lost(&mut self, why: String) {
-        let Some(redis) = self.redis.clone() else { return };
-        let down = Mode::Down { why: why.clone(), fail_closed: redis.settings.fail_closed };
+        let Some(redis) = self.redis.clone() else {
+            return;
+        };
+        let down = Mode::Down {
+            why: why.clone(),
+            fail_closed: redis.settings.fail_closed,
+        };
         if !matches!(*self.meter.mode.swap(down.into()), Mode::Down { .. }) {
             tracing::warn!(error = why, "cannot use Redis; trying again");
         }
@@ -172,10 +205,15 @@ impl Link {
     async fn exchange(&mut self) {
         let meter = self.meter.clone();
         let in_touch = **meter.mode.load() == Mode::Shared;
-        let mut admissions: Vec<_> = self.admissions.drain(..self.admissions.len().min(BATCH)).collect();
+        let mut admissions: Vec<_> = self
+            .admissions
+            .drain(..self.admissions.len().min(BATCH))
+            .collect();
         admissions.retain(|admission| !admission.verdict.is_closed());
         let decide_here = |admissions: Vec<Admission>| {
-            admissions.into_iter().for_each(|it| drop(it.verdict.send(meter.admit_here(it.allowances, it.hold))));
+            admissions
+                .into_iter()
+                .for_each(|it| drop(it.verdict.send(meter.admit_here(it.allowances, it.hold))));
         };
         let (Some(connection), Some(redis)) = (&mut self.connection, &self.redis) else {
             return decide_here(admissions);
@@ -184,13 +222,18 @@ impl Link {
             decide_here(std::mem::take(&mut admissions));
         }
         let mut call = Call::new(&meter, &redis.settings.prefix);
-        self.changed.drain(..self.changed.len().min(BATCH)).for_each(|account| call.report(&account));
+        self.changed
+            .drain(..self.changed.len().min(BATCH))
+            .for_each(|account| call.report(&account));
         if self.read_at <= Instant::now() {
             if self.unread.is_empty() {
                 self.unread = meter.accounts().values().map(Arc::downgrade).collect();
             }
-            let turn = self.unread.drain(self.unread.len().saturating_sub(FOLLOWED)..);
-            turn.filter_map(|account| account.upgrade()).for_each(|account| call.follow(&account));
+            let turn = self
+                .unread
+                .drain(self.unread.len().saturating_sub(FOLLOWED)..);
+            turn.filter_map(|account| account.upgrade())
+                .for_each(|account| call.follow(&account));
             self.read_at = Instant::now() + HEARTBEAT;
         }
         admissions.iter().for_each(|admission| call.ask(admission));

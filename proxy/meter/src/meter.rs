@@ -80,7 +80,11 @@ pub struct Ticket {
 impl Spend {
     /// What this amounts to under a limit that is settled at the end.
     fn under(self, limit: Limit) -> u64 {
-        let amount = if limit.counts_usd() { self.cost.0 } else { self.tokens * u64::from(limit.counts_tokens()) };
+        let amount = if limit.counts_usd() {
+            self.cost.0
+        } else {
+            self.tokens * u64::from(limit.counts_tokens())
+        };
         amount.min(MOST_IN_A_REQUEST)
     }
 
@@ -125,7 +129,10 @@ impl Meter {
     }
 
     pub(crate) fn account(&self, subject: Subject) -> Arc<Account> {
-        self.accounts().entry(subject).or_insert_with_key(|subject| Arc::new(Account::new(subject.clone()))).clone()
+        self.accounts()
+            .entry(subject)
+            .or_insert_with_key(|subject| Arc::new(Account::new(subject.clone())))
+            .clone()
     }
 
     /// Gives a subject these limits; `None` if they limit nothing. What it has used so far still counts.
@@ -151,7 +158,11 @@ impl Meter {
             if !is_used {
                 book.limits = Limits::default();
             }
-            is_used || book.counters.iter().any(|(limit, counter)| counter.used(*limit) > 0)
+            is_used
+                || book
+                    .counters
+                    .iter()
+                    .any(|(limit, counter)| counter.used(*limit) > 0)
         });
     }
 
@@ -177,11 +188,21 @@ impl Meter {
 
     /// Admits a request if each of its limits has any room, and holds the estimate. So a limit is overshot by one
     /// request at most, as long as no request uses more than it held. The allowances are in the order of [`Subject`].
-    pub async fn admit(self: &Arc<Self>, allowances: Vec<Arc<Allowance>>, hold: Spend) -> Result<Ticket, Refusal> {
+    pub async fn admit(
+        self: &Arc<Self>,
+        allowances: Vec<Arc<Allowance>>,
+        hold: Spend,
+    ) -> Result<Ticket, Refusal> {
         let is_shared = **self.mode.load() == Mode::Shared;
-        let Some(link) = self.link.get().filter(|_| is_shared) else { return self.admit_here(allowances, hold) };
+        let Some(link) = self.link.get().filter(|_| is_shared) else {
+            return self.admit_here(allowances, hold);
+        };
         let (verdict, decided) = oneshot::channel();
-        drop(link.send(Message::Admit(link::Admission { allowances, hold, verdict })));
+        drop(link.send(Message::Admit(link::Admission {
+            allowances,
+            hold,
+            verdict,
+        })));
         decided.await.unwrap_or(Err(Refusal::Unavailable))
     }
 
@@ -190,17 +211,30 @@ impl Meter {
         allowances: Vec<Arc<Allowance>>,
         hold: Spend,
     ) -> Result<Ticket, Refusal> {
-        if matches!(**self.mode.load(), Mode::Down { fail_closed: true, .. }) {
+        if matches!(
+            **self.mode.load(),
+            Mode::Down {
+                fail_closed: true,
+                ..
+            }
+        ) {
             return Err(Refusal::Unavailable);
         }
         let (now, proxies) = (self.now(), self.proxies.load(Ordering::Relaxed));
-        let mut books: Vec<_> = allowances.iter().map(|allowance| allowance.account.book(now)).collect();
+        let mut books: Vec<_> = allowances
+            .iter()
+            .map(|allowance| allowance.account.book(now))
+            .collect();
         let mut refusals = Vec::new();
         for (allowance, book) in allowances.iter().zip(&mut books) {
             for (limit, amount) in &allowance.limits.amounts {
-                let (counter, (used, held)) = (book.counter(*limit, now), hold.on_admission(*limit));
+                let (counter, (used, held)) =
+                    (book.counter(*limit, now), hold.on_admission(*limit));
                 if counter.closed || !counter.has_room(*limit, *amount, used + held, proxies) {
-                    refusals.push((&allowance.account.subject, Standing::of(counter, *limit, *amount)));
+                    refusals.push((
+                        &allowance.account.subject,
+                        Standing::of(counter, *limit, *amount),
+                    ));
                 }
             }
         }
@@ -210,7 +244,8 @@ impl Meter {
         let mut standings = Vec::new();
         for (allowance, book) in allowances.iter().zip(&mut books) {
             for (limit, amount) in &allowance.limits.amounts {
-                let (counter, (used, held)) = (book.counter(*limit, now), hold.on_admission(*limit));
+                let (counter, (used, held)) =
+                    (book.counter(*limit, now), hold.on_admission(*limit));
                 counter.add(*limit, used, now);
                 counter.held += held;
                 standings.push(Standing::of(counter, *limit, *amount));
@@ -227,7 +262,13 @@ impl Meter {
         hold: Spend,
         standings: Vec<Standing>,
     ) -> Ticket {
-        Ticket { meter: self.clone(), allowances, hold, spent: Spend::default(), standings }
+        Ticket {
+            meter: self.clone(),
+            allowances,
+            hold,
+            spent: Spend::default(),
+            standings,
+        }
     }
 
     /// Has the book sent to Redis, which then decides on alerts. Without Redis they are raised here.
@@ -235,7 +276,11 @@ impl Meter {
         if !self.unsaved.load(Ordering::Relaxed) {
             self.unsaved.store(true, Ordering::Relaxed);
         }
-        if let Some(link) = self.link.get().filter(|_| **self.mode.load() != Mode::Alone) {
+        if let Some(link) = self
+            .link
+            .get()
+            .filter(|_| **self.mode.load() != Mode::Alone)
+        {
             if !std::mem::replace(&mut book.queued, true) {
                 drop(link.send(Message::Changed(account.clone())));
             }
@@ -256,8 +301,15 @@ impl Meter {
         for account in self.accounts().values() {
             let book = account.book(self.now());
             for (limit, counter) in book.counters.iter().filter(|(limit, _)| limit.is_budget()) {
-                let standing = book.limits.amounts.get(limit).map(|amount| Standing::of(counter, *limit, *amount));
-                let standing = standing.map(|own| Standing { held: own.held + counter.others_held, ..own });
+                let standing = book
+                    .limits
+                    .amounts
+                    .get(limit)
+                    .map(|amount| Standing::of(counter, *limit, *amount));
+                let standing = standing.map(|own| Standing {
+                    held: own.held + counter.others_held,
+                    ..own
+                });
                 all.extend(standing.map(|standing| (account.subject.clone(), standing)));
             }
         }
@@ -270,11 +322,16 @@ impl Meter {
         for account in self.accounts().values() {
             let book = account.book(self.now());
             for (limit, counter) in &book.counters {
-                let raised = alerts(&book.limits, *limit).filter(|(alert, _)| counter.alerted.contains(alert));
+                let raised = alerts(&book.limits, *limit)
+                    .filter(|(alert, _)| counter.alerted.contains(alert));
                 crossings.extend(raised.map(|(alert, _)| account.crossing(*limit, counter, alert)));
             }
         }
-        LimitsReport { crossings, redis_error: self.redis().and_then(Result::err), ..LimitsReport::default() }
+        LimitsReport {
+            crossings,
+            redis_error: self.redis().and_then(Result::err),
+            ..LimitsReport::default()
+        }
     }
 
     /// Whether Redis answers, or why not; `None` if there is none.
@@ -289,10 +346,16 @@ impl Meter {
 
 impl Refusal {
     /// A spent budget says more than a rate, and the longest wait more than a shorter one.
-    pub(crate) fn gravest<'a>(refusals: impl IntoIterator<Item = (&'a Subject, Standing)>) -> Option<Self> {
-        let gravest = refusals
-            .into_iter()
-            .min_by_key(|(_, it)| (!it.is_spent(), it.limit.is_budget() != it.is_spent(), it.limit));
+    pub(crate) fn gravest<'a>(
+        refusals: impl IntoIterator<Item = (&'a Subject, Standing)>,
+    ) -> Option<Self> {
+        let gravest = refusals.into_iter().min_by_key(|(_, it)| {
+            (
+                !it.is_spent(),
+                it.limit.is_budget() != it.is_spent(),
+                it.limit,
+            )
+        });
         gravest.map(|(subject, standing)| Self::Exceeded(subject.clone(), standing))
     }
 }
@@ -308,7 +371,11 @@ impl Drop for Ticket {
     fn drop(&mut self) {
         let now = self.meter.now();
         let is_open = |limit: Limit| self.hold.on_admission(limit).0 == 0;
-        for allowance in self.allowances.iter().filter(|allowance| allowance.limits().any(is_open)) {
+        for allowance in self
+            .allowances
+            .iter()
+            .filter(|allowance| allowance.limits().any(is_open))
+        {
             let mut book = allowance.account.book(now);
             for limit in allowance.limits() {
                 let counter = book.counter(limit, now);

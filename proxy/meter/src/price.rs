@@ -3,9 +3,15 @@ use penstock_snapshot::{Price, Usd};
 
 /// The cost of one answered request. It is exact, and rounded once to a billionth of a dollar.
 pub fn cost(price: &Price, usage: &Usage) -> Usd {
-    let tier = price.tiers.iter().rfind(|(above, _)| usage.prompt() > *above);
+    let tier = price
+        .tiers
+        .iter()
+        .rfind(|(above, _)| usage.prompt() > *above);
     let rates = tier.map_or(&price.rates, |(_, rates)| rates);
-    let (hourly, reasoning) = (usage.cache_write_1h.min(usage.cache_write), usage.reasoning.min(usage.output));
+    let (hourly, reasoning) = (
+        usage.cache_write_1h.min(usage.cache_write),
+        usage.reasoning.min(usage.output),
+    );
     let buckets = [
         (usage.input, rates.input),
         (usage.cache_read, rates.cache_read),
@@ -14,6 +20,11 @@ pub fn cost(price: &Price, usage: &Usage) -> Usd {
         (usage.output - reasoning, rates.output),
         (reasoning, rates.reasoning),
     ];
-    let trillionths: u128 = buckets.into_iter().map(|(tokens, rate)| u128::from(tokens) * u128::from(rate.0)).sum();
-    Usd(u64::try_from((trillionths + 500) / 1000).unwrap_or(u64::MAX).saturating_add(price.per_request.0))
+    let trillionths: u128 = buckets
+        .into_iter()
+        .map(|(tokens, rate)| u128::from(tokens) * u128::from(rate.0))
+        .sum();
+    Usd(u64::try_from((trillionths + 500) / 1000)
+        .unwrap_or(u64::MAX)
+        .saturating_add(price.per_request.0))
 }

@@ -23,7 +23,14 @@ pub struct Saved {
 impl Saved {
     /// The same budget in the same period, with this much used.
     pub fn with_use(subject: Subject, standing: &Standing, used: u64) -> Self {
-        Self { subject, limit: standing.limit, ends: standing.frees_at, used, closed: false, alerted: BTreeSet::new() }
+        Self {
+            subject,
+            limit: standing.limit,
+            ends: standing.frees_at,
+            used,
+            closed: false,
+            alerted: BTreeSet::new(),
+        }
     }
 }
 
@@ -34,11 +41,25 @@ impl Meter {
         self.unsaved.swap(false, Ordering::Relaxed).then(|| {
             let (mut all, with_holds) = (Vec::new(), u64::from(self.redis().is_none()));
             for (subject, account) in self.accounts().iter() {
-                for (limit, counter) in account.book(self.now()).counters.iter().filter(|(limit, _)| limit.is_budget())
+                for (limit, counter) in account
+                    .book(self.now())
+                    .counters
+                    .iter()
+                    .filter(|(limit, _)| limit.is_budget())
                 {
-                    let (used, alerted) = (counter.used(*limit) + counter.held * with_holds, counter.alerted.clone());
+                    let (used, alerted) = (
+                        counter.used(*limit) + counter.held * with_holds,
+                        counter.alerted.clone(),
+                    );
                     let Counter { ends, closed, .. } = *counter;
-                    all.push(Saved { subject: subject.clone(), limit: *limit, ends, used, closed, alerted });
+                    all.push(Saved {
+                        subject: subject.clone(),
+                        limit: *limit,
+                        ends,
+                        used,
+                        closed,
+                        alerted,
+                    });
                 }
             }
             all
@@ -47,11 +68,23 @@ impl Meter {
 
     /// Takes up where [`Self::save`] left off, before any request.
     pub fn restore(&self, saved: Vec<Saved>) {
-        for Saved { subject, limit, ends, used, closed, alerted } in saved {
+        for Saved {
+            subject,
+            limit,
+            ends,
+            used,
+            closed,
+            alerted,
+        } in saved
+        {
             let mut counter = Counter::default();
-            (counter.ends, counter.seen, counter.closed, counter.alerted) = (ends, used, closed, alerted);
+            (counter.ends, counter.seen, counter.closed, counter.alerted) =
+                (ends, used, closed, alerted);
             counter.inherited = true;
-            self.account(subject).book(self.now()).counters.insert(limit, counter);
+            self.account(subject)
+                .book(self.now())
+                .counters
+                .insert(limit, counter);
         }
     }
 }

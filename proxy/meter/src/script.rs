@@ -31,7 +31,10 @@ fn prefix(gateway: &str) -> String {
 /// Fails while Redis is loading its data, and on one that answers but is a replica, is full, or forbids scripts.
 pub(crate) async fn probe(connection: &mut impl ConnectionLike, gateway: &str) -> RedisResult<()> {
     let script = Script::new("return redis.call('SET', KEYS[1], 1, 'PX', 1000)");
-    script.key(format!("{}:probe", prefix(gateway))).invoke_async(connection).await
+    script
+        .key(format!("{}:probe", prefix(gateway)))
+        .invoke_async(connection)
+        .await
 }
 
 pub(crate) struct Call<'a> {
@@ -70,7 +73,16 @@ impl<'a> Call<'a> {
         let prefix = prefix(gateway);
         let (keys, now) = (vec![format!("{prefix}:proxies")], meter.now());
         let (counters, sent, places, requests) = Default::default();
-        Self { meter, prefix, now, keys, counters, sent, places, requests }
+        Self {
+            meter,
+            prefix,
+            now,
+            keys,
+            counters,
+            sent,
+            places,
+            requests,
+        }
     }
 
     pub fn report(&mut self, account: &Arc<Account>) {
@@ -85,14 +97,30 @@ impl<'a> Call<'a> {
 
     /// Reads an account's budgets, also those that this process has never used.
     pub fn follow(&mut self, account: &Arc<Account>) {
-        let limits: Vec<_> = account.book(self.now).limits.amounts.keys().copied().collect();
+        let limits: Vec<_> = account
+            .book(self.now)
+            .limits
+            .amounts
+            .keys()
+            .copied()
+            .collect();
         for limit in limits.into_iter().filter(|limit| limit.is_budget()) {
             self.place(account, limit);
         }
     }
 
-    pub fn ask(&mut self, Admission { allowances, hold, .. }: &Admission) {
-        let limits = allowances.iter().flat_map(|it| it.limits.amounts.iter().map(move |limit| (&it.account, limit)));
+    pub fn ask(
+        &mut self,
+        Admission {
+            allowances, hold, ..
+        }: &Admission,
+    ) {
+        let limits = allowances.iter().flat_map(|it| {
+            it.limits
+                .amounts
+                .iter()
+                .map(move |limit| (&it.account, limit))
+        });
         let checks = limits.map(|(account, (limit, amount))| {
             let (used, held) = hold.on_admission(*limit);
             (self.place(account, *limit) + 1, *amount, used, held)
@@ -103,12 +131,21 @@ impl<'a> Call<'a> {
 
     fn place(&mut self, account: &Arc<Account>, limit: Limit) -> usize {
         let next = self.sent.len();
-        let place = *self.places.entry((Arc::as_ptr(account).addr(), limit)).or_insert(next);
+        let place = *self
+            .places
+            .entry((Arc::as_ptr(account).addr(), limit))
+            .or_insert(next);
         if place < next {
             return place;
         }
         let mut book = account.book(self.now);
-        let cap = book.limits.amounts.get(&limit).filter(|_| account.is_sticky(limit)).copied().unwrap_or(0);
+        let cap = book
+            .limits
+            .amounts
+            .get(&limit)
+            .filter(|_| account.is_sticky(limit))
+            .copied()
+            .unwrap_or(0);
         let mut due: Vec<_> = alerts(&book.limits, limit).collect();
         let counter = book.counter(limit, self.now);
         due.retain(|(alert, _)| !counter.alerted.contains(alert));
@@ -120,7 +157,10 @@ impl<'a> Call<'a> {
             format!("{key}:held"),
             format!("{key}:slots"),
         ]);
-        let (window, id) = (window(limit).unwrap_or(0), |(amount, percent): &(u64, u8)| format!("{amount}:{percent}"));
+        let (window, id) = (
+            window(limit).unwrap_or(0),
+            |(amount, percent): &(u64, u8)| format!("{amount}:{percent}"),
+        );
         self.counters.push(json!({
             "budget": limit.is_budget(), "window": window, "slot": window / SLOTS, "cap": cap,
             "ttl": counter.ends.map_or(2 * window, |ends| ends - self.now + KEPT),
@@ -129,9 +169,20 @@ impl<'a> Call<'a> {
             "alerts": due.iter().map(|(alert, threshold)| (id(alert), threshold)).collect::<Vec<_>>(),
             "raised": counter.alerted.iter().map(id).collect::<Vec<_>>(),
         }));
-        let (ends, mine, held, alerts) =
-            (counter.ends, counter.mine, counter.held, due.iter().map(|it| it.0).collect());
-        self.sent.push(Sent { account: account.clone(), limit, ends, mine, held, alerts });
+        let (ends, mine, held, alerts) = (
+            counter.ends,
+            counter.mine,
+            counter.held,
+            due.iter().map(|it| it.0).collect(),
+        );
+        self.sent.push(Sent {
+            account: account.clone(),
+            limit,
+            ends,
+            mine,
+            held,
+            alerts,
+        });
         place
     }
 
@@ -143,7 +194,9 @@ impl<'a> Call<'a> {
         in_touch: bool,
         leaving: bool,
     ) -> RedisResult<Answer> {
-        let Self { counters, requests, .. } = self;
+        let Self {
+            counters, requests, ..
+        } = self;
         let call = json!({"proxy": proxy, "lease": LEASE, "alerts": in_touch, "leaving": leaving, "counters": counters, "requests": requests});
         let mut invocation = SCRIPT.key(&self.keys);
         invocation.arg(call.to_string());
@@ -159,27 +212,47 @@ impl<'a> Call<'a> {
             is_new,
             proxies,
             totals: each(totals)?,
-            verdicts: verdicts.into_iter().map(verdict).collect::<RedisResult<_>>()?,
+            verdicts: verdicts
+                .into_iter()
+                .map(verdict)
+                .collect::<RedisResult<_>>()?,
         })
     }
 
     /// Brings the counters up to date, and gives each request its verdict.
     pub fn apply(mut self, answer: Answer, admissions: Vec<Admission>, in_touch: bool) {
         let mut decided = Vec::new();
-        for ((admission, checks), (admitted, found)) in admissions.into_iter().zip(&self.requests).zip(&answer.verdicts)
+        for ((admission, checks), (admitted, found)) in admissions
+            .into_iter()
+            .zip(&self.requests)
+            .zip(&answer.verdicts)
         {
             let mut standings = Vec::new();
             for ((place, amount, used, held), (was_used, was_held)) in checks.iter().zip(found) {
-                let (sent, (_, _, closed, wait, _)) = (&mut self.sent[place - 1], &answer.totals[place - 1]);
+                let (sent, (_, _, closed, wait, _)) =
+                    (&mut self.sent[place - 1], &answer.totals[place - 1]);
                 let (used, held) = if *admitted { (*used, *held) } else { (0, 0) };
                 (sent.mine, sent.held) = (sent.mine + used, sent.held + held);
                 let mut book = sent.account.book(self.now);
                 let counter = book.counter(sent.limit, self.now);
                 counter.add(sent.limit, used, self.now);
                 counter.held += held;
-                let (limit, frees_at) = (sent.limit, sent.ends.or((*wait >= 0).then(|| self.now + wait)));
+                let (limit, frees_at) = (
+                    sent.limit,
+                    sent.ends.or((*wait >= 0).then(|| self.now + wait)),
+                );
                 let (used, held) = (was_used + used, was_held + held);
-                standings.push((place - 1, Standing { limit, amount: *amount, used, held, frees_at, closed: *closed }));
+                standings.push((
+                    place - 1,
+                    Standing {
+                        limit,
+                        amount: *amount,
+                        used,
+                        held,
+                        frees_at,
+                        closed: *closed,
+                    },
+                ));
             }
             decided.push((admission, *admitted, standings));
         }
@@ -189,24 +262,53 @@ impl<'a> Call<'a> {
             if counter.ends != sent.ends {
                 continue;
             }
-            (counter.seen, counter.synced, counter.others_held, counter.closed) =
-                (used, sent.mine, others_held, closed);
+            (
+                counter.seen,
+                counter.synced,
+                counter.others_held,
+                counter.closed,
+            ) = (used, sent.mine, others_held, closed);
             counter.inherited = false;
             if in_touch {
-                counter.parting = Parting { all: used + others_held + sent.held, own: sent.mine + sent.held };
+                counter.parting = Parting {
+                    all: used + others_held + sent.held,
+                    own: sent.mine + sent.held,
+                };
             }
-            for (alert, state) in sent.alerts.iter().zip(alerts).filter(|(_, state)| *state > 0) {
+            for (alert, state) in sent
+                .alerts
+                .iter()
+                .zip(alerts)
+                .filter(|(_, state)| *state > 0)
+            {
                 if counter.alerted.insert(*alert) && state == 1 {
                     (self.meter.on_alert)(sent.account.crossing(sent.limit, counter, *alert));
                 }
             }
         }
-        for (Admission { allowances, hold, verdict }, admitted, standings) in decided {
-            let standings = standings.into_iter().map(|(place, it)| (&self.sent[place].account.subject, it));
+        for (
+            Admission {
+                allowances,
+                hold,
+                verdict,
+            },
+            admitted,
+            standings,
+        ) in decided
+        {
+            let standings = standings
+                .into_iter()
+                .map(|(place, it)| (&self.sent[place].account.subject, it));
             let result = match admitted {
-                true => Ok(self.meter.ticket(allowances, hold, standings.map(|(_, it)| it).collect())),
-                false => Err(Refusal::gravest(standings.filter(|(_, it)| it.closed || it.remaining() == 0))
-                    .unwrap_or(Refusal::Unavailable)),
+                true => {
+                    Ok(self
+                        .meter
+                        .ticket(allowances, hold, standings.map(|(_, it)| it).collect()))
+                }
+                false => Err(Refusal::gravest(
+                    standings.filter(|(_, it)| it.closed || it.remaining() == 0),
+                )
+                .unwrap_or(Refusal::Unavailable)),
             };
             // If the caller has left, this gives its hold back.
             drop(verdict.send(result));
@@ -216,5 +318,8 @@ impl<'a> Call<'a> {
 
 /// The crate would read a list of tuples as one flat list.
 fn each<T: FromRedisValue>(values: Vec<Value>) -> RedisResult<Vec<T>> {
-    values.into_iter().map(|value| Ok(T::from_redis_value(value)?)).collect()
+    values
+        .into_iter()
+        .map(|value| Ok(T::from_redis_value(value)?))
+        .collect()
 }

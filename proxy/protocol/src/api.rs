@@ -90,11 +90,17 @@ impl Api {
 
     /// Whether a reply that is not a stream of events is always a JSON object.
     pub fn answers_in_json(self) -> bool {
-        !matches!(self, Self::Speech | Self::Transcriptions | Self::Translations | Self::StoredResponse)
+        !matches!(
+            self,
+            Self::Speech | Self::Transcriptions | Self::Translations | Self::StoredResponse
+        )
     }
 
     /// Whether the request may be a multipart form.
     pub fn takes_files(self) -> bool {
-        matches!(self, Self::Transcriptions | Self::Translations | Self::ImageEdits)
+        matches!(
+            self,
+            Self::Transcriptions | Self::Translations | Self::ImageEdits
+        )
     }
 }

@@ -19,21 +19,47 @@ pub struct Fault {
 impl Fault {
     /// Reads an error body or event of any format.
     pub fn read(json: &[u8]) -> Option<Self> {
-        serde_json::from_slice(json).ok().as_ref().map(Self::from_json)
+        serde_json::from_slice(json)
+            .ok()
+            .as_ref()
+            .map(Self::from_json)
     }
 
     /// The same for one that has been parsed.
     pub fn from_json(body: &Value) -> Self {
         let body = body.get(0).unwrap_or(body);
-        let error = [&body["error"], &body["response"]["error"]].into_iter().find(|e| !e.is_null()).unwrap_or(body);
-        let message =
-            [error, &error["message"], &error["Message"], &error["detail"]].into_iter().find_map(Value::as_str);
-        let words = || ["code", "status", "type"].into_iter().filter_map(|field| error[field].as_str());
-        let number = |field| error[field].as_u64().or_else(|| error[field].as_str()?.parse().ok());
-        let stated = ["status_code", "code", "status"].into_iter().filter_map(number).find(|n| (400..600).contains(n));
+        let error = [&body["error"], &body["response"]["error"]]
+            .into_iter()
+            .find(|e| !e.is_null())
+            .unwrap_or(body);
+        let message = [
+            error,
+            &error["message"],
+            &error["Message"],
+            &error["detail"],
+        ]
+        .into_iter()
+        .find_map(Value::as_str);
+        let words = || {
+            ["code", "status", "type"]
+                .into_iter()
+                .filter_map(|field| error[field].as_str())
+        };
+        let number = |field| {
+            error[field]
+                .as_u64()
+                .or_else(|| error[field].as_str()?.parse().ok())
+        };
+        let stated = ["status_code", "code", "status"]
+            .into_iter()
+            .filter_map(number)
+            .find(|n| (400..600).contains(n));
         Self {
             // The specific code outranks the type: a timeout may be typed as an invalid request.
-            status: stated.and_then(|n| n.try_into().ok()).or_else(|| words().find_map(status_of)).unwrap_or(502),
+            status: stated
+                .and_then(|n| n.try_into().ok())
+                .or_else(|| words().find_map(status_of))
+                .unwrap_or(502),
             code: words().next().map(str::to_owned),
             message: message.map_or_else(|| error.to_string(), str::to_owned),
         }
@@ -43,17 +69,34 @@ impl Fault {
 fn status_of(code: &str) -> Option<u16> {
     const MEANINGS: [(&[&str], u16); 9] = [
         (&["overloaded"], 529),
-        (&["rate_limit", "quota", "throttl", "too_many", "exhausted"], 429),
+        (
+            &["rate_limit", "quota", "throttl", "too_many", "exhausted"],
+            429,
+        ),
         (&["timeout", "timed_out", "deadline"], 504),
         (&["unavailable"], 503),
         (&["server_error", "api_error", "internal"], 500),
         (&["authentication", "api_key"], 401),
         (&["permission"], 403),
         (&["not_found"], 404),
-        (&["invalid", "bad_request", "badrequest", "context_length", "content_", "too_large", "validation"], 400),
+        (
+            &[
+                "invalid",
+                "bad_request",
+                "badrequest",
+                "context_length",
+                "content_",
+                "too_large",
+                "validation",
+            ],
+            400,
+        ),
     ];
     let code = code.to_ascii_lowercase();
-    MEANINGS.iter().find(|(words, _)| words.iter().any(|word| code.contains(word))).map(|(_, status)| *status)
+    MEANINGS
+        .iter()
+        .find(|(words, _)| words.iter().any(|word| code.contains(word)))
+        .map(|(_, status)| *status)
 }
 
 /// The body of an error reply.
@@ -92,8 +135,12 @@ fn error_json(format: Format, status: u16, code: &str, message: &str) -> Value {
         _ => "invalid_request_error",
     };
     match format {
-        Format::OpenAI => json!({"error": {"message": message, "type": type_, "param": null, "code": code}}),
-        Format::Anthropic => json!({"type": "error", "error": {"type": type_, "message": message, "code": code}}),
+        Format::OpenAI => {
+            json!({"error": {"message": message, "type": type_, "param": null, "code": code}})
+        }
+        Format::Anthropic => {
+            json!({"type": "error", "error": {"type": type_, "message": message, "code": code}})
+        }
         Format::Ollama => json!({"error": message, "code": code}),
     }
 }

@@ -26,9 +26,16 @@ pub enum Framing {
 impl Framing {
     /// The framing of a body with this content type, if it is a stream.
     pub fn of(content_type: &[u8]) -> Option<Self> {
-        let is =
-            |prefix: &[u8]| content_type.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
-        if is(b"text/event-stream") { Some(Self::Sse) } else { is(b"application/x-ndjson").then_some(Self::Lines) }
+        let is = |prefix: &[u8]| {
+            content_type
+                .get(..prefix.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+        };
+        if is(b"text/event-stream") {
+            Some(Self::Sse)
+        } else {
+            is(b"application/x-ndjson").then_some(Self::Lines)
+        }
     }
 
     pub fn content_type(self) -> &'static str {
@@ -67,14 +74,20 @@ impl Frame {
     }
 
     fn values(&self, field: &'static [u8]) -> impl Iterator<Item = &[u8]> {
-        let mut rest = self.bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&self.bytes).trim_ascii_end();
+        let mut rest = self
+            .bytes
+            .strip_prefix(b"\xEF\xBB\xBF")
+            .unwrap_or(&self.bytes)
+            .trim_ascii_end();
         let lines = std::iter::from_fn(move || {
             let (line, after) = rest.split_at(memchr2(b'\n', b'\r', rest).unwrap_or(rest.len()));
             let more = !rest.is_empty();
             rest = after.get(1..).unwrap_or_default();
             more.then_some(line)
         });
-        lines.filter_map(move |line| line.strip_prefix(field)).map(|value| value.strip_prefix(b" ").unwrap_or(value))
+        lines
+            .filter_map(move |line| line.strip_prefix(field))
+            .map(|value| value.strip_prefix(b" ").unwrap_or(value))
     }
 }
 
@@ -92,7 +105,13 @@ pub struct Framer {
 
 impl Framer {
     pub fn new(framing: Framing) -> Self {
-        Self { framing, buffer: BytesMut::new(), searched: 0, line_start: 0, after_cr: false }
+        Self {
+            framing,
+            buffer: BytesMut::new(),
+            searched: 0,
+            line_start: 0,
+            after_cr: false,
+        }
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
@@ -103,7 +122,9 @@ impl Framer {
     pub fn pop(&mut self) -> Result<Option<Frame>, TooLong> {
         let end = match self.framing {
             Framing::Sse => self.end_of_event(),
-            Framing::Lines => memchr(b'\n', &self.buffer[self.searched..]).map(|at| self.searched + at + 1),
+            Framing::Lines => {
+                memchr(b'\n', &self.buffer[self.searched..]).map(|at| self.searched + at + 1)
+            }
         };
         self.searched = self.buffer.len();
         match end {
@@ -133,7 +154,12 @@ impl Framer {
             let at = self.searched + memchr2(b'\n', b'\r', &self.buffer[self.searched..])?;
             let blank = at == self.line_start;
             self.after_cr = &self.buffer[at..] == b"\r";
-            self.searched = at + if self.buffer[at..].starts_with(b"\r\n") { 2 } else { 1 };
+            self.searched = at
+                + if self.buffer[at..].starts_with(b"\r\n") {
+                    2
+                } else {
+                    1
+                };
             self.line_start = self.searched;
             if blank {
                 return Some(self.searched);
@@ -143,6 +169,9 @@ impl Framer {
 
     fn take(&mut self, length: usize) -> Frame {
         (self.searched, self.line_start) = (0, 0);
-        Frame { bytes: self.buffer.split_to(length).freeze(), framing: self.framing }
+        Frame {
+            bytes: self.buffer.split_to(length).freeze(),
+            framing: self.framing,
+        }
     }
 }

@@ -15,12 +15,17 @@ pub(crate) struct Object<'a>(pub Vec<(Cow<'a, str>, &'a str)>);
 
 impl<'a> Object<'a> {
     pub fn scan(json: &'a [u8]) -> serde_json::Result<Self> {
-        skim::fields(json, MAX_FIELDS).map_or_else(|| serde_json::from_slice(json), |fields| Ok(Self(fields)))
+        skim::fields(json, MAX_FIELDS)
+            .map_or_else(|| serde_json::from_slice(json), |fields| Ok(Self(fields)))
     }
 
     /// The field's JSON text, unless it is absent or null.
     pub fn raw(&self, name: &str) -> Option<&'a str> {
-        self.0.iter().rfind(|(key, _)| key == name).map(|(_, value)| *value).filter(|value| *value != "null")
+        self.0
+            .iter()
+            .rfind(|(key, _)| key == name)
+            .map(|(_, value)| *value)
+            .filter(|value| *value != "null")
     }
 
     /// The field's value, if it has this type.
@@ -35,16 +40,27 @@ impl<'a> Object<'a> {
 
     /// Gives the whole number at a path of one or two names.
     pub fn counts(&self) -> impl Fn(&[&str]) -> Option<u64> {
-        let inner: Vec<_> = self.0.iter().filter_map(|(name, json)| Some((name, Self::within(json)?))).collect();
+        let inner: Vec<_> = self
+            .0
+            .iter()
+            .filter_map(|(name, json)| Some((name, Self::within(json)?)))
+            .collect();
         move |path| match path {
             [name] => self.raw(name)?.parse().ok(),
-            [outer, name] => inner.iter().rfind(|(key, _)| key == outer)?.1.raw(name)?.parse().ok(),
+            [outer, name] => inner
+                .iter()
+                .rfind(|(key, _)| key == outer)?
+                .1
+                .raw(name)?
+                .parse()
+                .ok(),
             _ => None,
         }
     }
 
     fn within(json: &'a str) -> Option<Self> {
-        json.starts_with('{').then(|| Self::scan(json.as_bytes()).ok())?
+        json.starts_with('{')
+            .then(|| Self::scan(json.as_bytes()).ok())?
     }
 }
 
@@ -70,7 +86,9 @@ impl<'de> Visitor<'de> for Fields {
         let mut fields = Vec::with_capacity(8);
         while let Some((Name(name), value)) = map.next_entry::<_, &RawValue>()? {
             if fields.len() == MAX_FIELDS {
-                return Err(A::Error::custom(format_args!("more than {MAX_FIELDS} top-level fields")));
+                return Err(A::Error::custom(format_args!(
+                    "more than {MAX_FIELDS} top-level fields"
+                )));
             }
             fields.push((name, value.get()));
         }

@@ -18,11 +18,15 @@ pub enum BadPayload {
     // The parser quotes a body that is one long string.
     #[error("the body is not a JSON object: {:.200}", .0.to_string())]
     Json(#[from] serde_json::Error),
-    #[error("the body is not a complete multipart form of at most 1024 parts with the boundary in Content-Type")]
+    #[error(
+        "the body is not a complete multipart form of at most 1024 parts with the boundary in Content-Type"
+    )]
     Form,
     #[error("`model` must be a string of at most {MAX_MODEL} bytes without control characters")]
     Model,
-    #[error("the body has more than one `model` field, or one that is not in lower case; send exactly one")]
+    #[error(
+        "the body has more than one `model` field, or one that is not in lower case; send exactly one"
+    )]
     AmbiguousModel,
 }
 
@@ -50,7 +54,14 @@ impl Payload {
         match content_type.and_then(multipart::boundary) {
             Some(boundary) if api.takes_files() => {
                 let (fields, end) = multipart::scan(&bytes, boundary)?;
-                Self { bytes, fields, end, boundary: Some(boundary.to_owned()), model: None }.with_model()
+                Self {
+                    bytes,
+                    fields,
+                    end,
+                    boundary: Some(boundary.to_owned()),
+                    model: None,
+                }
+                .with_model()
             }
             _ if api == Api::StoredResponse && bytes.is_empty() => Ok(Self::default()),
             _ => Self::json(bytes),
@@ -59,20 +70,41 @@ impl Payload {
 
     /// Reads a JSON object.
     pub fn json(bytes: Bytes) -> Result<Self, BadPayload> {
-        let bytes = if bytes.starts_with(b"\xEF\xBB\xBF") { bytes.slice(3..) } else { bytes };
+        let bytes = if bytes.starts_with(b"\xEF\xBB\xBF") {
+            bytes.slice(3..)
+        } else {
+            bytes
+        };
         let fields = Object::scan(&bytes)?.0.into_iter().map(|(name, value)| {
             let start = value.as_ptr().addr() - bytes.as_ptr().addr();
-            Field { name: name.into(), value: start..start + value.len() }
+            Field {
+                name: name.into(),
+                value: start..start + value.len(),
+            }
         });
         let fields: Vec<_> = fields.collect();
-        let end = fields.last().map_or_else(|| bytes.trim_ascii_end().len() - 1, |field| field.value.end);
-        Self { bytes, fields, end, boundary: None, model: None }.with_model()
+        let end = fields
+            .last()
+            .map_or_else(|| bytes.trim_ascii_end().len() - 1, |field| field.value.end);
+        Self {
+            bytes,
+            fields,
+            end,
+            boundary: None,
+            model: None,
+        }
+        .with_model()
     }
 
     fn with_model(mut self) -> Result<Self, BadPayload> {
         // Go's decoders ignore case and take the last duplicate, which would let a caller slip past a model scope.
-        let mut named = self.fields.iter().filter(|field| field.name.eq_ignore_ascii_case("model"));
-        let Some(field) = named.next() else { return Ok(self) };
+        let mut named = self
+            .fields
+            .iter()
+            .filter(|field| field.name.eq_ignore_ascii_case("model"));
+        let Some(field) = named.next() else {
+            return Ok(self);
+        };
         if named.next().is_some() || &*field.name != "model" {
             return Err(BadPayload::AmbiguousModel);
         }
@@ -81,7 +113,10 @@ impl Payload {
             Some(_) => Some(String::from_utf8(value.to_vec()).map_err(|_| BadPayload::Model)?),
             None => serde_json::from_slice(value).map_err(|_| BadPayload::Model)?,
         };
-        if model.as_ref().is_some_and(|model| model.len() > MAX_MODEL || model.contains(char::is_control)) {
+        if model
+            .as_ref()
+            .is_some_and(|model| model.len() > MAX_MODEL || model.contains(char::is_control))
+        {
             return Err(BadPayload::Model);
         }
         self.model = model.filter(|model| !model.is_empty());
@@ -104,13 +139,16 @@ impl Payload {
 
     /// Whether the caller asks for a stream of events.
     pub fn streams(&self, api: Api) -> bool {
-        self.get("stream").unwrap_or(matches!(api, Api::OllamaChat | Api::OllamaGenerate))
+        self.get("stream")
+            .unwrap_or(matches!(api, Api::OllamaChat | Api::OllamaGenerate))
     }
 
     /// The end user that the body names, in OpenAI's or Anthropic's way.
     pub fn user(&self) -> Option<String> {
         let in_metadata = || Object::scan(self.raw("metadata")?).ok()?.get("user_id");
-        self.get("user").or_else(|| self.get("safety_identifier")).or_else(in_metadata)
+        self.get("user")
+            .or_else(|| self.get("safety_identifier"))
+            .or_else(in_metadata)
     }
 
     /// The value of a top-level field, if it has this type.
@@ -120,7 +158,10 @@ impl Payload {
 
     /// The bytes of a top-level field's value.
     pub fn raw(&self, name: &str) -> Option<&[u8]> {
-        self.fields.iter().rfind(|field| &*field.name == name).map(|field| &self.bytes[field.value.clone()])
+        self.fields
+            .iter()
+            .rfind(|field| &*field.name == name)
+            .map(|field| &self.bytes[field.value.clone()])
     }
 
     /// The `stream_options` that make an OpenAI stream report its usage, unless it would already.
@@ -129,7 +170,8 @@ impl Payload {
             return None;
         }
         let mut options: Map<String, Value> = self.get("stream_options").unwrap_or_default();
-        (options.insert("include_usage".into(), true.into()) != Some(true.into())).then(|| options.into())
+        (options.insert("include_usage".into(), true.into()) != Some(true.into()))
+            .then(|| options.into())
     }
 
     /// The body with these top-level fields replaced or added, each given as JSON. No other byte changes.
@@ -137,7 +179,10 @@ impl Payload {
         if changes.is_empty() {
             return self.bytes.clone();
         }
-        let room: usize = changes.iter().map(|(name, json)| name.len() + json.len() + 4).sum();
+        let room: usize = changes
+            .iter()
+            .map(|(name, json)| name.len() + json.len() + 4)
+            .sum();
         let mut out = Vec::with_capacity(self.bytes.len() + room);
         let mut copied = 0;
         for field in &self.fields {
@@ -148,7 +193,11 @@ impl Payload {
             }
         }
         out.extend_from_slice(&self.bytes[copied..self.end]);
-        for (added, (name, json)) in changes.iter().filter(|(name, _)| self.raw(name).is_none()).enumerate() {
+        for (added, (name, json)) in changes
+            .iter()
+            .filter(|(name, _)| self.raw(name).is_none())
+            .enumerate()
+        {
             self.write_field(&mut out, name, json, added + self.fields.len() == 0);
         }
         out.extend_from_slice(&self.bytes[self.end..]);
@@ -158,7 +207,10 @@ impl Payload {
     fn write_field(&self, out: &mut Vec<u8>, name: &str, json: &str, first: bool) {
         let name = Value::from(name);
         let (before, after) = match &self.boundary {
-            Some(boundary) => (format!("--{boundary}\r\nContent-Disposition: form-data; name={name}\r\n\r\n"), "\r\n"),
+            Some(boundary) => (
+                format!("--{boundary}\r\nContent-Disposition: form-data; name={name}\r\n\r\n"),
+                "\r\n",
+            ),
             None => (format!("{}{name}:", if first { "" } else { "," }), ""),
         };
         out.extend_from_slice(before.as_bytes());
@@ -167,7 +219,10 @@ impl Payload {
     }
 
     fn write_value(&self, out: &mut Vec<u8>, json: &str) {
-        let unquoted = self.boundary.as_ref().and_then(|_| serde_json::from_str::<String>(json).ok());
+        let unquoted = self
+            .boundary
+            .as_ref()
+            .and_then(|_| serde_json::from_str::<String>(json).ok());
         out.extend_from_slice(unquoted.as_deref().unwrap_or(json).as_bytes());
     }
 }

@@ -10,14 +10,19 @@ const BLOCK: usize = 32;
 
 /// The text of each top-level name and value, if this is one valid object without an escape in those names.
 pub(crate) fn fields(json: &[u8], most: usize) -> Option<Vec<(Cow<'_, str>, &str)>> {
-    let (text, mut cursor) = (simdutf8::basic::from_utf8(json).ok()?, Cursor { json, at: 0 });
+    let (text, mut cursor) = (
+        simdutf8::basic::from_utf8(json).ok()?,
+        Cursor { json, at: 0 },
+    );
     let mut fields = Vec::with_capacity(12);
     cursor.expect(b'{')?;
     loop {
         cursor.expect(b'"')?;
         let start = cursor.at;
         cursor.string()?;
-        let name = text.get(start..cursor.at - 1).filter(|name| !name.contains('\\') && fields.len() < most)?;
+        let name = text
+            .get(start..cursor.at - 1)
+            .filter(|name| !name.contains('\\') && fields.len() < most)?;
         cursor.expect(b':')?;
         cursor.peek()?;
         let start = cursor.at;
@@ -83,7 +88,9 @@ impl Cursor<'_> {
     }
 
     fn word(&mut self, word: &[u8]) -> Option<()> {
-        self.json[self.at..].starts_with(word).then(|| self.at += word.len())
+        self.json[self.at..]
+            .starts_with(word)
+            .then(|| self.at += word.len())
     }
 
     fn number(&mut self, first: u8) -> Option<()> {
@@ -100,7 +107,10 @@ impl Cursor<'_> {
     }
 
     fn digits(&mut self) -> Option<()> {
-        let count = self.json[self.at..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+        let count = self.json[self.at..]
+            .iter()
+            .take_while(|byte| byte.is_ascii_digit())
+            .count();
         (count > 0).then(|| self.at += count)
     }
 
@@ -119,8 +129,13 @@ impl Cursor<'_> {
                         self.at = at + 1;
                         return Some(());
                     }
-                    [b'\\', b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => escaped = at + 2,
-                    [b'\\', b'u', rest @ ..] if rest.get(..4)?.iter().all(u8::is_ascii_hexdigit) => {}
+                    [
+                        b'\\',
+                        b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't',
+                        ..,
+                    ] => escaped = at + 2,
+                    [b'\\', b'u', rest @ ..]
+                        if rest.get(..4)?.iter().all(u8::is_ascii_hexdigit) => {}
                     _ => return None,
                 }
             }
@@ -154,10 +169,13 @@ mod tests {
 
     fn value() -> impl Strategy<Value = String> {
         prop_oneof![STRING, SCALAR].prop_recursive(3, 12, 3, |inner| {
-            let field = (STRING, inner.clone()).prop_map(|(name, value)| format!("{name} :\t{value}"));
+            let field =
+                (STRING, inner.clone()).prop_map(|(name, value)| format!("{name} :\t{value}"));
             prop_oneof![
-                prop::collection::vec(inner, 0..3).prop_map(|items| format!("[ {}]", items.join(",\n"))),
-                prop::collection::vec(field, 0..3).prop_map(|fields| format!("{{{}\r}}", fields.join(","))),
+                prop::collection::vec(inner, 0..3)
+                    .prop_map(|items| format!("[ {}]", items.join(",\n"))),
+                prop::collection::vec(field, 0..3)
+                    .prop_map(|fields| format!("{{{}\r}}", fields.join(","))),
             ]
         })
     }

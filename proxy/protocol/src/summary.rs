@@ -50,7 +50,12 @@ struct Choice {
 
 impl Summarizer {
     pub fn new(api: Api, is_stream: bool) -> Self {
-        Self { api, is_stream, pieces: 0, summary: ReplySummary::default() }
+        Self {
+            api,
+            is_stream,
+            pieces: 0,
+            summary: ReplySummary::default(),
+        }
     }
 
     /// Reads a whole reply, or one or more whole events of a stream.
@@ -59,12 +64,21 @@ impl Summarizer {
             return self.read_object(piece);
         }
         self.pieces = self.pieces.saturating_add(1);
-        let is_opening = self.pieces <= OPENING_PIECES && (self.summary.id.is_none() || self.summary.model.is_none());
-        let ending = if self.api == Api::Responses { &RESPONSE } else { &REASON };
+        let is_opening = self.pieces <= OPENING_PIECES
+            && (self.summary.id.is_none() || self.summary.model.is_none());
+        let ending = if self.api == Api::Responses {
+            &RESPONSE
+        } else {
+            &REASON
+        };
         if !is_opening && !has_value(ending, piece) {
             return;
         }
-        let mut framer = Framer::new(if self.api.format() == Format::Ollama { Framing::Lines } else { Framing::Sse });
+        let mut framer = Framer::new(if self.api.format() == Format::Ollama {
+            Framing::Lines
+        } else {
+            Framing::Sse
+        });
         framer.push(piece);
         while let Ok(Some(frame)) = framer.pop() {
             self.read_object(&frame.data());
@@ -76,7 +90,9 @@ impl Summarizer {
     }
 
     fn read_object(&mut self, json: &[u8]) {
-        let Ok(outer) = Object::scan(json) else { return };
+        let Ok(outer) = Object::scan(json) else {
+            return;
+        };
         let inner = match self.api {
             Api::Responses => outer.object("response"),
             Api::Messages => outer.object("message").or_else(|| outer.object("delta")),

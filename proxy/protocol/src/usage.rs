@@ -19,7 +19,9 @@ pub struct Usage {
 impl Usage {
     /// All input, cached or not.
     pub fn prompt(&self) -> u64 {
-        self.input.saturating_add(self.cache_read).saturating_add(self.cache_write)
+        self.input
+            .saturating_add(self.cache_read)
+            .saturating_add(self.cache_write)
     }
 
     pub fn total(&self) -> u64 {
@@ -34,24 +36,42 @@ impl Usage {
     /// `count` gives the number at a path.
     pub(crate) fn read_openai(count: impl Fn(&[&str]) -> Option<u64>) -> Self {
         let either = |chat, responses| count(&[chat]).or_else(|| count(&[responses])).unwrap_or(0);
-        let detail = |[chat, responses]: [_; 2], name| count(&[chat, name]).or_else(|| count(&[responses, name]));
+        let detail = |[chat, responses]: [_; 2], name| {
+            count(&[chat, name]).or_else(|| count(&[responses, name]))
+        };
         let of_input = |name| detail(["prompt_tokens_details", "input_tokens_details"], name);
         let prompt = either("prompt_tokens", "input_tokens");
-        let cache_read = of_input("cached_tokens").or_else(|| count(&["prompt_cache_hit_tokens"])).unwrap_or(0);
+        let cache_read = of_input("cached_tokens")
+            .or_else(|| count(&["prompt_cache_hit_tokens"]))
+            .unwrap_or(0);
         let cache_write = of_input("cache_write_tokens").unwrap_or(0);
         let cache_write_1h = of_input("cache_write_1h_tokens").unwrap_or(0);
         let stated = either("completion_tokens", "output_tokens");
         // Gemini's compatible API counts its thinking in the total alone.
         let output = stated.max(count(&["total_tokens"]).unwrap_or(0).saturating_sub(prompt));
-        let reasoning = detail(["completion_tokens_details", "output_tokens_details"], "reasoning_tokens").unwrap_or(0);
+        let reasoning = detail(
+            ["completion_tokens_details", "output_tokens_details"],
+            "reasoning_tokens",
+        )
+        .unwrap_or(0);
         let unstated = if stated > 0 { output - stated } else { 0 };
-        let input = prompt.saturating_sub(cache_read).saturating_sub(cache_write);
-        Self { input, cache_read, cache_write, cache_write_1h, output, reasoning: reasoning.max(unstated) }
+        let input = prompt
+            .saturating_sub(cache_read)
+            .saturating_sub(cache_write);
+        Self {
+            input,
+            cache_read,
+            cache_write,
+            cache_write_1h,
+            output,
+            reasoning: reasoning.max(unstated),
+        }
     }
 
     /// The details of the input, as [`Self::from_openai`] reads them. OpenAI has no field for the one-hour cache.
     pub fn openai_details(&self) -> Value {
-        let mut details = json!({"cached_tokens": self.cache_read, "cache_write_tokens": self.cache_write});
+        let mut details =
+            json!({"cached_tokens": self.cache_read, "cache_write_tokens": self.cache_write});
         if self.cache_write_1h > 0 {
             details["cache_write_1h_tokens"] = self.cache_write_1h.into();
         }
@@ -68,9 +88,15 @@ impl Usage {
             (&mut self.input, &["input_tokens"][..]),
             (&mut self.cache_read, &["cache_read_input_tokens"]),
             (&mut self.cache_write, &["cache_creation_input_tokens"]),
-            (&mut self.cache_write_1h, &["cache_creation", "ephemeral_1h_input_tokens"]),
+            (
+                &mut self.cache_write_1h,
+                &["cache_creation", "ephemeral_1h_input_tokens"],
+            ),
             (&mut self.output, &["output_tokens"]),
-            (&mut self.reasoning, &["output_tokens_details", "thinking_tokens"]),
+            (
+                &mut self.reasoning,
+                &["output_tokens_details", "thinking_tokens"],
+            ),
         ] {
             *total = count(path).unwrap_or(*total);
         }

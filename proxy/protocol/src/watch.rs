@@ -11,8 +11,16 @@ static USAGE: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(b"\"usage
 static ERROR: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(b"\"error\""));
 static NAME_END: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(b"\":"));
 /// How the names of the fields that hold a model's output end, in any format.
-const OUTPUT_FIELDS: [&[u8]; 8] =
-    [b"content", b"text", b"delta", b"arguments", b"_json", b"thinking", b"reasoning", b"response"];
+const OUTPUT_FIELDS: [&[u8]; 8] = [
+    b"content",
+    b"text",
+    b"delta",
+    b"arguments",
+    b"_json",
+    b"thinking",
+    b"reasoning",
+    b"response",
+];
 
 /// What a frame means to a proxy.
 #[derive(Debug, PartialEq)]
@@ -47,7 +55,12 @@ pub struct Watcher {
 
 impl Watcher {
     pub fn new(api: Api) -> Self {
-        Self { api, usage: None, issued: Vec::new(), written: 0 }
+        Self {
+            api,
+            usage: None,
+            issued: Vec::new(),
+            written: 0,
+        }
     }
 
     /// The usage that the upstream has reported so far.
@@ -63,10 +76,17 @@ impl Watcher {
 
     /// An event is at least one token.
     fn weigh(&mut self, event: &[u8]) {
-        let texts = NAME_END.find_iter(event).filter(|at| OUTPUT_FIELDS.iter().any(|end| event[..*at].ends_with(end)));
-        for text in texts.filter_map(|at| event[at + NAME_END.needle().len()..].trim_ascii_start().strip_prefix(b"\""))
-        {
-            let end = memchr::memchr_iter(b'"', text).find(|at| !text[..*at].ends_with(b"\\")).unwrap_or(0);
+        let texts = NAME_END
+            .find_iter(event)
+            .filter(|at| OUTPUT_FIELDS.iter().any(|end| event[..*at].ends_with(end)));
+        for text in texts.filter_map(|at| {
+            event[at + NAME_END.needle().len()..]
+                .trim_ascii_start()
+                .strip_prefix(b"\"")
+        }) {
+            let end = memchr::memchr_iter(b'"', text)
+                .find(|at| !text[..*at].ends_with(b"\\"))
+                .unwrap_or(0);
             self.written += if end == 0 { 0 } else { end.max(4) as u64 };
         }
     }
@@ -79,11 +99,15 @@ impl Watcher {
     /// Reads a whole reply. Some upstreams report an error under status 200; it is returned.
     pub fn whole(&mut self, body: &[u8]) -> Result<Option<Fault>, NotJson> {
         let Ok(reply) = Object::scan(body) else {
-            return if self.api.answers_in_json() { Err(NotJson) } else { Ok(None) };
+            return if self.api.answers_in_json() {
+                Err(NotJson)
+            } else {
+                Ok(None)
+            };
         };
         self.read_reply(&reply);
-        let only_an_error =
-            reply.raw("error").is_some() && ["choices", "output"].iter().all(|f| reply.raw(f).is_none());
+        let only_an_error = reply.raw("error").is_some()
+            && ["choices", "output"].iter().all(|f| reply.raw(f).is_none());
         Ok(only_an_error.then(|| Fault::read(body)).flatten())
     }
 
@@ -105,18 +129,27 @@ impl Watcher {
         if !named_error && !has_value(&USAGE, data) && !has_value(&ERROR, data) {
             return Seen::Output;
         }
-        let Ok(chunk) = Object::scan(data) else { return Seen::Output };
+        let Ok(chunk) = Object::scan(data) else {
+            return Seen::Output;
+        };
         self.read_reply(&chunk);
-        let no_choices = || chunk.get::<[(); 0]>("choices").is_some() || chunk.raw("choices").is_none();
+        let no_choices =
+            || chunk.get::<[(); 0]>("choices").is_some() || chunk.raw("choices").is_none();
         if named_error || chunk.raw("error").is_some() {
             return error(data);
         }
-        if chunk.raw("usage").is_some() && no_choices() { Seen::UsageOnly } else { Seen::Output }
+        if chunk.raw("usage").is_some() && no_choices() {
+            Seen::UsageOnly
+        } else {
+            Seen::Output
+        }
     }
 
     fn line(&mut self, data: &[u8]) -> Seen {
         self.weigh(data);
-        let Ok(line) = Object::scan(data) else { return Seen::Output };
+        let Ok(line) = Object::scan(data) else {
+            return Seen::Output;
+        };
         self.read_reply(&line);
         match line.get("done") {
             _ if line.raw("error").is_some() => error(data),
@@ -126,24 +159,39 @@ impl Watcher {
     }
 
     fn event(&mut self, frame: &Frame, data: &[u8]) -> Seen {
-        if frame.name().is_some_and(|name| name.ends_with(b"block_delta") || name.ends_with(b".delta")) {
+        if frame
+            .name()
+            .is_some_and(|name| name.ends_with(b"block_delta") || name.ends_with(b".delta"))
+        {
             self.weigh(data);
             return Seen::Output;
         }
-        let Ok(event) = Object::scan(data) else { return Seen::Output };
+        let Ok(event) = Object::scan(data) else {
+            return Seen::Output;
+        };
         let inner = event.object("response").or_else(|| event.object("message"));
         self.read_reply(inner.as_ref().unwrap_or(&event));
         let name = frame.name().and_then(|name| str::from_utf8(name).ok());
         match event.get("type").or(name).unwrap_or_default() {
             "error" | "response.failed" => error(data),
             _ if event.raw("error").is_some() => error(data),
-            "message_start" | "ping" | "response.created" | "response.queued" | "response.in_progress" => Seen::Opening,
-            "message_stop" | "response.completed" | "response.incomplete" | "response.cancelled" => Seen::End,
-            "transcript.text.done" | "speech.audio.done" | "image_generation.completed" | "image_edit.completed" => {
-                Seen::End
-            }
+            "message_start"
+            | "ping"
+            | "response.created"
+            | "response.queued"
+            | "response.in_progress" => Seen::Opening,
+            "message_stop"
+            | "response.completed"
+            | "response.incomplete"
+            | "response.cancelled" => Seen::End,
+            "transcript.text.done"
+            | "speech.audio.done"
+            | "image_generation.completed"
+            | "image_edit.completed" => Seen::End,
             _ => {
-                let item = event.raw("item").and_then(|item| state::encrypted(item.as_bytes()));
+                let item = event
+                    .raw("item")
+                    .and_then(|item| state::encrypted(item.as_bytes()));
                 self.issued.extend(item.map(Into::into));
                 Seen::Output
             }
@@ -154,7 +202,10 @@ impl Watcher {
         let before = self.usage;
         match (self.api.format(), reply.object("usage")) {
             (Format::OpenAI, Some(usage)) => self.usage = Some(Usage::read_openai(usage.counts())),
-            (Format::Anthropic, Some(usage)) => self.usage.get_or_insert_default().read_anthropic(usage.counts()),
+            (Format::Anthropic, Some(usage)) => self
+                .usage
+                .get_or_insert_default()
+                .read_anthropic(usage.counts()),
             (Format::Ollama, _) => self.usage = ollama_usage(reply).or(self.usage),
             _ => {}
         }
@@ -169,13 +220,19 @@ impl Watcher {
 
 fn ollama_usage(reply: &Object<'_>) -> Option<Usage> {
     let (input, output) = (reply.get("prompt_eval_count"), reply.get("eval_count"));
-    input.or(output).map(|_| Usage { input: input.unwrap_or(0), output: output.unwrap_or(0), ..Usage::default() })
+    input.or(output).map(|_| Usage {
+        input: input.unwrap_or(0),
+        output: output.unwrap_or(0),
+        ..Usage::default()
+    })
 }
 
 /// Whether a key occurs with a value other than null. Inside a string its quotes would be escaped.
 pub(crate) fn has_value(key: &Finder<'_>, json: &[u8]) -> bool {
     key.find_iter(json).any(|at| {
-        let value = json[at + key.needle().len()..].trim_ascii_start().strip_prefix(b":");
+        let value = json[at + key.needle().len()..]
+            .trim_ascii_start()
+            .strip_prefix(b":");
         value.is_some_and(|value| !value.trim_ascii_start().starts_with(b"null"))
     })
 }

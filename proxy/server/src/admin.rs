@@ -17,9 +17,15 @@ use crate::Proxy;
 pub fn admin_routes(proxy: Arc<Proxy>) -> Router {
     Router::new()
         .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(async |State(proxy): State<Arc<Proxy>>| proxy.readiness()))
+        .route(
+            "/readyz",
+            get(async |State(proxy): State<Arc<Proxy>>| proxy.readiness()),
+        )
         .route("/status", get(status))
-        .route("/limits", get(async |State(proxy): State<Arc<Proxy>>| Json(proxy.report())))
+        .route(
+            "/limits",
+            get(async |State(proxy): State<Arc<Proxy>>| Json(proxy.report())),
+        )
         .route("/metrics", get(metrics))
         .with_state(proxy)
 }
@@ -39,7 +45,9 @@ async fn metrics(State(proxy): State<Arc<Proxy>>) -> Response {
 
 async fn status(State(proxy): State<Arc<Proxy>>) -> Response {
     let gateway = proxy.gateway();
-    let release = gateway.as_ref().and_then(|gateway| gateway.release.as_ref()?.to_str().ok());
+    let release = gateway
+        .as_ref()
+        .and_then(|gateway| gateway.release.as_ref()?.to_str().ok());
     let revision = gateway.as_ref().map(|gateway| gateway.revision);
     let behind = proxy.behind.load_full();
     let status = json!({

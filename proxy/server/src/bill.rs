@@ -60,10 +60,21 @@ impl Bill {
             return Self::default();
         }
         let (endpoint, body) = (endpoint_of(*api), payload.bytes());
-        let most = u64::from(gateway.policy.limits.hold_output_tokens.unwrap_or(HELD_OUTPUT));
+        let most = u64::from(
+            gateway
+                .policy
+                .limits
+                .hold_output_tokens
+                .unwrap_or(HELD_OUTPUT),
+        );
         let output = output_limit(request).map_or(most, |asked| asked.min(most));
         let output = output * payload.get("n").unwrap_or(1).clamp(1, 128);
-        let untranslated = || pool.providers().filter(|it| it.speaks(*api)).map(|it| it.name().clone()).collect();
+        let untranslated = || {
+            pool.providers()
+                .filter(|it| it.speaks(*api))
+                .map(|it| it.name().clone())
+                .collect()
+        };
         let input = match endpoint {
             Endpoint::Chat if body.len() > 4096 && memmem::find(body, b"base64").is_some() => {
                 Input::Media(body.clone())
@@ -74,10 +85,16 @@ impl Bill {
         let order = Order {
             prices: gateway.prices.clone(),
             endpoint,
-            service_tier: payload.get("service_tier").map(|tier| (tier, untranslated())),
+            service_tier: payload
+                .get("service_tier")
+                .map(|tier| (tier, untranslated())),
             streams: payload.streams(*api),
             input,
-            output: if endpoint == Endpoint::Chat { output } else { 0 },
+            output: if endpoint == Endpoint::Chat {
+                output
+            } else {
+                0
+            },
         };
         let mut bill = Self::default();
         bill.order = Some(order);
@@ -86,8 +103,15 @@ impl Bill {
 
     /// What to hold for it. Under a limit in dollars that is its cost at its dearest target, and the targets without a
     /// price are left out.
-    pub fn estimate(&self, request: &mut Request, pool: &Pool, in_dollars: bool) -> Result<Spend, Error> {
-        let Some(order) = &self.order else { return Ok(Spend::default()) };
+    pub fn estimate(
+        &self,
+        request: &mut Request,
+        pool: &Pool,
+        in_dollars: bool,
+    ) -> Result<Spend, Error> {
+        let Some(order) = &self.order else {
+            return Ok(Spend::default());
+        };
         if request.api == Api::Responses && request.payload.get("background") == Some(true) {
             let message = "a limit in tokens or dollars applies, and a response that is made in the background cannot be counted; remove `background`";
             return Err(Error::new(403, "unmetered_path", message));
@@ -101,7 +125,10 @@ impl Bill {
                 let price = order.price(provider.name(), model);
                 dearest = dearest.max(price.as_ref().map(|price| cost(price, &usage)));
                 if price.is_none() && unpriced.is_none() {
-                    unpriced = Some((provider.name().clone(), model.unwrap_or_default().to_owned()));
+                    unpriced = Some((
+                        provider.name().clone(),
+                        model.unwrap_or_default().to_owned(),
+                    ));
                 }
                 price.is_some()
             });
@@ -112,20 +139,41 @@ impl Bill {
             );
             return Err(Error::new(403, "unpriced_model", message));
         }
-        Ok(Spend { tokens: usage.total(), cost: dearest.unwrap_or_default() })
+        Ok(Spend {
+            tokens: usage.total(),
+            cost: dearest.unwrap_or_default(),
+        })
     }
 
     pub fn include(&self, errand: Arc<Self>) {
-        self.errands.lock().unwrap_or_else(PoisonError::into_inner).push(errand);
+        self.errands
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .push(errand);
     }
 
     fn settle(&self) {
-        let Some(ticket) = self.ticket.lock().unwrap_or_else(PoisonError::into_inner).take() else { return };
+        let Some(ticket) = self
+            .ticket
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .take()
+        else {
+            return;
+        };
         let errands = self.errands.lock().unwrap_or_else(PoisonError::into_inner);
         let mut spent = Spend::default();
-        for charge in errands.iter().map(Arc::as_ref).chain([self]).filter_map(Self::charge) {
+        for charge in errands
+            .iter()
+            .map(Arc::as_ref)
+            .chain([self])
+            .filter_map(Self::charge)
+        {
             spent.tokens = spent.tokens.saturating_add(charge.usage.total());
-            spent.cost.0 = spent.cost.0.saturating_add(charge.cost.unwrap_or_default().0);
+            spent.cost.0 = spent
+                .cost
+                .0
+                .saturating_add(charge.cost.unwrap_or_default().0);
         }
         ticket.settle(spent);
     }
@@ -138,7 +186,12 @@ impl Bill {
 
 impl Hooks for Bill {
     fn request_finished(&self, report: &Report) {
-        self.charge.get_or_init(|| self.order.as_ref().and_then(|it| it.charge(report)).unwrap_or_default());
+        self.charge.get_or_init(|| {
+            self.order
+                .as_ref()
+                .and_then(|it| it.charge(report))
+                .unwrap_or_default()
+        });
         self.settle();
     }
 }
@@ -152,33 +205,61 @@ impl Drop for Bill {
 
 impl Order {
     fn price(&self, provider: &str, model: Option<&str>) -> Option<Arc<Price>> {
-        let tier = self.service_tier.as_ref().filter(|(_, takers)| takers.iter().any(|it| &**it == provider));
-        self.prices.of(provider, model?, self.endpoint, tier.map(|(tier, _)| tier.as_str()))
+        let tier = self
+            .service_tier
+            .as_ref()
+            .filter(|(_, takers)| takers.iter().any(|it| &**it == provider));
+        self.prices.of(
+            provider,
+            model?,
+            self.endpoint,
+            tier.map(|(tier, _)| tier.as_str()),
+        )
     }
 
     /// `None` if no provider took the request on.
     fn charge(&self, report: &Report) -> Option<Charge> {
-        let last = report.attempts.last().filter(|last| matches!(last.outcome, Outcome::Ok | Outcome::Cancelled))?;
+        let last = report
+            .attempts
+            .last()
+            .filter(|last| matches!(last.outcome, Outcome::Ok | Outcome::Cancelled))?;
         let mut usage = report.usage.unwrap_or_default();
         let (reported, is_whole) = (usage, report.outcome == Outcome::Ok && usage.total() > 0);
         if !is_whole {
-            usage.input = if usage.prompt() == 0 { self.input.tokens() } else { usage.input };
+            usage.input = if usage.prompt() == 0 {
+                self.input.tokens()
+            } else {
+                usage.input
+            };
             // A provider does not notice that nobody waits for a whole reply, and writes it all.
             let is_abandoned = last.outcome == Outcome::Cancelled && !self.streams;
-            usage.output =
-                usage.output.saturating_add(if is_abandoned { self.output } else { report.uncounted_output });
+            usage.output = usage.output.saturating_add(if is_abandoned {
+                self.output
+            } else {
+                report.uncounted_output
+            });
         }
-        let cost = self.price(&last.provider, last.model.as_deref()).map(|price| cost(&price, &usage));
-        Some(Charge { usage, cost, estimated: usage != reported })
+        let cost = self
+            .price(&last.provider, last.model.as_deref())
+            .map(|price| cost(&price, &usage));
+        Some(Charge {
+            usage,
+            cost,
+            estimated: usage != reported,
+        })
     }
 }
 
 /// Only a field of the operation's own counts, so that one which the provider ignores cannot shrink a hold.
 fn output_limit(Request { api, payload, .. }: &Request) -> Option<u64> {
     let limit = match api {
-        Api::ChatCompletions => payload.get::<u64>("max_completion_tokens").max(payload.get("max_tokens")),
+        Api::ChatCompletions => payload
+            .get::<u64>("max_completion_tokens")
+            .max(payload.get("max_tokens")),
         Api::Responses => payload.get("max_output_tokens"),
-        Api::OllamaChat | Api::OllamaGenerate => payload.get::<serde_json::Value>("options")?["num_predict"].as_u64(),
+        Api::OllamaChat | Api::OllamaGenerate => {
+            payload.get::<serde_json::Value>("options")?["num_predict"].as_u64()
+        }
         _ => payload.get("max_tokens"),
     };
     limit.filter(|limit| *limit > 0)

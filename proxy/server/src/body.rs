@@ -38,14 +38,22 @@ pub(crate) struct Incoming {
 
 impl Incoming {
     pub fn new(body: Body) -> Self {
-        Self { body: (!body.is_end_stream()).then_some(body), received: 0 }
+        Self {
+            body: (!body.is_end_stream()).then_some(body),
+            received: 0,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
         self.body.is_none()
     }
 
-    pub async fn read(mut self, headers: &HeaderMap, limit: usize, pool: &Arc<Pool>) -> Result<Bytes, Error> {
+    pub async fn read(
+        mut self,
+        headers: &HeaderMap,
+        limit: usize,
+        pool: &Arc<Pool>,
+    ) -> Result<Bytes, Error> {
         let (announced, began, mut share) = (self.announced(limit)?, Instant::now(), None);
         pool.expect(announced)?;
         let mut bytes = self.next(limit).await?.unwrap_or_default();
@@ -53,8 +61,13 @@ impl Incoming {
             let mut all = BytesMut::with_capacity(announced.min(MAX_RESERVED));
             all.extend_from_slice(&std::mem::take(&mut bytes));
             while let Some(piece) = self.next(limit).await? {
-                if began.elapsed() > SILENCE + Duration::from_secs((self.received / SLOWEST) as u64) {
-                    return Err(Error::new(408, "request_timeout", "the request's body came at less than 8 KiB/s"));
+                if began.elapsed() > SILENCE + Duration::from_secs((self.received / SLOWEST) as u64)
+                {
+                    return Err(Error::new(
+                        408,
+                        "request_timeout",
+                        "the request's body came at less than 8 KiB/s",
+                    ));
                 }
                 pool.cover(&mut share, self.received)?;
                 all.extend_from_slice(&piece);
@@ -62,15 +75,24 @@ impl Incoming {
             bytes = all.freeze();
         }
         pool.cover(&mut share, bytes.len())?;
-        let Some(encoding) = headers.get(CONTENT_ENCODING).filter(|encoding| *encoding != "identity") else {
+        let Some(encoding) = headers
+            .get(CONTENT_ENCODING)
+            .filter(|encoding| *encoding != "identity")
+        else {
             return Ok(counted(bytes, share));
         };
         // Each has a window of some MiB, which is not counted.
         static DECODERS: Semaphore = Semaphore::const_new(4);
-        let (encoding, pool, turn) = (encoding.as_bytes().to_ascii_lowercase(), pool.clone(), DECODERS.acquire().await);
+        let (encoding, pool, turn) = (
+            encoding.as_bytes().to_ascii_lowercase(),
+            pool.clone(),
+            DECODERS.acquire().await,
+        );
         // Off the worker's thread, which other requests are waiting for.
         let decoding = move || (decode(&encoding, &bytes, limit, &pool, share), turn).0;
-        tokio::task::spawn_blocking(decoding).await.map_err(|_| undecodable())?
+        tokio::task::spawn_blocking(decoding)
+            .await
+            .map_err(|_| undecodable())?
     }
 
     /// The body as it comes, for a request that is forwarded unread.
@@ -78,34 +100,64 @@ impl Incoming {
         if self.announced(limit)? == 0 && self.body.is_none() {
             return Ok(Bytes::new().into());
         }
-        let next = move |mut body: Self| async move { Ok(body.next(limit).await?.map(|piece| (piece, body))) };
-        Ok(penstock_engine::Body::Stream(stream::try_unfold(self, next).boxed()))
+        let next = move |mut body: Self| async move {
+            Ok(body.next(limit).await?.map(|piece| (piece, body)))
+        };
+        Ok(penstock_engine::Body::Stream(
+            stream::try_unfold(self, next).boxed(),
+        ))
     }
 
     fn announced(&self, limit: usize) -> Result<usize, Error> {
-        let length = self.body.as_ref().map_or(0, |body| body.size_hint().lower());
-        usize::try_from(length).ok().filter(|length| *length <= limit).ok_or_else(|| too_large(limit))
+        let length = self
+            .body
+            .as_ref()
+            .map_or(0, |body| body.size_hint().lower());
+        usize::try_from(length)
+            .ok()
+            .filter(|length| *length <= limit)
+            .ok_or_else(|| too_large(limit))
     }
 
     async fn next(&mut self, limit: usize) -> Result<Option<Bytes>, Error> {
-        let Some(body) = &mut self.body else { return Ok(None) };
-        let stalled = |_| Error::new(408, "request_timeout", "the request's body was silent for a minute");
-        let frame = timeout(SILENCE, body.frame()).await.map_err(stalled)?.transpose();
-        let frame = frame.map_err(|_| Error::new(400, "invalid_request", "the request's body broke off"))?;
+        let Some(body) = &mut self.body else {
+            return Ok(None);
+        };
+        let stalled = |_| {
+            Error::new(
+                408,
+                "request_timeout",
+                "the request's body was silent for a minute",
+            )
+        };
+        let frame = timeout(SILENCE, body.frame())
+            .await
+            .map_err(stalled)?
+            .transpose();
+        let frame = frame
+            .map_err(|_| Error::new(400, "invalid_request", "the request's body broke off"))?;
         if frame.is_none() || body.is_end_stream() {
             self.body = None;
         }
         let piece = frame.map(|frame| frame.into_data().unwrap_or_default());
         self.received += piece.as_ref().map_or(0, Bytes::len);
-        if self.received > limit { Err(too_large(limit)) } else { Ok(piece) }
+        if self.received > limit {
+            Err(too_large(limit))
+        } else {
+            Ok(piece)
+        }
     }
 }
 
 /// Most clients read no reply until they have sent everything, and would see a reset in place of the refusal.
 impl Drop for Incoming {
     fn drop(&mut self) {
-        if let (Some(mut body), Ok(runtime)) = (self.body.take(), tokio::runtime::Handle::try_current()) {
-            runtime.spawn(timeout(DISCARD_FOR, async move { while let Some(Ok(_)) = body.frame().await {} }));
+        if let (Some(mut body), Ok(runtime)) =
+            (self.body.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn(timeout(DISCARD_FOR, async move {
+                while let Some(Ok(_)) = body.frame().await {}
+            }));
         }
     }
 }
@@ -136,8 +188,15 @@ fn decode(
 ) -> Result<Bytes, Error> {
     let (mut plain, packed) = (Vec::new(), bytes.len());
     let mut read = |decoder: &mut dyn Read| {
-        while decoder.take(DECODED_AT_ONCE).read_to_end(&mut plain).map_err(|_| undecodable())? > 0 {
-            (plain.len() <= limit).then_some(()).ok_or_else(|| too_large(limit))?;
+        while decoder
+            .take(DECODED_AT_ONCE)
+            .read_to_end(&mut plain)
+            .map_err(|_| undecodable())?
+            > 0
+        {
+            (plain.len() <= limit)
+                .then_some(())
+                .ok_or_else(|| too_large(limit))?;
             pool.cover(&mut share, packed + plain.len())?;
         }
         Ok::<_, Error>(())
@@ -145,7 +204,8 @@ fn decode(
     match encoding {
         b"gzip" | b"x-gzip" => read(&mut MultiGzDecoder::new(bytes))?,
         // Some clients leave zlib's wrapper out.
-        b"deflate" if matches!(bytes, [a, b, ..] if a & 0x0F == 8 && u16::from_be_bytes([*a, *b]) % 31 == 0) => {
+        b"deflate" if matches!(bytes, [a, b, ..] if a & 0x0F == 8 && u16::from_be_bytes([*a, *b]) % 31 == 0) =>
+        {
             read(&mut ZlibDecoder::new(bytes))?;
         }
         b"deflate" => read(&mut DeflateDecoder::new(bytes))?,
@@ -154,7 +214,10 @@ fn decode(
         b"zstd" => {
             while !bytes.is_empty() {
                 let window = ZSTD_WINDOW.max(limit as u64);
-                read(&mut StreamingDecoder::new_with_max_window_size(&mut bytes, window).map_err(|_| undecodable())?)?;
+                read(
+                    &mut StreamingDecoder::new_with_max_window_size(&mut bytes, window)
+                        .map_err(|_| undecodable())?,
+                )?;
             }
         }
         _ => {
@@ -169,12 +232,17 @@ fn decode(
 }
 
 fn undecodable() -> Error {
-    Error::new(400, "invalid_encoding", "the body is not compressed as its Content-Encoding says")
+    Error::new(
+        400,
+        "invalid_encoding",
+        "the body is not compressed as its Content-Encoding says",
+    )
 }
 
 fn too_large(limit: usize) -> Error {
-    let message =
-        format!("the body is larger than {limit} bytes; send less, or raise the Gateway's policy.maxRequestSize");
+    let message = format!(
+        "the body is larger than {limit} bytes; send less, or raise the Gateway's policy.maxRequestSize"
+    );
     Error::new(413, "request_too_large", message)
 }
 
@@ -189,7 +257,10 @@ mod tests {
             Ok::<_, Error>(vec![b' '; piece])
         });
         let (body, headers) = (Incoming::new(Body::from_stream(pieces)), HeaderMap::new());
-        body.read(&headers, 32 << 20, &Arc::default()).await.map(|bytes| bytes.len()).map_err(|error| error.code())
+        body.read(&headers, 32 << 20, &Arc::default())
+            .await
+            .map(|bytes| bytes.len())
+            .map_err(|error| error.code())
     }
 
     #[tokio::test(start_paused = true)]

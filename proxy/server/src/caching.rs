@@ -56,15 +56,31 @@ struct Wishes {
 
 impl Semantics {
     pub fn new(routing: &Routing) -> Self {
-        let routes = routing.routes.iter().map(|(name, it)| (name.clone(), &it.semantic));
-        let functions = routing.functions.iter().map(|(name, it)| (format!("function::{name}"), &it.semantic));
+        let routes = routing
+            .routes
+            .iter()
+            .map(|(name, it)| (name.clone(), &it.semantic));
+        let functions = routing
+            .functions
+            .iter()
+            .map(|(name, it)| (format!("function::{name}"), &it.semantic));
         let built = routes.chain(functions).filter_map(|(name, semantic)| {
             let SemanticCache { route, threshold } = semantic.as_ref()?;
             let embeddings = routing.routes.get(route)?;
-            let (model, embedder) =
-                (embeddings.models.first()?.to_string(), crate::proxy::id_of_steps(routing, &embeddings.steps));
+            let (model, embedder) = (
+                embeddings.models.first()?.to_string(),
+                crate::proxy::id_of_steps(routing, &embeddings.steps),
+            );
             let embedder = id_of(&[&embedder, model.as_bytes()]);
-            Some((name, Semantic { route: route.clone(), model, threshold: *threshold as f32 / 1e6, embedder }))
+            Some((
+                name,
+                Semantic {
+                    route: route.clone(),
+                    model,
+                    threshold: *threshold as f32 / 1e6,
+                    embedder,
+                },
+            ))
         });
         Self(built.collect())
     }
@@ -81,18 +97,36 @@ impl Semantics {
 
 impl Wishes {
     fn read(headers: &HeaderMap) -> Result<Self, Error> {
-        let invalid =
-            || Error::new(400, "invalid_header", format!("the header {TTL} must be a whole number of seconds"));
-        let ttl = headers.get(TTL).map(|it| it.to_str().ok().and_then(|it| it.trim().parse().ok()).ok_or_else(invalid));
-        let mut wishes = Self { ttl: ttl.transpose()?, ..Self::default() };
-        let directives =
-            headers.get_all(CACHE_CONTROL).iter().filter_map(|it| it.to_str().ok()).flat_map(|it| it.split(','));
+        let invalid = || {
+            Error::new(
+                400,
+                "invalid_header",
+                format!("the header {TTL} must be a whole number of seconds"),
+            )
+        };
+        let ttl = headers.get(TTL).map(|it| {
+            it.to_str()
+                .ok()
+                .and_then(|it| it.trim().parse().ok())
+                .ok_or_else(invalid)
+        });
+        let mut wishes = Self {
+            ttl: ttl.transpose()?,
+            ..Self::default()
+        };
+        let directives = headers
+            .get_all(CACHE_CONTROL)
+            .iter()
+            .filter_map(|it| it.to_str().ok())
+            .flat_map(|it| it.split(','));
         for directive in directives.map(|it| it.trim().to_ascii_lowercase()) {
             wishes.no_store |= directive == "no-store";
             let age = if directive == "no-cache" {
                 Some(0)
             } else {
-                directive.strip_prefix("max-age=").and_then(|it| it.parse().ok())
+                directive
+                    .strip_prefix("max-age=")
+                    .and_then(|it| it.parse().ok())
             };
             wishes.max_age = wishes.max_age.into_iter().chain(age).min();
         }
@@ -112,7 +146,10 @@ impl Operation<'_> {
         let (Request { api, payload, .. }, wishes, cache) =
             (request, Wishes::read(&request.headers)?, &self.proxy.cache);
         let is_wanted = match endpoint_of(*api) {
-            _ if matches!(api, Api::CountTokens | Api::StoredResponse) || wishes.no_store || wishes.ttl == Some(0) => {
+            _ if matches!(api, Api::CountTokens | Api::StoredResponse)
+                || wishes.no_store
+                || wishes.ttl == Some(0) =>
+            {
                 false
             }
             // These change something at the provider.
@@ -122,7 +159,8 @@ impl Operation<'_> {
                 false
             }
             Endpoint::Chat => {
-                let in_options = || payload.get::<serde_json::Value>("options")?["temperature"].as_f64();
+                let in_options =
+                    || payload.get::<serde_json::Value>("options")?["temperature"].as_f64();
                 settings.always
                     || semantic.is_some()
                     || wishes.ttl.is_some()
@@ -133,10 +171,23 @@ impl Operation<'_> {
         if !is_wanted {
             return Ok(None);
         }
-        let whose = id_of(&[self.origin.org.as_bytes(), self.origin.project.as_bytes(), &request.destination(pool)]);
-        let (id, most) = (id_of(&[&whose, payload.bytes()]), settings.max_ttl.as_secs());
+        let whose = id_of(&[
+            self.origin.org.as_bytes(),
+            self.origin.project.as_bytes(),
+            &request.destination(pool),
+        ]);
+        let (id, most) = (
+            id_of(&[&whose, payload.bytes()]),
+            settings.max_ttl.as_secs(),
+        );
         let ttl = wishes.ttl.unwrap_or(settings.ttl.as_secs()).min(most);
-        let mut vacancy = Vacancy { id, ttl, max_size: settings.max_entry_size, likeness: None, flight: None };
+        let mut vacancy = Vacancy {
+            id,
+            ttl,
+            max_size: settings.max_entry_size,
+            likeness: None,
+            flight: None,
+        };
         let oldest = wishes.max_age.unwrap_or(most).min(most);
         let is_fresh = |entry: &Arc<Entry>| now().saturating_sub(entry.about.stored) < oldest;
 
@@ -147,7 +198,11 @@ impl Operation<'_> {
             let found = match tokio::time::timeout(FOLLOW_FOR, cache.join(id)).await {
                 Ok(Turn::Lead(flight)) => {
                     let flight = vacancy.flight.insert(flight);
-                    cache.get(&id).await.filter(is_fresh).inspect(|entry| flight.share(entry))
+                    cache
+                        .get(&id)
+                        .await
+                        .filter(is_fresh)
+                        .inspect(|entry| flight.share(entry))
                 }
                 Ok(Turn::Followed(entry)) => entry.filter(is_fresh),
                 Err(_) => None,
@@ -156,11 +211,15 @@ impl Operation<'_> {
                 return Ok(Some(Lookup::Hit(entry, None)));
             }
         }
-        if let Some((semantic, question)) = semantic.and_then(|it| Some((it, Question::of(*api, payload)?))) {
+        if let Some((semantic, question)) =
+            semantic.and_then(|it| Some((it, Question::of(*api, payload)?)))
+        {
             vacancy.likeness = self.embed(semantic, &question, &whose).await;
             if let Some(likeness) = vacancy.likeness.clone().filter(|_| oldest > 0)
-                && let Some((entry, similarity)) =
-                    cache.similar(likeness, semantic.threshold).await.filter(|(entry, _)| is_fresh(entry))
+                && let Some((entry, similarity)) = cache
+                    .similar(likeness, semantic.threshold)
+                    .await
+                    .filter(|(entry, _)| is_fresh(entry))
             {
                 vacancy.flight.inspect(|flight| flight.share(&entry));
                 return Ok(Some(Lookup::Hit(entry, Some(similarity))));
@@ -169,9 +228,17 @@ impl Operation<'_> {
         Ok(Some(Lookup::Miss(vacancy)))
     }
 
-    async fn embed(&self, semantic: &Semantic, question: &Question, whose: &Id) -> Option<Likeness> {
+    async fn embed(
+        &self,
+        semantic: &Semantic,
+        question: &Question,
+        whose: &Id,
+    ) -> Option<Likeness> {
         let body = json!({"model": semantic.model, "input": question.text});
-        let mut reply = self.errand(Api::Embeddings, &body, Some(&semantic.route), EMBED_WITHIN).await.ok()?;
+        let mut reply = self
+            .errand(Api::Embeddings, &body, Some(&semantic.route), EMBED_WITHIN)
+            .await
+            .ok()?;
         let vector = serde_json::from_value(reply.pointer_mut("/data/0/embedding")?.take()).ok()?;
         Some(Likeness {
             circumstances: id_of(&[whose, &semantic.embedder, &question.rest]),

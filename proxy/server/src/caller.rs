@@ -43,31 +43,58 @@ pub(crate) fn authenticate<'a>(
     }
     // A wrong key in the gateway's own header is not excused by a right one elsewhere.
     let own_only = head.headers.contains_key(own.name()) && !Header::CREDENTIALS.contains(own);
-    let key = found.iter().find(|(in_own, ..)| *in_own || !own_only).map(|(_, key, _)| *key);
+    let key = found
+        .iter()
+        .find(|(in_own, ..)| *in_own || !own_only)
+        .map(|(_, key, _)| *key);
     match key {
         Some(holder) => check(&holder.key, needed)?,
         None if !gateway.policy.key_required => refuse_web_pages(head)?,
-        None if presented => return Err(Error::new(401, "invalid_api_key", "this is not a key of this gateway")),
+        None if presented => {
+            return Err(Error::new(
+                401,
+                "invalid_api_key",
+                "this is not a key of this gateway",
+            ));
+        }
         None => {
-            let message = format!("a gateway key is needed; send it as the SDK's API key, or in the {own} header");
+            let message = format!(
+                "a gateway key is needed; send it as the SDK's API key, or in the {own} header"
+            );
             return Err(Error::new(401, "missing_api_key", message));
         }
     }
     if own_only {
         head.headers.remove(own.name());
     }
-    strip(head, &found.iter().map(|(_, _, value)| token(value)).collect::<Vec<_>>());
+    strip(
+        head,
+        &found
+            .iter()
+            .map(|(_, _, value)| token(value))
+            .collect::<Vec<_>>(),
+    );
     Ok(key)
 }
 
 pub(crate) fn check(key: &Key, needed: Permission) -> Result<(), Error> {
     let (status, code, why) = match key {
-        Key { suspended: true, .. } => (401, "key_suspended", "is suspended"),
-        Key { revoked: true, .. } => (401, "key_revoked", "was revoked when its project's budget was spent"),
-        Key { expires: Some(at), .. } if *at <= now() => (401, "key_expired", "has expired"),
+        Key {
+            suspended: true, ..
+        } => (401, "key_suspended", "is suspended"),
+        Key { revoked: true, .. } => (
+            401,
+            "key_revoked",
+            "was revoked when its project's budget was spent",
+        ),
+        Key {
+            expires: Some(at), ..
+        } if *at <= now() => (401, "key_expired", "has expired"),
         _ if !key.may(needed) => {
-            let message =
-                format!("this gateway key lacks the permission {}; give it another role", serde_json::json!(needed));
+            let message = format!(
+                "this gateway key lacks the permission {}; give it another role",
+                serde_json::json!(needed)
+            );
             return Err(Error::new(403, "permission_denied", message));
         }
         _ => return Ok(()),
@@ -86,34 +113,63 @@ fn token(value: &HeaderValue) -> &[u8] {
 
 /// Removes the headers and query parameters that hold one of these tokens, or anything that looks like an issued one.
 fn strip(head: &mut Parts, tokens: &[&[u8]]) {
-    let searched =
-        || tokens.iter().copied().filter(|token| token.len() >= SHORTEST_SEARCHED).chain([TOKEN_PREFIX.as_bytes()]);
-    let holds_key =
-        |text: &[u8]| searched().any(|token| text.len() >= token.len() && memmem::find(text, token).is_some());
-    let tainted =
-        head.headers.iter().filter(|(_, value)| tokens.contains(&token(value)) || holds_key(value.as_bytes()));
+    let searched = || {
+        tokens
+            .iter()
+            .copied()
+            .filter(|token| token.len() >= SHORTEST_SEARCHED)
+            .chain([TOKEN_PREFIX.as_bytes()])
+    };
+    let holds_key = |text: &[u8]| {
+        searched().any(|token| text.len() >= token.len() && memmem::find(text, token).is_some())
+    };
+    let tainted = head
+        .headers
+        .iter()
+        .filter(|(_, value)| tokens.contains(&token(value)) || holds_key(value.as_bytes()));
     for name in tainted.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
         head.headers.remove(name);
     }
 
-    let Some(query) = head.uri.query() else { return };
-    let clean: Vec<_> =
-        query.split('&').filter(|pair| !holds_key(&percent_decode_str(pair).collect::<Vec<_>>())).collect();
-    let clean = if clean.is_empty() { String::new() } else { format!("?{}", clean.join("&")) };
-    head.uri = format!("{}{clean}", head.uri.path()).parse().unwrap_or_default();
+    let Some(query) = head.uri.query() else {
+        return;
+    };
+    let clean: Vec<_> = query
+        .split('&')
+        .filter(|pair| !holds_key(&percent_decode_str(pair).collect::<Vec<_>>()))
+        .collect();
+    let clean = if clean.is_empty() {
+        String::new()
+    } else {
+        format!("?{}", clean.join("&"))
+    };
+    head.uri = format!("{}{clean}", head.uri.path())
+        .parse()
+        .unwrap_or_default();
 }
 
 fn is_local(value: &HeaderValue) -> bool {
     let uri = Uri::try_from(value.as_bytes()).unwrap_or_default();
     let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-    host == "localhost" || host.ends_with(".localhost") || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    host == "localhost"
+        || host.ends_with(".localhost")
+        || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
 }
 
 /// A site can point its own name at a loopback address, and its pages then read from there without an `Origin`.
 pub(crate) fn require_local_host(head: &Parts) -> Result<(), Error> {
-    let refusal =
-        || Error::new(403, "origin_not_allowed", "without a gateway key, call this as localhost or 127.0.0.1");
-    head.headers.get(HOST).is_none_or(is_local).then_some(()).ok_or_else(refusal)
+    let refusal = || {
+        Error::new(
+            403,
+            "origin_not_allowed",
+            "without a gateway key, call this as localhost or 127.0.0.1",
+        )
+    };
+    head.headers
+        .get(HOST)
+        .is_none_or(is_local)
+        .then_some(())
+        .ok_or_else(refusal)
 }
 
 /// A browser inside the network would let any site read an API that needs no key and allows every origin.
@@ -121,10 +177,24 @@ pub(crate) fn require_own_origin(head: &Parts) -> Result<(), Error> {
     let host = head.headers.get(HOST).and_then(|host| host.to_str().ok());
     let is_own = |origin: &HeaderValue| {
         is_local(origin)
-            || origin.to_str().ok().and_then(|it| it.split_once("://")).is_some_and(|(_, it)| Some(it) == host)
+            || origin
+                .to_str()
+                .ok()
+                .and_then(|it| it.split_once("://"))
+                .is_some_and(|(_, it)| Some(it) == host)
     };
-    let refusal = || Error::new(403, "origin_not_allowed", "a web page of another site needs a gateway key");
-    head.headers.get(ORIGIN).is_none_or(is_own).then_some(()).ok_or_else(refusal)
+    let refusal = || {
+        Error::new(
+            403,
+            "origin_not_allowed",
+            "a web page of another site needs a gateway key",
+        )
+    };
+    head.headers
+        .get(ORIGIN)
+        .is_none_or(is_own)
+        .then_some(())
+        .ok_or_else(refusal)
 }
 
 /// Any web page that is open in a browser can send requests to a laptop's loopback address, and spend its credentials.
@@ -135,7 +205,11 @@ fn refuse_web_pages(head: &Parts) -> Result<(), Error> {
         (None, None) => false,
     };
     if foreign && head.extensions.get::<OnLoopback>().is_some() {
-        return Err(Error::new(403, "origin_not_allowed", "a web page of another site needs a gateway key"));
+        return Err(Error::new(
+            403,
+            "origin_not_allowed",
+            "a web page of another site needs a gateway key",
+        ));
     }
     Ok(())
 }
@@ -148,10 +222,23 @@ mod tests {
     #[test]
     fn beyond_loopback_only_the_gateways_own_pages_and_local_ones_may_read_without_a_key() {
         let passes = |origin| {
-            let request = http::Request::builder().header(HOST, "llm.internal:4001").header(ORIGIN, origin);
+            let request = http::Request::builder()
+                .header(HOST, "llm.internal:4001")
+                .header(ORIGIN, origin);
             require_own_origin(&request.body(()).unwrap().into_parts().0).is_ok()
         };
-        assert_eq!(["https://llm.internal:4001", "http://localhost:3000"].map(passes), [true; 2]);
-        assert_eq!(["https://pages.example", "https://llm.internal:4001.example", "null"].map(passes), [false; 3]);
+        assert_eq!(
+            ["https://llm.internal:4001", "http://localhost:3000"].map(passes),
+            [true; 2]
+        );
+        assert_eq!(
+            [
+                "https://pages.example",
+                "https://llm.internal:4001.example",
+                "null"
+            ]
+            .map(passes),
+            [false; 3]
+        );
     }
 }

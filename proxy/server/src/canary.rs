@@ -10,8 +10,12 @@ use penstock_engine::{Hooks, Outcome, Report};
 use penstock_snapshot::{Canary, Counts, Tally};
 
 /// The first of these keeps a caller on one side. The side is chosen before the body is read.
-const SESSION_HEADERS: [&str; 4] =
-    ["x-penstock-session-id", "x-penstock-user-id", "x-claude-code-session-id", "session-id"];
+const SESSION_HEADERS: [&str; 4] = [
+    "x-penstock-session-id",
+    "x-penstock-user-id",
+    "x-claude-code-session-id",
+    "session-id",
+];
 /// The key of a request's side in its metadata.
 pub(crate) const SIDE: &str = "canary";
 
@@ -33,8 +37,16 @@ pub(crate) struct Side {
 
 impl Scoreboard {
     pub fn follow(&self, trial: Option<u64>) -> Option<Arc<Scores>> {
-        let running = self.0.load_full().filter(|scores| Some(scores.trial) == trial);
-        let scores = running.or_else(|| Some(Arc::new(Scores { trial: trial?, sides: Default::default() })));
+        let running = self
+            .0
+            .load_full()
+            .filter(|scores| Some(scores.trial) == trial);
+        let scores = running.or_else(|| {
+            Some(Arc::new(Scores {
+                trial: trial?,
+                sides: Default::default(),
+            }))
+        });
         self.0.store(scores.clone());
         scores
     }
@@ -43,18 +55,36 @@ impl Scoreboard {
         let scores = self.0.load_full()?;
         let [stable, canary] = scores.sides.each_ref().map(|side| {
             // Errors first, so that they never outnumber the requests.
-            let [errors, requests, micros] = side.each_ref().map(|count| count.load(Ordering::Acquire));
-            Counts { requests, errors, micros }
+            let [errors, requests, micros] =
+                side.each_ref().map(|count| count.load(Ordering::Acquire));
+            Counts {
+                requests,
+                errors,
+                micros,
+            }
         });
-        Some(Tally { trial: scores.trial, stable, canary })
+        Some(Tally {
+            trial: scores.trial,
+            stable,
+            canary,
+        })
     }
 }
 
 impl Side {
     pub fn choose(scores: &Arc<Scores>, percent: u8, headers: &HeaderMap) -> Self {
-        let session = SESSION_HEADERS.into_iter().filter_map(|name| headers.get(name)).find(|id| !id.is_empty());
-        let place = session.map_or_else(|| fastrand::u8(..100), |id| Canary::place(scores.trial, id.as_bytes()));
-        Self { scores: scores.clone(), is_canary: place < percent }
+        let session = SESSION_HEADERS
+            .into_iter()
+            .filter_map(|name| headers.get(name))
+            .find(|id| !id.is_empty());
+        let place = session.map_or_else(
+            || fastrand::u8(..100),
+            |id| Canary::place(scores.trial, id.as_bytes()),
+        );
+        Self {
+            scores: scores.clone(),
+            is_canary: place < percent,
+        }
     }
 
     /// Counts a request once its reply starts.
@@ -63,7 +93,10 @@ impl Side {
         requests.fetch_add(1, Ordering::Release);
         match failed {
             true => errors.fetch_add(1, Ordering::Release),
-            false => micros.fetch_add(waited.as_micros().try_into().unwrap_or(0), Ordering::Release),
+            false => micros.fetch_add(
+                waited.as_micros().try_into().unwrap_or(0),
+                Ordering::Release,
+            ),
         };
     }
 
@@ -75,14 +108,21 @@ impl Side {
 /// A stream that breaks has already been counted as a request.
 impl Hooks for Scoreboard {
     fn request_finished(&self, report: &Report) {
-        let (Outcome::Failed(_), Some(..400), Some(tag)) = (report.outcome, report.status, report.metadata.get(SIDE))
+        let (Outcome::Failed(_), Some(..400), Some(tag)) =
+            (report.outcome, report.status, report.metadata.get(SIDE))
         else {
             return;
         };
-        let Some(scores) = self.0.load_full() else { return };
-        for is_canary in
-            [false, true].into_iter().filter(|side| *tag == Side { scores: scores.clone(), is_canary: *side }.tag())
-        {
+        let Some(scores) = self.0.load_full() else {
+            return;
+        };
+        for is_canary in [false, true].into_iter().filter(|side| {
+            *tag == Side {
+                scores: scores.clone(),
+                is_canary: *side,
+            }
+            .tag()
+        }) {
             scores.sides[usize::from(is_canary)][0].fetch_add(1, Ordering::Release);
         }
     }

@@ -36,7 +36,8 @@ pub(crate) struct Share {
 impl Capacity {
     /// A request takes one descriptor on each side.
     pub fn plan_for(&self, memory: usize, descriptors: usize) {
-        let connections = (memory / CONNECTION).min(descriptors.saturating_sub(SPARE_DESCRIPTORS) / 2);
+        let connections =
+            (memory / CONNECTION).min(descriptors.saturating_sub(SPARE_DESCRIPTORS) / 2);
         self.connections.size.store(connections, Relaxed);
         self.bodies.size.store(memory / BODY_SHARE, Relaxed);
     }
@@ -44,7 +45,10 @@ impl Capacity {
 
 impl Default for Pool {
     fn default() -> Self {
-        Self { size: usize::MAX.into(), used: 0.into() }
+        Self {
+            size: usize::MAX.into(),
+            used: 0.into(),
+        }
     }
 }
 
@@ -56,11 +60,16 @@ impl Pool {
 
     /// Whether a body of this size would fit now. It takes nothing, or a sender could hold memory that it never fills.
     pub fn expect(&self, size: usize) -> Result<(), Error> {
-        (size <= SMALL_BODY || self.fits(self.used.load(Relaxed), size)).then_some(()).ok_or_else(overloaded)
+        (size <= SMALL_BODY || self.fits(self.used.load(Relaxed), size))
+            .then_some(())
+            .ok_or_else(overloaded)
     }
 
     pub fn take(self: &Arc<Self>, amount: usize) -> Result<Share, Error> {
-        let mut share = Share { pool: self.clone(), amount: 0 };
+        let mut share = Share {
+            pool: self.clone(),
+            amount: 0,
+        };
         share.grow_to(amount).map(|()| share)
     }
 
@@ -78,7 +87,10 @@ impl Share {
     fn grow_to(&mut self, amount: usize) -> Result<(), Error> {
         let (pool, own) = (&self.pool, self.amount);
         let grown = |used| pool.fits(used - own, amount).then(|| used - own + amount);
-        pool.used.fetch_update(Relaxed, Relaxed, grown).map(|_| self.amount = amount).map_err(|_| overloaded())
+        pool.used
+            .fetch_update(Relaxed, Relaxed, grown)
+            .map(|_| self.amount = amount)
+            .map_err(|_| overloaded())
     }
 }
 

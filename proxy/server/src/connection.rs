@@ -43,8 +43,13 @@ impl Protocols {
     pub fn new(idle_timeout: Duration) -> Self {
         let mut http1 = http1::Builder::new();
         // An idle connection is one that has yet to send its next request's headers.
-        http1.timer(TokioTimer::new()).header_read_timeout(idle_timeout);
-        Self { http1, idle_timeout }
+        http1
+            .timer(TokioTimer::new())
+            .header_read_timeout(idle_timeout);
+        Self {
+            http1,
+            idle_timeout,
+        }
     }
 
     /// For connections that there is no room for, which get one short answer.

@@ -48,9 +48,14 @@ mod tests {
 
     /// For how many seconds the only replica accepts, and then waits, if it is busy for this long.
     async fn only_replica(busy_seconds: u64, timeout_seconds: u64) -> (u64, u64) {
-        let drain = Drain { shutdown_delay: Duration::from_secs(5), timeout: Duration::from_secs(timeout_seconds) };
+        let drain = Drain {
+            shutdown_delay: Duration::from_secs(5),
+            timeout: Duration::from_secs(timeout_seconds),
+        };
         let started = Instant::now();
-        let left = drain.as_only_replica(|| i64::from(started.elapsed().as_secs() < busy_seconds)).await;
+        let left = drain
+            .as_only_replica(|| i64::from(started.elapsed().as_secs() < busy_seconds))
+            .await;
         (started.elapsed().as_secs(), left.as_secs())
     }
 

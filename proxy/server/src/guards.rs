@@ -41,16 +41,27 @@ pub(crate) struct Origin<'a> {
 impl<'a> Origin<'a> {
     pub fn of(caller: Caller<'a>, path: &'a str) -> Self {
         let key = caller.key().map(|key| &*key.name);
-        Self { org: &caller.team.org, project: &caller.team.name, key, path, operation: None }
+        Self {
+            org: &caller.team.org,
+            project: &caller.team.name,
+            key,
+            path,
+            operation: None,
+        }
     }
 
     /// An operation has several paths, and the one under `/v1` stands for them all.
     fn is_below(&self, prefix: &str) -> bool {
         let starts = |path: &str, prefix: &str| {
-            path.strip_prefix(prefix.trim_end_matches('/')).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+            path.strip_prefix(prefix.trim_end_matches('/'))
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
         };
         let holds_operation = |path: &str| {
-            let prefix = if path.starts_with("/api/") { Some(prefix) } else { prefix.strip_prefix("/v1") };
+            let prefix = if path.starts_with("/api/") {
+                Some(prefix)
+            } else {
+                prefix.strip_prefix("/v1")
+            };
             prefix.is_some_and(|prefix| starts(path, prefix))
         };
         starts(self.path, prefix) || self.operation.is_some_and(holds_operation)
@@ -72,17 +83,29 @@ impl Guards {
     pub fn new(policy: &Policy, captures: bool, credentials: &Credentials) -> Self {
         static OWN_SALT: LazyLock<[u8; 32]> = LazyLock::new(|| {
             let mut salt = [0; 32];
-            aws_lc_rs::rand::fill(&mut salt).map_or_else(|_| std::array::from_fn(|_| fastrand::u8(..)), |()| salt)
+            aws_lc_rs::rand::fill(&mut salt)
+                .map_or_else(|_| std::array::from_fn(|_| fastrand::u8(..)), |()| salt)
         });
         let pii = policy.pii.clone();
-        let salt =
-            pii.salt.as_ref().and_then(|key| credentials.get(&key.id())).map(|salt| salt.expose_secret().as_bytes());
+        let salt = pii
+            .salt
+            .as_ref()
+            .and_then(|key| credentials.get(&key.id()))
+            .map(|salt| salt.expose_secret().as_bytes());
         Self {
-            usual: pii.mode.unwrap_or(if captures { PiiMode::RedactStorage } else { PiiMode::Disabled }),
+            usual: pii.mode.unwrap_or(if captures {
+                PiiMode::RedactStorage
+            } else {
+                PiiMode::Disabled
+            }),
             redactor: Redactor::new(&pii, salt.unwrap_or_else(|| &*OWN_SALT)),
             blocklist: Blocklist::new(&policy.firewall.blocklist),
             must_read: !policy.firewall.blocklist.is_empty()
-                || policy.firewall.classifier.as_ref().is_some_and(|it| it.blocks && !it.fail_open),
+                || policy
+                    .firewall
+                    .classifier
+                    .as_ref()
+                    .is_some_and(|it| it.blocks && !it.fail_open),
             pii,
         }
     }
@@ -97,11 +120,22 @@ impl Guards {
                 (&scope.key, origin.key),
                 (&scope.provider, provider),
             ];
-            let tests = names.into_iter().filter_map(|(wanted, name)| Some(Some(wanted.as_deref()?) == name));
-            tests.chain(scope.path.as_ref().map(is_below)).try_fold(0, |count, holds| holds.then_some(count + 1))
+            let tests = names
+                .into_iter()
+                .filter_map(|(wanted, name)| Some(Some(wanted.as_deref()?) == name));
+            tests
+                .chain(scope.path.as_ref().map(is_below))
+                .try_fold(0, |count, holds| holds.then_some(count + 1))
         };
-        let matching = self.pii.scopes.iter().rev().filter_map(|scope| Some((specificity(scope)?, scope.mode)));
-        matching.max_by_key(|(fields, _)| *fields).map_or(self.usual, |(_, mode)| mode)
+        let matching = self
+            .pii
+            .scopes
+            .iter()
+            .rev()
+            .filter_map(|scope| Some((specificity(scope)?, scope.mode)));
+        matching
+            .max_by_key(|(fields, _)| *fields)
+            .map_or(self.usual, |(_, mode)| mode)
     }
 
     /// The strictest of those for the targets that it may reach.
@@ -126,17 +160,29 @@ impl Guards {
     }
 
     /// A body as a call that the gateway makes itself may carry it, if that differs.
-    pub fn redacted(&self, payload: &Payload, mode: PiiMode, origin: Origin<'_>) -> Result<Option<String>, Error> {
+    pub fn redacted(
+        &self,
+        payload: &Payload,
+        mode: PiiMode,
+        origin: Origin<'_>,
+    ) -> Result<Option<String>, Error> {
         if !self.guards_upstream(mode) {
             return Ok(None);
         }
-        self.redactor.for_upstream(&origin.tenant()).json(&String::from_utf8_lossy(payload.bytes())).map_err(too_deep)
+        self.redactor
+            .for_upstream(&origin.tenant())
+            .json(&String::from_utf8_lossy(payload.bytes()))
+            .map_err(too_deep)
     }
 
     /// Refuses a body that is forwarded unread, if it would have been inspected.
     pub fn check_unread(&self, mode: PiiMode, reaches_models: bool) -> Result<(), Error> {
         let is_guarded = self.guards_upstream(mode) || (self.must_read && reaches_models);
-        if is_guarded { Err(uninspectable("it would be forwarded unread")) } else { Ok(()) }
+        if is_guarded {
+            Err(uninspectable("it would be forwarded unread"))
+        } else {
+            Ok(())
+        }
     }
 
     /// Refuses the request, or redacts it, or leaves it as it is.
@@ -152,13 +198,27 @@ impl Guards {
             return Ok(());
         }
         let is_tokens = |json: &[u8]| {
-            json.starts_with(b"[") && json.iter().find(|it| !b"[ \n\r\t".contains(it)).is_some_and(u8::is_ascii_digit)
+            json.starts_with(b"[")
+                && json
+                    .iter()
+                    .find(|it| !b"[ \n\r\t".contains(it))
+                    .is_some_and(u8::is_ascii_digit)
         };
         let takes_tokens = seeks_values || endpoint_of(request.api) == Endpoint::Chat;
-        if takes_tokens && ["input", "prompt"].into_iter().filter_map(|name| payload.raw(name)).any(is_tokens) {
+        if takes_tokens
+            && ["input", "prompt"]
+                .into_iter()
+                .filter_map(|name| payload.raw(name))
+                .any(is_tokens)
+        {
             return Err(uninspectable("it holds token ids; send text"));
         }
-        let verdict = match (payload.is_form(), self.clone(), payload.bytes().clone(), origin.tenant()) {
+        let verdict = match (
+            payload.is_form(),
+            self.clone(),
+            payload.bytes().clone(),
+            origin.tenant(),
+        ) {
             (true, ..) if seeks_values => return Err(uninspectable("it holds a file")),
             (true, ..) => {
                 let prompt = String::from_utf8_lossy(payload.raw("prompt").unwrap_or_default());
@@ -167,29 +227,47 @@ impl Guards {
                     .and_then(|it| it.search_text(&prompt))
                     .map_or(Verdict::Values(Found::new(), None), Verdict::Term)
             }
-            (_, guards, body, tenant) if body.len() <= INLINE => guards.judge(&body, &tenant, seeks_values)?,
+            (_, guards, body, tenant) if body.len() <= INLINE => {
+                guards.judge(&body, &tenant, seeks_values)?
+            }
             (_, guards, body, tenant) => {
-                let judging = tokio::task::spawn_blocking(move || guards.judge(&body, &tenant, seeks_values));
-                judging.await.map_err(|_| uninspectable("the inspection failed"))??
+                let judging =
+                    tokio::task::spawn_blocking(move || guards.judge(&body, &tenant, seeks_values));
+                judging
+                    .await
+                    .map_err(|_| uninspectable("the inspection failed"))??
             }
         };
         journal.stage("guard");
         match verdict {
             Verdict::Term(index) => {
-                journal.finding(Finding::new("blocklist", "blocked", format!("term {index}")));
-                Err(Error::new(403, "prompt_blocked", "the request holds a term that this gateway's firewall blocks"))
+                journal.finding(Finding::new(
+                    "blocklist",
+                    "blocked",
+                    format!("term {index}"),
+                ));
+                Err(Error::new(
+                    403,
+                    "prompt_blocked",
+                    "the request holds a term that this gateway's firewall blocks",
+                ))
             }
             Verdict::Values(found, Some(_)) if mode == PiiMode::Block => {
                 journal.finding(Finding::new("pii", "blocked", list(&found)));
                 Err(Error::new(
                     403,
                     "pii_blocked",
-                    format!("the request holds personal data or secrets: {}", list(&found)),
+                    format!(
+                        "the request holds personal data or secrets: {}",
+                        list(&found)
+                    ),
                 ))
             }
             Verdict::Values(found, Some(redacted)) => {
                 journal.finding(Finding::new("pii", "redacted", list(&found)));
-                Payload::json(redacted.into()).map(|new| request.payload = new).map_err(Error::from)
+                Payload::json(redacted.into())
+                    .map(|new| request.payload = new)
+                    .map_err(Error::from)
             }
             Verdict::Values(..) => Ok(()),
         }
@@ -198,21 +276,60 @@ impl Guards {
     fn judge(&self, body: &Bytes, tenant: &str, seeks_values: bool) -> Result<Verdict, Error> {
         let json = str::from_utf8(body).map_err(|_| uninspectable("it is not UTF-8"))?;
 
-        if let Some(term) = self.blocklist.as_ref().map(|it| it.search(json)).transpose().map_err(too_deep)?.flatten() {
+        if let Some(term) = self
+            .blocklist
+            .as_ref()
+            .map(|it| it.search(json))
+            .transpose()
+            .map_err(too_deep)?
+            .flatten()
+        {
             return Ok(Verdict::Term(term));
         }
         let mut redaction = self.redactor.for_upstream(tenant);
-        let redacted = if seeks_values { redaction.json(json).map_err(too_deep)? } else { None };
+        let redacted = if seeks_values {
+            redaction.json(json).map_err(too_deep)?
+        } else {
+            None
+        };
         Ok(Verdict::Values(redaction.found, redacted))
     }
 
     /// Redacts all in a record that a caller or a model wrote.
     pub fn redact_record(&self, record: &mut Record) {
-        let mut redaction = self.redactor.for_storage(&format!("{}/{}", record.org, record.project));
-        let Record { user, session, group, thread, run, properties, detail, bodies, .. } = record;
-        let ids = [user, session, group, thread, run, &mut detail.session_name, &mut detail.parent_checkpoint];
-        let texts = [&mut detail.session_path, &mut detail.path, &mut detail.error];
-        for text in ids.into_iter().chain(texts).chain(detail.feedback.iter_mut().map(|it| &mut it.comment)) {
+        let mut redaction = self
+            .redactor
+            .for_storage(&format!("{}/{}", record.org, record.project));
+        let Record {
+            user,
+            session,
+            group,
+            thread,
+            run,
+            properties,
+            detail,
+            bodies,
+            ..
+        } = record;
+        let ids = [
+            user,
+            session,
+            group,
+            thread,
+            run,
+            &mut detail.session_name,
+            &mut detail.parent_checkpoint,
+        ];
+        let texts = [
+            &mut detail.session_path,
+            &mut detail.path,
+            &mut detail.error,
+        ];
+        for text in ids
+            .into_iter()
+            .chain(texts)
+            .chain(detail.feedback.iter_mut().map(|it| &mut it.comment))
+        {
             if let Some(new) = redaction.text(text) {
                 *text = new;
             }
@@ -228,9 +345,18 @@ impl Guards {
                 (PiiStage::RequestHeaders, &mut bodies.request_headers),
                 (PiiStage::ResponseHeaders, &mut bodies.response_headers),
             ];
-            for (name, value) in headers.into_iter().filter(is_on).flat_map(|(_, headers)| headers) {
+            for (name, value) in headers
+                .into_iter()
+                .filter(is_on)
+                .flat_map(|(_, headers)| headers)
+            {
                 let name = name.trim_start_matches("x-penstock-property-");
-                let new = if self.pii.headers.iter().any(|it| it.trim_start_matches("x-penstock-property-") == name) {
+                let new = if self
+                    .pii
+                    .headers
+                    .iter()
+                    .any(|it| it.trim_start_matches("x-penstock-property-") == name)
+                {
                     Some(redaction.hide("HEADER", value))
                 } else {
                     redaction.field(name, value)
@@ -239,29 +365,41 @@ impl Guards {
                     *value = new;
                 }
             }
-            for (stage, body) in
-                [(PiiStage::RequestBody, &mut bodies.request), (PiiStage::ResponseBody, &mut bodies.response)]
-            {
+            for (stage, body) in [
+                (PiiStage::RequestBody, &mut bodies.request),
+                (PiiStage::ResponseBody, &mut bodies.response),
+            ] {
                 if self.pii.stages.contains(&stage) {
                     // A stream that broke off may also end in half a value.
                     let is_cut = bodies.truncated
-                        || (stage == PiiStage::ResponseBody && detail.streamed && detail.outcome != "ok");
+                        || (stage == PiiStage::ResponseBody
+                            && detail.streamed
+                            && detail.outcome != "ok");
                     *body = redaction.stored(body, is_cut);
                 }
             }
         }
         detail.findings.extend(
-            (!redaction.found.is_empty()).then(|| Finding::new("pii", "redacted_in_storage", list(&redaction.found))),
+            (!redaction.found.is_empty())
+                .then(|| Finding::new("pii", "redacted_in_storage", list(&redaction.found))),
         );
     }
 }
 
 fn list(found: &Found) -> String {
-    found.iter().map(|(type_, count)| format!("{count} {type_}")).collect::<Vec<_>>().join(", ")
+    found
+        .iter()
+        .map(|(type_, count)| format!("{count} {type_}"))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 fn uninspectable(why: &str) -> Error {
-    Error::new(503, "uninspectable", format!("this gateway must inspect the request's body, and cannot: {why}"))
+    Error::new(
+        503,
+        "uninspectable",
+        format!("this gateway must inspect the request's body, and cannot: {why}"),
+    )
 }
 
 fn too_deep(_: Unreadable) -> Error {

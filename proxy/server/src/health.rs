@@ -17,7 +17,8 @@ pub(crate) fn is_check(head: &Parts, gateway: Option<&Gateway>) -> bool {
     if !PATHS.contains(&path) || !matches!(head.method, Method::GET | Method::HEAD) {
         return false;
     }
-    !head.headers.contains_key(PROVIDER) && gateway.is_none_or(|gateway| gateway.router.prefixed(path).is_none())
+    !head.headers.contains_key(PROVIDER)
+        && gateway.is_none_or(|gateway| gateway.router.prefixed(path).is_none())
 }
 
 /// It says whether this proxy should be sent traffic. It is neither counted nor recorded.
@@ -25,6 +26,9 @@ pub(crate) fn answer(proxy: &Proxy) -> Response<ReplyBody> {
     let (status, text) = proxy.readiness();
     let mut response = Response::new(bytes::Bytes::from_static(text.as_bytes()).into());
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    response.headers_mut().insert(
+        CONTENT_TYPE,
+        HeaderValue::from_static("text/plain; charset=utf-8"),
+    );
     response
 }

@@ -48,7 +48,12 @@ pub(crate) async fn serve(
     let (counter, streams) = watch::channel(Streams::default());
     let service = service_fn(move |request| {
         let response = handler.call(as_http1(request));
-        response.map_ok(|response| response.map(|body| PacedBody { body, rest: Bytes::new() }))
+        response.map_ok(|response| {
+            response.map(|body| PacedBody {
+                body,
+                rest: Bytes::new(),
+            })
+        })
     });
     let connection = Builder::new(StreamExecutor { counter })
         .max_concurrent_streams(MAX_STREAMS)
@@ -93,7 +98,10 @@ async fn time_to_go_away(closing: impl Future<Output = ()>, mut streams: watch::
     let still_busy = async {
         sleep(BUSY).await;
         let so_far = streams.borrow().started;
-        let _connection_is_gone = streams.wait_for(|streams| streams.started > so_far).await.is_err();
+        let _connection_is_gone = streams
+            .wait_for(|streams| streams.started > so_far)
+            .await
+            .is_err();
     };
     tokio::select! {
         () = quiet => {}
@@ -103,7 +111,10 @@ async fn time_to_go_away(closing: impl Future<Output = ()>, mut streams: watch::
 
 /// Gives a request the shape that it would have in HTTP/1.1, so that nothing behind the listener has to know of two.
 fn as_http1<B>(mut request: Request<B>) -> Request<B> {
-    let authority = request.uri().authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok());
+    let authority = request
+        .uri()
+        .authority()
+        .and_then(|authority| HeaderValue::from_str(authority.as_str()).ok());
     if let Some(authority) = authority {
         request.headers_mut().insert(HOST, authority);
     }
@@ -111,7 +122,12 @@ fn as_http1<B>(mut request: Request<B>) -> Request<B> {
         *request.uri_mut() = Uri::from(path);
     }
     // HTTP/2 may send each cookie as a header of its own.
-    let cookies: Vec<_> = request.headers().get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    let cookies: Vec<_> = request
+        .headers()
+        .get_all(COOKIE)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .collect();
     if cookies.len() > 1
         && let Ok(joined) = HeaderValue::from_bytes(&cookies.join(&b"; "[..]))
     {
@@ -160,7 +176,9 @@ impl Drop for OpenStream {
 /// Resolves when this task's reply has waited too long for its caller.
 async fn left_unread() {
     loop {
-        let waited = UNREAD_SINCE.with(Cell::get).map_or(Duration::ZERO, |since| since.elapsed());
+        let waited = UNREAD_SINCE
+            .with(Cell::get)
+            .map_or(Duration::ZERO, |since| since.elapsed());
         if waited >= UNREAD_TIMEOUT {
             return;
         }
@@ -179,7 +197,10 @@ impl<B: Body<Data = Bytes> + Unpin> Body for PacedBody<B> {
     type Data = Bytes;
     type Error = B::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         if self.rest.is_empty() {
             UNREAD_SINCE.with(|since| since.set(None));
             match ready!(Pin::new(&mut self.body).poll_frame(cx)) {
@@ -246,13 +267,17 @@ mod tests {
     async fn connect(closes_in: Duration) -> (SendRequest<Empty<Bytes>>, JoinHandle<()>) {
         let (near, far) = tokio::io::duplex(64 << 10);
         let server = tokio::spawn(serve(far, SlowAndLarge, IDLE_TIMEOUT, sleep(closes_in)));
-        let (client, connection) = handshake(TokioExecutor::new(), TokioIo::new(near)).await.unwrap();
+        let (client, connection) = handshake(TokioExecutor::new(), TokioIo::new(near))
+            .await
+            .unwrap();
         tokio::spawn(connection);
         (client, server)
     }
 
     async fn get(client: &mut SendRequest<Empty<Bytes>>, delay_seconds: u64) -> Incoming {
-        let request = Request::get(format!("https://llm.test/{delay_seconds}")).body(Empty::new()).unwrap();
+        let request = Request::get(format!("https://llm.test/{delay_seconds}"))
+            .body(Empty::new())
+            .unwrap();
         client.send_request(request).await.unwrap().into_body()
     }
 
@@ -284,11 +309,14 @@ mod tests {
     async fn a_caller_who_is_never_quiet_is_sent_away_without_losing_a_request() {
         let (mut client, server) = connect(Duration::ZERO).await;
         let mut slow_client = client.clone();
-        let slow = tokio::spawn(async move { get(&mut slow_client, 60).await.collect().await.is_ok() });
+        let slow =
+            tokio::spawn(async move { get(&mut slow_client, 60).await.collect().await.is_ok() });
         sleep(2 * BUSY).await;
         assert!(get(&mut client, 0).await.collect().await.is_ok());
 
-        let too_late = Request::get("https://llm.test/0").body(Empty::new()).unwrap();
+        let too_late = Request::get("https://llm.test/0")
+            .body(Empty::new())
+            .unwrap();
         assert!(client.send_request(too_late).await.is_err());
         assert!(slow.await.unwrap());
         server.await.unwrap();
@@ -296,10 +324,15 @@ mod tests {
 
     #[test]
     fn a_request_gets_a_host_a_bare_path_and_one_cookie_header() {
-        let request = Request::get("https://llm.test:8443/ui?page=2").header(COOKIE, "a=1").header(COOKIE, "b=2");
+        let request = Request::get("https://llm.test:8443/ui?page=2")
+            .header(COOKIE, "a=1")
+            .header(COOKIE, "b=2");
         let request = as_http1(request.body(()).unwrap());
         assert_eq!(request.uri(), "/ui?page=2");
         assert_eq!(request.headers()[HOST], "llm.test:8443");
-        assert_eq!(request.headers().get_all(COOKIE).iter().collect::<Vec<_>>(), ["a=1; b=2"]);
+        assert_eq!(
+            request.headers().get_all(COOKIE).iter().collect::<Vec<_>>(),
+            ["a=1; b=2"]
+        );
     }
 }

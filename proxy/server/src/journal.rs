@@ -91,7 +91,9 @@ fn micros(time: Duration) -> u64 {
 
 impl Journal {
     pub fn open(proxy: &Proxy, gateway: Option<&Gateway>, id: RequestId, head: &Parts) -> Self {
-        let Some(gateway) = gateway.filter(|gateway| gateway.is_logged || gateway.telemetry.is_on()) else {
+        let Some(gateway) =
+            gateway.filter(|gateway| gateway.is_logged || gateway.telemetry.is_on())
+        else {
             return Self(None);
         };
         let mut record = Record {
@@ -101,16 +103,33 @@ impl Journal {
             status: CALLER_LEFT,
             ..Record::default()
         };
-        record.release = gateway.release.as_ref().and_then(|it| it.to_str().ok()).unwrap_or_default().into();
+        record.release = gateway
+            .release
+            .as_ref()
+            .and_then(|it| it.to_str().ok())
+            .unwrap_or_default()
+            .into();
         record.detail.method = if head.method == http::Method::POST {
             "POST".into()
         } else {
             format!("{:.16}", head.method.as_str()).into()
         };
         // The rest of a path that is not an operation's may be a credential.
-        let path = head.uri.path().split(TOKEN_PREFIX).next().unwrap_or_default();
-        let path = if path.starts_with("/gw/") && path.contains(['@', '%']) { "/gw" } else { path };
-        let end = path.match_indices('/').nth(2).map_or(path.len(), |(at, _)| at);
+        let path = head
+            .uri
+            .path()
+            .split(TOKEN_PREFIX)
+            .next()
+            .unwrap_or_default();
+        let path = if path.starts_with("/gw/") && path.contains(['@', '%']) {
+            "/gw"
+        } else {
+            path
+        };
+        let end = path
+            .match_indices('/')
+            .nth(2)
+            .map_or(path.len(), |(at, _)| at);
         record.detail.path = path[..path.floor_char_boundary(end.min(128))].into();
         record.detail.outcome = Outcome::Cancelled.as_str().into();
         let header = |name| head.headers.get(name).and_then(|it| it.to_str().ok());
@@ -120,30 +139,72 @@ impl Journal {
             Trace {
                 telemetry: proxy.telemetry.clone(),
                 context,
-                credential: header(PLATFORM_CREDENTIAL).map(|it| it.trim_start_matches("Bearer ").into()),
+                credential: header(PLATFORM_CREDENTIAL)
+                    .map(|it| it.trim_start_matches("Bearer ").into()),
                 served: gateway.served.clone(),
                 wants_model_call: gateway.telemetry.wants_model_call(&context),
             }
         });
         let logged = gateway.policy.logging.capture.filter(|_| gateway.is_logged);
-        let readers = Readers { log: gateway.is_logged.then(|| (proxy.ledger.clone(), logged.is_some())), trace };
-        Self::of(readers, logged.or(gateway.telemetry.captures_content.then_some(TRACED_BODY)), record)
+        let readers = Readers {
+            log: gateway
+                .is_logged
+                .then(|| (proxy.ledger.clone(), logged.is_some())),
+            trace,
+        };
+        Self::of(
+            readers,
+            logged.or(gateway.telemetry.captures_content.then_some(TRACED_BODY)),
+            record,
+        )
     }
 
     fn of(readers: Readers, capture: Option<usize>, record: Record) -> Self {
-        let draft =
-            Mutex::new(Draft { record, reached: 0, dispatched: 0, response: Vec::new(), guards: None, call: None });
-        Self(Some(Arc::new(Entry { readers, started: Instant::now(), capture, bill: OnceLock::new(), draft })))
+        let draft = Mutex::new(Draft {
+            record,
+            reached: 0,
+            dispatched: 0,
+            response: Vec::new(),
+            guards: None,
+            call: None,
+        });
+        Self(Some(Arc::new(Entry {
+            readers,
+            started: Instant::now(),
+            capture,
+            bill: OnceLock::new(),
+            draft,
+        })))
     }
 
     /// The journal of a call that the gateway makes for this request. Its bodies are not captured.
     pub fn errand(&self, request: &Request) -> Self {
-        let Some(entry) = &self.0 else { return Self(None) };
-        let mut record =
-            Record { id: request.id.to_string(), time: request.id.time(), status: CALLER_LEFT, ..Record::default() };
+        let Some(entry) = &self.0 else {
+            return Self(None);
+        };
+        let mut record = Record {
+            id: request.id.to_string(),
+            time: request.id.time(),
+            status: CALLER_LEFT,
+            ..Record::default()
+        };
         let own = &entry.draft().record;
-        [record.org, record.project, record.environment, record.key, record.release, record.group] =
-            [&own.org, &own.project, &own.environment, &own.key, &own.release, &own.id].map(String::clone);
+        [
+            record.org,
+            record.project,
+            record.environment,
+            record.key,
+            record.release,
+            record.group,
+        ] = [
+            &own.org,
+            &own.project,
+            &own.environment,
+            &own.key,
+            &own.release,
+            &own.id,
+        ]
+        .map(String::clone);
         (record.detail.method, record.detail.parent_checkpoint) = ("POST".into(), own.id.clone());
         let mut readers = entry.readers.clone();
         if let Some(trace) = &mut readers.trace {
@@ -157,14 +218,19 @@ impl Journal {
     /// Makes the gateway's span the parent of the provider's.
     pub fn propagate(&self, settings: &Settings, headers: &mut HeaderMap) {
         headers.remove(PLATFORM_CREDENTIAL);
-        let trace = self.0.as_ref().and_then(|entry| entry.readers.trace.as_ref());
+        let trace = self
+            .0
+            .as_ref()
+            .and_then(|entry| entry.readers.trace.as_ref());
         let parent = trace.and_then(|trace| settings.traceparent(&trace.context).parse().ok());
         parent.map(|parent| headers.insert("traceparent", parent));
     }
 
     /// Has the record redacted, unless this mode asks for nothing.
     pub fn protect(&self, guards: &Arc<Guards>, mode: PiiMode) {
-        self.0.iter().for_each(|entry| entry.draft().guards = (mode > PiiMode::Disabled).then(|| guards.clone()));
+        self.0.iter().for_each(|entry| {
+            entry.draft().guards = (mode > PiiMode::Disabled).then(|| guards.clone())
+        });
     }
 
     pub fn finding(&self, finding: Finding) {
@@ -174,18 +240,32 @@ impl Journal {
     }
 
     pub fn miss(&self) {
-        self.0.iter().for_each(|entry| entry.end_stage("cache").record.detail.cache = "miss".into());
+        self.0
+            .iter()
+            .for_each(|entry| entry.end_stage("cache").record.detail.cache = "miss".into());
     }
 
     pub fn hit(&self, kept: &penstock_cache::Entry, similarity: Option<f32>) {
         let Some(entry) = &self.0 else { return };
         entry.reply_piece(&kept.body);
-        let (Draft { record, reached, .. }, about) = (&mut *entry.end_stage("cache"), &kept.about);
-        let route = about.headers.iter().find(|(name, _)| name == "x-penstock-route");
+        let (
+            Draft {
+                record, reached, ..
+            },
+            about,
+        ) = (&mut *entry.end_stage("cache"), &kept.about);
+        let route = about
+            .headers
+            .iter()
+            .find(|(name, _)| name == "x-penstock-route");
         record.route = route.map(|(_, route)| route.clone()).unwrap_or_default();
         record.detail.requested_model = std::mem::replace(&mut record.model, about.model.clone());
-        (record.provider, record.variant, record.saved, record.ttft) =
-            (about.provider.clone(), about.variant.clone(), about.cost, *reached);
+        (record.provider, record.variant, record.saved, record.ttft) = (
+            about.provider.clone(),
+            about.variant.clone(),
+            about.cost,
+            *reached,
+        );
         (record.detail.cache, record.detail.similarity) = ("hit".into(), similarity);
     }
 
@@ -196,7 +276,10 @@ impl Journal {
         record.org.clone_from(&caller.team.org);
         record.project.clone_from(&caller.team.name);
         if let Some(key) = caller.key() {
-            (record.key, record.environment) = (key.name.clone(), key.environment.clone().unwrap_or_default());
+            (record.key, record.environment) = (
+                key.name.clone(),
+                key.environment.clone().unwrap_or_default(),
+            );
         }
         labels::read(headers, record)
     }
@@ -209,16 +292,28 @@ impl Journal {
         if entry.follows_model_call() {
             *call = Some(ModelCall::new(request.api, payload));
         }
-        (record.detail.path, record.detail.streamed) = (labels::path(request.api), payload.streams(request.api));
+        (record.detail.path, record.detail.streamed) =
+            (labels::path(request.api), payload.streams(request.api));
         record.model = payload.model().unwrap_or_default().into();
         if let Some(user) = record.user.is_empty().then(|| payload.user()).flatten() {
             record.user = user.chars().take(MAX_ID).collect();
         }
         if let Some(limit) = entry.capture {
-            let body = if payload.is_form() { &[][..] } else { payload.bytes() };
-            let (request_headers, request) = (plain(&request.headers), text(&body[..body.len().min(limit)]));
-            record.bodies =
-                Some(Box::new(Bodies { request_headers, request, truncated: body.len() > limit, ..Bodies::default() }));
+            let body = if payload.is_form() {
+                &[][..]
+            } else {
+                payload.bytes()
+            };
+            let (request_headers, request) = (
+                plain(&request.headers),
+                text(&body[..body.len().min(limit)]),
+            );
+            record.bodies = Some(Box::new(Bodies {
+                request_headers,
+                request,
+                truncated: body.len() > limit,
+                ..Bodies::default()
+            }));
         }
     }
 
@@ -254,7 +349,10 @@ impl Journal {
         if record.detail.outcome == Outcome::Cancelled.as_str() {
             record.detail.outcome = Outcome::Ok.as_str().into();
         }
-        record.bodies.iter_mut().for_each(|bodies| bodies.response_headers = plain(headers));
+        record
+            .bodies
+            .iter_mut()
+            .for_each(|bodies| bodies.response_headers = plain(headers));
     }
 }
 
@@ -263,15 +361,30 @@ impl Trace {
     fn servers(&self, record: &Record) -> Vec<Server> {
         let released = &self.served.routing;
         let canary = released.canary.as_ref().map(|canary| &canary.routing);
-        let routing = canary.filter(|it| it.release.as_ref() == Some(&record.release)).unwrap_or(released);
-        let providers = record.detail.attempts.iter().map(|attempt| routing.providers.get(&attempt.provider));
-        providers.map(|provider| provider.map(|it| Server::of(&it.upstream)).unwrap_or_default()).collect()
+        let routing = canary
+            .filter(|it| it.release.as_ref() == Some(&record.release))
+            .unwrap_or(released);
+        let providers = record
+            .detail
+            .attempts
+            .iter()
+            .map(|attempt| routing.providers.get(&attempt.provider));
+        providers
+            .map(|provider| {
+                provider
+                    .map(|it| Server::of(&it.upstream))
+                    .unwrap_or_default()
+            })
+            .collect()
     }
 }
 
 impl Entry {
     fn follows_model_call(&self) -> bool {
-        self.readers.trace.as_ref().is_some_and(|trace| trace.wants_model_call)
+        self.readers
+            .trace
+            .as_ref()
+            .is_some_and(|trace| trace.wants_model_call)
     }
 
     fn draft(&self) -> MutexGuard<'_, Draft> {
@@ -287,7 +400,10 @@ impl Entry {
 
 impl Draft {
     fn end_stage(&mut self, name: &'static str, at: u64) {
-        self.record.detail.stages.push((name.into(), at.saturating_sub(self.reached)));
+        self.record
+            .detail
+            .stages
+            .push((name.into(), at.saturating_sub(self.reached)));
         self.reached = at;
     }
 }
@@ -300,14 +416,21 @@ impl Hooks for Entry {
             call.read_reply(piece);
         }
         let Some(limit) = self.capture else { return };
-        let Draft { record, response, .. } = &mut *self.draft();
+        let Draft {
+            record, response, ..
+        } = &mut *self.draft();
         let room = limit - response.len();
         response.extend_from_slice(&piece[..piece.len().min(room)]);
-        record.bodies.iter_mut().for_each(|bodies| bodies.truncated |= piece.len() > room);
+        record
+            .bodies
+            .iter_mut()
+            .for_each(|bodies| bodies.truncated |= piece.len() > room);
     }
 
     fn request_finished(&self, report: &Report) {
-        self.bill.get().inspect(|bill| bill.request_finished(report));
+        self.bill
+            .get()
+            .inspect(|bill| bill.request_finished(report));
         let mut draft = self.draft();
         let (start, first_byte) = (draft.dispatched, report.first_byte.map(micros));
         let end = start + micros(report.latency);
@@ -330,8 +453,10 @@ impl Hooks for Entry {
         });
         record.detail.attempts = attempts.collect();
         if let Some(last) = report.attempts.last() {
-            (record.provider, record.variant) =
-                (last.provider.to_string(), last.variant.as_deref().unwrap_or_default().into());
+            (record.provider, record.variant) = (
+                last.provider.to_string(),
+                last.variant.as_deref().unwrap_or_default().into(),
+            );
             if let Some(sent) = last.model.as_ref().filter(|sent| **sent != record.model) {
                 record.detail.requested_model = std::mem::replace(&mut record.model, sent.clone());
             }
@@ -345,16 +470,31 @@ impl Hooks for Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        let Draft { record, response, guards, call, .. } = self.draft.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let Draft {
+            record,
+            response,
+            guards,
+            call,
+            ..
+        } = self.draft.get_mut().unwrap_or_else(PoisonError::into_inner);
         if record.latency == 0 {
             record.latency = micros(self.started.elapsed());
         }
-        record.bodies.iter_mut().for_each(|bodies| bodies.response = text(response));
+        record
+            .bodies
+            .iter_mut()
+            .for_each(|bodies| bodies.response = text(response));
         labels::blank_tokens(record);
-        let redact =
-            || guards.clone().map(|guards| Box::new(move |record: &mut Record| guards.redact_record(record)) as _);
+        let redact = || {
+            guards.clone().map(|guards| {
+                Box::new(move |record: &mut Record| guards.redact_record(record)) as _
+            })
+        };
         let Readers { log, trace } = &mut self.readers;
-        if let Some(trace) = trace.take().filter(|trace| trace.telemetry.wants(&trace.context)) {
+        if let Some(trace) = trace
+            .take()
+            .filter(|trace| trace.telemetry.wants(&trace.context))
+        {
             let servers = trace.servers(record);
             trace.telemetry.observe(Observation {
                 record: record.clone(),
@@ -374,9 +514,19 @@ impl Drop for Entry {
 }
 
 fn plain(headers: &HeaderMap) -> BTreeMap<String, String> {
-    let kept = headers.iter().filter(|(name, _)| PLAIN_HEADERS.iter().any(|start| name.as_str().starts_with(start)));
+    let kept = headers.iter().filter(|(name, _)| {
+        PLAIN_HEADERS
+            .iter()
+            .any(|start| name.as_str().starts_with(start))
+    });
     let kept = kept.filter(|(name, _)| *name != "x-penstock-key");
-    kept.map(|(name, value)| (name.to_string(), format!("{:.1024}", text(value.as_bytes())))).collect()
+    kept.map(|(name, value)| {
+        (
+            name.to_string(),
+            format!("{:.1024}", text(value.as_bytes())),
+        )
+    })
+    .collect()
 }
 
 fn text(bytes: &[u8]) -> String {

@@ -38,10 +38,24 @@ struct Copy {
 }
 
 impl Keeper {
-    pub fn new(cache: Arc<Cache>, vacancy: Vacancy, bill: Arc<Bill>, others: Arc<dyn Hooks>) -> Arc<Self> {
-        let copy =
-            Mutex::new(Copy { vacancy: Some(vacancy), body: Vec::new(), about: About::default(), is_whole: false });
-        Arc::new(Self { cache, bill, others, copy })
+    pub fn new(
+        cache: Arc<Cache>,
+        vacancy: Vacancy,
+        bill: Arc<Bill>,
+        others: Arc<dyn Hooks>,
+    ) -> Arc<Self> {
+        let copy = Mutex::new(Copy {
+            vacancy: Some(vacancy),
+            body: Vec::new(),
+            about: About::default(),
+            is_whole: false,
+        });
+        Arc::new(Self {
+            cache,
+            bill,
+            others,
+            copy,
+        })
     }
 
     fn copy(&self) -> MutexGuard<'_, Copy> {
@@ -49,7 +63,12 @@ impl Keeper {
     }
 
     pub fn describe(&self, reply: &Reply) {
-        let header = |name: &str| Some((name.to_owned(), reply.headers().get(name)?.to_str().ok()?.to_owned()));
+        let header = |name: &str| {
+            Some((
+                name.to_owned(),
+                reply.headers().get(name)?.to_str().ok()?.to_owned(),
+            ))
+        };
         let mut copy = self.copy();
         copy.about.headers = KEPT.into_iter().filter_map(header).collect();
         self.keep(&mut copy);
@@ -57,15 +76,29 @@ impl Keeper {
 
     /// A whole reply ends before its headers are known, and a stream after.
     fn keep(&self, copy: &mut Copy) {
-        let Some(Vacancy { id, ttl, likeness, flight, .. }) =
-            copy.vacancy.take_if(|_| copy.is_whole && !copy.about.headers.is_empty())
+        let Some(Vacancy {
+            id,
+            ttl,
+            likeness,
+            flight,
+            ..
+        }) = copy
+            .vacancy
+            .take_if(|_| copy.is_whole && !copy.about.headers.is_empty())
         else {
             return;
         };
-        let about = About { stored: now(), expires: now() + ttl, ..std::mem::take(&mut copy.about) };
+        let about = About {
+            stored: now(),
+            expires: now() + ttl,
+            ..std::mem::take(&mut copy.about)
+        };
         self.cache.put(
             id,
-            Entry { about, body: std::mem::take(&mut copy.body).into_boxed_slice().into() },
+            Entry {
+                about,
+                body: std::mem::take(&mut copy.body).into_boxed_slice().into(),
+            },
             likeness,
             flight,
         );
@@ -77,24 +110,39 @@ impl Hooks for Keeper {
         self.others.reply_piece(piece);
         let Copy { vacancy, body, .. } = &mut *self.copy();
         vacancy.take_if(|vacancy| body.len() + piece.len() > vacancy.max_size);
-        if vacancy.is_some() { body.extend_from_slice(piece) } else { *body = Vec::new() }
+        if vacancy.is_some() {
+            body.extend_from_slice(piece)
+        } else {
+            *body = Vec::new()
+        }
     }
 
     fn request_finished(&self, report: &Report) {
         self.others.request_finished(report);
         let mut copy = self.copy();
         // Some providers report an error under status 200.
-        let is_an_error = || report.api.is_some_and(|api| matches!(Watcher::new(api).whole(&copy.body), Ok(Some(_))));
-        match report
-            .attempts
-            .last()
-            .filter(|_| report.outcome == Outcome::Ok && report.status == Some(200) && !is_an_error())
-        {
+        let is_an_error = || {
+            report
+                .api
+                .is_some_and(|api| matches!(Watcher::new(api).whole(&copy.body), Ok(Some(_))))
+        };
+        match report.attempts.last().filter(|_| {
+            report.outcome == Outcome::Ok && report.status == Some(200) && !is_an_error()
+        }) {
             Some(last) => {
-                let (about, cost) =
-                    (&mut copy.about, self.bill.charge().and_then(|charge| charge.cost).unwrap_or_default().0);
-                (about.provider, about.model, about.cost) =
-                    (last.provider.to_string(), last.model.clone().unwrap_or_default(), cost);
+                let (about, cost) = (
+                    &mut copy.about,
+                    self.bill
+                        .charge()
+                        .and_then(|charge| charge.cost)
+                        .unwrap_or_default()
+                        .0,
+                );
+                (about.provider, about.model, about.cost) = (
+                    last.provider.to_string(),
+                    last.model.clone().unwrap_or_default(),
+                    cost,
+                );
                 about.variant = last.variant.as_deref().unwrap_or_default().into();
                 copy.is_whole = true;
                 self.keep(&mut copy);
@@ -106,12 +154,13 @@ impl Hooks for Keeper {
 
 pub(crate) fn replay(entry: &Entry) -> Response<ReplyBody> {
     let mut response = Response::new(entry.body.clone().into());
-    let kept = entry
-        .about
-        .headers
-        .iter()
-        .filter_map(|(name, value)| Some((name.parse::<HeaderName>().ok()?, value.parse().ok()?)));
+    let kept =
+        entry.about.headers.iter().filter_map(|(name, value)| {
+            Some((name.parse::<HeaderName>().ok()?, value.parse().ok()?))
+        });
     response.headers_mut().extend(kept);
-    response.headers_mut().insert(AGE, now().saturating_sub(entry.about.stored).into());
+    response
+        .headers_mut()
+        .insert(AGE, now().saturating_sub(entry.about.stored).into());
     response
 }

@@ -24,7 +24,9 @@ const OF_TOKENS: [HeaderName; 3] = [
 
 /// Whether any of the limits is of this kind.
 pub(crate) fn any(allowances: &[Arc<Allowance>], kind: fn(Limit) -> bool) -> bool {
-    allowances.iter().any(|allowance| allowance.limits().any(kind))
+    allowances
+        .iter()
+        .any(|allowance| allowance.limits().any(kind))
 }
 
 /// Gives the bill its ticket. `headers` are for the reply, whether that is a refusal or not.
@@ -46,20 +48,36 @@ pub(crate) async fn admit(
             describe(&[standing], meter.now(), headers);
             Err(error)
         }
-        Err(Refusal::Unavailable) => {
-            Err(Error::new(503, "limits_unavailable", "limits cannot be checked, as Redis is down; call again shortly"))
-        }
+        Err(Refusal::Unavailable) => Err(Error::new(
+            503,
+            "limits_unavailable",
+            "limits cannot be checked, as Redis is down; call again shortly",
+        )),
     }
 }
 
 fn refusal(subject: &Subject, standing: &Standing, now: i64) -> Error {
-    let Standing { limit, amount, used, held, frees_at, .. } = *standing;
+    let Standing {
+        limit,
+        amount,
+        used,
+        held,
+        frees_at,
+        ..
+    } = *standing;
     let (name, [most, spent, held]) = (limit.name(), [amount, used, held].map(|it| limit.show(it)));
     if standing.is_spent() {
         let resets = frees_at.and_then(|at| Timestamp::from_millisecond(at).ok());
-        let resets = resets.map_or("it does not reset".into(), |at| format!("it resets at {at}"));
-        let reopens = if used < amount { ", and reopens below 95%" } else { "" };
-        let message = format!("{subject} has used {spent} of its {name} of {most}{reopens}; {resets}");
+        let resets = resets.map_or("it does not reset".into(), |at| {
+            format!("it resets at {at}")
+        });
+        let reopens = if used < amount {
+            ", and reopens below 95%"
+        } else {
+            ""
+        };
+        let message =
+            format!("{subject} has used {spent} of its {name} of {most}{reopens}; {resets}");
         return Error::new(402, "budget_exhausted", message);
     }
     if limit.is_budget() && standing.remaining() > 0 {
@@ -76,20 +94,38 @@ fn refusal(subject: &Subject, standing: &Standing, now: i64) -> Error {
     }
     // What open requests hold may be free at any moment.
     let wait = wait(standing, now).filter(|_| used >= amount);
-    Error::new(429, "rate_limited", format!("{subject} is at its {name} of {most}")).with_retry_after(wait)
+    Error::new(
+        429,
+        "rate_limited",
+        format!("{subject} is at its {name} of {most}"),
+    )
+    .with_retry_after(wait)
 }
 
 fn wait(standing: &Standing, now: i64) -> Option<Duration> {
-    Some(Duration::from_millis((standing.frees_at? - now).max(1).unsigned_abs()))
+    Some(Duration::from_millis(
+        (standing.frees_at? - now).max(1).unsigned_abs(),
+    ))
 }
 
 /// The tightest rate of each kind, in OpenAI's headers.
 fn describe(standings: &[Standing], now: i64, headers: &mut HeaderMap) {
     for (names, of_tokens) in [(OF_REQUESTS, false), (OF_TOKENS, true)] {
-        let rates = standings.iter().filter(|it| !it.limit.is_budget() && it.limit.counts_tokens() == of_tokens);
-        let Some(rate) = rates.min_by_key(|it| it.remaining()) else { continue };
-        let reset = format!("{}s", wait(rate, now).unwrap_or_default().as_millis() as f64 / 1000.0);
-        let values = [Some(rate.amount.into()), Some(rate.remaining().into()), HeaderValue::try_from(reset).ok()];
+        let rates = standings
+            .iter()
+            .filter(|it| !it.limit.is_budget() && it.limit.counts_tokens() == of_tokens);
+        let Some(rate) = rates.min_by_key(|it| it.remaining()) else {
+            continue;
+        };
+        let reset = format!(
+            "{}s",
+            wait(rate, now).unwrap_or_default().as_millis() as f64 / 1000.0
+        );
+        let values = [
+            Some(rate.amount.into()),
+            Some(rate.remaining().into()),
+            HeaderValue::try_from(reset).ok(),
+        ];
         for (name, value) in names.into_iter().zip(values) {
             value.map(|value| headers.insert(name, value));
         }

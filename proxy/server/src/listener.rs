@@ -48,20 +48,28 @@ struct Accepted {
 pub async fn listen(
     proxy: Arc<Proxy>,
     ports: TrafficPorts,
-    Means { workers, memory, descriptors }: Means,
+    Means {
+        workers,
+        memory,
+        descriptors,
+    }: Means,
     drain: Drain,
     stop: impl Future,
 ) -> io::Result<()> {
     proxy.capacity.plan_for(memory, descriptors);
     let (patience, lost) = watch::channel(());
-    let workers = (0..workers.get()).map(|_| spawn_worker(proxy.clone(), ports.idle_timeout, lost.clone()));
-    let (queues, finished): (Vec<_>, Vec<_>) = workers.collect::<io::Result<Vec<_>>>()?.into_iter().unzip();
+    let workers =
+        (0..workers.get()).map(|_| spawn_worker(proxy.clone(), ports.idle_timeout, lost.clone()));
+    let (queues, finished): (Vec<_>, Vec<_>) =
+        workers.collect::<io::Result<Vec<_>>>()?.into_iter().unzip();
 
     let mut closing = pin!(async {
         stop.await;
         tracing::info!("stopping once the open requests have finished");
         if proxy.is_only_replica() {
-            return drain.as_only_replica(|| proxy.metrics.open_requests.get()).await;
+            return drain
+                .as_only_replica(|| proxy.metrics.open_requests.get())
+                .await;
         }
         proxy.begin_stopping();
         drain.as_one_of_many().await
@@ -73,7 +81,9 @@ pub async fn listen(
             time_left = &mut closing => break time_left,
         };
         if let Some(accepted) = accepted {
-            queues[turn].send(accepted).map_err(|_| io::Error::other("a worker has died"))?;
+            queues[turn]
+                .send(accepted)
+                .map_err(|_| io::Error::other("a worker has died"))?;
             turn = (turn + 1) % queues.len();
         }
     };
@@ -87,7 +97,11 @@ pub async fn listen(
         drop(patience);
         let _stuck = timeout(Duration::from_secs(1), finished).await;
     }
-    tokio::join!(proxy.meter.leave(), proxy.ledger.close(), proxy.telemetry.close());
+    tokio::join!(
+        proxy.meter.leave(),
+        proxy.ledger.close(),
+        proxy.telemetry.close()
+    );
     Ok(())
 }
 
@@ -104,7 +118,10 @@ impl TrafficPorts {
             (stream, _) = accept(&self.plain) => (stream, None),
             (stream, _) = on_tls_port => (stream, Some(proxy.certificate.acceptor()?)),
         };
-        Some(Accepted { stream: stream.into_std().ok()?, acceptor })
+        Some(Accepted {
+            stream: stream.into_std().ok()?,
+            acceptor,
+        })
     }
 }
 
@@ -127,33 +144,48 @@ fn spawn_worker(
 ) -> io::Result<(mpsc::UnboundedSender<Accepted>, oneshot::Receiver<()>)> {
     let (queue, connections) = mpsc::unbounded_channel();
     let (running, finished) = oneshot::channel();
-    std::thread::Builder::new().name("worker".into()).spawn(move || {
-        let _running = running;
-        match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-            Ok(runtime) => runtime.block_on(async {
-                tokio::select! {
-                    () = work(proxy, idle_timeout, connections) => {}
-                    _ = patience.changed() => {}
-                }
-            }),
-            Err(error) => tracing::error!(%error, "cannot start a worker"),
-        }
-    })?;
+    std::thread::Builder::new()
+        .name("worker".into())
+        .spawn(move || {
+            let _running = running;
+            match tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+            {
+                Ok(runtime) => runtime.block_on(async {
+                    tokio::select! {
+                        () = work(proxy, idle_timeout, connections) => {}
+                        _ = patience.changed() => {}
+                    }
+                }),
+                Err(error) => tracing::error!(%error, "cannot start a worker"),
+            }
+        })?;
     Ok((queue, finished))
 }
 
-async fn work(proxy: Arc<Proxy>, idle_timeout: Duration, mut connections: mpsc::UnboundedReceiver<Accepted>) {
+async fn work(
+    proxy: Arc<Proxy>,
+    idle_timeout: Duration,
+    mut connections: mpsc::UnboundedReceiver<Accepted>,
+) {
     let serving = Arc::new(Protocols::new(idle_timeout));
     let shedding = Arc::new(Protocols::for_refusals(SHED_TIMEOUT));
     // Each connection holds a receiver. A message tells them to close, and the channel closes with the last of them.
     let closing = watch::Sender::new(());
 
     while let Some(Accepted { stream, acceptor }) = connections.recv().await {
-        let Ok(stream) = prepare(stream) else { continue };
+        let Ok(stream) = prepare(stream) else {
+            continue;
+        };
         let Ok(place) = proxy.capacity.connections.take(1) else {
             let protocols = shedding.clone();
             let handler = Overloaded(proxy.clone());
-            tokio::spawn(async move { protocols.serve(stream, acceptor, handler, sleep(SHED_TIMEOUT)).await });
+            tokio::spawn(async move {
+                protocols
+                    .serve(stream, acceptor, handler, sleep(SHED_TIMEOUT))
+                    .await
+            });
             continue;
         };
         let protocols = serving.clone();
@@ -163,7 +195,9 @@ async fn work(proxy: Arc<Proxy>, idle_timeout: Duration, mut connections: mpsc::
             let told_to_close = async {
                 let _worker_is_gone = signal.changed().await;
             };
-            protocols.serve(stream, acceptor, handler, told_to_close).await;
+            protocols
+                .serve(stream, acceptor, handler, told_to_close)
+                .await;
         });
     }
     closing.send_replace(());
@@ -173,6 +207,7 @@ async fn work(proxy: Arc<Proxy>, idle_timeout: Duration, mut connections: mpsc::
 fn prepare(stream: std::net::TcpStream) -> io::Result<TcpStream> {
     stream.set_nodelay(true)?;
     #[cfg(target_os = "linux")]
-    let _unsupported = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(crate::connection::UNREAD_TIMEOUT));
+    let _unsupported = socket2::SockRef::from(&stream)
+        .set_tcp_user_timeout(Some(crate::connection::UNREAD_TIMEOUT));
     TcpStream::from_std(stream)
 }

@@ -29,21 +29,39 @@ struct Watched {
 
 impl Lookout {
     pub fn new(ledger: Arc<Ledger>, alerts: Arc<Alerts>) -> Arc<Self> {
-        Arc::new(Self { ledger, alerts, watched: ArcSwap::default(), started: Once::new() })
+        Arc::new(Self {
+            ledger,
+            alerts,
+            watched: ArcSwap::default(),
+            started: Once::new(),
+        })
     }
 
     pub fn configure(self: &Arc<Self>, routing: &Routing) {
         let watched = routing.projects.iter().filter_map(|(name, project)| {
             let org = project.org.clone().unwrap_or(DEFAULT_NAME.into());
-            Some(Watched { org, project: name.clone(), settings: project.alerts.clone()? })
+            Some(Watched {
+                org,
+                project: name.clone(),
+                settings: project.alerts.clone()?,
+            })
         });
         self.watched.store(Arc::new(watched.collect()));
         if !self.watched.load().is_empty() {
             let this = self.clone();
             let work = move || {
-                tokio::runtime::Builder::new_current_thread().enable_all().build().map(|it| it.block_on(this.run()))
+                tokio::runtime::Builder::new_current_thread()
+                    .enable_all()
+                    .build()
+                    .map(|it| it.block_on(this.run()))
             };
-            self.started.call_once(|| drop(std::thread::Builder::new().name("lookout".into()).spawn(work)));
+            self.started.call_once(|| {
+                drop(
+                    std::thread::Builder::new()
+                        .name("lookout".into())
+                        .spawn(work),
+                )
+            });
         }
     }
 
@@ -51,12 +69,15 @@ impl Lookout {
         let mut judged = HashMap::new();
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
-            let Some(store) = self.ledger.store() else { continue };
+            let Some(store) = self.ledger.store() else {
+                continue;
+            };
             for watched in self.watched.load_full().iter() {
                 let length = watched.settings.window.as_millis() as i64;
                 let end = (now() - SETTLING) / length * length;
                 // The writer logs it if the store is away, and the window is judged when it is back.
-                if judged.get(&watched.project) != Some(&end) && self.judge(&store, watched, end, length).await.is_ok()
+                if judged.get(&watched.project) != Some(&end)
+                    && self.judge(&store, watched, end, length).await.is_ok()
                 {
                     judged.insert(watched.project.clone(), end);
                 }
@@ -68,25 +89,42 @@ impl Lookout {
     async fn judge(
         &self,
         store: &Store,
-        Watched { org, project, settings }: &Watched,
+        Watched {
+            org,
+            project,
+            settings,
+        }: &Watched,
         end: i64,
         length: i64,
     ) -> Result<(), Error> {
         let window = async |end: i64| {
             let mut filter = Filter::org(org).with(Dimension::Project, Some(project));
             (filter.from, filter.until) = (Some(end - length), Some(end));
-            store.total(&filter).await.map(|totals| breaches(settings, &totals))
+            store
+                .total(&filter)
+                .await
+                .map(|totals| breaches(settings, &totals))
         };
         for (type_, value, threshold) in window(end).await? {
-            let is_new = window(end - length).await?.iter().all(|(earlier, ..)| *earlier != type_);
+            let is_new = window(end - length)
+                .await?
+                .iter()
+                .all(|(earlier, ..)| *earlier != type_);
             if is_new && store.claim(&format!("{type_}/{project}/{end}")).await? {
                 let text = match type_ {
                     "project.error_rate" => {
-                        format!("{:.1}% of the requests of project {project} failed", value * 100.0)
+                        format!(
+                            "{:.1}% of the requests of project {project} failed",
+                            value * 100.0
+                        )
                     }
-                    _ => format!("one in twenty requests of project {project} took more than {value:.1} s"),
+                    _ => format!(
+                        "one in twenty requests of project {project} took more than {value:.1} s"
+                    ),
                 };
-                let until = jiff::Timestamp::from_millisecond(end).unwrap_or_default().to_string();
+                let until = jiff::Timestamp::from_millisecond(end)
+                    .unwrap_or_default()
+                    .to_string();
                 let text = format!("{text} in the {:?} before {until}", settings.window);
                 self.alerts.send(json!({"text": text, "type": type_, "scope": "project", "name": project, "value": value, "threshold": threshold, "until": until}));
             }
@@ -109,6 +147,12 @@ fn breaches(settings: &ProjectAlerts, totals: &Totals) -> Vec<(&'static str, f64
             settings.latency.map(|it| it.as_secs_f64()),
         ),
     ];
-    let counted = measures.into_iter().filter(|_| totals.requests >= settings.min_requests.into());
-    counted.filter_map(|(type_, value, threshold)| Some((type_, value, threshold.filter(|it| value > *it)?))).collect()
+    let counted = measures
+        .into_iter()
+        .filter(|_| totals.requests >= settings.min_requests.into());
+    counted
+        .filter_map(|(type_, value, threshold)| {
+            Some((type_, value, threshold.filter(|it| value > *it)?))
+        })
+        .collect()
 }

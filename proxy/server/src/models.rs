@@ -9,7 +9,11 @@ use serde_json::json;
 use crate::tenancy::Caller;
 
 /// The models that a key may call, or one of them, in a shape that both OpenAI's and Anthropic's SDKs read.
-pub(crate) fn list(router: &Router, caller: Caller<'_>, only: Option<&str>) -> Result<Response<ReplyBody>, Error> {
+pub(crate) fn list(
+    router: &Router,
+    caller: Caller<'_>,
+    only: Option<&str>,
+) -> Result<Response<ReplyBody>, Error> {
     let models = router.models(caller.key(), caller.tenant());
     let describe = |(id, owner): (&&str, &&str)| {
         json!({"id": id, "object": "model", "created": 0, "owned_by": owner,
@@ -18,7 +22,13 @@ pub(crate) fn list(router: &Router, caller: Caller<'_>, only: Option<&str>) -> R
     let body = match only {
         Some(model) => {
             let found = models.get_key_value(&*percent_decode_str(model).decode_utf8_lossy());
-            describe(found.ok_or_else(|| Error::new(404, "unknown_model", "this key can call no model of that name"))?)
+            describe(found.ok_or_else(|| {
+                Error::new(
+                    404,
+                    "unknown_model",
+                    "this key can call no model of that name",
+                )
+            })?)
         }
         None => json!({
             "object": "list",
@@ -29,6 +39,8 @@ pub(crate) fn list(router: &Router, caller: Caller<'_>, only: Option<&str>) -> R
         }),
     };
     let mut response = Response::new(Bytes::from(body.to_string()).into());
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     Ok(response)
 }

@@ -42,7 +42,8 @@ impl<'a> Operation<'a> {
         told: &mut HeaderMap,
     ) -> Result<Response<ReplyBody>, Error> {
         let mut query = Query::new(request.api, request.payload.model());
-        ([query.prefixed, query.header], query.key, query.tenant) = (addressed, caller.key(), caller.tenant());
+        ([query.prefixed, query.header], query.key, query.tenant) =
+            (addressed, caller.key(), caller.tenant());
         let resolution = gateway.router.resolve(&query)?;
         let semantic = gateway.semantics.of(resolution.rule);
         let pool = resolution.apply(&mut request)?;
@@ -50,7 +51,9 @@ impl<'a> Operation<'a> {
         if !request.has_target(pool) {
             // The engine says why.
             let engine = proxy.engine.with_hooks(journal.hooks(Arc::default()));
-            return Box::pin(engine.execute(pool, request)).await.map(Reply::into_response);
+            return Box::pin(engine.execute(pool, request))
+                .await
+                .map(Reply::into_response);
         }
 
         let mode = gateway.guards.mode_of(origin, &mut request, pool);
@@ -58,18 +61,35 @@ impl<'a> Operation<'a> {
         if gateway.guards.inspects(mode) {
             Box::pin(gateway.guards.inspect(&mut request, mode, origin, journal)).await?;
         }
-        let this = Self { proxy, gateway, caller, origin, journal, bill: Arc::new(Bill::new(gateway, &request, pool)) };
+        let this = Self {
+            proxy,
+            gateway,
+            caller,
+            origin,
+            journal,
+            bill: Arc::new(Bill::new(gateway, &request, pool)),
+        };
         let (allowances, bill) = (caller.allowances(), &this.bill);
         if !allowances.is_empty() {
             let in_dollars = limits::any(&allowances, Limit::counts_usd);
             let is_weighed = in_dollars || limits::any(&allowances, Limit::counts_tokens);
-            let hold = if is_weighed { bill.estimate(&mut request, pool, in_dollars)? } else { Spend::default() };
+            let hold = if is_weighed {
+                bill.estimate(&mut request, pool, in_dollars)?
+            } else {
+                Spend::default()
+            };
             Box::pin(limits::admit(&proxy.meter, allowances, hold, bill, told)).await?;
             journal.stage("admit");
         }
         let is_chat = endpoint_of(request.api) == Endpoint::Chat
             && !matches!(request.api, Api::CountTokens | Api::StoredResponse);
-        if let Some(classifier) = gateway.policy.firewall.classifier.as_ref().filter(|_| is_chat) {
+        if let Some(classifier) = gateway
+            .policy
+            .firewall
+            .classifier
+            .as_ref()
+            .filter(|_| is_chat)
+        {
             Box::pin(this.classify(&request, classifier)).await?;
         }
 
@@ -82,14 +102,23 @@ impl<'a> Operation<'a> {
                 journal.hit(&entry, similarity);
                 proxy.metrics.hit(&entry);
                 told.extend([(CACHE, HeaderValue::from_static("hit")), (COST, 0.into())]);
-                told.extend(similarity.and_then(|it| format!("{it:.4}").parse().ok()).map(|it| (SIMILARITY, it)));
+                told.extend(
+                    similarity
+                        .and_then(|it| format!("{it:.4}").parse().ok())
+                        .map(|it| (SIMILARITY, it)),
+                );
                 return Ok(keeper::replay(&entry));
             }
             Some(Lookup::Miss(vacancy)) => {
                 journal.miss();
                 proxy.metrics.miss();
                 told.insert(CACHE, HeaderValue::from_static("miss"));
-                Some(Keeper::new(proxy.cache.clone(), vacancy, bill.clone(), journal.hooks(bill.clone())))
+                Some(Keeper::new(
+                    proxy.cache.clone(),
+                    vacancy,
+                    bill.clone(),
+                    journal.hooks(bill.clone()),
+                ))
             }
             None => None,
         };
@@ -97,11 +126,24 @@ impl<'a> Operation<'a> {
             Some(keeper) => keeper.clone(),
             None => journal.hooks(bill.clone()),
         };
-        let reply = proxy.engine.with_hooks(hooks).execute(pool, request).await?;
+        let reply = proxy
+            .engine
+            .with_hooks(hooks)
+            .execute(pool, request)
+            .await?;
         keeper.inspect(|keeper| keeper.describe(&reply));
         if let Some(charge) = bill.charge() {
-            told.extend(charge.cost.and_then(|cost| cost.to_string().parse().ok()).map(|cost| (COST, cost)));
-            told.extend(charge.estimated.then(|| (ESTIMATED, HeaderValue::from_static("true"))));
+            told.extend(
+                charge
+                    .cost
+                    .and_then(|cost| cost.to_string().parse().ok())
+                    .map(|cost| (COST, cost)),
+            );
+            told.extend(
+                charge
+                    .estimated
+                    .then(|| (ESTIMATED, HeaderValue::from_static("true"))),
+            );
         }
         Ok(reply.into_response())
     }

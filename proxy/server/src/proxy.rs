@@ -10,7 +10,8 @@ use penstock_engine::{Engine, Error};
 use penstock_ledger::{Address, Ledger, Settings};
 use penstock_meter::{Meter, Prices, RedisSettings};
 use penstock_snapshot::{
-    Behind, Credentials, LimitsReport, Policy, Routing, Services, Snapshot, Step, Storage, Store, Tally,
+    Behind, Credentials, LimitsReport, Policy, Routing, Services, Snapshot, Step, Storage, Store,
+    Tally,
 };
 use penstock_telemetry::{Settings as TelemetrySettings, Telemetry};
 use secrecy::ExposeSecret;
@@ -91,12 +92,19 @@ impl Proxy {
     pub fn new(home: Home) -> prometheus::Result<Arc<Self>> {
         let metrics = Arc::new(Metrics::new()?);
         let scoreboard = Arc::new(Scoreboard::default());
-        let engine = Engine::builder().builtin_drivers().hooks(metrics.clone()).hooks(scoreboard.clone()).build();
+        let engine = Engine::builder()
+            .builtin_drivers()
+            .hooks(metrics.clone())
+            .hooks(scoreboard.clone())
+            .build();
         let (sinks, cache, verdicts, behind, gateway, stopping) = Default::default();
         let ledger = Ledger::new(home.folder.join("spool"), &metrics.registry)?;
         let budget_metrics = BudgetMetrics::new(&metrics.registry)?;
         let alerts = Arc::new(Alerts::new(budget_metrics.deliveries.clone()));
-        let (telemetry, lookout) = (Telemetry::new(&metrics.registry)?, Lookout::new(ledger.clone(), alerts.clone()));
+        let (telemetry, lookout) = (
+            Telemetry::new(&metrics.registry)?,
+            Lookout::new(ledger.clone(), alerts.clone()),
+        );
         let (counted, posted) = (budget_metrics.clone(), alerts.clone());
         let meter = Meter::new(move |crossing| {
             counted.raised(&crossing);
@@ -126,9 +134,14 @@ impl Proxy {
 
     /// Serves this snapshot from the next request on.
     pub fn load(&self, snapshot: &Snapshot, credentials: &Credentials) {
-        let Snapshot { revision, routing, keys } = snapshot;
+        let Snapshot {
+            revision,
+            routing,
+            keys,
+        } = snapshot;
         self.connect(routing, credentials);
-        self.certificate.configure(routing.services.tls.as_ref(), credentials);
+        self.certificate
+            .configure(routing.services.tls.as_ref(), credentials);
         let has_store = self.open_log(routing.services.storage.clone(), credentials);
         let telemetry = self.open_sinks(&routing.services, credentials);
         self.lookout.configure(routing);
@@ -137,15 +150,25 @@ impl Proxy {
             let router = Router::new(routing, credentials);
             self.engine.prepare(&router);
             let release = routing.release.as_ref().and_then(|name| name.parse().ok());
-            let (directory, prices) =
-                (Directory::new(routing, keys, &self.meter), Arc::new(Prices::new(&routing.providers)));
-            let classifier =
-                routing.policy.firewall.classifier.as_ref().and_then(|it| routing.functions.get(&it.function));
+            let (directory, prices) = (
+                Directory::new(routing, keys, &self.meter),
+                Arc::new(Prices::new(&routing.providers)),
+            );
+            let classifier = routing
+                .policy
+                .firewall
+                .classifier
+                .as_ref()
+                .and_then(|it| routing.functions.get(&it.function));
             if prices.need_table() {
                 static LOADING: Once = Once::new();
                 let prices = prices.clone();
                 LOADING.call_once(|| {
-                    drop(std::thread::Builder::new().name("prices".into()).spawn(move || prices.load_table()))
+                    drop(
+                        std::thread::Builder::new()
+                            .name("prices".into())
+                            .spawn(move || prices.load_table()),
+                    )
                 });
             }
             Gateway {
@@ -168,10 +191,16 @@ impl Proxy {
                 trial,
             }
         };
-        let scores = self.scoreboard.follow(routing.canary.as_ref().map(|canary| canary.trial));
+        let scores = self
+            .scoreboard
+            .follow(routing.canary.as_ref().map(|canary| canary.trial));
         let trial = routing.canary.as_ref().zip(scores);
         let trial = trial.map(|(canary, scores)| {
-            Box::new(Trial { gateway: build(&canary.routing, None), percent: canary.percent, scores })
+            Box::new(Trial {
+                gateway: build(&canary.routing, None),
+                percent: canary.percent,
+                scores,
+            })
         });
         self.gateway.store(Some(Arc::new(build(routing, trial))));
         self.metrics.loaded(*revision);
@@ -183,12 +212,18 @@ impl Proxy {
         self.alerts.configure(webhook.as_ref(), credentials);
         let redis = redis.as_ref().map(|settings| RedisSettings {
             url: credentials.get(&settings.url.id()).cloned(),
-            ca: settings.ca.as_ref().and_then(|key| credentials.get(&key.id())).cloned(),
+            ca: settings
+                .ca
+                .as_ref()
+                .and_then(|key| credentials.get(&key.id()))
+                .cloned(),
             settings: settings.clone(),
         });
         self.meter.connect(redis.clone());
-        let cache =
-            routing.policy.cache.as_ref().or(routing.canary.as_ref().and_then(|it| it.routing.policy.cache.as_ref()));
+        let cache = routing.policy.cache.as_ref().or(routing
+            .canary
+            .as_ref()
+            .and_then(|it| it.routing.policy.cache.as_ref()));
         let secret = cache.and_then(|it| credentials.get(&it.encryption_key.as_ref()?.id()));
         self.cache.configure(
             cache.map_or(0, |it| it.memory),
@@ -198,13 +233,23 @@ impl Proxy {
     }
 
     fn open_sinks(&self, services: &Services, credentials: &Credentials) -> Arc<TelemetrySettings> {
-        let values =
-            services.secret_keys().filter_map(|key| credentials.get(&key.id())).map(|it| it.expose_secret().as_bytes());
+        let values = services
+            .secret_keys()
+            .filter_map(|key| credentials.get(&key.id()))
+            .map(|it| it.expose_secret().as_bytes());
         let written = format!("{:?}", services.telemetry);
         let id = id_of(&values.chain([written.as_bytes()]).collect::<Vec<_>>());
-        let known = self.sinks.load().as_ref().filter(|it| it.0 == id).map(|it| it.1.clone());
+        let known = self
+            .sinks
+            .load()
+            .as_ref()
+            .filter(|it| it.0 == id)
+            .map(|it| it.1.clone());
         let settings = known.unwrap_or_else(|| {
-            TelemetrySettings::new(&services.telemetry, credentials, |name| std::env::var(name).ok()).into()
+            TelemetrySettings::new(&services.telemetry, credentials, |name| {
+                std::env::var(name).ok()
+            })
+            .into()
         });
         self.sinks.store(Some((id, settings.clone()).into()));
         self.telemetry.configure(settings.clone());
@@ -214,14 +259,20 @@ impl Proxy {
     /// Returns whether there is a log.
     fn open_log(&self, storage: Option<Storage>, credentials: &Credentials) -> bool {
         let values = |database: &_| served::database(database, credentials);
-        let settings = storage.or(self.home.always_logs.then(Storage::default)).map(|Storage { store, retention }| {
-            let address = match &store {
-                Store::Sqlite => Ok(Address::Sqlite(self.home.folder.join("log.sqlite"))),
-                Store::Postgres(database) => values(database).map(|(url, ca)| Address::Postgres(url, ca)),
-                Store::ClickHouse(database) => values(database).map(|(url, ca)| Address::ClickHouse(url, ca)),
-            };
-            Settings { address, retention }
-        });
+        let settings = storage
+            .or(self.home.always_logs.then(Storage::default))
+            .map(|Storage { store, retention }| {
+                let address = match &store {
+                    Store::Sqlite => Ok(Address::Sqlite(self.home.folder.join("log.sqlite"))),
+                    Store::Postgres(database) => {
+                        values(database).map(|(url, ca)| Address::Postgres(url, ca))
+                    }
+                    Store::ClickHouse(database) => {
+                        values(database).map(|(url, ca)| Address::ClickHouse(url, ca))
+                    }
+                };
+                Settings { address, retention }
+            });
         let exists = settings.is_some();
         self.ledger.configure(settings);
         exists
@@ -271,7 +322,9 @@ impl Proxy {
 
     /// Whether this is a pod with SQLite, which the next pod cannot start beside.
     pub(crate) fn is_only_replica(&self) -> bool {
-        let Some(gateway) = self.gateway() else { return false };
+        let Some(gateway) = self.gateway() else {
+            return false;
+        };
         let storage = gateway.served.routing.services.storage.as_ref();
         !self.home.always_logs && storage.is_some_and(|storage| storage.store == Store::Sqlite)
     }
@@ -286,13 +339,24 @@ impl Proxy {
 }
 
 pub(crate) fn not_ready() -> Error {
-    Error::new(503, "not_ready", "this proxy has no configuration yet; see the Gateway's status")
+    Error::new(
+        503,
+        "not_ready",
+        "this proxy has no configuration yet; see the Gateway's status",
+    )
 }
 
 /// Stands for these steps' models, wherever they are served.
 pub(crate) fn id_of_steps(routing: &Routing, steps: &[Step]) -> Id {
     let targets = steps.iter().flat_map(|step| &step.targets);
-    let upstreams: Vec<_> =
-        targets.map(|it| (&it.model, &it.params, routing.providers.get(&it.provider).map(|it| &it.upstream))).collect();
+    let upstreams: Vec<_> = targets
+        .map(|it| {
+            (
+                &it.model,
+                &it.params,
+                routing.providers.get(&it.provider).map(|it| &it.upstream),
+            )
+        })
+        .collect();
     id_of(&[serde_json::json!(upstreams).to_string().as_bytes()])
 }

@@ -29,7 +29,9 @@ impl Served {
             }
             _ => None,
         };
-        let (oidc, value) = (services.console.oidc.as_ref(), |key: &SecretKey| credentials.get(&key.id()).cloned());
+        let (oidc, value) = (services.console.oidc.as_ref(), |key: &SecretKey| {
+            credentials.get(&key.id()).cloned()
+        });
         Self {
             revision: snapshot.revision,
             routing: snapshot.routing.clone(),
@@ -49,7 +51,11 @@ pub(crate) fn database(
     Database { url, ca }: &Database,
     credentials: &Credentials,
 ) -> Result<(SecretString, Option<SecretString>), String> {
-    let value =
-        |key: &SecretKey| credentials.get(&key.id()).cloned().ok_or(format!("Secret {} has no {}", key.name, key.key));
+    let value = |key: &SecretKey| {
+        credentials
+            .get(&key.id())
+            .cloned()
+            .ok_or(format!("Secret {} has no {}", key.name, key.key))
+    };
     Ok((value(url)?, ca.as_ref().map(value).transpose()?))
 }

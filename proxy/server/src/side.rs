@@ -38,12 +38,21 @@ pub struct Peer {
 
 /// Serves plain HTTP, and never returns.
 pub async fn serve_routes(listener: TcpListener, routes: Router) {
-    SidePort::new(routes, DEFAULT_IDLE_TIMEOUT, None).serve(listener, MAX_CONNECTIONS).await;
+    SidePort::new(routes, DEFAULT_IDLE_TIMEOUT, None)
+        .serve(listener, MAX_CONNECTIONS)
+        .await;
 }
 
 /// Serves plain HTTP and, with the proxy's certificate, HTTPS on the same port. It never returns.
-pub async fn serve_console(listener: TcpListener, routes: Router, proxy: Arc<Proxy>, idle_timeout: Duration) {
-    SidePort::new(routes, idle_timeout, Some(proxy)).serve(listener, MAX_CONNECTIONS).await;
+pub async fn serve_console(
+    listener: TcpListener,
+    routes: Router,
+    proxy: Arc<Proxy>,
+    idle_timeout: Duration,
+) {
+    SidePort::new(routes, idle_timeout, Some(proxy))
+        .serve(listener, MAX_CONNECTIONS)
+        .await;
 }
 
 struct SidePort {
@@ -58,7 +67,13 @@ struct SidePort {
 impl SidePort {
     fn new(routes: Router, idle_timeout: Duration, proxy: Option<Arc<Proxy>>) -> Arc<Self> {
         let http2_requests = Arc::new(Semaphore::new(MAX_HTTP2_REQUESTS));
-        Arc::new(Self { routes, protocols: Protocols::new(idle_timeout), idle_timeout, proxy, http2_requests })
+        Arc::new(Self {
+            routes,
+            protocols: Protocols::new(idle_timeout),
+            idle_timeout,
+            proxy,
+            http2_requests,
+        })
     }
 
     async fn serve(self: Arc<Self>, listener: TcpListener, max_connections: usize) {
@@ -78,9 +93,15 @@ impl SidePort {
 
     async fn serve_connection(self: Arc<Self>, stream: TcpStream, address: SocketAddr) {
         let mut first = [0];
-        let Ok(Ok(1)) = timeout(self.idle_timeout, stream.peek(&mut first)).await else { return };
+        let Ok(Ok(1)) = timeout(self.idle_timeout, stream.peek(&mut first)).await else {
+            return;
+        };
         let uses_tls = first == [TLS_HANDSHAKE];
-        let acceptor = self.proxy.as_ref().filter(|_| uses_tls).and_then(|proxy| proxy.certificate.acceptor());
+        let acceptor = self
+            .proxy
+            .as_ref()
+            .filter(|_| uses_tls)
+            .and_then(|proxy| proxy.certificate.acceptor());
         if uses_tls && acceptor.is_none() {
             return;
         }
@@ -91,7 +112,9 @@ impl SidePort {
             peer: Peer { address, uses_tls },
             http2_requests: self.http2_requests.clone(),
         };
-        self.protocols.serve(stream, acceptor, handler, std::future::pending()).await;
+        self.protocols
+            .serve(stream, acceptor, handler, std::future::pending())
+            .await;
     }
 }
 
@@ -109,7 +132,8 @@ impl Handler for Routed {
         mut request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response<Body>, Infallible>> + Send + use<> {
         request.extensions_mut().insert(self.peer);
-        let permit = (request.version() == Version::HTTP_2).then(|| self.http2_requests.clone().try_acquire_owned());
+        let permit = (request.version() == Version::HTTP_2)
+            .then(|| self.http2_requests.clone().try_acquire_owned());
         let response = self.routes.call(request);
         async move {
             match permit.transpose() {
@@ -130,12 +154,16 @@ mod tests {
     /// What a silent connection and the one after it are sent until they are closed.
     async fn replies(connections: usize, patience: Duration) -> io::Result<[String; 2]> {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
-        let (silent, mut next) =
-            (TcpStream::connect(listener.local_addr()?)?, TcpStream::connect(listener.local_addr()?)?);
+        let (silent, mut next) = (
+            TcpStream::connect(listener.local_addr()?)?,
+            TcpStream::connect(listener.local_addr()?)?,
+        );
         next.write_all(b"GET / HTTP/1.0\r\n\r\n")?;
         tokio::spawn(SidePort::new(Router::new(), patience, None).serve(listener, connections));
         let read = |stream: TcpStream| {
-            stream.set_read_timeout(Some(DEFAULT_IDLE_TIMEOUT / 4)).and_then(|()| io::read_to_string(stream))
+            stream
+                .set_read_timeout(Some(DEFAULT_IDLE_TIMEOUT / 4))
+                .and_then(|()| io::read_to_string(stream))
         };
         tokio::task::spawn_blocking(move || Ok([read(silent)?, read(next)?])).await?
     }
@@ -144,7 +172,10 @@ mod tests {
     async fn a_silent_connection_is_closed_to_make_room_or_when_its_time_is_up() -> io::Result<()> {
         for (connections, patience) in [(1, DEFAULT_IDLE_TIMEOUT), (2, Duration::from_secs(1))] {
             let [silent, next] = replies(connections, patience).await?;
-            assert!(silent.is_empty() && next.starts_with("HTTP/1.0 404"), "{silent} {next}");
+            assert!(
+                silent.is_empty() && next.starts_with("HTTP/1.0 404"),
+                "{silent} {next}"
+            );
         }
         Ok(())
     }

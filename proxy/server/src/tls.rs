@@ -26,27 +26,48 @@ struct Loaded {
 impl Certificate {
     /// The last good certificate stays for as long as the Gateway has `tls` and no usable one.
     pub fn configure(&self, tls: Option<&Tls>, credentials: &Credentials) {
-        let Some(tls) = tls else { return self.0.store(None) };
-        let Some((pem, key)) = credentials.get(&tls.certificate.id()).zip(credentials.get(&tls.key.id())) else {
+        let Some(tls) = tls else {
+            return self.0.store(None);
+        };
+        let Some((pem, key)) = credentials
+            .get(&tls.certificate.id())
+            .zip(credentials.get(&tls.key.id()))
+        else {
             return;
         };
         let pem = pem.expose_secret();
-        if self.0.load().as_ref().is_some_and(|loaded| loaded.pem == pem) {
+        if self
+            .0
+            .load()
+            .as_ref()
+            .is_some_and(|loaded| loaded.pem == pem)
+        {
             return;
         }
         match server_config(pem, key.expose_secret()) {
-            Ok(config) => self.0.store(Some(Arc::new(Loaded { pem: pem.to_owned(), config: Arc::new(config) }))),
-            Err(error) => tracing::warn!(%error, "cannot use the new certificate; keeping the last one"),
+            Ok(config) => self.0.store(Some(Arc::new(Loaded {
+                pem: pem.to_owned(),
+                config: Arc::new(config),
+            }))),
+            Err(error) => {
+                tracing::warn!(%error, "cannot use the new certificate; keeping the last one")
+            }
         }
     }
 
     /// `None` while there is no certificate.
     pub fn acceptor(&self) -> Option<TlsAcceptor> {
-        self.0.load().as_ref().map(|loaded| TlsAcceptor::from(loaded.config.clone()))
+        self.0
+            .load()
+            .as_ref()
+            .map(|loaded| TlsAcceptor::from(loaded.config.clone()))
     }
 }
 
-fn server_config(certificates: &str, key: &str) -> Result<ServerConfig, Box<dyn std::error::Error>> {
+fn server_config(
+    certificates: &str,
+    key: &str,
+) -> Result<ServerConfig, Box<dyn std::error::Error>> {
     let certified = penstock_tls::certified_key(certificates, key)?;
     let mut config = ServerConfig::builder_with_provider(Arc::new(default_provider()))
         .with_safe_default_protocol_versions()?

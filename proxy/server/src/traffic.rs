@@ -32,8 +32,15 @@ pub(crate) struct Traffic {
 
 impl Traffic {
     pub fn new(proxy: Arc<Proxy>, stream: &TcpStream, uses_tls: bool, place: Share) -> Self {
-        let on_loopback = stream.local_addr().is_ok_and(|address| address.ip().to_canonical().is_loopback());
-        Self { proxy, on_loopback, uses_tls, _place: place }
+        let on_loopback = stream
+            .local_addr()
+            .is_ok_and(|address| address.ip().to_canonical().is_loopback());
+        Self {
+            proxy,
+            on_loopback,
+            uses_tls,
+            _place: place,
+        }
     }
 }
 
@@ -45,7 +52,11 @@ impl Handler for Traffic {
         request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response<OpenReply>, Infallible>> + Send + use<> {
         let mut request = request.map(axum::body::Body::new);
-        let is_from_browser = || ["origin", "sec-fetch-site"].iter().any(|name| request.headers().contains_key(*name));
+        let is_from_browser = || {
+            ["origin", "sec-fetch-site"]
+                .iter()
+                .any(|name| request.headers().contains_key(*name))
+        };
         if self.on_loopback && is_from_browser() {
             request.extensions_mut().insert(OnLoopback);
         }
@@ -91,7 +102,10 @@ struct OpenRequest {
 impl OpenRequest {
     fn new(proxy: Arc<Proxy>, place: Option<Share>) -> Self {
         proxy.metrics.open_requests.inc();
-        Self { proxy, _place: place }
+        Self {
+            proxy,
+            _place: place,
+        }
     }
 }
 
@@ -111,7 +125,10 @@ impl Body for OpenReply {
     type Data = Bytes;
     type Error = <ReplyBody as Body>::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         Pin::new(&mut self.body).poll_frame(cx)
     }
 

@@ -7,7 +7,9 @@ use http::request::Parts;
 use http::{HeaderMap, Response};
 use penstock_engine::{Error, ReplyBody, Usage};
 use penstock_ledger::Record;
-use penstock_snapshot::{DEFAULT_NAME, Endpoint, Header, Key, Permission, PiiMode, Role, Routing, TokenHash, Usd};
+use penstock_snapshot::{
+    DEFAULT_NAME, Endpoint, Header, Key, Permission, PiiMode, Role, Routing, TokenHash, Usd,
+};
 
 use crate::caller::{self, OnLoopback};
 use crate::guards::Origin;
@@ -31,7 +33,12 @@ pub struct Visitor {
 
 impl Proxy {
     /// `on_loopback` says that the request reached a loopback address, where any web page in a browser could send it.
-    pub fn visitor(&self, head: &mut Parts, needed: Permission, on_loopback: bool) -> Result<Visitor, Error> {
+    pub fn visitor(
+        &self,
+        head: &mut Parts,
+        needed: Permission,
+        on_loopback: bool,
+    ) -> Result<Visitor, Error> {
         let gateway = self.gateway().ok_or_else(not_ready)?;
         on_loopback.then(|| head.extensions.insert(OnLoopback));
         let holder = caller::authenticate(&gateway, head, needed)?;
@@ -44,7 +51,11 @@ impl Proxy {
     }
 
     /// Whoever has the token with this hash; `None` if no key has it.
-    pub fn holder_of(&self, token: &TokenHash, headers: &HeaderMap) -> Option<Result<Visitor, Error>> {
+    pub fn holder_of(
+        &self,
+        token: &TokenHash,
+        headers: &HeaderMap,
+    ) -> Option<Result<Visitor, Error>> {
         let gateway = self.gateway()?;
         let holder = gateway.directory.holder(token, penstock_ledger::now)?;
         let checked = caller::check(&holder.key, Permission::ReadAnalytics);
@@ -52,9 +63,20 @@ impl Proxy {
     }
 
     /// Someone whom the console has signed in, and who sees one project of an organisation or all of them.
-    pub fn person(&self, name: String, role: Role, org: &str, project: Option<&str>) -> Result<Visitor, Error> {
+    pub fn person(
+        &self,
+        name: String,
+        role: Role,
+        org: &str,
+        project: Option<&str>,
+    ) -> Result<Visitor, Error> {
         let gateway = self.gateway().ok_or_else(not_ready)?;
-        let key = Key { name: name.clone(), role, org: Some(org.into()), ..Key::default() };
+        let key = Key {
+            name: name.clone(),
+            role,
+            org: Some(org.into()),
+            ..Key::default()
+        };
         Ok(Visitor {
             org: org.into(),
             project: project.unwrap_or(DEFAULT_NAME).into(),
@@ -67,28 +89,52 @@ impl Proxy {
     }
 
     /// Serves a call as the visitor's own, with its scopes and limits, its project's guards, and a record.
-    pub async fn call(self: Arc<Self>, visitor: &Visitor, mut request: Request) -> Response<ReplyBody> {
-        request.headers_mut().extend(visitor.project.parse().ok().map(|project| (PROJECT, project)));
-        visitor.holder.clone().map(|holder| request.extensions_mut().insert(holder));
+    pub async fn call(
+        self: Arc<Self>,
+        visitor: &Visitor,
+        mut request: Request,
+    ) -> Response<ReplyBody> {
+        request.headers_mut().extend(
+            visitor
+                .project
+                .parse()
+                .ok()
+                .map(|project| (PROJECT, project)),
+        );
+        visitor
+            .holder
+            .clone()
+            .map(|holder| request.extensions_mut().insert(holder));
         Box::pin(crate::serve::handle(State(self), request)).await
     }
 
     /// The header that the policy names for keys.
     pub fn key_header(&self) -> Header {
-        self.gateway().map_or(Header::GATEWAY_KEY, |gateway| gateway.policy.key_header.clone())
+        self.gateway().map_or(Header::GATEWAY_KEY, |gateway| {
+            gateway.policy.key_header.clone()
+        })
     }
 }
 
 impl Visitor {
-    fn new(gateway: &Arc<Gateway>, holder: Option<&Arc<Holder>>, headers: &HeaderMap) -> Result<Self, Error> {
-        let caller = gateway.directory.caller(holder.map(|holder| &**holder), headers)?;
+    fn new(
+        gateway: &Arc<Gateway>,
+        holder: Option<&Arc<Holder>>,
+        headers: &HeaderMap,
+    ) -> Result<Self, Error> {
+        let caller = gateway
+            .directory
+            .caller(holder.map(|holder| &**holder), headers)?;
         let is_named = headers.get(PROJECT).is_some_and(|name| !name.is_empty());
         Ok(Self {
             org: caller.team.org.clone(),
             project: caller.team.name.clone(),
             is_confined: is_named || caller.key().is_some_and(|key| key.locked),
             key: caller.key().map(|key| key.name.clone()).unwrap_or_default(),
-            environment: caller.key().and_then(|key| key.environment.clone()).unwrap_or_default(),
+            environment: caller
+                .key()
+                .and_then(|key| key.environment.clone())
+                .unwrap_or_default(),
             holder: holder.cloned(),
             gateway: gateway.clone(),
         })
@@ -111,9 +157,26 @@ impl Visitor {
 
     /// The names that it can call as models.
     pub fn models(&self) -> Vec<String> {
-        let headers = self.project.parse().ok().map(|project| (PROJECT, project)).into_iter().collect();
-        let Ok(caller) = self.gateway.directory.caller(self.holder.as_deref(), &headers) else { return Vec::new() };
-        self.gateway.router.models(caller.key(), caller.tenant()).into_keys().map(str::to_owned).collect()
+        let headers = self
+            .project
+            .parse()
+            .ok()
+            .map(|project| (PROJECT, project))
+            .into_iter()
+            .collect();
+        let Ok(caller) = self
+            .gateway
+            .directory
+            .caller(self.holder.as_deref(), &headers)
+        else {
+            return Vec::new();
+        };
+        self.gateway
+            .router
+            .models(caller.key(), caller.tenant())
+            .into_keys()
+            .map(str::to_owned)
+            .collect()
     }
 
     /// The name of the key whose token has this SHA-256.
@@ -124,7 +187,9 @@ impl Visitor {
     /// The cost of a call that was made elsewhere: as at the Provider of this name, or else by the model's name.
     pub fn cost(&self, provider: &str, model: &str, usage: &Usage) -> Option<Usd> {
         let prices = &self.gateway.prices;
-        let price = prices.of(provider, model, Endpoint::Chat, None).or_else(|| prices.elsewhere(model))?;
+        let price = prices
+            .of(provider, model, Endpoint::Chat, None)
+            .or_else(|| prices.elsewhere(model))?;
         Some(penstock_meter::cost(&price, usage))
     }
 
@@ -144,7 +209,16 @@ impl Visitor {
 
     /// How much of each body is kept, if any is; an error while the log is off.
     pub fn capture(&self) -> Result<Option<usize>, Error> {
-        let off = || Error::new(503, "log_off", "the request log is off; set the Gateway's storage and policy.logging");
-        self.gateway.is_logged.then_some(self.gateway.policy.logging.capture).ok_or_else(off)
+        let off = || {
+            Error::new(
+                503,
+                "log_off",
+                "the request log is off; set the Gateway's storage and policy.logging",
+            )
+        };
+        self.gateway
+            .is_logged
+            .then_some(self.gateway.policy.logging.capture)
+            .ok_or_else(off)
     }
 }

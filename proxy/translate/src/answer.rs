@@ -100,9 +100,13 @@ pub(crate) enum Block {
 
 impl Answer {
     pub fn calls(&self) -> impl Iterator<Item = (&Call, &Known)> {
-        self.blocks
-            .iter()
-            .filter_map(|block| if let Block::Call(call, tool) = block { Some((call, tool)) } else { None })
+        self.blocks.iter().filter_map(|block| {
+            if let Block::Call(call, tool) = block {
+                Some((call, tool))
+            } else {
+                None
+            }
+        })
     }
 }
 
@@ -124,7 +128,17 @@ type Tell<'a> = &'a mut dyn FnMut(&Answer, Step<'_>);
 
 impl Assembler {
     pub fn new(answer: Answer, names: Arc<Names>, issuer: Option<String>) -> Self {
-        Self { answer, ended: false, names, issuer, begun: false, open: false, blank: String::new(), size: 0, calls: 0 }
+        Self {
+            answer,
+            ended: false,
+            names,
+            issuer,
+            begun: false,
+            open: false,
+            blank: String::new(),
+            size: 0,
+            calls: 0,
+        }
     }
 
     pub fn apply(&mut self, event: Event, tell: Tell<'_>) -> Result<(), Broken> {
@@ -162,7 +176,10 @@ impl Assembler {
             }
             Event::Seal(seal) => {
                 self.size += seal.value.len();
-                let seal = Some(Seal { issuer: self.issuer.clone(), ..seal });
+                let seal = Some(Seal {
+                    issuer: self.issuer.clone(),
+                    ..seal
+                });
                 match self.answer.blocks.last_mut() {
                     Some(Block::Thinking(_, own))
                         if in_thinking && seal.as_ref().is_some_and(|seal| !seal.redacted) =>
@@ -182,7 +199,11 @@ impl Assembler {
             Event::End => self.end(tell),
             Event::Begin { .. } | Event::Thinking(_) | Event::Arguments(_) => {}
         }
-        if self.size > MAX_ANSWER { Err(Broken::Unreadable("its content is larger than 64 MiB")) } else { Ok(()) }
+        if self.size > MAX_ANSWER {
+            Err(Broken::Unreadable("its content is larger than 64 MiB"))
+        } else {
+            Ok(())
+        }
     }
 
     fn begin(&mut self, tell: Tell<'_>) {
@@ -196,13 +217,19 @@ impl Assembler {
             call.id = format!("call_{}{}", self.answer.unique, self.calls);
         }
         self.calls += 1;
-        self.size += call.id.len() + call.name.len() + call.seal.as_ref().map_or(0, |seal| seal.value.len());
-        call.seal.iter_mut().for_each(|seal| seal.issuer.clone_from(&self.issuer));
+        self.size +=
+            call.id.len() + call.name.len() + call.seal.as_ref().map_or(0, |seal| seal.value.len());
+        call.seal
+            .iter_mut()
+            .for_each(|seal| seal.issuer.clone_from(&self.issuer));
         let tool = self
             .names
             .get(&call.name)
             .cloned()
-            .unwrap_or_else(|| Known { name: call.name.clone(), ..Known::default() });
+            .unwrap_or_else(|| Known {
+                name: call.name.clone(),
+                ..Known::default()
+            });
         let arguments = std::mem::take(&mut call.arguments);
         self.start(Block::Call(call, tool), tell);
         self.add(&arguments, tell);
@@ -218,18 +245,31 @@ impl Assembler {
     }
 
     fn add(&mut self, more: &str, tell: Tell<'_>) {
-        let Some(block) = self.answer.blocks.last_mut().filter(|_| !more.is_empty()) else { return };
-        let (Block::Text(text) | Block::Thinking(text, _) | Block::Call(Call { arguments: text, .. }, _)) = block;
+        let Some(block) = self.answer.blocks.last_mut().filter(|_| !more.is_empty()) else {
+            return;
+        };
+        let (Block::Text(text)
+        | Block::Thinking(text, _)
+        | Block::Call(
+            Call {
+                arguments: text, ..
+            },
+            _,
+        )) = block;
         text.push_str(more);
         self.size += more.len();
-        self.answer.blocks.last().inspect(|block| tell(&self.answer, Step::Add(block, more)));
+        self.answer
+            .blocks
+            .last()
+            .inspect(|block| tell(&self.answer, Step::Add(block, more)));
     }
 
     fn close(&mut self, tell: Tell<'_>) {
         if !std::mem::take(&mut self.open) {
             return;
         }
-        if matches!(self.answer.blocks.last(), Some(Block::Call(call, _)) if call.arguments.trim().is_empty()) {
+        if matches!(self.answer.blocks.last(), Some(Block::Call(call, _)) if call.arguments.trim().is_empty())
+        {
             self.add("{}", tell);
         }
         self.tell_of_last(tell, |block| Step::Close(block));
@@ -240,14 +280,21 @@ impl Assembler {
         self.close(tell);
         // Several upstreams report a plain stop after their calls.
         if matches!(self.answer.stop, Stop::Done | Stop::Calls) {
-            self.answer.stop = if self.calls > 0 { Stop::Calls } else { Stop::Done };
+            self.answer.stop = if self.calls > 0 {
+                Stop::Calls
+            } else {
+                Stop::Done
+            };
         }
         self.ended = true;
         tell(&self.answer, Step::End);
     }
 
     fn tell_of_last(&self, tell: Tell<'_>, step: impl for<'b> Fn(&'b Block) -> Step<'b>) {
-        self.answer.blocks.last().inspect(|block| tell(&self.answer, step(block)));
+        self.answer
+            .blocks
+            .last()
+            .inspect(|block| tell(&self.answer, step(block)));
     }
 }
 
@@ -267,7 +314,12 @@ impl Event {
             _ => String::new(),
         };
         let [id, name] = [id, name].map(|value| value.as_str().unwrap_or_default().to_owned());
-        Self::Call(Call { id, name, arguments, seal })
+        Self::Call(Call {
+            id,
+            name,
+            arguments,
+            seal,
+        })
     }
 
     pub fn failed(error: &Value) -> Self {
@@ -277,12 +329,19 @@ impl Event {
 
 /// Writes a server-sent event, named after its `type` if it has one.
 pub(crate) fn send(out: &mut Vec<u8>, event: &Value) {
-    let _infallible = event["type"].as_str().map(|name| writeln!(out, "event: {name}"));
+    let _infallible = event["type"]
+        .as_str()
+        .map(|name| writeln!(out, "event: {name}"));
     send_between(out, "data: ", event, "\n\n");
 }
 
 /// Writes one value of an event whose other text is known.
-pub(crate) fn send_between(out: &mut Vec<u8>, before: &str, value: &(impl Serialize + ?Sized), after: &str) {
+pub(crate) fn send_between(
+    out: &mut Vec<u8>,
+    before: &str,
+    value: &(impl Serialize + ?Sized),
+    after: &str,
+) {
     out.extend_from_slice(before.as_bytes());
     let _infallible = serde_json::to_writer(&mut *out, value);
     out.extend_from_slice(after.as_bytes());

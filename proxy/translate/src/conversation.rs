@@ -48,9 +48,16 @@ pub(crate) struct Part {
 pub(crate) enum Content {
     Text(String),
     Media(Media),
-    Thinking { text: String, seal: Option<Seal> },
+    Thinking {
+        text: String,
+        seal: Option<Seal>,
+    },
     Call(Call),
-    Result { id: String, parts: Vec<Part>, failed: bool },
+    Result {
+        id: String,
+        parts: Vec<Part>,
+        failed: bool,
+    },
 }
 
 #[derive(Clone, Debug, Default)]
@@ -76,20 +83,34 @@ impl Conversation {
 
     /// Without the user's blank last turn, the model would go on with its own answer, or refuse to.
     pub fn keep_last_turn(&mut self) {
-        if self.users_turn_is_last && self.turns.last().is_some_and(|last| last.role == Role::Assistant) {
+        if self.users_turn_is_last
+            && self
+                .turns
+                .last()
+                .is_some_and(|last| last.role == Role::Assistant)
+        {
             self.push(Role::User, vec![Part::text(".")]);
         }
     }
 
     /// Gives later system text to the user, for chat templates that take it only at the start, as Qwen's do.
     pub fn fold_later_system_text(&mut self) {
-        for (index, Turn { role, parts }) in std::mem::take(&mut self.turns).into_iter().enumerate() {
-            self.push(if role == Role::System && index > 0 { Role::User } else { role }, parts);
+        for (index, Turn { role, parts }) in std::mem::take(&mut self.turns).into_iter().enumerate()
+        {
+            self.push(
+                if role == Role::System && index > 0 {
+                    Role::User
+                } else {
+                    role
+                },
+                parts,
+            );
         }
     }
 
     pub fn has_cache_markers(&mut self) -> bool {
-        self.tools.iter().any(|tool| tool.cache.is_some()) || self.parts_mut().any(|part| part.cache.is_some())
+        self.tools.iter().any(|tool| tool.cache.is_some())
+            || self.parts_mut().any(|part| part.cache.is_some())
     }
 
     /// For formats with one place for system text and turns that alternate: returns that text, and leaves turns that
@@ -104,13 +125,28 @@ impl Conversation {
             if parts.len() < before {
                 self.dropped.add("thinking_blocks");
             }
-            if role == Role::System { system.append(&mut parts) } else { self.push(role, parts) }
+            if role == Role::System {
+                system.append(&mut parts)
+            } else {
+                self.push(role, parts)
+            }
         }
         for turn in &mut self.turns {
-            turn.parts.sort_by_key(|part| !matches!(part.content, Content::Result { .. }));
+            turn.parts
+                .sort_by_key(|part| !matches!(part.content, Content::Result { .. }));
         }
-        if self.turns.first().is_none_or(|first| first.role != Role::User) {
-            self.turns.insert(0, Turn { role: Role::User, parts: vec![Part::text(".")] });
+        if self
+            .turns
+            .first()
+            .is_none_or(|first| first.role != Role::User)
+        {
+            self.turns.insert(
+                0,
+                Turn {
+                    role: Role::User,
+                    parts: vec![Part::text(".")],
+                },
+            );
         }
         system
     }
@@ -122,15 +158,29 @@ impl Conversation {
     /// Each call's tool by its id, for formats whose results name the tool.
     pub fn tools_by_call(&mut self) -> BTreeMap<String, String> {
         let call = |part: &mut Part| {
-            if let Content::Call(call) = &part.content { Some((call.id.clone(), call.name.clone())) } else { None }
+            if let Content::Call(call) = &part.content {
+                Some((call.id.clone(), call.name.clone()))
+            } else {
+                None
+            }
         };
         self.parts_mut().filter_map(call).collect()
     }
 
     /// For an upstream that has no cache markers.
     pub fn drop_cache_markers(&mut self) {
-        let in_tools = self.tools.iter_mut().filter_map(|tool| tool.cache.take()).count();
-        if in_tools + self.parts_mut().filter_map(|part| part.cache.take()).count() > 0 {
+        let in_tools = self
+            .tools
+            .iter_mut()
+            .filter_map(|tool| tool.cache.take())
+            .count();
+        if in_tools
+            + self
+                .parts_mut()
+                .filter_map(|part| part.cache.take())
+                .count()
+            > 0
+        {
             self.dropped.add("cache_control");
         }
     }
@@ -151,7 +201,14 @@ impl Part {
     pub fn result(id: &str, mut parts: Vec<Part>, failed: bool) -> Self {
         let cache = parts.iter_mut().filter_map(|part| part.cache.take()).last();
         parts.retain(|part| !part.is_blank());
-        Self { content: Content::Result { id: Seal::split_id(id).0, parts, failed }, cache }
+        Self {
+            content: Content::Result {
+                id: Seal::split_id(id).0,
+                parts,
+                failed,
+            },
+            cache,
+        }
     }
 
     fn is_blank(&self) -> bool {
@@ -164,7 +221,10 @@ impl Part {
 
 impl From<Content> for Part {
     fn from(content: Content) -> Self {
-        Self { content, cache: None }
+        Self {
+            content,
+            cache: None,
+        }
     }
 }
 
@@ -188,14 +248,20 @@ impl Call {
         Self {
             id,
             name,
-            arguments: if matches!(arguments.trim(), "" | "null") { "{}".into() } else { arguments },
+            arguments: if matches!(arguments.trim(), "" | "null") {
+                "{}".into()
+            } else {
+                arguments
+            },
             seal,
         }
     }
 
     /// The id that the caller gets, and sends back.
     pub fn sealed_id(&self) -> String {
-        self.seal.as_ref().map_or_else(|| self.id.clone(), |seal| seal.in_id(&self.id))
+        self.seal
+            .as_ref()
+            .map_or_else(|| self.id.clone(), |seal| seal.in_id(&self.id))
     }
 
     /// For formats that take an object. Arguments that are not one are kept as text.

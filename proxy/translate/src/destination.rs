@@ -1,6 +1,10 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'@');
+const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'@');
 
 /// A format that an upstream speaks.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -36,13 +40,19 @@ pub struct Destination<'a> {
 impl Destination<'_> {
     /// The model as one segment of a path.
     pub(crate) fn model_segment(&self) -> String {
-        let model = if self.wire == Wire::Gemini { self.model.trim_start_matches("models/") } else { self.model };
+        let model = if self.wire == Wire::Gemini {
+            self.model.trim_start_matches("models/")
+        } else {
+            self.model
+        };
         utf8_percent_encode(model, SEGMENT).to_string()
     }
 
     pub(crate) fn is_at(&self, domains: &[&str]) -> bool {
-        domains
-            .iter()
-            .any(|domain| self.host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.')))
+        domains.iter().any(|domain| {
+            self.host
+                .strip_suffix(domain)
+                .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+        })
     }
 }

@@ -39,7 +39,9 @@ impl Embeddings {
         }
         let (dimensions, base64) = (
             fields.take("dimensions").unwrap_or_default(),
-            fields.text("encoding_format")?.is_some_and(|it| it == "base64"),
+            fields
+                .text("encoding_format")?
+                .is_some_and(|it| it == "base64"),
         );
         let mut dropped = Dropped::default();
         fields.ignore(&["model"]);
@@ -56,13 +58,27 @@ impl Embeddings {
             .map(|texts| Outgoing::new(Self::path(to), &write(texts, dimensions.clone(), to)))
             .collect();
         let estimate = texts.iter().map(|text| text.len().div_ceil(4) as u64).sum();
-        Ok(Self { requests, dropped: dropped.list(), model: to.model.to_owned(), texts: texts.len(), estimate, base64 })
+        Ok(Self {
+            requests,
+            dropped: dropped.list(),
+            model: to.model.to_owned(),
+            texts: texts.len(),
+            estimate,
+            base64,
+        })
     }
 
     /// Where the calls go, below the provider's versioned base.
     pub fn path(to: &Destination<'_>) -> String {
         match to.wire {
-            Wire::Gemini => gemini::path(to, if to.vertex { "predict" } else { "batchEmbedContents" }),
+            Wire::Gemini => gemini::path(
+                to,
+                if to.vertex {
+                    "predict"
+                } else {
+                    "batchEmbedContents"
+                },
+            ),
             Wire::Bedrock => format!("/model/{}/invoke", to.model_segment()),
             _ => Api::OllamaEmbed.path().into(),
         }
@@ -72,15 +88,26 @@ impl Embeddings {
     pub fn reply(&self, replies: &[Bytes]) -> Result<(Bytes, bool), Broken> {
         let (mut data, mut tokens) = (Vec::new(), 0u64);
         for reply in replies {
-            let reply: Value = serde_json::from_slice(reply).map_err(|_| Broken::Unreadable("it is not valid JSON"))?;
+            let reply: Value = serde_json::from_slice(reply)
+                .map_err(|_| Broken::Unreadable("it is not valid JSON"))?;
             let (vectors, counted) = read(&reply);
             tokens = tokens.saturating_add(counted);
             for vector in vectors {
                 let floats = Vec::<f32>::deserialize(vector)
                     .map_err(|_| Broken::Unreadable("a vector is not a list of numbers"))?;
-                let packed =
-                    || BASE64_STANDARD.encode(floats.iter().flat_map(|float| float.to_le_bytes()).collect::<Vec<_>>());
-                let embedding = if self.base64 { packed().into() } else { vector.clone() };
+                let packed = || {
+                    BASE64_STANDARD.encode(
+                        floats
+                            .iter()
+                            .flat_map(|float| float.to_le_bytes())
+                            .collect::<Vec<_>>(),
+                    )
+                };
+                let embedding = if self.base64 {
+                    packed().into()
+                } else {
+                    vector.clone()
+                };
                 data.push(object([
                     ("object", "embedding".into()),
                     ("index", data.len().into()),
@@ -89,7 +116,9 @@ impl Embeddings {
             }
         }
         if data.len() != self.texts {
-            return Err(Broken::Unreadable("it does not have one vector for each text"));
+            return Err(Broken::Unreadable(
+                "it does not have one vector for each text",
+            ));
         }
         let used = if tokens == 0 { self.estimate } else { tokens };
         let usage = json!({"prompt_tokens": used, "total_tokens": used});
@@ -125,8 +154,15 @@ fn write(texts: &[String], dimensions: Value, to: &Destination<'_>) -> Value {
             ("input_type", "search_document".into()),
             ("output_dimension", dimensions),
         ]),
-        Wire::Bedrock => object([("inputText", texts.concat().into()), ("dimensions", dimensions)]),
-        _ => object([("model", to.model.into()), ("input", texts.into()), ("dimensions", dimensions)]),
+        Wire::Bedrock => object([
+            ("inputText", texts.concat().into()),
+            ("dimensions", dimensions),
+        ]),
+        _ => object([
+            ("model", to.model.into()),
+            ("input", texts.into()),
+            ("dimensions", dimensions),
+        ]),
     }
 }
 
@@ -135,10 +171,27 @@ fn read(reply: &Value) -> (Vec<&Value>, u64) {
         return (vec![titans], count(&reply["inputTextTokenCount"]));
     }
     if let Some(vertexs) = reply["predictions"].as_array() {
-        let counts = vertexs.iter().filter_map(|it| it["embeddings"]["statistics"]["token_count"].as_f64());
-        return (vertexs.iter().map(|it| &it["embeddings"]["values"]).collect(), counts.sum::<f64>() as u64);
+        let counts = vertexs
+            .iter()
+            .filter_map(|it| it["embeddings"]["statistics"]["token_count"].as_f64());
+        return (
+            vertexs
+                .iter()
+                .map(|it| &it["embeddings"]["values"])
+                .collect(),
+            counts.sum::<f64>() as u64,
+        );
     }
-    let list = reply["embeddings"].get("float").unwrap_or(&reply["embeddings"]);
-    let tokens = count(&reply["prompt_eval_count"]).max(count(&reply["usageMetadata"]["promptTokenCount"]));
-    (items(list).iter().map(|it| it.get("values").unwrap_or(it)).collect(), tokens)
+    let list = reply["embeddings"]
+        .get("float")
+        .unwrap_or(&reply["embeddings"]);
+    let tokens =
+        count(&reply["prompt_eval_count"]).max(count(&reply["usageMetadata"]["promptTokenCount"]));
+    (
+        items(list)
+            .iter()
+            .map(|it| it.get("values").unwrap_or(it))
+            .collect(),
+        tokens,
+    )
 }

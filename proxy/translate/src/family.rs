@@ -11,8 +11,15 @@ pub(crate) fn gemini(model: &str) -> Option<(u32, u32)> {
 
 /// Whether one of OpenAI's models reasons; `None` for any other name.
 pub(crate) fn openai_reasons(model: &str) -> Option<bool> {
-    let name = model.trim_start_matches("openai/").trim_start_matches("ft:");
-    match name.strip_prefix("gpt-").or(name.strip_prefix("chatgpt-")).unwrap_or(name).as_bytes() {
+    let name = model
+        .trim_start_matches("openai/")
+        .trim_start_matches("ft:");
+    match name
+        .strip_prefix("gpt-")
+        .or(name.strip_prefix("chatgpt-"))
+        .unwrap_or(name)
+        .as_bytes()
+    {
         [b'o', b'1'..=b'9', ..] => Some(true),
         _ if !name.contains("gpt-") => None,
         [b'3' | b'4', ..] => Some(false),
@@ -24,6 +31,11 @@ pub(crate) fn openai_reasons(model: &str) -> Option<bool> {
 /// The first one or two short numbers. A date is not one.
 fn version(text: &str) -> Option<(u32, u32)> {
     let number = |part: &str| part.parse().ok().filter(|_| part.len() <= 2);
-    let mut parts = text.split(['-', '.', '@']).skip_while(|part| number(part).is_none());
-    Some((number(parts.next()?)?, parts.next().and_then(number).unwrap_or(0)))
+    let mut parts = text
+        .split(['-', '.', '@'])
+        .skip_while(|part| number(part).is_none());
+    Some((
+        number(parts.next()?)?,
+        parts.next().and_then(number).unwrap_or(0),
+    ))
 }

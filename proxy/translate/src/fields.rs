@@ -14,7 +14,10 @@ pub struct Unfit(String);
 impl Unfit {
     pub(crate) fn feature(what: impl std::fmt::Display) -> Self {
         // `format_args!` ignores a precision, and a string does not.
-        Self(format!("{:.200} cannot be translated to its format", what.to_string()))
+        Self(format!(
+            "{:.200} cannot be translated to its format",
+            what.to_string()
+        ))
     }
 
     pub(crate) fn malformed(field: &str, expected: &str) -> Self {
@@ -32,7 +35,13 @@ impl Dropped {
             self.0.insert(
                 name.chars()
                     .take(64)
-                    .map(|c| if c.is_ascii_alphanumeric() || "-.".contains(c) { c } else { '_' })
+                    .map(|c| {
+                        if c.is_ascii_alphanumeric() || "-.".contains(c) {
+                            c
+                        } else {
+                            '_'
+                        }
+                    })
                     .collect(),
             );
         }
@@ -40,7 +49,11 @@ impl Dropped {
 
     /// Fit for a header.
     pub fn list(&self) -> String {
-        self.0.iter().map(String::as_str).collect::<Vec<_>>().join(", ")
+        self.0
+            .iter()
+            .map(String::as_str)
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 }
 
@@ -48,7 +61,9 @@ pub(crate) struct Fields(Map<String, Value>);
 
 impl Fields {
     pub fn parse(body: &[u8]) -> Result<Self, Unfit> {
-        serde_json::from_slice(body).map(Self).map_err(|error| Unfit(format!("the body cannot be read: {error}")))
+        serde_json::from_slice(body)
+            .map(Self)
+            .map_err(|error| Unfit(format!("the body cannot be read: {error}")))
     }
 
     pub fn of(value: Value, field: &str) -> Result<Self, Unfit> {
@@ -72,18 +87,23 @@ impl Fields {
     }
 
     pub fn required(&mut self, name: &str) -> Result<String, Unfit> {
-        self.text(name)?.ok_or_else(|| Unfit::malformed(name, "a string"))
+        self.text(name)?
+            .ok_or_else(|| Unfit::malformed(name, "a string"))
     }
 
     /// An absent object has no fields.
     pub fn object(&mut self, name: &str) -> Result<Self, Unfit> {
-        self.take(name).map_or(Ok(Self(Map::new())), |value| Self::of(value, name))
+        self.take(name)
+            .map_or(Ok(Self(Map::new())), |value| Self::of(value, name))
     }
 
     pub fn objects(&mut self, name: &str) -> Result<Vec<Self>, Unfit> {
         match self.take(name) {
             None => Ok(Vec::new()),
-            Some(Value::Array(items)) => items.into_iter().map(|item| Self::of(item, &format!("{name}[]"))).collect(),
+            Some(Value::Array(items)) => items
+                .into_iter()
+                .map(|item| Self::of(item, &format!("{name}[]")))
+                .collect(),
             Some(_) => Err(Unfit::malformed(name, "a list")),
         }
     }
@@ -91,7 +111,10 @@ impl Fields {
     /// A list of blocks, for which a string stands as one block of this type.
     pub fn blocks(&mut self, name: &str, text_type: &str) -> Result<Vec<Self>, Unfit> {
         if let Some(text @ Value::String(_)) = self.0.get_mut(name) {
-            *text = Value::Array(vec![object([("type", text_type.into()), ("text", text.take())])]);
+            *text = Value::Array(vec![object([
+                ("type", text_type.into()),
+                ("text", text.take()),
+            ])]);
         }
         self.objects(name)
     }
@@ -99,9 +122,14 @@ impl Fields {
     /// Refuses these fields, unless they are empty or false.
     pub fn refuse(&mut self, names: &[&str]) -> Result<(), Unfit> {
         let asked = |name: &&&str| {
-            self.take(name).is_some_and(|value| value != false && value.as_array().is_none_or(|list| !list.is_empty()))
+            self.take(name).is_some_and(|value| {
+                value != false && value.as_array().is_none_or(|list| !list.is_empty())
+            })
         };
-        names.iter().find(asked).map_or(Ok(()), |name| Err(Unfit::feature(format_args!("`{name}`"))))
+        names
+            .iter()
+            .find(asked)
+            .map_or(Ok(()), |name| Err(Unfit::feature(format_args!("`{name}`"))))
     }
 
     pub fn ignore(&mut self, names: &[&str]) {
@@ -119,7 +147,10 @@ impl Fields {
 
 /// An object of the fields that are not null. It takes its values, where `json!` would copy them.
 pub(crate) fn object<const N: usize>(fields: [(&str, Value); N]) -> Value {
-    fields.into_iter().filter(|(_, value)| !value.is_null()).collect()
+    fields
+        .into_iter()
+        .filter(|(_, value)| !value.is_null())
+        .collect()
 }
 
 /// Null in place of an empty list, object or string, so that [`object`] leaves it out.

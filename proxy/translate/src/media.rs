@@ -25,21 +25,37 @@ pub(crate) enum Source {
 
 impl Media {
     pub fn new(kind: MediaKind, source: Source) -> Self {
-        Self { kind, source, name: None, detail: None }
+        Self {
+            kind,
+            source,
+            name: None,
+            detail: None,
+        }
     }
 
     /// From a URL, or from a data URL in base64.
     pub fn at(kind: MediaKind, url: String) -> Self {
-        let inline = url.strip_prefix("data:").and_then(|rest| rest.split_once(";base64,"));
-        let inline = inline
-            .map(|(media_type, data)| Source::Base64 { media_type: media_type.to_owned(), data: data.to_owned() });
+        let inline = url
+            .strip_prefix("data:")
+            .and_then(|rest| rest.split_once(";base64,"));
+        let inline = inline.map(|(media_type, data)| Source::Base64 {
+            media_type: media_type.to_owned(),
+            data: data.to_owned(),
+        });
         Self::new(kind, inline.unwrap_or(Source::Url(url)))
     }
 
     /// From OpenAI's `file_data`, which is a data URL or bare base64.
     pub fn file(data: String, name: Option<String>) -> Self {
-        let url = if data.starts_with("data:") { data } else { format!("data:application/pdf;base64,{data}") };
-        Self { name, ..Self::at(MediaKind::Document, url) }
+        let url = if data.starts_with("data:") {
+            data
+        } else {
+            format!("data:application/pdf;base64,{data}")
+        };
+        Self {
+            name,
+            ..Self::at(MediaKind::Document, url)
+        }
     }
 
     pub fn url(self) -> String {
@@ -50,7 +66,11 @@ impl Media {
     }
 
     pub fn unfit(&self) -> Unfit {
-        let by_url = if matches!(self.source, Source::Url(_)) { " by URL" } else { "" };
+        let by_url = if matches!(self.source, Source::Url(_)) {
+            " by URL"
+        } else {
+            ""
+        };
         let kind = format!("{:?}", self.kind).to_lowercase();
         Unfit::feature(format_args!("{kind} input{by_url}"))
     }

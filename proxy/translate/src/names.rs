@@ -24,10 +24,21 @@ pub(crate) type Names = HashMap<String, Known>;
 pub(crate) fn fit(conversation: &mut Conversation, wire: Wire) -> Names {
     let mut names = Names::new();
     for tool in &mut conversation.tools {
-        let (namespace, name) =
-            tool.namespaced.take().map_or((None, tool.name.clone()), |(space, name)| (Some(space), name));
+        let (namespace, name) = tool
+            .namespaced
+            .take()
+            .map_or((None, tool.name.clone()), |(space, name)| {
+                (Some(space), name)
+            });
         shorten(&mut tool.name, MAX_NAME, true);
-        names.insert(tool.name.clone(), Known { name, namespace, freeform: tool.freeform });
+        names.insert(
+            tool.name.clone(),
+            Known {
+                name,
+                namespace,
+                freeform: tool.freeform,
+            },
+        );
     }
     if let Some(Choice::Tool(name)) = &mut conversation.choice {
         shorten(name, MAX_NAME, true);
@@ -51,7 +62,11 @@ pub(crate) fn fit(conversation: &mut Conversation, wire: Wire) -> Names {
 fn shorten(text: &mut String, limit: usize, plain: bool) {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
     if text.is_empty() || text.len() > limit || (plain && !text.chars().all(is_plain)) {
-        let start: String = text.chars().take(limit - 13).map(|c| if is_plain(c) { c } else { '_' }).collect();
+        let start: String = text
+            .chars()
+            .take(limit - 13)
+            .map(|c| if is_plain(c) { c } else { '_' })
+            .collect();
         *text = format!("{start}_{}", hex::encode(&Sha256::digest(&*text)[..6]));
     }
 }

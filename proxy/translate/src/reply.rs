@@ -58,17 +58,36 @@ impl Reply {
         };
         let input = match (Framing::of(content_type), wire) {
             (Some(framing), _) => Input::Text(Framer::new(framing)),
-            _ if content_type.starts_with(b"application/vnd.amazon.eventstream") => Input::Binary(BytesMut::new()),
-            _ if !streams || content_type.starts_with(b"application/json") => Input::Whole(Vec::new()),
+            _ if content_type.starts_with(b"application/vnd.amazon.eventstream") => {
+                Input::Binary(BytesMut::new())
+            }
+            _ if !streams || content_type.starts_with(b"application/json") => {
+                Input::Whole(Vec::new())
+            }
             (None, Wire::Bedrock) => Input::Binary(BytesMut::new()),
-            (None, wire) => Input::Text(Framer::new(if wire == Wire::Ollama { Framing::Lines } else { Framing::Sse })),
+            (None, wire) => Input::Text(Framer::new(if wire == Wire::Ollama {
+                Framing::Lines
+            } else {
+                Framing::Sse
+            })),
         };
-        Self { input, reader, assembler, writer, streams, events: Vec::new() }
+        Self {
+            input,
+            reader,
+            assembler,
+            writer,
+            streams,
+            events: Vec::new(),
+        }
     }
 
     /// The content type of what it writes.
     pub fn content_type(&self) -> &'static str {
-        if self.streams { Framing::Sse.content_type() } else { "application/json" }
+        if self.streams {
+            Framing::Sse.content_type()
+        } else {
+            "application/json"
+        }
     }
 
     /// Adds what these bytes amount to, if anything yet, to `out`. What is there before an error still holds.
@@ -98,8 +117,12 @@ impl Reply {
                     .collect::<Result<_, _>>()
                     .map_err(|_| NOT_JSON)?;
                 match &values[..] {
-                    [reply] if reply["error"].is_null() => self.reader.whole(reply, &mut self.events),
-                    values => values.iter().for_each(|value| read(&mut *self.reader, "", value, &mut self.events)),
+                    [reply] if reply["error"].is_null() => {
+                        self.reader.whole(reply, &mut self.events)
+                    }
+                    values => values
+                        .iter()
+                        .for_each(|value| read(&mut *self.reader, "", value, &mut self.events)),
                 }
             }
             Input::Text(framer) => {
@@ -115,7 +138,9 @@ impl Reply {
         self.write(out)?;
         match self.input {
             _ if self.assembler.ended => Ok(()),
-            Input::Whole(_) => Err(Broken::Unreadable("it is not an answer in the provider's format")),
+            Input::Whole(_) => Err(Broken::Unreadable(
+                "it is not an answer in the provider's format",
+            )),
             _ => Err(Broken::Cut),
         }
     }
@@ -126,15 +151,22 @@ impl Reply {
             _ if self.assembler.ended => return Ok(false),
             Input::Whole(_) => return Ok(false),
             Input::Text(framer) => {
-                let Some(frame) = framer.pop().map_err(|_| TOO_LONG)? else { return Ok(false) };
+                let Some(frame) = framer.pop().map_err(|_| TOO_LONG)? else {
+                    return Ok(false);
+                };
                 self.read_text(frame.name(), &frame.data(), out)?;
             }
             Input::Binary(buffer) => {
-                let Some(length) = buffer.first_chunk().map(|length| u32::from_be_bytes(*length) as usize) else {
+                let Some(length) = buffer
+                    .first_chunk()
+                    .map(|length| u32::from_be_bytes(*length) as usize)
+                else {
                     return Ok(false);
                 };
                 if length > MAX_FRAME {
-                    return Err(Broken::Unreadable("it is not an AWS event stream, or an event is larger than 16 MiB"));
+                    return Err(Broken::Unreadable(
+                        "it is not an AWS event stream, or an event is larger than 16 MiB",
+                    ));
                 }
                 if buffer.len() < length {
                     return Ok(false);
@@ -146,13 +178,23 @@ impl Reply {
         Ok(true)
     }
 
-    fn read_text(&mut self, name: Option<&[u8]>, data: &[u8], out: &mut Vec<u8>) -> Result<(), Broken> {
-        let name = name.and_then(|name| str::from_utf8(name).ok()).unwrap_or_default();
+    fn read_text(
+        &mut self,
+        name: Option<&[u8]>,
+        data: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<(), Broken> {
+        let name = name
+            .and_then(|name| str::from_utf8(name).ok())
+            .unwrap_or_default();
         match data.trim_ascii() {
             b"[DONE]" => self.reader.close(true, &mut self.events),
             // Skipping a broken event would lose part of the answer without a word.
             json @ [b'{', ..] if name != "ping" => {
-                match (name != "error").then(|| self.reader.plain_text(json)).flatten() {
+                match (name != "error")
+                    .then(|| self.reader.plain_text(json))
+                    .flatten()
+                {
                     Some(text) => self.events.push(Event::Text(text)),
                     None => read(
                         &mut *self.reader,
@@ -162,7 +204,9 @@ impl Reply {
                     ),
                 }
             }
-            text if name == "error" => self.events.push(Event::failed(&String::from_utf8_lossy(text).into())),
+            text if name == "error" => self
+                .events
+                .push(Event::failed(&String::from_utf8_lossy(text).into())),
             text if name != "ping" && is_debris(text) => return Err(NOT_JSON),
             _ if self.streams => out.extend_from_slice(b": keep-alive\n\n"),
             _ => {}
@@ -171,7 +215,13 @@ impl Reply {
     }
 
     fn write(&mut self, out: &mut Vec<u8>) -> Result<(), Broken> {
-        let Self { assembler, writer, events, streams, .. } = self;
+        let Self {
+            assembler,
+            writer,
+            events,
+            streams,
+            ..
+        } = self;
         let had_ended = assembler.ended;
         for event in events.drain(..) {
             assembler.apply(event, &mut |answer, step| {
@@ -197,25 +247,38 @@ fn read(reader: &mut dyn Reader, name: &str, data: &Value, events: &mut Vec<Even
 
 /// Whether this is the end of an event, or a page, and not some server's word to keep the connection alive.
 fn is_debris(data: &[u8]) -> bool {
-    data.starts_with(b"<") || (data.contains(&b'}') && serde_json::from_slice::<Value>(data).is_err())
+    data.starts_with(b"<")
+        || (data.contains(&b'}') && serde_json::from_slice::<Value>(data).is_err())
 }
 
 fn binary_event(bytes: &[u8]) -> Result<(String, Value), Broken> {
     let damaged = Broken::Unreadable("an event fails its checksum");
-    let message = if bytes.len() < 16 { return Err(damaged) } else { read_message_from(bytes).map_err(|_| damaged)? };
+    let message = if bytes.len() < 16 {
+        return Err(damaged);
+    } else {
+        read_message_from(bytes).map_err(|_| damaged)?
+    };
     let header = |name: &str| {
-        let header = message.headers().iter().find(|header| header.name().as_str() == name)?;
+        let header = message
+            .headers()
+            .iter()
+            .find(|header| header.name().as_str() == name)?;
         Some(header.value().as_string().ok()?.as_str())
     };
     let data = serde_json::from_slice::<Value>(message.payload());
     Ok(match header(":exception-type").or(header(":error-code")) {
         Some(code) => {
-            let text = data.ok().map(|mut data| data.get_mut("message").map(Value::take).unwrap_or_default());
+            let text = data
+                .ok()
+                .map(|mut data| data.get_mut("message").map(Value::take).unwrap_or_default());
             (
                 "error".into(),
                 json!({"error": {"code": code, "message": text.or(header(":error-message").map(Value::from))}}),
             )
         }
-        None => (header(":event-type").unwrap_or_default().into(), data.map_err(|_| NOT_JSON)?),
+        None => (
+            header(":event-type").unwrap_or_default().into(),
+            data.map_err(|_| NOT_JSON)?,
+        ),
     })
 }

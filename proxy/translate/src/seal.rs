@@ -39,11 +39,17 @@ struct Wrapped {
 impl Seal {
     /// From an upstream's reply, where the issuer is filled in later. Nothing for an empty value.
     pub fn new(value: &str) -> Option<Self> {
-        (!value.is_empty()).then(|| Self { value: value.to_owned(), ..Self::default() })
+        (!value.is_empty()).then(|| Self {
+            value: value.to_owned(),
+            ..Self::default()
+        })
     }
 
     pub fn redacted(value: &str) -> Option<Self> {
-        Self::new(value).map(|seal| Self { redacted: true, ..seal })
+        Self::new(value).map(|seal| Self {
+            redacted: true,
+            ..seal
+        })
     }
 
     /// Whether this destination can read it.
@@ -52,24 +58,34 @@ impl Seal {
             Some(issuer) => *issuer == to.issuer,
             None => {
                 to.wire == Wire::Anthropic
-                    || (to.wire == Wire::Bedrock && (to.model.contains("claude") || to.model.starts_with("arn:")))
+                    || (to.wire == Wire::Bedrock
+                        && (to.model.contains("claude") || to.model.starts_with("arn:")))
             }
         }
     }
 
     pub fn wrap(&self, text: &str) -> String {
-        let json = serde_json::to_vec(&Wrapped { seal: self.clone(), text: text.to_owned() }).unwrap_or_default();
+        let json = serde_json::to_vec(&Wrapped {
+            seal: self.clone(),
+            text: text.to_owned(),
+        })
+        .unwrap_or_default();
         format!("{MARK}{}", BASE64.encode(json))
     }
 
     /// For an Anthropic caller, to whom Claude's own signature goes as it is.
     pub fn wrap_unless_claudes(&self) -> String {
-        if self.issuer.is_none() { self.value.clone() } else { self.wrap("") }
+        if self.issuer.is_none() {
+            self.value.clone()
+        } else {
+            self.wrap("")
+        }
     }
 
     /// The seal and its text, if the gateway wrapped this.
     pub fn unwrap(wrapped: &str) -> Option<(Self, String)> {
-        let Wrapped { seal, text } = serde_json::from_slice(&BASE64.decode(wrapped.strip_prefix(MARK)?).ok()?).ok()?;
+        let Wrapped { seal, text } =
+            serde_json::from_slice(&BASE64.decode(wrapped.strip_prefix(MARK)?).ok()?).ok()?;
         Some((seal, text))
     }
 
@@ -80,7 +96,10 @@ impl Seal {
 
     pub fn split_id(id: &str) -> (String, Option<Self>) {
         match id.find(IN_ID) {
-            Some(at) => (id[..at].to_owned(), Self::unwrap(&id[at + 2..]).map(|(seal, _)| seal)),
+            Some(at) => (
+                id[..at].to_owned(),
+                Self::unwrap(&id[at + 2..]).map(|(seal, _)| seal),
+            ),
             None => (id.to_owned(), None),
         }
     }

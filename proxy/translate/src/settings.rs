@@ -49,7 +49,11 @@ impl Settings {
     /// Of two fields for one setting, the later wins. A name's last part is the field in `fields`.
     pub fn read(&mut self, fields: &mut Fields, table: &[(&'static str, Setting)]) {
         for (name, setting) in table {
-            self.set(*setting, name, fields.take(name.rsplit('.').next().unwrap_or(name)));
+            self.set(
+                *setting,
+                name,
+                fields.take(name.rsplit('.').next().unwrap_or(name)),
+            );
         }
     }
 
@@ -59,21 +63,33 @@ impl Settings {
 
     /// Null if it is not set.
     pub fn take(&mut self, setting: Setting) -> Value {
-        self.0.remove(&setting).map(|(_, value)| value).unwrap_or_default()
+        self.0
+            .remove(&setting)
+            .map(|(_, value)| value)
+            .unwrap_or_default()
     }
 
     pub fn take_if(&mut self, wanted: bool, setting: Setting) -> Value {
-        if wanted { self.take(setting) } else { Value::Null }
+        if wanted {
+            self.take(setting)
+        } else {
+            Value::Null
+        }
     }
 
     /// The caller's limit, within the model's.
     pub fn max_tokens(&mut self, to: &Destination<'_>) -> Option<u64> {
-        self.take(Setting::MaxTokens).as_u64().map(|asked| asked.min(to.max_output_tokens.unwrap_or(u64::MAX)))
+        self.take(Setting::MaxTokens)
+            .as_u64()
+            .map(|asked| asked.min(to.max_output_tokens.unwrap_or(u64::MAX)))
     }
 
     /// The effort that was asked for, if any, with a budget standing for one.
     pub fn effort(&self) -> Option<&str> {
-        match (self.peek(Setting::Thinking), self.peek(Setting::Effort).and_then(Value::as_str)) {
+        match (
+            self.peek(Setting::Thinking),
+            self.peek(Setting::Effort).and_then(Value::as_str),
+        ) {
             (Some(Value::Bool(false)), _) => Some("none"),
             (_, Some(effort)) => Some(effort),
             (Some(budget), None) => Some(match budget.as_u64() {
@@ -94,18 +110,26 @@ impl Settings {
             "medium" => 8192,
             _ => 24_576,
         };
-        self.peek(Setting::Thinking).and_then(Value::as_u64).or(self.effort().map(by_effort))
+        self.peek(Setting::Thinking)
+            .and_then(Value::as_u64)
+            .or(self.effort().map(by_effort))
     }
 
     pub fn take_reasoning(&mut self) {
-        self.0.retain(|setting, _| !matches!(setting, Setting::Effort | Setting::Thinking));
+        self.0
+            .retain(|setting, _| !matches!(setting, Setting::Effort | Setting::Thinking));
     }
 
     /// OpenAI's word for the effort, if this model takes one.
     pub fn take_openai_effort(&mut self, to: &Destination<'_>) -> Value {
-        let takes = to.reasoning.or(family::openai_reasons(to.model)).unwrap_or(!to.is_at(&["mistral.ai"]));
+        let takes = to
+            .reasoning
+            .or(family::openai_reasons(to.model))
+            .unwrap_or(!to.is_at(&["mistral.ai"]));
         // Few models know "none", and a caller who merely switched thinking off did not choose the word.
-        let Some(effort) = self.effort().filter(|_| takes && self.peek(Setting::Thinking) != Some(&false.into()))
+        let Some(effort) = self
+            .effort()
+            .filter(|_| takes && self.peek(Setting::Thinking) != Some(&false.into()))
         else {
             return Value::Null;
         };

@@ -29,13 +29,21 @@ pub(crate) enum Choice {
 #[derive(Debug)]
 pub(crate) enum Output {
     Json,
-    Schema { name: String, description: Option<String>, schema: Value, strict: Option<bool> },
+    Schema {
+        name: String,
+        description: Option<String>,
+        schema: Value,
+        strict: Option<bool>,
+    },
 }
 
 impl Tool {
     /// A function as either of OpenAI's APIs declares it.
     pub fn function(mut fields: Fields, schema: &str) -> Result<Self, Unfit> {
-        let mut schema = fields.take(schema).filter(Value::is_object).unwrap_or(json!({}));
+        let mut schema = fields
+            .take(schema)
+            .filter(Value::is_object)
+            .unwrap_or(json!({}));
         if schema.get("type").is_none() {
             schema["type"] = "object".into();
             schema["properties"] = schema.get("properties").cloned().unwrap_or(json!({}));
@@ -51,10 +59,19 @@ impl Tool {
     }
 
     /// Its name, description and schema under these keys, in that order.
-    pub fn declare(self, schema: &str, more: impl IntoIterator<Item = (&'static str, Value)>) -> Value {
-        let mut declared =
-            object([("name", self.name.into()), ("description", self.description.into()), (schema, self.schema)]);
-        more.into_iter().filter(|(_, value)| !value.is_null()).for_each(|(name, value)| declared[name] = value);
+    pub fn declare(
+        self,
+        schema: &str,
+        more: impl IntoIterator<Item = (&'static str, Value)>,
+    ) -> Value {
+        let mut declared = object([
+            ("name", self.name.into()),
+            ("description", self.description.into()),
+            (schema, self.schema),
+        ]);
+        more.into_iter()
+            .filter(|(_, value)| !value.is_null())
+            .for_each(|(name, value)| declared[name] = value);
         declared
     }
 }
@@ -89,7 +106,9 @@ impl Output {
             Some("json_schema") => Some(Self::Schema {
                 name: details.text("name")?.unwrap_or("answer".into()),
                 description: details.text("description")?,
-                schema: details.take("schema").ok_or_else(|| Unfit::malformed("schema", "a JSON schema"))?,
+                schema: details
+                    .take("schema")
+                    .ok_or_else(|| Unfit::malformed("schema", "a JSON schema"))?,
                 strict: details.take("strict").and_then(|strict| strict.as_bool()),
             }),
             Some(other) => return Err(Unfit::feature(format_args!("the output format `{other}`"))),
@@ -98,16 +117,30 @@ impl Output {
 
     /// OpenAI's `type` for it, and its details.
     pub fn for_openai(self) -> (&'static str, Value) {
-        let Self::Schema { name, description, schema, strict } = self else { return ("json_object", Value::Null) };
-        let details =
-            [("name", name.into()), ("description", description.into()), ("schema", schema), ("strict", strict.into())];
+        let Self::Schema {
+            name,
+            description,
+            schema,
+            strict,
+        } = self
+        else {
+            return ("json_object", Value::Null);
+        };
+        let details = [
+            ("name", name.into()),
+            ("description", description.into()),
+            ("schema", schema),
+            ("strict", strict.into()),
+        ];
         ("json_schema", object(details))
     }
 
     /// The name and the schema. A format that has no mode for just any JSON is asked for it in words.
     pub fn schema_or_instruction(self, system: &mut Vec<Part>) -> Option<(String, Value)> {
         let Self::Schema { name, schema, .. } = self else {
-            system.push(Part::text("Answer with one JSON object and nothing else, without a code fence."));
+            system.push(Part::text(
+                "Answer with one JSON object and nothing else, without a code fence.",
+            ));
             return None;
         };
         Some((name, schema))

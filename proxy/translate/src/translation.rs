@@ -10,7 +10,9 @@ use crate::answer::{Answer, Assembler, Writer};
 use crate::conversation::Conversation;
 use crate::fields::{Dropped, Fields};
 use crate::names::{self, Names};
-use crate::{Destination, Reply, Unfit, Wire, anthropic, bedrock, chat, family, gemini, ollama, responses};
+use crate::{
+    Destination, Reply, Unfit, Wire, anthropic, bedrock, chat, family, gemini, ollama, responses,
+};
 
 /// A request in an upstream's format.
 #[derive(Clone, Debug)]
@@ -23,7 +25,11 @@ pub struct Outgoing {
 
 impl Outgoing {
     pub(crate) fn new(path: String, body: &Value) -> Self {
-        Self { path, query: None, body: body.to_string().into() }
+        Self {
+            path,
+            query: None,
+            body: body.to_string().into(),
+        }
     }
 }
 
@@ -49,12 +55,19 @@ impl Translation {
 
     pub fn new(caller: Api, body: &[u8], to: &Destination<'_>) -> Result<Self, Unfit> {
         let mut conversation = read(caller, body)?;
-        let (streams, names) = (conversation.stream, names::fit(&mut conversation, to.wire).into());
+        let (streams, names) = (
+            conversation.stream,
+            names::fit(&mut conversation, to.wire).into(),
+        );
         let (body, dropped) = write(conversation, to)?;
         let query = (to.wire == Wire::Gemini && streams).then_some("alt=sse");
-        let is_claude = matches!(to.wire, Wire::Anthropic | Wire::Bedrock) && family::claude(to.model).is_some();
+        let is_claude = matches!(to.wire, Wire::Anthropic | Wire::Bedrock)
+            && family::claude(to.model).is_some();
         Ok(Self {
-            request: Outgoing { query, ..Outgoing::new(Self::path(to, streams), &body) },
+            request: Outgoing {
+                query,
+                ..Outgoing::new(Self::path(to, streams), &body)
+            },
             dropped: dropped.list(),
             wire: to.wire,
             streams,
@@ -67,13 +80,19 @@ impl Translation {
 
     /// Where a chat request goes, below the provider's versioned base.
     pub fn path(to: &Destination<'_>, streams: bool) -> String {
-        let (model, either) = (to.model_segment(), |streamed, whole| if streams { streamed } else { whole });
+        let (model, either) = (
+            to.model_segment(),
+            |streamed, whole| if streams { streamed } else { whole },
+        );
         match to.wire {
             Wire::Chat => Api::ChatCompletions.path().into(),
             Wire::Responses => Api::Responses.path().into(),
             Wire::Ollama => Api::OllamaChat.path().into(),
             Wire::Anthropic if to.vertex => {
-                format!("/publishers/anthropic/models/{model}:{}", either("streamRawPredict", "rawPredict"))
+                format!(
+                    "/publishers/anthropic/models/{model}:{}",
+                    either("streamRawPredict", "rawPredict")
+                )
             }
             Wire::Anthropic => Api::Messages.path().into(),
             Wire::Gemini => gemini::path(to, either("streamGenerateContent", "generateContent")),
@@ -107,8 +126,10 @@ impl Translation {
 
 pub(crate) fn read(caller: Api, body: &[u8]) -> Result<Conversation, Unfit> {
     let mut fields = Fields::parse(body)?;
-    let mut conversation =
-        Conversation { stream: fields.take("stream").is_some_and(|it| it == true), ..Conversation::default() };
+    let mut conversation = Conversation {
+        stream: fields.take("stream").is_some_and(|it| it == true),
+        ..Conversation::default()
+    };
     fields.ignore(&["model", "stream_options"]);
     match caller {
         Api::Messages => anthropic::read_request(&mut fields, &mut conversation),
@@ -118,7 +139,11 @@ pub(crate) fn read(caller: Api, body: &[u8]) -> Result<Conversation, Unfit> {
     fields.finish("", &mut conversation.dropped);
     if conversation.turns.is_empty() {
         return Err(Unfit::malformed(
-            if caller == Api::Responses { "input" } else { "messages" },
+            if caller == Api::Responses {
+                "input"
+            } else {
+                "messages"
+            },
             "a list with some content",
         ));
     }
@@ -126,12 +151,17 @@ pub(crate) fn read(caller: Api, body: &[u8]) -> Result<Conversation, Unfit> {
     // Upstreams refuse a choice among no tools.
     if conversation.tools.is_empty() {
         conversation.choice = None;
-        conversation.settings.take(crate::conversation::Setting::ParallelCalls);
+        conversation
+            .settings
+            .take(crate::conversation::Setting::ParallelCalls);
     }
     Ok(conversation)
 }
 
-pub(crate) fn write(mut conversation: Conversation, to: &Destination<'_>) -> Result<(Value, Dropped), Unfit> {
+pub(crate) fn write(
+    mut conversation: Conversation,
+    to: &Destination<'_>,
+) -> Result<(Value, Dropped), Unfit> {
     if to.model.is_empty() {
         return Err(Unfit::malformed("model", "set"));
     }
@@ -149,9 +179,10 @@ pub(crate) fn write(mut conversation: Conversation, to: &Destination<'_>) -> Res
 
 /// An Anthropic request as Vertex AI takes it: the model in the path, and the version in the body.
 pub fn native_to_vertex(api: Api, body: &[u8], to: &Destination<'_>) -> Result<Outgoing, Unfit> {
-    let mut body: serde_json::Map<_, _> =
-        serde_json::from_slice(body).map_err(|_| Unfit::malformed("the body", "at most 128 levels deep"))?;
-    body.entry("anthropic_version").or_insert(anthropic::VERTEX_VERSION.into());
+    let mut body: serde_json::Map<_, _> = serde_json::from_slice(body)
+        .map_err(|_| Unfit::malformed("the body", "at most 128 levels deep"))?;
+    body.entry("anthropic_version")
+        .or_insert(anthropic::VERTEX_VERSION.into());
     let path = match api {
         Api::CountTokens => "/publishers/anthropic/models/count-tokens:rawPredict".to_owned(),
         _ => {
@@ -165,6 +196,10 @@ pub fn native_to_vertex(api: Api, body: &[u8], to: &Destination<'_>) -> Result<O
 /// What an upstream's error reply means. Its own status stands, unless it is known to mislead.
 pub fn fault(status: u16, body: &[u8]) -> Option<Fault> {
     let mut fault = Fault::read(body)?;
-    fault.status = if status == 400 && memchr::memmem::find(body, b"API_KEY_INVALID").is_some() { 401 } else { status };
+    fault.status = if status == 400 && memchr::memmem::find(body, b"API_KEY_INVALID").is_some() {
+        401
+    } else {
+        status
+    };
     Some(fault)
 }

@@ -63,13 +63,17 @@ impl Dimension {
 
     /// Whether it has an index of the records that have a value for it.
     fn is_sparse(&self) -> bool {
-        matches!(self, Self::User | Self::Session | Self::Group | Self::Thread | Self::Run | Self::Span)
+        matches!(
+            self,
+            Self::User | Self::Session | Self::Group | Self::Thread | Self::Run | Self::Span
+        )
     }
 }
 
 impl Filter {
     pub fn org(org: &str) -> Self {
-        let (from, until, status, min_tokens, max_tokens, only_failed, only_scored) = Default::default();
+        let (from, until, status, min_tokens, max_tokens, only_failed, only_scored) =
+            Default::default();
         Self {
             org: org.to_owned(),
             equal: Vec::new(),
@@ -87,7 +91,11 @@ impl Filter {
 
     /// Narrows it to this value, if there is one.
     pub fn with(mut self, dimension: Dimension, value: Option<&str>) -> Self {
-        self.equal.extend(value.filter(|value| !value.is_empty()).map(|value| (dimension, value.to_owned())));
+        self.equal.extend(
+            value
+                .filter(|value| !value.is_empty())
+                .map(|value| (dimension, value.to_owned())),
+        );
         self
     }
 
@@ -99,9 +107,27 @@ impl Filter {
 
     /// The part of it that an index serves.
     pub(crate) fn indexed(&self) -> Self {
-        let equal = self.equal.iter().filter(|(it, _)| it.is_sparse() || *it == Dimension::Project).cloned().collect();
-        let Self { from, until, only_failed, only_scored, .. } = *self;
-        Self { equal, from, until, only_failed, only_scored, ..Self::org(&self.org) }
+        let equal = self
+            .equal
+            .iter()
+            .filter(|(it, _)| it.is_sparse() || *it == Dimension::Project)
+            .cloned()
+            .collect();
+        let Self {
+            from,
+            until,
+            only_failed,
+            only_scored,
+            ..
+        } = *self;
+        Self {
+            equal,
+            from,
+            until,
+            only_failed,
+            only_scored,
+            ..Self::org(&self.org)
+        }
     }
 
     /// Whether its records are found without reading many others.
@@ -111,14 +137,25 @@ impl Filter {
 
     /// Whether sums over it need no records.
     pub fn is_rolled_up(&self) -> bool {
-        let of_records = self.min_tokens.is_some() || self.max_tokens.is_some() || self.only_failed || self.only_scored;
-        !of_records && self.notes.is_empty() && self.equal.iter().all(|(dimension, _)| dimension.is_rolled_up())
+        let of_records = self.min_tokens.is_some()
+            || self.max_tokens.is_some()
+            || self.only_failed
+            || self.only_scored;
+        !of_records
+            && self.notes.is_empty()
+            && self
+                .equal
+                .iter()
+                .all(|(dimension, _)| dimension.is_rolled_up())
     }
 }
 
 impl Sql {
     pub fn new(dialect: Dialect) -> Self {
-        Self { dialect, parameters: Vec::new() }
+        Self {
+            dialect,
+            parameters: Vec::new(),
+        }
     }
 
     pub fn bind(&mut self, text: &str) -> String {
@@ -131,7 +168,11 @@ impl Sql {
 
     /// The table of records, with only the last version of each.
     pub fn records(&self) -> &'static str {
-        if self.dialect == Dialect::ClickHouse { "penstock_records FINAL" } else { "penstock_records" }
+        if self.dialect == Dialect::ClickHouse {
+            "penstock_records FINAL"
+        } else {
+            "penstock_records"
+        }
     }
 
     pub fn value_of(&mut self, dimension: &Dimension) -> String {
@@ -147,7 +188,10 @@ impl Sql {
             Dimension::Status => "CAST(status AS TEXT)",
             Dimension::Several(parts) => {
                 let parts: Vec<_> = parts.iter().map(|part| self.value_of(part)).collect();
-                return format!("({})", parts.join(&format!(" || '{}' || ", Dimension::JOINT)));
+                return format!(
+                    "({})",
+                    parts.join(&format!(" || '{}' || ", Dimension::JOINT))
+                );
             }
             Dimension::Verdict => return Verdict::gravest(),
             Dimension::User => "user_id",
@@ -160,9 +204,13 @@ impl Sql {
                 let name = self.bind(name);
                 return match self.dialect {
                     Dialect::Sqlite => {
-                        format!("COALESCE((SELECT value FROM json_each(properties) WHERE key = {name}), '')")
+                        format!(
+                            "COALESCE((SELECT value FROM json_each(properties) WHERE key = {name}), '')"
+                        )
                     }
-                    Dialect::Postgres => format!("COALESCE(CAST(properties AS JSON) ->> {name}, '')"),
+                    Dialect::Postgres => {
+                        format!("COALESCE(CAST(properties AS JSON) ->> {name}, '')")
+                    }
                     Dialect::ClickHouse => format!("JSONExtractString(properties, {name})"),
                 };
             }
@@ -174,8 +222,14 @@ impl Sql {
     pub fn conditions(&mut self, filter: &Filter) -> String {
         let mut all = vec![format!("org = {}", self.bind(&filter.org))];
         // SQLite has no statistics, and must be kept from choosing the project's index over a narrower one.
-        let is_narrow = filter.only_failed || filter.only_scored || filter.equal.iter().any(|(it, _)| it.is_sparse());
-        let unindexed = if is_narrow && self.dialect == Dialect::Sqlite { "+" } else { "" };
+        let is_narrow = filter.only_failed
+            || filter.only_scored
+            || filter.equal.iter().any(|(it, _)| it.is_sparse());
+        let unindexed = if is_narrow && self.dialect == Dialect::Sqlite {
+            "+"
+        } else {
+            ""
+        };
         all.extend((filter.org != "default" && !is_narrow).then(|| "org <> 'default'".into()));
         for (dimension, value) in &filter.equal {
             let (column, value) = (self.value_of(dimension), self.bind(value));
@@ -185,8 +239,16 @@ impl Sql {
             });
         }
         all.extend(filter.status.map(|status| format!("status = {status}")));
-        all.extend(filter.min_tokens.map(|least| format!("input_tokens + output_tokens >= {least}")));
-        all.extend(filter.max_tokens.map(|most| format!("input_tokens + output_tokens <= {most}")));
+        all.extend(
+            filter
+                .min_tokens
+                .map(|least| format!("input_tokens + output_tokens >= {least}")),
+        );
+        all.extend(
+            filter
+                .max_tokens
+                .map(|most| format!("input_tokens + output_tokens <= {most}")),
+        );
         all.extend(filter.only_failed.then(|| "failed = 1".into()));
         all.extend(filter.only_scored.then(|| "scores > 0".into()));
         all.extend(filter.only_variants.then(|| "variant <> ''".into()));
@@ -198,5 +260,8 @@ impl Sql {
 /// The records of this span of time, by their ids.
 pub(crate) fn between(from: Option<i64>, until: Option<i64>) -> String {
     let bound = |operator, time| format!(" AND id {operator} '{}'", Record::id_at(time, [0; 10]));
-    from.map(|time| bound(">=", time)).into_iter().chain(until.map(|time| bound("<", time))).collect()
+    from.map(|time| bound(">=", time))
+        .into_iter()
+        .chain(until.map(|time| bound("<", time)))
+        .collect()
 }

@@ -39,17 +39,38 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn new(folder: PathBuf, registry: &Registry) -> prometheus::Result<Arc<Self>> {
-        let written = IntCounter::new("penstock_log_records_total", "Records that were written to the store.")?;
-        let dropped =
-            IntCounterVec::new(Opts::new("penstock_log_dropped_total", "Records that were lost."), &["reason"])?;
-        let spooled = IntGauge::new("penstock_log_spool_bytes", "What waits on disk for the store.")?;
+        let written = IntCounter::new(
+            "penstock_log_records_total",
+            "Records that were written to the store.",
+        )?;
+        let dropped = IntCounterVec::new(
+            Opts::new("penstock_log_dropped_total", "Records that were lost."),
+            &["reason"],
+        )?;
+        let spooled = IntGauge::new(
+            "penstock_log_spool_bytes",
+            "What waits on disk for the store.",
+        )?;
         registry.register(Box::new(written.clone()))?;
         registry.register(Box::new(dropped.clone()))?;
         registry.register(Box::new(spooled.clone()))?;
         // So that the first loss shows as a rise.
-        writer::REASONS.iter().for_each(|reason| dropped.with_label_values(&[reason]).reset());
+        writer::REASONS
+            .iter()
+            .for_each(|reason| dropped.with_label_values(&[reason]).reset());
         let (settings, store, trouble, writer, queued, is_generated) = Default::default();
-        Ok(Arc::new(Self { folder, settings, store, trouble, writer, queued, is_generated, written, dropped, spooled }))
+        Ok(Arc::new(Self {
+            folder,
+            settings,
+            store,
+            trouble,
+            writer,
+            queued,
+            is_generated,
+            written,
+            dropped,
+            spooled,
+        }))
     }
 
     /// Keeps the log here from now on. What is queued or spooled follows it.
@@ -57,8 +78,10 @@ impl Ledger {
         let mut settings = self.settings.lock().unwrap_or_else(PoisonError::into_inner);
         if settings.as_ref().map(|it| &it.address) != new.as_ref().map(|it| &it.address) {
             let address = new.as_ref().map(|new| new.address.clone());
-            self.trouble.store(address.clone().and_then(Result::err).map(Arc::new));
-            self.store.store(address.and_then(Result::ok).map(Store::new).map(Arc::new));
+            self.trouble
+                .store(address.clone().and_then(Result::err).map(Arc::new));
+            self.store
+                .store(address.and_then(Result::ok).map(Store::new).map(Arc::new));
         }
         if new.is_some() {
             self.writer.get_or_init(|| writer::start(self.clone()));
@@ -67,12 +90,17 @@ impl Ledger {
     }
 
     pub(crate) fn retention(&self) -> Option<Duration> {
-        self.settings.lock().unwrap_or_else(PoisonError::into_inner).as_ref().map(|it| it.retention)
+        self.settings
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .as_ref()
+            .map(|it| it.retention)
     }
 
     /// The oldest time that is kept.
     pub fn horizon(&self) -> i64 {
-        self.retention().map_or(0, |kept| crate::now() - kept.as_millis() as i64)
+        self.retention()
+            .map_or(0, |kept| crate::now() - kept.as_millis() as i64)
     }
 
     /// `None` while no storage is configured, or its Secret is missing.
@@ -101,9 +129,12 @@ impl Ledger {
 
     /// Queues a record, with what is to be done to it before it is written anywhere. It neither waits nor wakes anyone.
     pub fn record(&self, record: Record, redact: Option<Redact>) {
-        let Some(writer) = self.writer.get() else { return };
+        let Some(writer) = self.writer.get() else {
+            return;
+        };
         let size = record.size();
-        if self.queued.fetch_add(size, Ordering::Relaxed) > MAX_QUEUED || writer.records.send((record, redact)).is_err()
+        if self.queued.fetch_add(size, Ordering::Relaxed) > MAX_QUEUED
+            || writer.records.send((record, redact)).is_err()
         {
             self.queued.fetch_sub(size, Ordering::Relaxed);
             self.dropped.with_label_values(&[writer::QUEUE_FULL]).inc();
@@ -122,7 +153,9 @@ impl Ledger {
 
     async fn ask(&self, closing: bool) {
         let (done, flushed) = oneshot::channel();
-        self.writer.get().map(|writer| writer.flushes.send((closing, done)));
+        self.writer
+            .get()
+            .map(|writer| writer.flushes.send((closing, done)));
         let _no_writer = flushed.await;
     }
 }

@@ -27,8 +27,13 @@ impl Note {
             Self::CacheHit => r#"detail LIKE '%"cache":"hit"%'"#.into(),
             Self::CacheMiss => r#"detail LIKE '%"cache":"miss"%'"#.into(),
             Self::Guarded(verdict) => {
-                let wanted = Verdict::ALL.into_iter().filter(|it| verdict.is_none_or(|verdict| verdict == *it));
-                let any = wanted.map(Verdict::condition).collect::<Vec<_>>().join(" OR ");
+                let wanted = Verdict::ALL
+                    .into_iter()
+                    .filter(|it| verdict.is_none_or(|verdict| verdict == *it));
+                let any = wanted
+                    .map(Verdict::condition)
+                    .collect::<Vec<_>>()
+                    .join(" OR ");
                 format!(r#"detail LIKE '%"findings":%' AND ({any})"#)
             }
         }
@@ -40,7 +45,9 @@ impl Verdict {
 
     /// `None` for a request that passed.
     pub fn of(action: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|verdict| verdict.actions().contains(&action))
+        Self::ALL
+            .into_iter()
+            .find(|verdict| verdict.actions().contains(&action))
     }
 
     pub fn name(self) -> &'static str {
@@ -56,12 +63,15 @@ impl Verdict {
     }
 
     fn condition(self) -> String {
-        self.actions().map(|action| format!(r#"detail LIKE '%"action":"{action}"%'"#)).join(" OR ")
+        self.actions()
+            .map(|action| format!(r#"detail LIKE '%"action":"{action}"%'"#))
+            .join(" OR ")
     }
 
     /// The name of a record's gravest.
     pub(crate) fn gravest() -> String {
-        let cases = Self::ALL.map(|verdict| format!("WHEN {} THEN '{}'", verdict.condition(), verdict.name()));
+        let cases = Self::ALL
+            .map(|verdict| format!("WHEN {} THEN '{}'", verdict.condition(), verdict.name()));
         format!("(CASE {} ELSE '' END)", cases.join(" "))
     }
 }

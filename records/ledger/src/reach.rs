@@ -8,7 +8,11 @@ use crate::{Dimension, Error, Filter, Store};
 impl Store {
     /// How many records it can add up in about a tenth of a second.
     pub fn stride(&self) -> u64 {
-        if self.sql().dialect == Dialect::ClickHouse { 100_000 } else { 25_000 }
+        if self.sql().dialect == Dialect::ClickHouse {
+            100_000
+        } else {
+            25_000
+        }
     }
 
     /// The time from which the filter has one stride of records to read; `None` if it has no more than that in all.
@@ -17,7 +21,8 @@ impl Store {
         let mut read = filter.indexed();
         // It reads a tenant's records in order, however few of them pass.
         if sql.dialect == Dialect::ClickHouse {
-            read.equal.retain(|(dimension, _)| *dimension == Dimension::Project);
+            read.equal
+                .retain(|(dimension, _)| *dimension == Dimension::Project);
             (read.only_failed, read.only_scored) = (false, false);
         }
         let conditions = sql.conditions(&read) + &between(filter.from, filter.until);
@@ -25,11 +30,20 @@ impl Store {
             "SELECT at_ms FROM penstock_records WHERE {conditions} ORDER BY id DESC LIMIT 1 OFFSET {}",
             self.stride()
         );
-        Ok(self.query(sql, &text).await?.concat().first().map(Cell::int))
+        Ok(self
+            .query(sql, &text)
+            .await?
+            .concat()
+            .first()
+            .map(Cell::int))
     }
 
     /// The names of the properties of the records that pass the filter, the commonest first.
-    pub async fn property_names(&self, filter: &Filter, limit: usize) -> Result<Vec<String>, Error> {
+    pub async fn property_names(
+        &self,
+        filter: &Filter,
+        limit: usize,
+    ) -> Result<Vec<String>, Error> {
         let mut sql = self.sql();
         let names = match sql.dialect {
             Dialect::Sqlite => ", json_each(properties) AS named",
@@ -43,6 +57,12 @@ impl Store {
              GROUP BY key ORDER BY SUM(n) DESC, key LIMIT {limit}",
             sql.records()
         );
-        Ok(self.query(sql, &text).await?.into_iter().flatten().map(Cell::into_text).collect())
+        Ok(self
+            .query(sql, &text)
+            .await?
+            .into_iter()
+            .flatten()
+            .map(Cell::into_text)
+            .collect())
     }
 }

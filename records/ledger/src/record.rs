@@ -163,14 +163,22 @@ pub struct Finding {
 
 impl Finding {
     pub fn new(guard: &str, action: &str, note: String) -> Self {
-        Self { guard: guard.into(), action: action.into(), note }
+        Self {
+            guard: guard.into(),
+            action: action.into(),
+            note,
+        }
     }
 }
 
 impl Record {
     /// The id of a record of this time. `rest` tells it from others.
     pub fn id_at(time: i64, rest: [u8; 10]) -> String {
-        format!("req_{:012x}{}", time.clamp(0, (1 << 48) - 1), hex::encode(rest))
+        format!(
+            "req_{:012x}{}",
+            time.clamp(0, (1 << 48) - 1),
+            hex::encode(rest)
+        )
     }
 
     /// `None` for what is not an id.
@@ -179,13 +187,20 @@ impl Record {
     }
 
     pub fn is_id(text: &str) -> bool {
-        let is_hex = |rest: &str| rest.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
-        text.strip_prefix("req_").is_some_and(|rest| rest.len() == 32 && is_hex(rest))
+        let is_hex = |rest: &str| {
+            rest.bytes()
+                .all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+        };
+        text.strip_prefix("req_")
+            .is_some_and(|rest| rest.len() == 32 && is_hex(rest))
     }
 
     /// Takes another account of the same call into this one.
     pub fn merge(&mut self, other: &Self) {
-        let names = [(&mut self.user, &other.user), (&mut self.session, &other.session)];
+        let names = [
+            (&mut self.user, &other.user),
+            (&mut self.session, &other.session),
+        ];
         for ((own, theirs), named_by) in names.into_iter().zip(&mut self.detail.named_by) {
             if !theirs.is_empty() && (own.is_empty() || other.detail.source >= *named_by) {
                 (*own, *named_by) = (theirs.clone(), other.detail.source);
@@ -196,13 +211,18 @@ impl Record {
                 true => other.detail.source >= self.detail.source,
                 false => self.properties.len() < MAX_PROPERTIES,
             };
-            self.properties.extend(fits.then(|| (name.clone(), value.clone())));
+            self.properties
+                .extend(fits.then(|| (name.clone(), value.clone())));
         }
     }
 
     /// About how much memory it takes.
     pub fn size(&self) -> usize {
-        1536 + 256 * self.properties.len() + self.bodies.as_ref().map_or(0, |it| it.request.len() + it.response.len())
+        1536 + 256 * self.properties.len()
+            + self
+                .bodies
+                .as_ref()
+                .map_or(0, |it| it.request.len() + it.response.len())
     }
 }
 

@@ -26,15 +26,27 @@ pub(crate) enum Cell<'a> {
 impl<'a> Cell<'a> {
     /// Postgres cannot hold a NUL, so every store gets its symbol instead.
     pub fn text(text: &'a str) -> Self {
-        Self::Text(if text.contains('\0') { text.replace('\0', "\u{2400}").into() } else { text.into() })
+        Self::Text(if text.contains('\0') {
+            text.replace('\0', "\u{2400}").into()
+        } else {
+            text.into()
+        })
     }
 
     pub fn int(&self) -> i64 {
-        if let Self::Int(number) = self { *number } else { 0 }
+        if let Self::Int(number) = self {
+            *number
+        } else {
+            0
+        }
     }
 
     pub fn as_text(&self) -> &str {
-        if let Self::Text(text) = self { text } else { "" }
+        if let Self::Text(text) = self {
+            text
+        } else {
+            ""
+        }
     }
 
     pub fn into_text(self) -> String {
@@ -50,8 +62,31 @@ pub(crate) fn count(number: u64) -> i64 {
 }
 
 pub(crate) fn write(record: &Record) -> impl Iterator<Item = Cell<'_>> {
-    let Record { id, org, project, environment, key, provider, model, route, variant, release, .. } = record;
-    let Record { user, session, group, thread, run, span, detail, properties, bodies, .. } = record;
+    let Record {
+        id,
+        org,
+        project,
+        environment,
+        key,
+        provider,
+        model,
+        route,
+        variant,
+        release,
+        ..
+    } = record;
+    let Record {
+        user,
+        session,
+        group,
+        thread,
+        run,
+        span,
+        detail,
+        properties,
+        bodies,
+        ..
+    } = record;
     let texts = [
         id,
         org,
@@ -88,15 +123,30 @@ pub(crate) fn write(record: &Record) -> impl Iterator<Item = Cell<'_>> {
         record.version.into(),
     ];
     let plain = |text| Cell::text(text).into_text();
-    let properties = (!properties.is_empty())
-        .then(|| properties.iter().map(|(k, v)| (plain(k), plain(v))).collect::<serde_json::Value>());
+    let properties = (!properties.is_empty()).then(|| {
+        properties
+            .iter()
+            .map(|(k, v)| (plain(k), plain(v)))
+            .collect::<serde_json::Value>()
+    });
     let json = [
         properties.map_or("{}".into(), |it| it.to_string().into()),
         serde_json::to_string(detail).unwrap_or_default().into(),
-        bodies.as_ref().and_then(|it| serde_json::to_string(it).ok()).unwrap_or_default().into(),
+        bodies
+            .as_ref()
+            .and_then(|it| serde_json::to_string(it).ok())
+            .unwrap_or_default()
+            .into(),
     ];
-    let numbers = [record.time].into_iter().chain(numbers.map(count)).map(Cell::Int);
-    texts.into_iter().map(|text| Cell::text(text)).chain(numbers).chain(json.map(Cell::Text))
+    let numbers = [record.time]
+        .into_iter()
+        .chain(numbers.map(count))
+        .map(Cell::Int);
+    texts
+        .into_iter()
+        .map(|text| Cell::text(text))
+        .chain(numbers)
+        .chain(json.map(Cell::Text))
 }
 
 /// A row without its last column gives a record without bodies.
@@ -137,13 +187,21 @@ pub(crate) fn read(row: Vec<Cell<'_>>) -> Result<Record, Error> {
         _,
         version,
     ] = std::array::from_fn(|_| cells.next().map_or(0, |cell| cell.int().unsigned_abs()));
-    let [properties, detail, bodies] = std::array::from_fn(|_| cells.next().map(Cell::into_text).unwrap_or_default());
-    let damaged =
-        |error: serde_json::Error| Error::Rejected(format!("record {id} cannot be read: {:?}", error.classify()));
+    let [properties, detail, bodies] =
+        std::array::from_fn(|_| cells.next().map(Cell::into_text).unwrap_or_default());
+    let damaged = |error: serde_json::Error| {
+        Error::Rejected(format!(
+            "record {id} cannot be read: {:?}",
+            error.classify()
+        ))
+    };
     Ok(Record {
         properties: serde_json::from_str(&properties).map_err(damaged)?,
         detail: serde_json::from_str(&detail).map_err(damaged)?,
-        bodies: (!bodies.is_empty()).then(|| serde_json::from_str(&bodies)).transpose().map_err(damaged)?,
+        bodies: (!bodies.is_empty())
+            .then(|| serde_json::from_str(&bodies))
+            .transpose()
+            .map_err(damaged)?,
         time: time.cast_signed(),
         status: status as u16,
         failed: failed > 0,

@@ -63,7 +63,13 @@ impl Spool {
         for folder in (1..=64).map(|number| parent.join(number.to_string())) {
             let lock = private_file(&folder.join("lock"))?;
             if lock.try_lock().is_ok() {
-                return Ok(Self { folder, file_size, _lock: lock, done: 0, taken: 0 });
+                return Ok(Self {
+                    folder,
+                    file_size,
+                    _lock: lock,
+                    done: 0,
+                    taken: 0,
+                });
             }
         }
         Err(io::Error::other("64 other processes use this folder"))
@@ -74,7 +80,9 @@ impl Spool {
     }
 
     fn length(&self, generation: usize) -> u64 {
-        self.path(generation).metadata().map_or(0, |file| file.len())
+        self.path(generation)
+            .metadata()
+            .map_or(0, |file| file.len())
     }
 
     fn oldest(&self) -> Option<usize> {
@@ -83,12 +91,20 @@ impl Spool {
 
     /// The bytes that wait.
     pub fn size(&self) -> u64 {
-        (0..GENERATIONS.len()).map(|generation| self.length(generation)).sum::<u64>().saturating_sub(self.done)
+        (0..GENERATIONS.len())
+            .map(|generation| self.length(generation))
+            .sum::<u64>()
+            .saturating_sub(self.done)
     }
 
     /// Returns how many of the oldest records had to make room.
     pub fn append(&mut self, records: &[Record], history: History) -> io::Result<u64> {
-        let mut line = serde_json::to_vec(&Line { format: FORMAT, count: records.len() as u64, history, records })?;
+        let mut line = serde_json::to_vec(&Line {
+            format: FORMAT,
+            count: records.len() as u64,
+            history,
+            records,
+        })?;
         line.push(b'\n');
         let is_full = self.length(0) > 0 && self.length(0) + line.len() as u64 > self.file_size;
         let dropped = if is_full { self.rotate()? } else { 0 };
@@ -111,7 +127,10 @@ impl Spool {
             }
             (self.done, self.taken) = (0, 0);
         }
-        for generation in [1, 0].into_iter().filter(|generation| self.path(*generation).exists()) {
+        for generation in [1, 0]
+            .into_iter()
+            .filter(|generation| self.path(*generation).exists())
+        {
             fs::rename(self.path(generation), self.path(generation + 1))?;
         }
         Ok(dropped)
@@ -127,9 +146,15 @@ impl Spool {
     ///
     /// Batches that were never sent are joined into one, until it has `join_up_to` bytes.
     pub fn take(&mut self, join_up_to: u64) -> io::Result<Taken> {
-        let Some(oldest) = self.oldest() else { return Ok(Taken::Nothing) };
+        let Some(oldest) = self.oldest() else {
+            return Ok(Taken::Nothing);
+        };
         let is_repeat = self.taken > self.done;
-        let end = if is_repeat { self.taken } else { self.done + join_up_to };
+        let end = if is_repeat {
+            self.taken
+        } else {
+            self.done + join_up_to
+        };
         let mut file = self.unread(oldest)?;
         let mut line = Vec::new();
         self.taken = self.done + file.read_until(b'\n', &mut line)? as u64;
@@ -137,10 +162,17 @@ impl Spool {
             serde_json::from_slice::<Line<Vec<Record>>>(&line),
             serde_json::from_slice::<Line<serde::de::IgnoredAny>>(&line),
         ) {
-            (_, Ok(Line { format, .. })) if format > FORMAT => {
-                Err(io::Error::other(format!("it has format {format}; upgrade Penstock")))
-            }
-            (Ok(Line { history, mut records, .. }), _) => {
+            (_, Ok(Line { format, .. })) if format > FORMAT => Err(io::Error::other(format!(
+                "it has format {format}; upgrade Penstock"
+            ))),
+            (
+                Ok(Line {
+                    history,
+                    mut records,
+                    ..
+                }),
+                _,
+            ) => {
                 if history == History::Unsent {
                     self.take_unsent(&mut file, end, &mut records)?;
                 }
@@ -151,12 +183,19 @@ impl Spool {
     }
 
     /// Adds the following batches that were never sent, as far as they start before `end`.
-    fn take_unsent(&mut self, file: &mut impl BufRead, end: u64, records: &mut Vec<Record>) -> io::Result<()> {
+    fn take_unsent(
+        &mut self,
+        file: &mut impl BufRead,
+        end: u64,
+        records: &mut Vec<Record>,
+    ) -> io::Result<()> {
         while self.taken < end {
             let mut line = Vec::new();
             let length = file.read_until(b'\n', &mut line)?;
             match serde_json::from_slice::<Line<Vec<Record>>>(&line) {
-                Ok(next) if next.format == FORMAT && next.history == History::Unsent => records.extend(next.records),
+                Ok(next) if next.format == FORMAT && next.history == History::Unsent => {
+                    records.extend(next.records)
+                }
                 _ => break,
             }
             self.taken += length as u64;
@@ -167,7 +206,10 @@ impl Spool {
     /// What was taken is in the store. A file goes once all of it is.
     pub fn confirm(&mut self) -> io::Result<()> {
         self.done = self.taken;
-        if let Some(oldest) = self.oldest().filter(|oldest| self.done >= self.length(*oldest)) {
+        if let Some(oldest) = self
+            .oldest()
+            .filter(|oldest| self.done >= self.length(*oldest))
+        {
             fs::remove_file(self.path(oldest))?;
             (self.done, self.taken) = (0, 0);
         }
@@ -178,7 +220,10 @@ impl Spool {
 /// It is at the start of a line, so that even a part of one says what was lost.
 fn count(line: &[u8]) -> u64 {
     let start = String::from_utf8_lossy(&line[..line.len().min(48)]);
-    start.split_once(r#""count":"#).and_then(|(_, rest)| rest.split(',').next()?.parse().ok()).unwrap_or(1)
+    start
+        .split_once(r#""count":"#)
+        .and_then(|(_, rest)| rest.split(',').next()?.parse().ok())
+        .unwrap_or(1)
 }
 
 #[cfg(test)]
@@ -222,11 +267,21 @@ mod tests {
     }
 
     fn append(spool: &mut Spool, time: i64, history: History) {
-        spool.append(&[Record { time, ..Record::default() }], history).unwrap();
+        spool
+            .append(
+                &[Record {
+                    time,
+                    ..Record::default()
+                }],
+                history,
+            )
+            .unwrap();
     }
 
     fn take_times(spool: &mut Spool) -> Vec<i64> {
-        let Taken::Batch(records) = spool.take(1 << 20).unwrap() else { return Vec::new() };
+        let Taken::Batch(records) = spool.take(1 << 20).unwrap() else {
+            return Vec::new();
+        };
         records.iter().map(|record| record.time).collect()
     }
 
@@ -234,7 +289,12 @@ mod tests {
     fn only_batches_that_were_never_sent_are_joined() {
         let folder = tempfile::tempdir().unwrap();
         let mut spool = Spool::open(folder.path(), 1 << 20).unwrap();
-        for (time, history) in (1..).zip([History::Sent, History::Unsent, History::Unsent, History::Sent]) {
+        for (time, history) in (1..).zip([
+            History::Sent,
+            History::Unsent,
+            History::Unsent,
+            History::Sent,
+        ]) {
             append(&mut spool, time, history);
         }
         for expected in [vec![1], vec![2, 3], vec![4]] {

@@ -95,11 +95,19 @@ const NEVER: i64 = (1 << 48) / DAY * DAY;
 
 fn pieces(from: i64, until: i64, grains: &[i64]) -> Vec<Piece> {
     let Some((grain, finer)) = grains.split_first().filter(|_| from < until) else {
-        return (from < until).then_some((None, from, until)).into_iter().collect();
+        return (from < until)
+            .then_some((None, from, until))
+            .into_iter()
+            .collect();
     };
     let (start, end) = ((from + grain - 1) / grain * grain, until / grain * grain);
     match start < end {
-        true => [pieces(from, start, finer), vec![(Some(*grain), start, end)], pieces(end, until, finer)].concat(),
+        true => [
+            pieces(from, start, finer),
+            vec![(Some(*grain), start, end)],
+            pieces(end, until, finer),
+        ]
+        .concat(),
         false => pieces(from, until, finer),
     }
 }
@@ -107,37 +115,65 @@ fn pieces(from: i64, until: i64, grains: &[i64]) -> Vec<Piece> {
 impl Store {
     /// The sums of everything that passes the filter, with percentiles.
     pub async fn total(&self, filter: &Filter) -> Result<Totals, Error> {
-        let mut groups = self.totals(filter, &Grouping { percentiles: true, ..Grouping::default() }).await?;
+        let mut groups = self
+            .totals(
+                filter,
+                &Grouping {
+                    percentiles: true,
+                    ..Grouping::default()
+                },
+            )
+            .await?;
         Ok(groups.pop().unwrap_or_default().totals)
     }
 
     pub async fn totals(&self, filter: &Filter, grouping: &Grouping) -> Result<Vec<Group>, Error> {
         let mut sql = self.sql();
-        let Some((union, measures)) = union(&mut sql, filter, grouping) else { return Ok(Vec::new()) };
-        let sums =
-            measures.iter().enumerate().map(|(at, (function, _, _))| format!(", CAST({function}(m{at}) AS BIGINT)"));
+        let Some((union, measures)) = union(&mut sql, filter, grouping) else {
+            return Ok(Vec::new());
+        };
+        let sums = measures
+            .iter()
+            .enumerate()
+            .map(|(at, (function, _, _))| format!(", CAST({function}(m{at}) AS BIGINT)"));
         let rank = match grouping.ranking {
             Ranking::Recency => "MAX(m1)",
             Ranking::Requests => "SUM(m2)",
             Ranking::Tokens => "SUM(m4) + SUM(m5)",
             Ranking::Cost => "SUM(m7)",
         };
-        let (direction, limit) =
-            (if grouping.ascending { "ASC" } else { "DESC" }, grouping.limit.unwrap_or(i32::MAX as usize));
+        let (direction, limit) = (
+            if grouping.ascending { "ASC" } else { "DESC" },
+            grouping.limit.unwrap_or(i32::MAX as usize),
+        );
         let text = format!(
             "SELECT g, t{} FROM ({union}) AS pieces WHERE m2 > 0 GROUP BY g, t ORDER BY t, {rank} {direction}, SUM(m2) DESC, g LIMIT {limit} OFFSET {}",
             sums.collect::<String>(),
             grouping.offset
         );
-        Ok(self.query(sql, &text).await?.into_iter().map(read).collect())
+        Ok(self
+            .query(sql, &text)
+            .await?
+            .into_iter()
+            .map(read)
+            .collect())
     }
 
     /// How many groups there are, whatever the limit.
     pub async fn count_groups(&self, filter: &Filter, grouping: &Grouping) -> Result<u64, Error> {
         let mut sql = self.sql();
-        let Some((union, _)) = union(&mut sql, filter, grouping) else { return Ok(0) };
-        let text = format!("SELECT CAST(COUNT(DISTINCT g) AS BIGINT) FROM ({union}) AS pieces WHERE m2 > 0");
-        Ok(self.query(sql, &text).await?.concat().first().map_or(0, |count| count.int().unsigned_abs()))
+        let Some((union, _)) = union(&mut sql, filter, grouping) else {
+            return Ok(0);
+        };
+        let text = format!(
+            "SELECT CAST(COUNT(DISTINCT g) AS BIGINT) FROM ({union}) AS pieces WHERE m2 > 0"
+        );
+        Ok(self
+            .query(sql, &text)
+            .await?
+            .concat()
+            .first()
+            .map_or(0, |count| count.int().unsigned_abs()))
     }
 }
 
@@ -151,57 +187,103 @@ fn union(sql: &mut Sql, filter: &Filter, grouping: &Grouping) -> Option<(String,
     let is_clickhouse = sql.dialect == Dialect::ClickHouse;
     let scored = |column| ("SUM", "0", if filter.only_scored { column } else { "0" });
     let named = [("MIN", "first_ms", "at_ms"), ("MAX", "last_ms", "at_ms")].into_iter();
-    let named = named.chain(SUMS.map(|(rolled, raw)| ("SUM", rolled, raw))).chain([scored("scores"), scored("score")]);
+    let named = named
+        .chain(SUMS.map(|(rolled, raw)| ("SUM", rolled, raw)))
+        .chain([scored("scores"), scored("score")]);
     let buckets = (0..BUCKETS).filter(|_| grouping.percentiles);
     let is_in = |at| match sql.dialect {
         Dialect::Postgres => format!("CASE WHEN bucket = {at} THEN 1 ELSE 0 END"),
         _ => format!("bucket = {at}"),
     };
     let buckets = buckets.map(|at| ("SUM", format!("b{at}"), is_in(at)));
-    let measures: Vec<Measure> =
-        named.map(|(function, rolled, raw)| (function, rolled.into(), raw.into())).chain(buckets).collect();
+    let measures: Vec<Measure> = named
+        .map(|(function, rolled, raw)| (function, rolled.into(), raw.into()))
+        .chain(buckets)
+        .collect();
 
-    let value = grouping.by.as_ref().map(|dimension| sql.value_of(dimension));
+    let value = grouping
+        .by
+        .as_ref()
+        .map(|dimension| sql.value_of(dimension));
     // 1970 began on a Thursday.
-    let start = grouping.step.map(|step| format!("at_ms - (at_ms + {}) % {step}", 3 * DAY));
-    let positions =
-        [(&value, "1"), (&start, "2")].into_iter().filter_map(|(it, position)| it.as_ref().map(|_| position));
-    let group_by = positions.map(str::to_owned).reduce(|a, b| format!("{a}, {b}")).map(|it| format!(" GROUP BY {it}"));
+    let start = grouping
+        .step
+        .map(|step| format!("at_ms - (at_ms + {}) % {step}", 3 * DAY));
+    let positions = [(&value, "1"), (&start, "2")]
+        .into_iter()
+        .filter_map(|(it, position)| it.as_ref().map(|_| position));
+    let group_by = positions
+        .map(str::to_owned)
+        .reduce(|a, b| format!("{a}, {b}"))
+        .map(|it| format!(" GROUP BY {it}"));
     let mut conditions = sql.conditions(filter);
-    conditions.extend(value.as_ref().filter(|_| grouping.skip_empty).map(|value| format!(" AND {value} <> ''")));
+    conditions.extend(
+        value
+            .as_ref()
+            .filter(|_| grouping.skip_empty)
+            .map(|value| format!(" AND {value} <> ''")),
+    );
 
-    let is_rolled_up = filter.is_rolled_up() && grouping.by.as_ref().is_none_or(Dimension::is_rolled_up);
+    let is_rolled_up =
+        filter.is_rolled_up() && grouping.by.as_ref().is_none_or(Dimension::is_rolled_up);
     let fits = |grain: &i64| is_rolled_up && grouping.step.is_none_or(|step| step % grain == 0);
     let grains: Vec<_> = [DAY, HOUR].into_iter().filter(fits).collect();
-    let [from, until] = [filter.from.unwrap_or(0), filter.until.unwrap_or(NEVER)].map(|time| time.clamp(0, NEVER));
+    let [from, until] =
+        [filter.from.unwrap_or(0), filter.until.unwrap_or(NEVER)].map(|time| time.clamp(0, NEVER));
     let (mut rolled_up, mut raw) = (Vec::new(), Vec::new());
     for (grain, from, until) in pieces(from, until, &grains) {
         match grain {
-            Some(grain) => rolled_up.push(format!("grain = {grain} AND at_ms >= {from} AND at_ms < {until}")),
+            Some(grain) => rolled_up.push(format!(
+                "grain = {grain} AND at_ms >= {from} AND at_ms < {until}"
+            )),
             None => raw.push(between(Some(from), Some(until)).replacen(" AND ", "", 1)),
         }
     }
-    let (value, start) = (value.as_deref().unwrap_or("''"), start.as_deref().unwrap_or("0"));
+    let (value, start) = (
+        value.as_deref().unwrap_or("''"),
+        start.as_deref().unwrap_or("0"),
+    );
     let select = |is_raw: bool, span: &str| {
-        let columns = measures.iter().enumerate().map(|(at, (function, rolled, raw))| {
-            let column = if is_raw { raw } else { rolled };
-            if is_clickhouse {
-                format!(", {column} AS m{at}")
+        let columns = measures
+            .iter()
+            .enumerate()
+            .map(|(at, (function, rolled, raw))| {
+                let column = if is_raw { raw } else { rolled };
+                if is_clickhouse {
+                    format!(", {column} AS m{at}")
+                } else {
+                    format!(", CAST({function}({column}) AS BIGINT) AS m{at}")
+                }
+            });
+        let (columns, table) = (
+            columns.collect::<String>(),
+            if is_raw {
+                sql.records()
             } else {
-                format!(", CAST({function}({column}) AS BIGINT) AS m{at}")
-            }
-        });
-        let (columns, table) = (columns.collect::<String>(), if is_raw { sql.records() } else { "penstock_rollups" });
-        let group_by = group_by.as_deref().filter(|_| !is_clickhouse).unwrap_or_default();
+                "penstock_rollups"
+            },
+        );
+        let group_by = group_by
+            .as_deref()
+            .filter(|_| !is_clickhouse)
+            .unwrap_or_default();
         format!(
             "SELECT CAST({value} AS TEXT) AS g, CAST({start} AS BIGINT) AS t{columns} FROM {table} WHERE ({span}) AND {conditions}{group_by}"
         )
     };
-    let selects = [(false, rolled_up), (true, raw)].into_iter().flat_map(|(is_raw, spans)| {
-        let together = if is_clickhouse { spans.len().max(1) } else { 1 };
-        spans.chunks(together).map(|spans| select(is_raw, &spans.join(" OR "))).collect::<Vec<_>>()
-    });
-    Some((selects.reduce(|all, one| format!("{all} UNION ALL {one}"))?, measures))
+    let selects = [(false, rolled_up), (true, raw)]
+        .into_iter()
+        .flat_map(|(is_raw, spans)| {
+            let together = if is_clickhouse { spans.len().max(1) } else { 1 };
+            spans
+                .chunks(together)
+                .map(|spans| select(is_raw, &spans.join(" OR ")))
+                .collect::<Vec<_>>()
+        });
+    Some((
+        selects.reduce(|all, one| format!("{all} UNION ALL {one}"))?,
+        measures,
+    ))
 }
 
 fn read(row: Vec<Cell<'_>>) -> Group {
@@ -243,5 +325,9 @@ fn read(row: Vec<Cell<'_>>) -> Group {
         score,
         histogram,
     };
-    Group { value, start, totals }
+    Group {
+        value,
+        start,
+        totals,
+    }
 }

@@ -13,28 +13,64 @@ pub fn turns(request: &str) -> Vec<(String, String)> {
 /// The same, with the calls of tools and their results.
 pub fn dialogue(request: &str) -> Vec<(String, String)> {
     read(request, |turn| {
-        let is_result = turn["type"] == "function_call_output" || turn["content"][0]["type"] == "tool_result";
-        let said = (if is_result { "tool" } else { role(turn) }.to_owned(), text(turn) + &text(&turn["output"]));
-        [said].into_iter().chain(calls(turn).into_iter().map(|call| (TOOL_CALL.to_owned(), call))).collect()
+        let is_result =
+            turn["type"] == "function_call_output" || turn["content"][0]["type"] == "tool_result";
+        let said = (
+            if is_result { "tool" } else { role(turn) }.to_owned(),
+            text(turn) + &text(&turn["output"]),
+        );
+        [said]
+            .into_iter()
+            .chain(
+                calls(turn)
+                    .into_iter()
+                    .map(|call| (TOOL_CALL.to_owned(), call)),
+            )
+            .collect()
     })
 }
 
 /// The turns that a reply adds to a dialogue.
 pub fn answer(response: &str) -> Vec<(String, String)> {
     let called = match serde_json::from_str::<Value>(response) {
-        Ok(whole) => [&whole["choices"][0]["message"], &whole["message"], &whole["output"], &whole].map(calls).concat(),
+        Ok(whole) => [
+            &whole["choices"][0]["message"],
+            &whole["message"],
+            &whole["output"],
+            &whole,
+        ]
+        .map(calls)
+        .concat(),
         Err(_) => streamed_calls(response),
     };
     let turns = called.into_iter().map(|call| (TOOL_CALL.to_owned(), call));
-    [("assistant".to_owned(), completion(response))].into_iter().chain(turns).filter(|it| !it.1.is_empty()).collect()
+    [("assistant".to_owned(), completion(response))]
+        .into_iter()
+        .chain(turns)
+        .filter(|it| !it.1.is_empty())
+        .collect()
 }
 
 fn read(request: &str, each: impl Fn(&Value) -> Vec<(String, String)>) -> Vec<(String, String)> {
     let request: Value = serde_json::from_str(request).unwrap_or_default();
-    let said = ["messages", "input", "prompt"].into_iter().find_map(|name| request.get(name)).unwrap_or(&Value::Null);
-    let turns = said.as_array().map_or(std::slice::from_ref(said), Vec::as_slice).iter().flat_map(each);
-    let system = ("system".to_owned(), text(&request["system"]) + &text(&request["instructions"]));
-    [system].into_iter().chain(turns).filter(|(_, text)| !text.is_empty()).collect()
+    let said = ["messages", "input", "prompt"]
+        .into_iter()
+        .find_map(|name| request.get(name))
+        .unwrap_or(&Value::Null);
+    let turns = said
+        .as_array()
+        .map_or(std::slice::from_ref(said), Vec::as_slice)
+        .iter()
+        .flat_map(each);
+    let system = (
+        "system".to_owned(),
+        text(&request["system"]) + &text(&request["instructions"]),
+    );
+    [system]
+        .into_iter()
+        .chain(turns)
+        .filter(|(_, text)| !text.is_empty())
+        .collect()
 }
 
 fn role(turn: &Value) -> &str {
@@ -44,7 +80,11 @@ fn role(turn: &Value) -> &str {
 /// In a message, an item or a list of them.
 fn calls(value: &Value) -> Vec<String> {
     let call = value.get("function").unwrap_or(value);
-    match (value, call["name"].as_str(), call.get("arguments").or(call.get("input"))) {
+    match (
+        value,
+        call["name"].as_str(),
+        call.get("arguments").or(call.get("input")),
+    ) {
         (Value::Array(items), ..) => items.iter().flat_map(calls).collect(),
         (_, Some(name), Some(Value::String(arguments))) => vec![format!("{name} {arguments}")],
         (_, Some(name), Some(arguments)) => vec![format!("{name} {arguments}")],
@@ -57,25 +97,48 @@ fn calls(value: &Value) -> Vec<String> {
 fn streamed_calls(response: &str) -> Vec<String> {
     let mut calls: Vec<String> = Vec::new();
     for event in events(response) {
-        let of_chat = event["choices"][0]["delta"]["tool_calls"].as_array().into_iter().flatten();
+        let of_chat = event["choices"][0]["delta"]["tool_calls"]
+            .as_array()
+            .into_iter()
+            .flatten();
         let done = Some(&event["item"]).filter(|_| event["type"] == "response.output_item.done");
-        for piece in of_chat.map(|call| &call["function"]).chain(done).chain([&event["content_block"], &event["delta"]])
+        for piece in of_chat
+            .map(|call| &call["function"])
+            .chain(done)
+            .chain([&event["content_block"], &event["delta"]])
         {
-            calls.extend(piece["name"].as_str().filter(|name| !name.is_empty()).map(|name| format!("{name} ")));
-            let arguments = piece["arguments"].as_str().or(piece["partial_json"].as_str());
-            calls.last_mut().zip(arguments).into_iter().for_each(|(call, more)| call.push_str(more));
+            calls.extend(
+                piece["name"]
+                    .as_str()
+                    .filter(|name| !name.is_empty())
+                    .map(|name| format!("{name} ")),
+            );
+            let arguments = piece["arguments"]
+                .as_str()
+                .or(piece["partial_json"].as_str());
+            calls
+                .last_mut()
+                .zip(arguments)
+                .into_iter()
+                .for_each(|(call, more)| call.push_str(more));
         }
     }
     calls
 }
 
 fn events(stream: &str) -> impl Iterator<Item = Value> {
-    stream.lines().filter_map(|line| serde_json::from_str(line.trim_start_matches("data:")).ok())
+    stream
+        .lines()
+        .filter_map(|line| serde_json::from_str(line.trim_start_matches("data:")).ok())
 }
 
 /// The last thing that the user said.
 pub fn prompt(request: &str) -> String {
-    turns(request).into_iter().rfind(|(role, _)| role == "user").unwrap_or_default().1
+    turns(request)
+        .into_iter()
+        .rfind(|(role, _)| role == "user")
+        .unwrap_or_default()
+        .1
 }
 
 /// Of a whole reply or a stream, which may have been cut short.
@@ -94,17 +157,35 @@ pub fn completion(response: &str) -> String {
 /// In a chat or completions reply or chunk, or in Ollama's.
 fn written(reply: &Value) -> String {
     let choice = &reply["choices"][0];
-    let places = [&choice["message"], &choice["delta"], &choice["text"], &reply["message"], &reply["response"]];
-    places.into_iter().map(text).find(|text| !text.is_empty()).unwrap_or_default()
+    let places = [
+        &choice["message"],
+        &choice["delta"],
+        &choice["text"],
+        &reply["message"],
+        &reply["response"],
+    ];
+    places
+        .into_iter()
+        .map(text)
+        .find(|text| !text.is_empty())
+        .unwrap_or_default()
 }
 
 fn text(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),
-        Value::Array(parts) => parts.iter().map(text).filter(|it| !it.is_empty()).collect::<Vec<_>>().join("\n"),
-        Value::Object(_) if value["type"] != "reasoning" => {
-            text(value.get("text").or(value.get("parts")).unwrap_or(&value["content"]))
-        }
+        Value::Array(parts) => parts
+            .iter()
+            .map(text)
+            .filter(|it| !it.is_empty())
+            .collect::<Vec<_>>()
+            .join("\n"),
+        Value::Object(_) if value["type"] != "reasoning" => text(
+            value
+                .get("text")
+                .or(value.get("parts"))
+                .unwrap_or(&value["content"]),
+        ),
         _ => String::new(),
     }
 }

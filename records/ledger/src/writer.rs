@@ -57,7 +57,8 @@ struct Writer {
 }
 
 pub(crate) fn start(ledger: Arc<Ledger>) -> Handle {
-    let ((records, queue), (flushes, asked)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+    let ((records, queue), (flushes, asked)) =
+        (mpsc::unbounded_channel(), mpsc::unbounded_channel());
     let writer = Writer {
         ledger,
         spool: None,
@@ -68,9 +69,14 @@ pub(crate) fn start(ledger: Arc<Ledger>) -> Handle {
         inspect_at: Instant::now(),
         reported: 0,
     };
-    let started = tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
-        std::thread::Builder::new().name("ledger".into()).spawn(move || runtime.block_on(writer.run(queue, asked)))
-    });
+    let started = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .and_then(|runtime| {
+            std::thread::Builder::new()
+                .name("ledger".into())
+                .spawn(move || runtime.block_on(writer.run(queue, asked)))
+        });
     if let Err(error) = started {
         tracing::error!(%error, "cannot start the thread for the request log");
     }
@@ -78,14 +84,31 @@ pub(crate) fn start(ledger: Arc<Ledger>) -> Handle {
 }
 
 impl Writer {
-    async fn run(mut self, mut queue: mpsc::UnboundedReceiver<(Record, Option<Redact>)>, mut flushes: Flushes) {
+    async fn run(
+        mut self,
+        mut queue: mpsc::UnboundedReceiver<(Record, Option<Redact>)>,
+        mut flushes: Flushes,
+    ) {
         let mut has_backlog = false;
         loop {
-            let first = timeout(if has_backlog { Duration::ZERO } else { EVERY }, flushes.recv()).await.ok().flatten();
-            let asked: Vec<_> = first.into_iter().chain(std::iter::from_fn(|| flushes.try_recv().ok())).collect();
+            let first = timeout(
+                if has_backlog { Duration::ZERO } else { EVERY },
+                flushes.recv(),
+            )
+            .await
+            .ok()
+            .flatten();
+            let asked: Vec<_> = first
+                .into_iter()
+                .chain(std::iter::from_fn(|| flushes.try_recv().ok()))
+                .collect();
             self.recover().await;
             self.meet().await;
-            let due = if asked.is_empty() && self.is_too_soon() { 0 } else { queue.len() };
+            let due = if asked.is_empty() && self.is_too_soon() {
+                0
+            } else {
+                queue.len()
+            };
             let mut waiting = (0..due).map_while(|_| queue.try_recv().ok()).peekable();
             while waiting.peek().is_some() {
                 self.written_at = Some(Instant::now());
@@ -109,39 +132,65 @@ impl Writer {
     }
 
     fn wants_few_inserts(&self) -> bool {
-        self.ledger.store().is_some_and(|store| store.wants_few_inserts())
+        self.ledger
+            .store()
+            .is_some_and(|store| store.wants_few_inserts())
     }
 
     /// Whether the queue should be left to grow into a larger batch.
     fn is_too_soon(&self) -> bool {
         self.wants_few_inserts()
-            && self.written_at.is_some_and(|at| at.elapsed() < FEW_INSERTS_EVERY)
+            && self
+                .written_at
+                .is_some_and(|at| at.elapsed() < FEW_INSERTS_EVERY)
             && self.ledger.queued.load(Ordering::Relaxed) < BATCH_BYTES
     }
 
     fn spool(&mut self) -> std::io::Result<&mut Spool> {
-        let spool = self.spool.take().map_or_else(|| Spool::open(&self.ledger.folder, SPOOL_FILE), Ok)?;
+        let spool = self
+            .spool
+            .take()
+            .map_or_else(|| Spool::open(&self.ledger.folder, SPOOL_FILE), Ok)?;
         Ok(self.spool.insert(spool))
     }
 
     async fn write(&mut self, batch: Arc<[Record]>) {
-        let history = if self.waiting.is_some() { History::Unsent } else { History::Sent };
+        let history = if self.waiting.is_some() {
+            History::Unsent
+        } else {
+            History::Sent
+        };
         if self.store(batch.clone(), false).await {
             return;
         }
         match self.spool().and_then(|spool| spool.append(&batch, history)) {
-            Ok(dropped) => self.ledger.dropped.with_label_values(&[SPOOL_FULL]).inc_by(dropped),
+            Ok(dropped) => self
+                .ledger
+                .dropped
+                .with_label_values(&[SPOOL_FULL])
+                .inc_by(dropped),
             Err(error) => {
                 tracing::error!(%error, "cannot write the request log's spool");
-                self.ledger.dropped.with_label_values(&[SPOOL_FAILED]).inc_by(batch.len() as u64);
+                self.ledger
+                    .dropped
+                    .with_label_values(&[SPOOL_FAILED])
+                    .inc_by(batch.len() as u64);
             }
         }
     }
 
     /// Returns whether the store is known to have the batch.
     async fn store(&mut self, batch: Arc<[Record]>, may_have_some: bool) -> bool {
-        let Some(store) = self.ledger.store().filter(|_| self.waiting.is_none()) else { return false };
-        self.attempt(tokio::spawn(insert(self.ledger.clone(), store, batch, may_have_some))).await
+        let Some(store) = self.ledger.store().filter(|_| self.waiting.is_none()) else {
+            return false;
+        };
+        self.attempt(tokio::spawn(insert(
+            self.ledger.clone(),
+            store,
+            batch,
+            may_have_some,
+        )))
+        .await
     }
 
     /// Checks a new store, so that a wrong password shows before the first request does.
@@ -157,7 +206,8 @@ impl Writer {
         if let Some(store) = current {
             self.expire_at.1 = None;
             self.inspect_at = Instant::now();
-            self.attempt(tokio::spawn(async move { store.check().await })).await;
+            self.attempt(tokio::spawn(async move { store.check().await }))
+                .await;
         }
     }
 
@@ -172,13 +222,20 @@ impl Writer {
     }
 
     fn troubled(&mut self, error: &Error) {
-        if self.ledger.trouble.swap(Some(error.to_string().into())).is_none() {
+        if self
+            .ledger
+            .trouble
+            .swap(Some(error.to_string().into()))
+            .is_none()
+        {
             tracing::warn!(%error, "cannot write the request log; spooling it");
         }
         let ledger = self.ledger.clone();
         self.waiting = Some(tokio::spawn(async move {
             sleep(RETRY).await;
-            let Some(store) = ledger.store() else { return Ok(()) };
+            let Some(store) = ledger.store() else {
+                return Ok(());
+            };
             store.check().await
         }));
     }
@@ -194,20 +251,32 @@ impl Writer {
     /// Returns whether there is more that could be replayed at once.
     async fn replay(&mut self, allowed: Duration) -> bool {
         let until = Instant::now() + allowed;
-        let join_up_to = if self.wants_few_inserts() { FEW_INSERTS_REPLAY_BYTES } else { 0 };
+        let join_up_to = if self.wants_few_inserts() {
+            FEW_INSERTS_REPLAY_BYTES
+        } else {
+            0
+        };
         while self.waiting.is_none() && self.ledger.store().is_some() {
             let stored = match self.spool().and_then(|spool| spool.take(join_up_to)) {
                 Ok(Taken::Batch(batch)) => self.store(batch.into(), true).await,
                 Ok(Taken::Damaged(lost)) => {
-                    self.ledger.dropped.with_label_values(&[SPOOL_FAILED]).inc_by(lost);
+                    self.ledger
+                        .dropped
+                        .with_label_values(&[SPOOL_FAILED])
+                        .inc_by(lost);
                     true
                 }
                 Ok(Taken::Nothing) => {
-                    self.ledger.trouble.swap(None).inspect(|_| tracing::info!("the request log has caught up"));
+                    self.ledger
+                        .trouble
+                        .swap(None)
+                        .inspect(|_| tracing::info!("the request log has caught up"));
                     false
                 }
                 Err(error) => {
-                    self.ledger.trouble.store(Some(format!("the spool cannot be read: {error}").into()));
+                    self.ledger
+                        .trouble
+                        .store(Some(format!("the spool cannot be read: {error}").into()));
                     false
                 }
             };
@@ -251,12 +320,19 @@ impl Writer {
 
     fn tend(&mut self) {
         self.ledger.spooled.set(self.spooled().cast_signed());
-        let dropped = REASONS.iter().map(|reason| self.ledger.dropped.with_label_values(&[reason]).get()).sum();
+        let dropped = REASONS
+            .iter()
+            .map(|reason| self.ledger.dropped.with_label_values(&[reason]).get())
+            .sum();
         if let records @ 1.. = dropped - std::mem::replace(&mut self.reported, dropped) {
-            tracing::error!(records, "records of the request log were lost; penstock_log_dropped_total says why");
+            tracing::error!(
+                records,
+                "records of the request log were lost; penstock_log_dropped_total says why"
+            );
         }
         let retention = self.ledger.retention();
-        let is_due = self.waiting.is_none() && (self.expire_at.0 <= Instant::now() || self.expire_at.1 != retention);
+        let is_due = self.waiting.is_none()
+            && (self.expire_at.0 <= Instant::now() || self.expire_at.1 != retention);
         if let Some(store) = self.ledger.store().filter(|_| is_due) {
             self.expire_at = (Instant::now() + EXPIRE_EVERY, retention);
             let horizon = self.ledger.horizon();
@@ -275,7 +351,10 @@ async fn checkpoint(store: &Store) {
         Ok(Err(error)) => error.to_string(),
         Err(_) => format!("it was still busy after {CHECKPOINT_TIMEOUT:?}"),
     };
-    tracing::warn!(error, "cannot checkpoint the request log; a copy of it needs its -wal file too");
+    tracing::warn!(
+        error,
+        "cannot checkpoint the request log; a copy of it needs its -wal file too"
+    );
 }
 
 fn settled(joined: Result<Result<(), Error>, tokio::task::JoinError>) -> Result<(), Error> {
@@ -289,7 +368,11 @@ async fn insert(
     batch: Arc<[Record]>,
     may_have_some: bool,
 ) -> Result<(), Error> {
-    let records = if may_have_some { store.missing(&batch).await? } else { batch.iter().collect() };
+    let records = if may_have_some {
+        store.missing(&batch).await?
+    } else {
+        batch.iter().collect()
+    };
     let mut parts = vec![&records[..]];
     while let Some(part) = parts.pop() {
         match (store.insert(part).await, part) {
@@ -298,7 +381,9 @@ async fn insert(
                 tracing::error!(request_id = record.id, error, "the store refuses a record");
                 ledger.dropped.with_label_values(&[REJECTED]).inc();
             }
-            (Err(Error::Rejected(_)), _) => parts.extend(<[_; 2]>::from(part.split_at(part.len() / 2))),
+            (Err(Error::Rejected(_)), _) => {
+                parts.extend(<[_; 2]>::from(part.split_at(part.len() / 2)))
+            }
             (Err(error), _) => return Err(error),
         }
     }

@@ -7,7 +7,10 @@ use penstock_snapshot::TOKEN_PREFIX;
 /// Each attribute, with the fields of a request that may hold it.
 const WHOLE_NUMBERS: [(&str, &[&str]); 4] = [
     ("gen_ai.request.choice.count", &["n"]),
-    ("gen_ai.request.max_tokens", &["max_completion_tokens", "max_tokens", "max_output_tokens"]),
+    (
+        "gen_ai.request.max_tokens",
+        &["max_completion_tokens", "max_tokens", "max_output_tokens"],
+    ),
     ("gen_ai.request.seed", &["seed"]),
     ("gen_ai.request.top_k", &["top_k"]),
 ];
@@ -40,7 +43,10 @@ impl ModelCall {
                 parameters.push((attribute, Value::DoubleValue(number)));
             }
         }
-        Self { parameters, reply: Summarizer::new(api, payload.streams(api)) }
+        Self {
+            parameters,
+            reply: Summarizer::new(api, payload.streams(api)),
+        }
     }
 
     /// Takes a whole reply, or the next events of a stream.

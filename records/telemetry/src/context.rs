@@ -32,7 +32,11 @@ impl Context {
 
     /// That of a call which the gateway makes for this request.
     pub fn child(&self, request_id: &str) -> Self {
-        Self { span: Self::new(request_id, None).span, parent: Some(self.span), ..*self }
+        Self {
+            span: Self::new(request_id, None).span,
+            parent: Some(self.span),
+            ..*self
+        }
     }
 
     /// `TRACE-SPAN` of a valid `traceparent`.
@@ -42,23 +46,33 @@ impl Context {
 
     /// The caller's decision stands. `ratio` is in millionths.
     pub(crate) fn is_sampled(&self, ratio: u32) -> bool {
-        self.decided.unwrap_or((self.trace as u64 % 1_000_000) < u64::from(ratio))
+        self.decided
+            .unwrap_or((self.trace as u64 % 1_000_000) < u64::from(ratio))
     }
 
     pub(crate) fn header(&self, is_sampled: bool) -> String {
-        format!("00-{:032x}-{:016x}-{:02x}", self.trace, self.span, u8::from(is_sampled))
+        format!(
+            "00-{:032x}-{:016x}-{:02x}",
+            self.trace,
+            self.span,
+            u8::from(is_sampled)
+        )
     }
 }
 
 fn parse(header: &str) -> Option<(u128, (u64, bool))> {
     let mut parts = header.split('-');
     let mut next = |length| {
-        let part = parts
-            .next()
-            .filter(|it| it.len() == length && it.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f')))?;
+        let part = parts.next().filter(|it| {
+            it.len() == length
+                && it
+                    .bytes()
+                    .all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+        })?;
         u128::from_str_radix(part, 16).ok()
     };
     let (version, trace, span, flags) = (next(2)?, next(32)?, next(16)?, next(2)?);
-    let is_valid = version != 0xff && trace != 0 && span != 0 && (version > 0 || header.len() == 55);
+    let is_valid =
+        version != 0xff && trace != 0 && span != 0 && (version > 0 || header.len() == 55);
     is_valid.then_some((trace, (span as u64, flags & 1 == 1)))
 }

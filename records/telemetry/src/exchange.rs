@@ -38,7 +38,11 @@ impl Exchange {
             .as_deref()
             .filter(|_| own.is_none() || project == penstock_snapshot::DEFAULT_NAME)
             .unwrap_or(project);
-        Some((self.url.clone(), own.or(self.token.as_ref())?.expose_secret().to_owned(), project.to_owned()))
+        Some((
+            self.url.clone(),
+            own.or(self.token.as_ref())?.expose_secret().to_owned(),
+            project.to_owned(),
+        ))
     }
 }
 
@@ -51,22 +55,53 @@ impl Tokens {
             return Err("more than 1,024 credentials are being exchanged".into());
         }
         let result = self.fetch(account).await;
-        let lasts = result.as_ref().map_or(PAUSE, |(_, lasts)| lasts.saturating_sub(SKEW));
-        let result = result.map(|(token, _)| token).map_err(|why| format!("the token exchange {why}"));
-        self.known.insert(account.clone(), (result.clone(), Instant::now() + lasts));
+        let lasts = result
+            .as_ref()
+            .map_or(PAUSE, |(_, lasts)| lasts.saturating_sub(SKEW));
+        let result = result
+            .map(|(token, _)| token)
+            .map_err(|why| format!("the token exchange {why}"));
+        self.known
+            .insert(account.clone(), (result.clone(), Instant::now() + lasts));
         result
     }
 
-    async fn fetch(&mut self, (url, credential, project): &Account) -> Result<(SecretString, Duration), String> {
-        self.client = self.client.take().or_else(|| crate::collector::client(None, false));
-        let request = self.client.as_ref().ok_or("has no client")?.post(url).bearer_auth(credential).timeout(TIMEOUT);
-        let request =
-            request.header("content-type", "application/json").body(json!({"project_id": project}).to_string());
-        let (head, body) = http::Response::from(request.send().await.map_err(|_| "could not be reached")?).into_parts();
-        let body = Limited::new(body, 64 << 10).collect().await.map_err(|_| "broke off")?.to_bytes();
+    async fn fetch(
+        &mut self,
+        (url, credential, project): &Account,
+    ) -> Result<(SecretString, Duration), String> {
+        self.client = self
+            .client
+            .take()
+            .or_else(|| crate::collector::client(None, false));
+        let request = self
+            .client
+            .as_ref()
+            .ok_or("has no client")?
+            .post(url)
+            .bearer_auth(credential)
+            .timeout(TIMEOUT);
+        let request = request
+            .header("content-type", "application/json")
+            .body(json!({"project_id": project}).to_string());
+        let (head, body) =
+            http::Response::from(request.send().await.map_err(|_| "could not be reached")?)
+                .into_parts();
+        let body = Limited::new(body, 64 << 10)
+            .collect()
+            .await
+            .map_err(|_| "broke off")?
+            .to_bytes();
         let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
-        let token = reply["access_token"].as_str().or(reply["token"].as_str()).filter(|_| head.status.is_success());
-        let token = token.ok_or_else(|| format!("answered {} without a token", head.status.as_u16()))?;
-        Ok((token.into(), Duration::from_secs(reply["expires_in"].as_u64().unwrap_or(300).min(86_400))))
+        let token = reply["access_token"]
+            .as_str()
+            .or(reply["token"].as_str())
+            .filter(|_| head.status.is_success());
+        let token =
+            token.ok_or_else(|| format!("answered {} without a token", head.status.as_u16()))?;
+        Ok((
+            token.into(),
+            Duration::from_secs(reply["expires_in"].as_u64().unwrap_or(300).min(86_400)),
+        ))
     }
 }

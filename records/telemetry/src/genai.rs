@@ -35,7 +35,9 @@ pub(crate) fn operation_name(record: &Record) -> Option<&'static str> {
         "generate" => Some("text_completion"),
         "completions" | "messages" | "responses" | "chat" => Some("chat"),
         "embeddings" | "embed" => Some("embeddings"),
-        "generations" | "edits" | "speech" | "transcriptions" | "translations" => Some("generate_content"),
+        "generations" | "edits" | "speech" | "transcriptions" | "translations" => {
+            Some("generate_content")
+        }
         _ => None,
     }
 }
@@ -45,13 +47,24 @@ impl Operation<'_> {
     ///
     /// Without it they are children of the caller's span, if there is one. The last attempt then takes the id of the
     /// request's span, because the provider was told that this is its parent.
-    pub fn spans(&self, context: &Context, has_request_span: bool, with_content: bool) -> Vec<Span> {
+    pub fn spans(
+        &self,
+        context: &Context,
+        has_request_span: bool,
+        with_content: bool,
+    ) -> Vec<Span> {
         let attempts = &self.record.detail.attempts;
-        let mut spans: Vec<_> =
-            attempts.iter().enumerate().map(|(at, it)| self.attempt_span(context, at, it)).collect();
+        let mut spans: Vec<_> = attempts
+            .iter()
+            .enumerate()
+            .map(|(at, it)| self.attempt_span(context, at, it))
+            .collect();
         if !has_request_span {
             for span in &mut spans {
-                span.parent_span_id = context.caller.map(|id| id.to_be_bytes().into()).unwrap_or_default();
+                span.parent_span_id = context
+                    .caller
+                    .map(|id| id.to_be_bytes().into())
+                    .unwrap_or_default();
             }
         }
         if let (Some(span), Some(attempt)) = (spans.last_mut(), attempts.last()) {
@@ -72,10 +85,21 @@ impl Operation<'_> {
     fn attempt_span(&self, context: &Context, index: usize, attempt: &Attempt) -> Span {
         let record = self.record;
         let has_answered = attempt.outcome == "ok";
-        let end = if has_answered { record.latency } else { attempt.start_us + attempt.latency_us };
+        let end = if has_answered {
+            record.latency
+        } else {
+            attempt.start_us + attempt.latency_us
+        };
         let name = format!("{} {}", self.name, attempt.model);
         let number = FIRST_SPAN_NUMBER + index as u64;
-        let mut span = span(record, context, number, SpanKind::Client, name, [attempt.start_us, end]);
+        let mut span = span(
+            record,
+            context,
+            number,
+            SpanKind::Client,
+            name,
+            [attempt.start_us, end],
+        );
 
         span.attributes = texts([
             ("gen_ai.operation.name", self.name),
@@ -83,10 +107,18 @@ impl Operation<'_> {
             ("gen_ai.conversation.id", &record.session),
             ("user.id", &record.user),
         ]);
-        span.attributes.extend(provider_attributes(&attempt.provider, self.servers.get(index)));
-        span.attributes.extend(self.parameters.iter().map(|(key, value)| attribute(key, value.clone())));
+        span.attributes.extend(provider_attributes(
+            &attempt.provider,
+            self.servers.get(index),
+        ));
+        span.attributes.extend(
+            self.parameters
+                .iter()
+                .map(|(key, value)| attribute(key, value.clone())),
+        );
         if record.detail.streamed {
-            span.attributes.push(attribute("gen_ai.request.stream", Value::BoolValue(true)));
+            span.attributes
+                .push(attribute("gen_ai.request.stream", Value::BoolValue(true)));
         }
         span.attributes.extend(who(record));
 
@@ -100,8 +132,14 @@ impl Operation<'_> {
 
     fn response_attributes(&self, attempt: &Attempt) -> Vec<KeyValue> {
         let mut attributes = texts([
-            ("gen_ai.response.id", self.reply.id.as_deref().unwrap_or_default()),
-            ("gen_ai.response.model", self.reply.model.as_deref().unwrap_or_default()),
+            (
+                "gen_ai.response.id",
+                self.reply.id.as_deref().unwrap_or_default(),
+            ),
+            (
+                "gen_ai.response.model",
+                self.reply.model.as_deref().unwrap_or_default(),
+            ),
         ]);
 
         let mut reasons: Vec<_> = self.reply.finish_reasons.values().cloned().collect();
@@ -110,13 +148,24 @@ impl Operation<'_> {
             reasons.push("error".into());
         }
         if !reasons.is_empty() {
-            let values = reasons.into_iter().map(|it| AnyValue { value: Some(Value::StringValue(it)) }).collect();
-            attributes.push(attribute("gen_ai.response.finish_reasons", Value::ArrayValue(ArrayValue { values })));
+            let values = reasons
+                .into_iter()
+                .map(|it| AnyValue {
+                    value: Some(Value::StringValue(it)),
+                })
+                .collect();
+            attributes.push(attribute(
+                "gen_ai.response.finish_reasons",
+                Value::ArrayValue(ArrayValue { values }),
+            ));
         }
 
         if self.record.detail.streamed {
             let seconds = attempt.latency_us as f64 / 1e6;
-            attributes.push(attribute("gen_ai.response.time_to_first_chunk", Value::DoubleValue(seconds)));
+            attributes.push(attribute(
+                "gen_ai.response.time_to_first_chunk",
+                Value::DoubleValue(seconds),
+            ));
         }
         attributes
     }
@@ -124,10 +173,18 @@ impl Operation<'_> {
 
 /// `resource` is the name of the Provider.
 pub(crate) fn provider_attributes(resource: &str, server: Option<&Server>) -> Vec<KeyValue> {
-    let name = server.and_then(|server| server.provider_name).unwrap_or(resource);
-    let mut attributes = texts([("gen_ai.provider.name", name), ("penstock.provider", resource)]);
+    let name = server
+        .and_then(|server| server.provider_name)
+        .unwrap_or(resource);
+    let mut attributes = texts([
+        ("gen_ai.provider.name", name),
+        ("penstock.provider", resource),
+    ]);
     if let Some((host, port)) = server.and_then(|server| server.address.as_ref()) {
-        attributes.push(attribute("server.address", Value::StringValue(host.clone())));
+        attributes.push(attribute(
+            "server.address",
+            Value::StringValue(host.clone()),
+        ));
         attributes.push(count("server.port", (*port).into()));
     }
     attributes
@@ -137,19 +194,43 @@ fn usage(record: &Record) -> Vec<KeyValue> {
     let counts = [
         ("gen_ai.usage.input_tokens", record.input_tokens),
         ("gen_ai.usage.output_tokens", record.output_tokens),
-        ("gen_ai.usage.reasoning.output_tokens", record.detail.reasoning_tokens),
+        (
+            "gen_ai.usage.reasoning.output_tokens",
+            record.detail.reasoning_tokens,
+        ),
         ("gen_ai.usage.cache_read.input_tokens", record.cached_tokens),
-        ("gen_ai.usage.cache_write.input_tokens", record.detail.cache_write_tokens),
+        (
+            "gen_ai.usage.cache_write.input_tokens",
+            record.detail.cache_write_tokens,
+        ),
         // This is the earlier name of the one above, which dashboards still read.
-        ("gen_ai.usage.cache_creation.input_tokens", record.detail.cache_write_tokens),
+        (
+            "gen_ai.usage.cache_creation.input_tokens",
+            record.detail.cache_write_tokens,
+        ),
     ];
-    let cost = (record.cost > 0).then(|| attribute("penstock.cost_usd", Value::DoubleValue(record.cost as f64 / 1e9)));
-    let estimated = record.estimated.then(|| attribute("penstock.estimated", Value::BoolValue(true)));
-    counts.into_iter().filter(|(_, it)| *it > 0).map(|(key, it)| count(key, it)).chain(cost).chain(estimated).collect()
+    let cost = (record.cost > 0).then(|| {
+        attribute(
+            "penstock.cost_usd",
+            Value::DoubleValue(record.cost as f64 / 1e9),
+        )
+    });
+    let estimated = record
+        .estimated
+        .then(|| attribute("penstock.estimated", Value::BoolValue(true)));
+    counts
+        .into_iter()
+        .filter(|(_, it)| *it > 0)
+        .map(|(key, it)| count(key, it))
+        .chain(cost)
+        .chain(estimated)
+        .collect()
 }
 
 fn content(record: &Record) -> Vec<KeyValue> {
-    let Some(bodies) = &record.bodies else { return Vec::new() };
+    let Some(bodies) = &record.bodies else {
+        return Vec::new();
+    };
     let messages = |turns: Vec<(String, String)>| {
         // The latest turns are the ones to keep.
         let kept = turns.iter().rev().scan(MAX_CONTENT, |room, (role, text)| {
@@ -157,9 +238,20 @@ fn content(record: &Record) -> Vec<KeyValue> {
             *room = room.saturating_sub(text.len() + 64);
             Some(json!({"role": role, "parts": [{"type": "text", "content": text}]}))
         });
-        json!(kept.collect::<Vec<_>>().into_iter().rev().collect::<Vec<_>>()).to_string()
+        json!(
+            kept.collect::<Vec<_>>()
+                .into_iter()
+                .rev()
+                .collect::<Vec<_>>()
+        )
+        .to_string()
     };
-    let (input, output) =
-        (transcript::turns(&bodies.request), vec![("assistant".into(), transcript::completion(&bodies.response))]);
-    texts([("gen_ai.input.messages", &*messages(input)), ("gen_ai.output.messages", &messages(output))])
+    let (input, output) = (
+        transcript::turns(&bodies.request),
+        vec![("assistant".into(), transcript::completion(&bodies.response))],
+    );
+    texts([
+        ("gen_ai.input.messages", &*messages(input)),
+        ("gen_ai.output.messages", &messages(output)),
+    ])
 }

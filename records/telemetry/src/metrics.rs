@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use opentelemetry_proto::tonic::common::v1::KeyValue;
 use opentelemetry_proto::tonic::metrics::v1::{
-    AggregationTemporality, Histogram, HistogramDataPoint, Metric, NumberDataPoint, Sum, metric, number_data_point,
+    AggregationTemporality, Histogram, HistogramDataPoint, Metric, NumberDataPoint, Sum, metric,
+    number_data_point,
 };
 
 use crate::Server;
@@ -64,22 +65,37 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub fn new() -> Self {
-        Self { since: nanoseconds(), by_name: BTreeMap::new() }
+        Self {
+            since: nanoseconds(),
+            by_name: BTreeMap::new(),
+        }
     }
 
     pub fn add(&mut self, operation: &Operation<'_>, names: MetricNames) {
-        let Some(last) = operation.record.detail.attempts.last() else { return };
+        let Some(last) = operation.record.detail.attempts.last() else {
+            return;
+        };
         let measurements = match names {
             MetricNames::Original => original(operation),
             MetricNames::Latest => latest(operation),
         };
-        for Measurement { name, kind, extra, value } in measurements {
+        for Measurement {
+            name,
+            kind,
+            extra,
+            value,
+        } in measurements
+        {
             let mut labels = Labels {
                 operation: operation.name,
                 provider: last.provider.clone(),
                 server: operation.servers.last().cloned(),
                 // Only a model that a provider has accepted is worth a series.
-                request_model: if last.outcome == "ok" { last.model.clone() } else { String::new() },
+                request_model: if last.outcome == "ok" {
+                    last.model.clone()
+                } else {
+                    String::new()
+                },
                 response_model: operation.reply.model.clone().unwrap_or_default(),
                 extra: (extra.0, extra.1.to_owned()),
             };
@@ -98,8 +114,17 @@ impl Metrics {
     pub fn collect(&self) -> Vec<Metric> {
         let metrics = self.by_name.iter().map(|(&(name, kind), series)| Metric {
             name: name.into(),
-            unit: if kind == Kind::SecondsHistogram { "s" } else { "{token}" }.into(),
-            data: Some(if kind == Kind::TokensCounter { self.counter(series) } else { self.histogram(kind, series) }),
+            unit: if kind == Kind::SecondsHistogram {
+                "s"
+            } else {
+                "{token}"
+            }
+            .into(),
+            data: Some(if kind == Kind::TokensCounter {
+                self.counter(series)
+            } else {
+                self.histogram(kind, series)
+            }),
             ..Metric::default()
         });
         metrics.collect()
@@ -189,27 +214,61 @@ fn latest<'a>(operation: &Operation<'a>) -> Vec<Measurement<'a>> {
     if operation.name == "embeddings" {
         return vec![
             duration("gen_ai.client.embeddings.duration", operation),
-            histogram("gen_ai.client.embeddings.operation.input_tokens", record.input_tokens),
+            histogram(
+                "gen_ai.client.embeddings.operation.input_tokens",
+                record.input_tokens,
+            ),
         ];
     }
 
     let mut measurements = vec![
         duration("gen_ai.client.inference.duration", operation),
-        histogram("gen_ai.client.inference.operation.input_tokens", record.input_tokens),
-        histogram("gen_ai.client.inference.operation.output_tokens", record.output_tokens),
+        histogram(
+            "gen_ai.client.inference.operation.input_tokens",
+            record.input_tokens,
+        ),
+        histogram(
+            "gen_ai.client.inference.operation.output_tokens",
+            record.output_tokens,
+        ),
     ];
     // A record does not tell text from images or audio. The reasoning counter has no modality at all.
     let counters = [
-        ("gen_ai.client.inference.usage.input_tokens", "unknown", record.input_tokens),
-        ("gen_ai.client.inference.usage.output_tokens", "unknown", record.output_tokens),
-        ("gen_ai.client.inference.usage.cache_read.input_tokens", "unknown", record.cached_tokens),
-        ("gen_ai.client.inference.usage.cache_write.input_tokens", "unknown", record.detail.cache_write_tokens),
-        ("gen_ai.client.inference.usage.reasoning.output_tokens", "", record.detail.reasoning_tokens),
+        (
+            "gen_ai.client.inference.usage.input_tokens",
+            "unknown",
+            record.input_tokens,
+        ),
+        (
+            "gen_ai.client.inference.usage.output_tokens",
+            "unknown",
+            record.output_tokens,
+        ),
+        (
+            "gen_ai.client.inference.usage.cache_read.input_tokens",
+            "unknown",
+            record.cached_tokens,
+        ),
+        (
+            "gen_ai.client.inference.usage.cache_write.input_tokens",
+            "unknown",
+            record.detail.cache_write_tokens,
+        ),
+        (
+            "gen_ai.client.inference.usage.reasoning.output_tokens",
+            "",
+            record.detail.reasoning_tokens,
+        ),
     ];
     for (name, modality, tokens) in counters {
         if tokens > 0 {
             let extra = ("gen_ai.token.modality", modality);
-            measurements.push(Measurement { name, kind: Kind::TokensCounter, extra, value: tokens as f64 });
+            measurements.push(Measurement {
+                name,
+                kind: Kind::TokensCounter,
+                extra,
+                value: tokens as f64,
+            });
         }
     }
     measurements
@@ -217,12 +276,24 @@ fn latest<'a>(operation: &Operation<'a>) -> Vec<Measurement<'a>> {
 
 fn duration<'a>(name: &'static str, operation: &Operation<'a>) -> Measurement<'a> {
     let seconds = operation.record.latency as f64 / 1e6;
-    Measurement { name, kind: Kind::SecondsHistogram, extra: error_type(operation), value: seconds }
+    Measurement {
+        name,
+        kind: Kind::SecondsHistogram,
+        extra: error_type(operation),
+        value: seconds,
+    }
 }
 
 fn error_type<'a>(operation: &Operation<'a>) -> (&'static str, &'a str) {
     let record = operation.record;
-    ("error.type", if record.failed { &record.detail.outcome } else { "" })
+    (
+        "error.type",
+        if record.failed {
+            &record.detail.outcome
+        } else {
+            ""
+        },
+    )
 }
 
 fn nanoseconds() -> u64 {

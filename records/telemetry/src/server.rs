@@ -35,19 +35,27 @@ pub struct Server {
 impl Server {
     pub fn of(upstream: &Upstream) -> Self {
         if upstream.type_ == ProviderType::Mock {
-            return Self { provider_name: Some("mock"), address: None };
+            return Self {
+                provider_name: Some("mock"),
+                address: None,
+            };
         }
         let url = upstream.base_url.url();
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         Self {
             provider_name: name_by_host(host).or_else(|| name_by_format(upstream)),
-            address: url.port_or_known_default().map(|port| (host.to_owned(), port)),
+            address: url
+                .port_or_known_default()
+                .map(|port| (host.to_owned(), port)),
         }
     }
 }
 
 fn name_by_host(host: &str) -> Option<&'static str> {
-    let is_within = |domain: &str| host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'));
+    let is_within = |domain: &str| {
+        host.strip_suffix(domain)
+            .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+    };
     // These two have a host for each region.
     if is_within("googleapis.com") && host.contains("aiplatform.") {
         return Some("gcp.vertex_ai");
@@ -55,7 +63,10 @@ fn name_by_host(host: &str) -> Option<&'static str> {
     if (is_within("amazonaws.com") || is_within("api.aws")) && host.contains("bedrock") {
         return Some("aws.bedrock");
     }
-    PROVIDER_NAMES.into_iter().find(|(domain, _)| is_within(domain)).map(|(_, name)| name)
+    PROVIDER_NAMES
+        .into_iter()
+        .find(|(domain, _)| is_within(domain))
+        .map(|(_, name)| name)
 }
 
 fn name_by_format(upstream: &Upstream) -> Option<&'static str> {
@@ -81,13 +92,41 @@ mod tests {
     #[test]
     fn the_host_names_the_vendor_and_otherwise_the_format_does() {
         for (type_, url, expected) in [
-            (ProviderType::OpenAI, "https://api.groq.com/openai/v1", Some("groq")),
-            (ProviderType::OpenAI, "https://team.openai.azure.com/openai/v1", Some("azure.ai.openai")),
-            (ProviderType::OpenAI, "https://bedrock-runtime.eu-west-1.amazonaws.com/openai/v1", Some("aws.bedrock")),
-            (ProviderType::Anthropic, "https://us-east5-aiplatform.googleapis.com/v1", Some("gcp.vertex_ai")),
-            (ProviderType::Gemini, "https://generativelanguage.googleapis.com/v1beta", Some("gcp.gemini")),
-            (ProviderType::OpenAI, "https://notmistral.ai/v1", Some("openai")),
-            (ProviderType::Anthropic, "http://relay.internal", Some("anthropic")),
+            (
+                ProviderType::OpenAI,
+                "https://api.groq.com/openai/v1",
+                Some("groq"),
+            ),
+            (
+                ProviderType::OpenAI,
+                "https://team.openai.azure.com/openai/v1",
+                Some("azure.ai.openai"),
+            ),
+            (
+                ProviderType::OpenAI,
+                "https://bedrock-runtime.eu-west-1.amazonaws.com/openai/v1",
+                Some("aws.bedrock"),
+            ),
+            (
+                ProviderType::Anthropic,
+                "https://us-east5-aiplatform.googleapis.com/v1",
+                Some("gcp.vertex_ai"),
+            ),
+            (
+                ProviderType::Gemini,
+                "https://generativelanguage.googleapis.com/v1beta",
+                Some("gcp.gemini"),
+            ),
+            (
+                ProviderType::OpenAI,
+                "https://notmistral.ai/v1",
+                Some("openai"),
+            ),
+            (
+                ProviderType::Anthropic,
+                "http://relay.internal",
+                Some("anthropic"),
+            ),
             (ProviderType::Http, "http://relay.internal", None),
         ] {
             assert_eq!(server(type_, url).provider_name, expected, "{url}");
@@ -96,8 +135,17 @@ mod tests {
 
     #[test]
     fn the_address_has_the_schemes_port_and_a_mock_has_no_address() {
-        assert_eq!(server(ProviderType::OpenAI, "https://llm.example").address, Some(("llm.example".into(), 443)));
-        assert_eq!(server(ProviderType::OpenAI, "http://[::1]:8000").address, Some(("::1".into(), 8000)));
-        assert_eq!(server(ProviderType::Mock, "http://mock.invalid").address, None);
+        assert_eq!(
+            server(ProviderType::OpenAI, "https://llm.example").address,
+            Some(("llm.example".into(), 443))
+        );
+        assert_eq!(
+            server(ProviderType::OpenAI, "http://[::1]:8000").address,
+            Some(("::1".into(), 8000))
+        );
+        assert_eq!(
+            server(ProviderType::Mock, "http://mock.invalid").address,
+            None
+        );
     }
 }

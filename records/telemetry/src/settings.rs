@@ -53,7 +53,10 @@ impl Settings {
         credentials: &Credentials,
         variable: impl Fn(&str) -> Option<String>,
     ) -> Self {
-        let sources = Sources { credentials, variables: Variables(&variable) };
+        let sources = Sources {
+            credentials,
+            variables: Variables(&variable),
+        };
         let variables = &sources.variables;
         if variables.has("SDK_DISABLED", "true") {
             return Self::default();
@@ -81,12 +84,18 @@ impl Settings {
         }
 
         // By convention an endpoint is enough to turn metrics on. They would count twice beside the GenAI sink's.
-        let is_implied = variables.endpoint(Signal::Metrics).is_some() && !settings.genai_takes_metrics;
+        let is_implied =
+            variables.endpoint(Signal::Metrics).is_some() && !settings.genai_takes_metrics;
         if exports_metrics.unwrap_or(is_implied) {
-            settings.application_metrics = sources.application_sink(spec.application.as_ref(), Signal::Metrics);
+            settings.application_metrics =
+                sources.application_sink(spec.application.as_ref(), Signal::Metrics);
         }
         if settings.genai_takes_metrics || settings.application_metrics.is_some() {
-            settings.metrics_every = Some(variables.metric_interval().unwrap_or(DEFAULT_METRIC_INTERVAL));
+            settings.metrics_every = Some(
+                variables
+                    .metric_interval()
+                    .unwrap_or(DEFAULT_METRIC_INTERVAL),
+            );
         } else if exports_metrics == Some(true) {
             tracing::warn!(
                 "OTEL_METRICS_EXPORTER is otlp, but metrics have nowhere to go; set OTEL_EXPORTER_OTLP_ENDPOINT"
@@ -104,11 +113,18 @@ impl Settings {
 
     /// Whether a span or a metric will be made from this request's [`crate::ModelCall`].
     pub fn wants_model_call(&self, context: &Context) -> bool {
-        self.metrics_every.is_some() || self.genai.as_ref().is_some_and(|sink| sink.samples(context))
+        self.metrics_every.is_some()
+            || self
+                .genai
+                .as_ref()
+                .is_some_and(|sink| sink.samples(context))
     }
 
     pub(crate) fn samples(&self, context: &Context) -> bool {
-        self.application.iter().chain(&self.genai).any(|sink| sink.samples(context))
+        self.application
+            .iter()
+            .chain(&self.genai)
+            .any(|sink| sink.samples(context))
     }
 
     /// The `traceparent` for providers, which makes the gateway's span their parent.
@@ -137,15 +153,26 @@ impl Sources<'_> {
         if let Some(name) = self.variables.get("SERVICE_NAME") {
             sink.resource.insert("service.name".into(), name);
         }
-        sink.collector.headers.extend(self.variables.headers(signal));
+        sink.collector
+            .headers
+            .extend(self.variables.headers(signal));
         sink.collector.is_whole_url = self.variables.signal_option(signal, "ENDPOINT").is_some();
         Some(sink)
     }
 
     fn sink(&self, spec: &snapshot::Sink, default_name: &str, signal: Signal) -> Option<Sink> {
         let mut resource = BTreeMap::from([
-            ("service.name".to_owned(), spec.service_name.as_deref().unwrap_or(default_name).to_owned()),
-            ("service.version".to_owned(), env!("CARGO_PKG_VERSION").to_owned()),
+            (
+                "service.name".to_owned(),
+                spec.service_name
+                    .as_deref()
+                    .unwrap_or(default_name)
+                    .to_owned(),
+            ),
+            (
+                "service.version".to_owned(),
+                env!("CARGO_PKG_VERSION").to_owned(),
+            ),
             ("service.instance.id".to_owned(), instance()),
         ]);
         if let Some(environment) = &spec.environment {
@@ -155,8 +182,13 @@ impl Sources<'_> {
 
         let ca = self.secret(spec.ca.as_ref())?;
         let timeout = self.variables.timeout(signal).unwrap_or(DEFAULT_TIMEOUT);
-        let collector = Collector::new(&spec.endpoint, spec.grpc, self.headers(spec)?, ca, timeout)?;
-        Some(Sink { collector, ratio: Some(spec.ratio), resource })
+        let collector =
+            Collector::new(&spec.endpoint, spec.grpc, self.headers(spec)?, ca, timeout)?;
+        Some(Sink {
+            collector,
+            ratio: Some(spec.ratio),
+            resource,
+        })
     }
 
     /// `None` if a Secret is missing or unusable, which the Gateway's status reports.
@@ -166,7 +198,8 @@ impl Sources<'_> {
             None => HeaderMap::new(),
         };
         if let Some(token) = self.secret(spec.bearer_token.as_ref())? {
-            let mut bearer: HeaderValue = format!("Bearer {}", token.expose_secret()).parse().ok()?;
+            let mut bearer: HeaderValue =
+                format!("Bearer {}", token.expose_secret()).parse().ok()?;
             bearer.set_sensitive(true);
             headers.insert(AUTHORIZATION, bearer);
         }

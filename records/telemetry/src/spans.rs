@@ -10,13 +10,19 @@ use penstock_ledger::Record;
 use crate::Context;
 
 pub(crate) fn attribute(key: &str, value: Value) -> KeyValue {
-    KeyValue { key: key.into(), value: Some(AnyValue { value: Some(value) }), ..KeyValue::default() }
+    KeyValue {
+        key: key.into(),
+        value: Some(AnyValue { value: Some(value) }),
+        ..KeyValue::default()
+    }
 }
 
 /// Those that are not empty.
 pub(crate) fn texts<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> Vec<KeyValue> {
     let given = pairs.into_iter().filter(|(_, text)| !text.is_empty());
-    given.map(|(key, text)| attribute(key, Value::StringValue(text.into()))).collect()
+    given
+        .map(|(key, text)| attribute(key, Value::StringValue(text.into())))
+        .collect()
 }
 
 pub(crate) fn count(key: &str, number: u64) -> KeyValue {
@@ -32,7 +38,11 @@ pub(crate) fn span(
     name: String,
     [start, end]: [u64; 2],
 ) -> Span {
-    let parent = if number == 0 { context.parent } else { Some(context.span) };
+    let parent = if number == 0 {
+        context.parent
+    } else {
+        Some(context.span)
+    };
     let [start_time_unix_nano, end_time_unix_nano] =
         [start, end].map(|at| (record.time.unsigned_abs() * 1000 + at) * 1000);
     Span {
@@ -48,22 +58,55 @@ pub(crate) fn span(
 }
 
 pub(crate) fn fail(span: &mut Span, why: &str) {
-    span.status = Some(Status { code: StatusCode::Error.into(), ..Status::default() });
+    span.status = Some(Status {
+        code: StatusCode::Error.into(),
+        ..Status::default()
+    });
     span.attributes.extend(texts([("error.type", why)]));
 }
 
 pub(crate) fn who(record: &Record) -> Vec<KeyValue> {
-    let Record { id, org, project, environment, key, route, variant, release, detail, .. } = record;
-    let names = ["request_id", "org", "project", "environment", "key", "route", "variant", "release", "cache"]
-        .map(|it| format!("penstock.{it}"));
+    let Record {
+        id,
+        org,
+        project,
+        environment,
+        key,
+        route,
+        variant,
+        release,
+        detail,
+        ..
+    } = record;
+    let names = [
+        "request_id",
+        "org",
+        "project",
+        "environment",
+        "key",
+        "route",
+        "variant",
+        "release",
+        "cache",
+    ]
+    .map(|it| format!("penstock.{it}"));
     let values = [id, org, project, environment, key, route, variant, release].map(String::as_str);
-    texts(names.iter().map(String::as_str).zip(values.into_iter().chain([&*detail.cache])))
+    texts(
+        names
+            .iter()
+            .map(String::as_str)
+            .zip(values.into_iter().chain([&*detail.cache])),
+    )
 }
 
 pub(crate) fn application(record: &Record, context: &Context) -> Vec<Span> {
     let detail = &record.detail;
     // A path that callers choose would make a name for each.
-    let route = if record.model.is_empty() { "" } else { &detail.path };
+    let route = if record.model.is_empty() {
+        ""
+    } else {
+        &detail.path
+    };
     let mut request = span(
         record,
         context,
@@ -76,17 +119,31 @@ pub(crate) fn application(record: &Record, context: &Context) -> Vec<Span> {
         ("http.request.method", &*detail.method),
         ("url.path", &detail.path),
         ("http.route", route),
-        ("url.scheme", if context.uses_tls { "https" } else { "http" }),
+        (
+            "url.scheme",
+            if context.uses_tls { "https" } else { "http" },
+        ),
     ]);
-    request
-        .attributes
-        .extend(who(record).into_iter().chain([count("http.response.status_code", record.status.into())]));
+    request.attributes.extend(
+        who(record)
+            .into_iter()
+            .chain([count("http.response.status_code", record.status.into())]),
+    );
     if record.failed && !(400..500).contains(&record.status) {
         fail(&mut request, &detail.outcome);
     }
-    let stages = (1..).zip(&detail.stages).scan(0, |reached, (number, (name, length))| {
-        let start = std::mem::replace(reached, *reached + length);
-        Some(span(record, context, number, SpanKind::Internal, name.to_string(), [start, *reached]))
-    });
+    let stages = (1..)
+        .zip(&detail.stages)
+        .scan(0, |reached, (number, (name, length))| {
+            let start = std::mem::replace(reached, *reached + length);
+            Some(span(
+                record,
+                context,
+                number,
+                SpanKind::Internal,
+                name.to_string(),
+                [start, *reached],
+            ))
+        });
     [request].into_iter().chain(stages).collect()
 }

@@ -20,7 +20,10 @@ impl Variables<'_> {
 
     /// Whether the variable is this word, or a list that has it.
     pub fn has(&self, name: &str, word: &str) -> bool {
-        self.get(name).is_some_and(|list| list.split(',').any(|it| it.trim().eq_ignore_ascii_case(word)))
+        self.get(name).is_some_and(|list| {
+            list.split(',')
+                .any(|it| it.trim().eq_ignore_ascii_case(word))
+        })
     }
 
     /// The exporter's option for this signal alone, as in `EXPORTER_OTLP_TRACES_ENDPOINT`.
@@ -30,7 +33,8 @@ impl Variables<'_> {
 
     /// The exporter's option for this signal, or else for all signals.
     pub fn option(&self, signal: Signal, option: &str) -> Option<String> {
-        self.signal_option(signal, option).or_else(|| self.get(&format!("EXPORTER_OTLP_{option}")))
+        self.signal_option(signal, option)
+            .or_else(|| self.get(&format!("EXPORTER_OTLP_{option}")))
     }
 
     /// Whether this signal is to be exported, if its variable says so either way.
@@ -64,8 +68,13 @@ impl Variables<'_> {
         if endpoint.contains("://") {
             return Some(endpoint);
         }
-        let is_secure = self.option(signal, "INSECURE").is_some_and(|it| it.eq_ignore_ascii_case("false"));
-        Some(format!("{}://{endpoint}", if is_secure { "https" } else { "http" }))
+        let is_secure = self
+            .option(signal, "INSECURE")
+            .is_some_and(|it| it.eq_ignore_ascii_case("false"));
+        Some(format!(
+            "{}://{endpoint}",
+            if is_secure { "https" } else { "http" }
+        ))
     }
 
     pub fn headers(&self, signal: Signal) -> HeaderMap {
@@ -76,18 +85,26 @@ impl Variables<'_> {
                 Ok((name, value)) => {
                     headers.append(name, value);
                 }
-                Err(why) => tracing::warn!("entry {number} of the OTEL_EXPORTER_OTLP headers {why}, and is left out"),
+                Err(why) => tracing::warn!(
+                    "entry {number} of the OTEL_EXPORTER_OTLP headers {why}, and is left out"
+                ),
             }
         }
         headers
     }
 
     pub fn timeout(&self, signal: Signal) -> Option<Duration> {
-        milliseconds("an OTEL_EXPORTER_OTLP timeout", &self.option(signal, "TIMEOUT")?)
+        milliseconds(
+            "an OTEL_EXPORTER_OTLP timeout",
+            &self.option(signal, "TIMEOUT")?,
+        )
     }
 
     pub fn metric_interval(&self) -> Option<Duration> {
-        milliseconds("OTEL_METRIC_EXPORT_INTERVAL", &self.get("METRIC_EXPORT_INTERVAL")?)
+        milliseconds(
+            "OTEL_METRIC_EXPORT_INTERVAL",
+            &self.get("METRIC_EXPORT_INTERVAL")?,
+        )
     }
 
     /// In millionths.
@@ -100,10 +117,16 @@ impl Variables<'_> {
     }
 
     pub fn resource_attributes(&self) -> Vec<(String, String)> {
-        let decoded = |text: &str| percent_decode_str(text.trim()).decode_utf8_lossy().into_owned();
+        let decoded = |text: &str| {
+            percent_decode_str(text.trim())
+                .decode_utf8_lossy()
+                .into_owned()
+        };
         let list = self.get("RESOURCE_ATTRIBUTES").unwrap_or_default();
         let pairs = list.split(',').filter_map(|pair| pair.split_once('='));
-        pairs.map(|(name, value)| (decoded(name), decoded(value))).collect()
+        pairs
+            .map(|(name, value)| (decoded(name), decoded(value)))
+            .collect()
     }
 }
 

@@ -11,7 +11,8 @@ use crate::secrets::Credential;
 
 /// What LiteLLM sends when it is given none.
 const AZURE_API_VERSION: &str = "2025-02-01-preview";
-const FIXED_KEY: &str = "a sign-in reads keys with fixed names; provide its value under the name that is listed below";
+const FIXED_KEY: &str =
+    "a sign-in reads keys with fixed names; provide its value under the name that is listed below";
 
 pub fn azure<'a>(deployment: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
     let address = params.required_address("AZURE_API_BASE")?;
@@ -21,7 +22,10 @@ pub fn azure<'a>(deployment: &str, params: &Params<'a>) -> Result<Upstream, Stop
         version => version,
     };
     let version = version.as_deref().unwrap_or(AZURE_API_VERSION);
-    let (front, rest) = address.path.rsplit_once("/openai").unwrap_or((&address.path, ""));
+    let (front, rest) = address
+        .path
+        .rsplit_once("/openai")
+        .unwrap_or((&address.path, ""));
     let base = format!("{}{front}/openai", address.origin);
     let is_v1 = rest == "/v1" || ["v1", "latest", "preview"].contains(&version);
 
@@ -30,11 +34,16 @@ pub fn azure<'a>(deployment: &str, params: &Params<'a>) -> Result<Upstream, Stop
         if field.is_set() && !["v1", "latest", "preview"].contains(&version) {
             field.leave_out("has no effect on Azure's v1 API, which this deployment uses");
         }
-        ("azure".to_owned(), json!({"type": "OpenAI", "baseUrl": format!("{base}/v1")}))
+        (
+            "azure".to_owned(),
+            json!({"type": "OpenAI", "baseUrl": format!("{base}/v1")}),
+        )
     } else {
-        let url = format!("{base}/deployments/{}", rest.strip_prefix("/deployments/").unwrap_or(deployment));
-        let spec =
-            json!({"type": "OpenAI", "baseUrl": url, "queryParams": {"api-version": version}, "responsesApi": false});
+        let url = format!(
+            "{base}/deployments/{}",
+            rest.strip_prefix("/deployments/").unwrap_or(deployment)
+        );
+        let spec = json!({"type": "OpenAI", "baseUrl": url, "queryParams": {"api-version": version}, "responsesApi": false});
         (format!("azure-{deployment}"), spec)
     };
     let has_key = params.get("api_key").is_set();
@@ -45,7 +54,9 @@ pub fn azure<'a>(deployment: &str, params: &Params<'a>) -> Result<Upstream, Stop
             ("client_secret", "AZURE_CLIENT_SECRET"),
         ];
         sign_in("Azure", &keys, params)?
-    } else if !has_key && let Some(token) = params.variables.credential(&params.get("azure_ad_token"))? {
+    } else if !has_key
+        && let Some(token) = params.variables.credential(&params.get("azure_ad_token"))?
+    {
         Access::Key(token)
     } else {
         spec["auth"] = json!({"header": "api-key"});
@@ -68,10 +79,15 @@ pub fn foundry<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a
         if address.api_version.is_none() {
             address.api_version = params.variables.setting(&params.get("api_version"))?;
         }
-        let auth = (is_resource || address.host.ends_with(".openai.azure.com")).then(|| json!({"header": "api-key"}));
+        let auth = (is_resource || address.host.ends_with(".openai.azure.com"))
+            .then(|| json!({"header": "api-key"}));
         json!({"type": "OpenAI", "baseUrl": address.url(), "queryParams": address.query(), "auth": auth, "responsesApi": false})
     };
-    Ok(Upstream { name: "azure-ai".into(), spec, access: params.key(Some("AZURE_AI_API_KEY"))? })
+    Ok(Upstream {
+        name: "azure-ai".into(),
+        spec,
+        access: params.key(Some("AZURE_AI_API_KEY"))?,
+    })
 }
 
 pub fn bedrock<'a>(params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
@@ -80,10 +96,19 @@ pub fn bedrock<'a>(params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
         None => params.variables.setting_or(&field, "AWS_REGION")?,
         region => region,
     };
-    let region = region.ok_or(Stop::LeftOut(field, "is not set, and nor is AWS_REGION_NAME; add it"))?;
+    let region = region.ok_or(Stop::LeftOut(
+        field,
+        "is not set, and nor is AWS_REGION_NAME; add it",
+    ))?;
     let field = params.get("aws_bedrock_runtime_endpoint").or(params.base());
-    let address = params.variables.setting(&field)?.map(|text| Address::parse(&text)).transpose();
-    let url = address.map_err(|why| Stop::LeftOut(field, why))?.map(|address| address.url());
+    let address = params
+        .variables
+        .setting(&field)?
+        .map(|text| Address::parse(&text))
+        .transpose();
+    let url = address
+        .map_err(|why| Stop::LeftOut(field, why))?
+        .map(|address| address.url());
 
     let keys = [
         ("aws_access_key_id", "AWS_ACCESS_KEY_ID"),
@@ -91,17 +116,27 @@ pub fn bedrock<'a>(params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
         ("aws_session_token", "AWS_SESSION_TOKEN"),
     ];
     let access = match params.key(None)? {
-        Access::Open => sign_in("AWS", &keys[..if params.get(keys[2].0).is_set() { 3 } else { 2 }], params)?,
+        Access::Open => sign_in(
+            "AWS",
+            &keys[..if params.get(keys[2].0).is_set() { 3 } else { 2 }],
+            params,
+        )?,
         key => key,
     };
     let spec = json!({"type": "Bedrock", "region": region, "baseUrl": url});
-    Ok(Upstream { name: format!("bedrock-{region}"), spec, access })
+    Ok(Upstream {
+        name: format!("bedrock-{region}"),
+        spec,
+        access,
+    })
 }
 
 pub fn vertex<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
     let (name, type_) = match model {
         _ if model.starts_with("claude") => ("vertex-claude", "Anthropic"),
-        _ if model.starts_with("gemini") || model.contains("embedding") || model == "*" => ("vertex", "Gemini"),
+        _ if model.starts_with("gemini") || model.contains("embedding") || model == "*" => {
+            ("vertex", "Gemini")
+        }
         _ => {
             return Err(Stop::LeftOut(
                 params.get("model"),
@@ -109,15 +144,31 @@ pub fn vertex<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>
             ));
         }
     };
-    let field = params.get("vertex_project").or(params.get("vertex_ai_project"));
+    let field = params
+        .get("vertex_project")
+        .or(params.get("vertex_ai_project"));
     let project = params.variables.setting_or(&field, "VERTEXAI_PROJECT")?;
-    let project = project.ok_or(Stop::LeftOut(field, "is not set, and nor is VERTEXAI_PROJECT; add it"))?;
-    let field = params.get("vertex_location").or(params.get("vertex_ai_location"));
-    let region = params.variables.setting_or(&field, "VERTEXAI_LOCATION")?.unwrap_or("us-central1".into());
-    let url = params.address("VERTEXAI_API_BASE", true)?.map(|address| address.url());
+    let project = project.ok_or(Stop::LeftOut(
+        field,
+        "is not set, and nor is VERTEXAI_PROJECT; add it",
+    ))?;
+    let field = params
+        .get("vertex_location")
+        .or(params.get("vertex_ai_location"));
+    let region = params
+        .variables
+        .setting_or(&field, "VERTEXAI_LOCATION")?
+        .unwrap_or("us-central1".into());
+    let url = params
+        .address("VERTEXAI_API_BASE", true)?
+        .map(|address| address.url());
 
     let (field, key) = (params.get("vertex_credentials"), SignIn::GOOGLE_KEY);
-    let text = if field.is_mapping() { Some(field.whole().to_string()) } else { field.text()? };
+    let text = if field.is_mapping() {
+        Some(field.whole().to_string())
+    } else {
+        field.text()?
+    };
     let credential = match text {
         Some(text) if serde_json::from_str::<Value>(&text).is_ok_and(|file| file.is_object()) => {
             Credential::Written(text)
@@ -139,12 +190,18 @@ pub fn vertex<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>
 }
 
 /// `keys` pairs each parameter with the key of the Secret that takes its place.
-fn sign_in(cloud: &'static str, keys: &[(&str, &'static str)], params: &Params<'_>) -> Result<Access> {
+fn sign_in(
+    cloud: &'static str,
+    keys: &[(&str, &'static str)],
+    params: &Params<'_>,
+) -> Result<Access> {
     let mut found = Vec::new();
     for (name, key) in keys {
         let field = params.get(name);
-        let credential =
-            params.variables.credential(&field)?.map_or_else(|| params.variables.named(key, &field), Ok)?;
+        let credential = params
+            .variables
+            .credential(&field)?
+            .map_or_else(|| params.variables.named(key, &field), Ok)?;
         if matches!(&credential, Credential::Variable(variable) if variable != key) {
             field.remark(FIXED_KEY);
         }

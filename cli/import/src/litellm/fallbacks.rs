@@ -22,7 +22,9 @@ impl<'a> Fallbacks<'a> {
         let (mut names, mut lists) = (Vec::new(), HashMap::new());
         for item in setting("fallbacks").items()? {
             if !item.is_mapping() {
-                return Err(item.error("must name a model and its fallbacks; write it as in {gpt-4o: [claude]}"));
+                return Err(item.error(
+                    "must name a model and its fallbacks; write it as in {gpt-4o: [claude]}",
+                ));
             }
             for (name, list) in item.entries()? {
                 list.if_unread("no imported model has this name, or an earlier entry has it too");
@@ -32,14 +34,25 @@ impl<'a> Fallbacks<'a> {
                 }
             }
         }
-        let default = lists.remove("*").into_iter().fold(setting("default_fallbacks"), |other, own| own.or(other));
-        Ok(Self { names, lists, default, depth: setting("max_fallbacks").count()?.unwrap_or(DEPTH) })
+        let default = lists
+            .remove("*")
+            .into_iter()
+            .fold(setting("default_fallbacks"), |other, own| own.or(other));
+        Ok(Self {
+            names,
+            lists,
+            default,
+            depth: setting("max_fallbacks").count()?.unwrap_or(DEPTH),
+        })
     }
 
     /// The list for a name that stands for `group`, if it has one of its own.
     pub fn own(&self, name: &str, group: &str) -> Option<&Field<'a>> {
         let without_provider = name.split_once('/').map(|(_, model)| model);
-        [Some(name), Some(group), without_provider].into_iter().flatten().find_map(|name| self.lists.get(name))
+        [Some(name), Some(group), without_provider]
+            .into_iter()
+            .flatten()
+            .find_map(|name| self.lists.get(name))
     }
 
     pub fn of(&self, name: &str, group: &str) -> Result<Vec<Field<'a>>> {

@@ -23,7 +23,10 @@ const MASTER_KEY: &str = "LITELLM_MASTER_KEY";
 
 pub fn import(root: &Field<'_>, environment: Environment<'_>, output: &mut Output) -> Result<()> {
     let variables = Variables::new(root.section("environment_variables")?, environment);
-    let (router, module) = (root.section("router_settings")?, root.section("litellm_settings")?);
+    let (router, module) = (
+        root.section("router_settings")?,
+        root.section("litellm_settings")?,
+    );
     let general = root.section("general_settings")?;
     keys(&general, &variables, output)?;
     log(&general, &variables, output)?;
@@ -32,7 +35,11 @@ pub fn import(root: &Field<'_>, environment: Environment<'_>, output: &mut Outpu
     sharing::limits(&general, &module, &variables, output)?;
     sharing::redis(&router, &variables, output)?;
     let groups = groups::Groups::read(root, &router, &variables)?;
-    routes::import(groups, &fallbacks::Fallbacks::read(&router, &module)?, output)
+    routes::import(
+        groups,
+        &fallbacks::Fallbacks::read(&router, &module)?,
+        output,
+    )
 }
 
 fn keys<'a>(general: &Field<'a>, variables: &Variables<'a>, output: &mut Output) -> Result<()> {
@@ -42,14 +49,22 @@ fn keys<'a>(general: &Field<'a>, variables: &Variables<'a>, output: &mut Output)
         token => token,
     };
     // These check callers in ways that cannot be imported, which is no reason to let everyone in.
-    let is_guarded = ["custom_auth", "enable_jwt_auth", "enable_oauth2_auth", "database_url"]
-        .iter()
-        .any(|name| general.get(name).is_set());
+    let is_guarded = [
+        "custom_auth",
+        "enable_jwt_auth",
+        "enable_oauth2_auth",
+        "database_url",
+    ]
+    .iter()
+    .any(|name| general.get(name).is_set());
     output.gateway["policy"]["auth"]["required"] = (token.is_some() || is_guarded).into();
     match token {
         Some(token) => output.add_key("master", token, json!({}), &field),
-        None if is_guarded => field.remark("is not set, and the Gateway needs a key; add a GatewayKey"),
-        None => field.remark("is not set, so the Gateway needs no key; anyone who reaches it may call it"),
+        None if is_guarded => {
+            field.remark("is not set, and the Gateway needs a key; add a GatewayKey")
+        }
+        None => field
+            .remark("is not set, so the Gateway needs no key; anyone who reaches it may call it"),
     }
     Ok(())
 }
@@ -68,7 +83,9 @@ fn log<'a>(general: &Field<'a>, variables: &Variables<'a>, output: &mut Output) 
 fn cache<'a>(module: &Field<'a>, variables: &Variables<'a>, output: &mut Output) -> Result<()> {
     let switch = module.get("cache");
     if switch.flag()? != Some(true) {
-        module.get("cache_params").leave_out("has no effect, as cache is not true");
+        module
+            .get("cache_params")
+            .leave_out("has no effect, as cache is not true");
         return Ok(());
     }
     let params = module.section("cache_params")?;
@@ -77,22 +94,38 @@ fn cache<'a>(module: &Field<'a>, variables: &Variables<'a>, output: &mut Output)
         return Ok(());
     }
     switch.remark("is exact, and each proxy's own; to share it through Redis, set policy.cache.encryptionKeyRef");
-    let ttl = variables.number(&params.get("ttl"))?.map(|seconds| format!("{}s", seconds.ceil().max(1.0)));
+    let ttl = variables
+        .number(&params.get("ttl"))?
+        .map(|seconds| format!("{}s", seconds.ceil().max(1.0)));
     output.gateway["policy"]["cache"] = json!({"mode": "Always", "ttl": ttl});
     Ok(())
 }
 
-fn policy<'a>(router: &Field<'a>, module: &Field<'a>, variables: &Variables<'a>, output: &mut Output) -> Result<()> {
+fn policy<'a>(
+    router: &Field<'a>,
+    module: &Field<'a>,
+    variables: &Variables<'a>,
+    output: &mut Output,
+) -> Result<()> {
     let policy = &mut output.gateway["policy"];
-    policy["timeout"] = variables.timeout(&router.get("timeout").or(module.get("request_timeout")))?.into();
-    let (retries, wait) = (router.get("num_retries").or(module.get("num_retries")), router.get("retry_after"));
+    policy["timeout"] = variables
+        .timeout(&router.get("timeout").or(module.get("request_timeout")))?
+        .into();
+    let (retries, wait) = (
+        router.get("num_retries").or(module.get("num_retries")),
+        router.get("retry_after"),
+    );
     policy["retry"] = json!({
         "maxRetries": variables.number(&retries)?.map(|count| retries.as_retries(count)).transpose()?,
         "backoffBase": variables.number(&wait)?.filter(|it| *it > 0.0).map(|it| wait.as_duration(it * 1000.0)),
     });
     let strategy = router.get("routing_strategy");
-    if strategy.text()?.is_some_and(|name| name != "simple-shuffle") {
-        strategy.leave_out("has no equivalent: deployments are drawn at random, by weight, rpm or tpm");
+    if strategy
+        .text()?
+        .is_some_and(|name| name != "simple-shuffle")
+    {
+        strategy
+            .leave_out("has no equivalent: deployments are drawn at random, by weight, rpm or tpm");
     }
     Ok(())
 }

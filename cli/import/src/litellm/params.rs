@@ -32,19 +32,43 @@ pub enum Access {
 }
 
 impl<'a> Params<'a> {
-    pub fn new(own: Field<'a>, credentials: &[Field<'a>], variables: &'a Variables<'a>) -> Result<Self, Stop<'a>> {
+    pub fn new(
+        own: Field<'a>,
+        credentials: &[Field<'a>],
+        variables: &'a Variables<'a>,
+    ) -> Result<Self, Stop<'a>> {
         let field = own.get("litellm_credential_name");
-        let Some(name) = field.text()? else { return Ok(Self { own, shared: None, variables }) };
-        let Some(entry) = credentials.iter().find(|entry| entry.get("credential_name").peek() == Some(&name)) else {
-            return Err(Stop::LeftOut(field, "is not in credential_list; add it there"));
+        let Some(name) = field.text()? else {
+            return Ok(Self {
+                own,
+                shared: None,
+                variables,
+            });
+        };
+        let Some(entry) = credentials
+            .iter()
+            .find(|entry| entry.get("credential_name").peek() == Some(&name))
+        else {
+            return Err(Stop::LeftOut(
+                field,
+                "is not in credential_list; add it there",
+            ));
         };
         entry.get("credential_name").text()?;
-        entry.get("credential_info").if_unread("has no equivalent: a Secret has no description");
-        Ok(Self { own, shared: Some(entry.section("credential_values")?), variables })
+        entry
+            .get("credential_info")
+            .if_unread("has no equivalent: a Secret has no description");
+        Ok(Self {
+            own,
+            shared: Some(entry.section("credential_values")?),
+            variables,
+        })
     }
 
     pub fn get(&self, name: &str) -> Field<'a> {
-        self.shared.iter().fold(self.own.get(name), |own, shared| own.or(shared.get(name)))
+        self.shared
+            .iter()
+            .fold(self.own.get(name), |own, shared| own.or(shared.get(name)))
     }
 
     pub fn base(&self) -> Field<'a> {
@@ -55,21 +79,28 @@ impl<'a> Params<'a> {
     pub fn address(&self, variable: &str, has_usual: bool) -> Result<Option<Address>, Stop<'a>> {
         let field = self.base();
         let text = match has_usual {
-            true => self.variables.setting(&field.clone().or(self.variables.defined(variable)))?,
+            true => self
+                .variables
+                .setting(&field.clone().or(self.variables.defined(variable)))?,
             false => self.variables.setting_or(&field, variable)?,
         };
-        text.map(|text| Address::parse(&text)).transpose().map_err(|why| Stop::LeftOut(field, why))
+        text.map(|text| Address::parse(&text))
+            .transpose()
+            .map_err(|why| Stop::LeftOut(field, why))
     }
 
     pub fn required_address(&self, variable: &str) -> Result<Address, Stop<'a>> {
-        self.address(variable, false)?.ok_or_else(|| Stop::LeftOut(self.base(), "is not set; add it"))
+        self.address(variable, false)?
+            .ok_or_else(|| Stop::LeftOut(self.base(), "is not set; add it"))
     }
 
     /// `api_key`, or else the variable that LiteLLM would read.
     pub fn key(&self, variable: Option<&str>) -> Result<Access> {
         let field = self.get("api_key");
         let key = match self.variables.credential(&field)? {
-            None => variable.map(|name| self.variables.named(name, &field)).transpose()?,
+            None => variable
+                .map(|name| self.variables.named(name, &field))
+                .transpose()?,
             key => key,
         };
         Ok(key.map_or(Access::Open, Access::Key))
@@ -78,18 +109,37 @@ impl<'a> Params<'a> {
     /// Manifests keep headers in the clear, so any that may be a credential is left out.
     pub fn headers(&self) -> Result<BTreeMap<String, String>, Stop<'a>> {
         let mut headers = BTreeMap::new();
-        for (name, field) in self.get("extra_headers").or(self.get("headers")).entries()? {
-            let is_named_so = ["auth", "key", "token", "secret", "cookie", "password", "credential", "signature"]
-                .iter()
-                .any(|word| name.to_lowercase().contains(word));
+        for (name, field) in self
+            .get("extra_headers")
+            .or(self.get("headers"))
+            .entries()?
+        {
+            let is_named_so = [
+                "auth",
+                "key",
+                "token",
+                "secret",
+                "cookie",
+                "password",
+                "credential",
+                "signature",
+            ]
+            .iter()
+            .any(|word| name.to_lowercase().contains(word));
             match field.text()? {
                 Some(text) if is_named_so || text.contains("os.environ/") || is_secret(&text) => {
-                    field.leave_out("may be a credential, and a Provider's headers are stored in the clear");
+                    field.leave_out(
+                        "may be a credential, and a Provider's headers are stored in the clear",
+                    );
                 }
                 text => headers.extend(text.map(|text| (name.to_owned(), text))),
             }
         }
-        headers.extend(self.variables.setting(&self.get("organization"))?.map(|id| ("OpenAI-Organization".into(), id)));
+        headers.extend(
+            self.variables
+                .setting(&self.get("organization"))?
+                .map(|id| ("OpenAI-Organization".into(), id)),
+        );
         Ok(headers)
     }
 }

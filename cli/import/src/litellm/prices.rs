@@ -17,7 +17,11 @@ const RATES: [(&str, &str); 6] = [
 const TIERS: [u32; 3] = [128, 200, 272];
 
 /// With the field that stands for it. `None` leaves the model to the built-in table.
-pub fn read<'a>(params: &Params<'a>, info: &Field<'a>, has_output: bool) -> Result<Option<(Value, Field<'a>)>> {
+pub fn read<'a>(
+    params: &Params<'a>,
+    info: &Field<'a>,
+    has_output: bool,
+) -> Result<Option<(Value, Field<'a>)>> {
     let field = |name: &str| params.get(name).or(info.get(name));
     let input = field("input_cost_per_token");
     if !input.is_set() || (has_output && !field("output_cost_per_token").is_set()) {

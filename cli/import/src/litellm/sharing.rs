@@ -20,8 +20,10 @@ pub fn limits<'a>(
     variables: &Variables<'a>,
     output: &mut Output,
 ) -> Result<()> {
-    let [each, all] = ["max_parallel_requests", "global_max_parallel_requests"].map(|name| general.get(name));
-    output.gateway["policy"]["limits"]["perKey"]["concurrency"] = limits::count(&each, variables.number(&each)?).into();
+    let [each, all] =
+        ["max_parallel_requests", "global_max_parallel_requests"].map(|name| general.get(name));
+    output.gateway["policy"]["limits"]["perKey"]["concurrency"] =
+        limits::count(&each, variables.number(&each)?).into();
     let mut shared = json!({"concurrency": limits::count(&all, variables.number(&all)?)});
 
     let (amount, period) = (module.get("max_budget"), module.get("budget_duration"));
@@ -39,7 +41,12 @@ pub fn limits<'a>(
     }
     if shared != json!({"concurrency": null}) {
         let name = output.names(Kind::Project).give(DEFAULT_NAME);
-        output.add(Kind::Project, &name, json!({"limits": shared}), &amount.or(all));
+        output.add(
+            Kind::Project,
+            &name,
+            json!({"limits": shared}),
+            &amount.or(all),
+        );
     }
     Ok(())
 }
@@ -49,12 +56,18 @@ pub fn redis<'a>(router: &Field<'a>, variables: &Variables<'a>, output: &mut Out
         None if router.get("redis_host").is_set() => Some(from_parts(router)?),
         url => url,
     };
-    let is_url = |text: &str| Url::parse(text).is_ok_and(|url| url.has_host() && url.scheme().starts_with("redis"));
+    let is_url = |text: &str| {
+        Url::parse(text).is_ok_and(|url| url.has_host() && url.scheme().starts_with("redis"))
+    };
     match url {
         Some(Credential::Written(text)) if !is_url(&text) => {
-            router.get("redis_url").leave_out("is not a redis:// or rediss:// URL");
+            router
+                .get("redis_url")
+                .leave_out("is not a redis:// or rediss:// URL");
         }
-        Some(url) => output.gateway["redis"]["urlRef"] = output.secrets.reference("redis", REDIS_URL, url),
+        Some(url) => {
+            output.gateway["redis"]["urlRef"] = output.secrets.reference("redis", REDIS_URL, url)
+        }
         None => {}
     }
     Ok(())
@@ -62,7 +75,10 @@ pub fn redis<'a>(router: &Field<'a>, variables: &Variables<'a>, output: &mut Out
 
 fn from_parts(router: &Field<'_>) -> Result<Credential> {
     let parts = ["redis_host", "redis_port", "redis_password"].map(|name| router.get(name));
-    if parts.iter().any(|part| part.peek().and_then(reference).is_some()) {
+    if parts
+        .iter()
+        .any(|part| part.peek().and_then(reference).is_some())
+    {
         let why = "the Gateway takes one URL; put redis://:PASSWORD@HOST:PORT in REDIS_URL";
         parts.iter().for_each(|part| part.leave_out(why));
         return Ok(Credential::Variable(REDIS_URL.into()));
@@ -72,7 +88,10 @@ fn from_parts(router: &Field<'_>) -> Result<Credential> {
     let mut url = Url::parse(&format!("redis://{name}:{port}"))
         .map_err(|_| host.error("is not a host, or redis_port is not a port; correct it"))?;
     // The setter encodes all that needs it but this.
-    let password = password.text()?.map(|password| password.replace('%', "%25"));
-    url.set_password(password.as_deref()).map_err(|()| host.error("is not a host; correct it"))?;
+    let password = password
+        .text()?
+        .map(|password| password.replace('%', "%25"));
+    url.set_password(password.as_deref())
+        .map_err(|()| host.error("is not a host; correct it"))?;
     Ok(Credential::Written(url.into()))
 }

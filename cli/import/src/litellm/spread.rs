@@ -19,7 +19,11 @@ pub struct Member<'a> {
 
 /// A step for each `order`, the lowest first and those without one last.
 pub fn steps<'a>(mut members: Vec<&Member<'a>>, variables: &Variables<'a>) -> Result<Vec<Value>> {
-    members.sort_by(|a, b| a.order.unwrap_or(f64::MAX).total_cmp(&b.order.unwrap_or(f64::MAX)));
+    members.sort_by(|a, b| {
+        a.order
+            .unwrap_or(f64::MAX)
+            .total_cmp(&b.order.unwrap_or(f64::MAX))
+    });
     let mut steps = Vec::new();
     for tier in members.chunk_by(|a, b| a.order == b.order) {
         let (mut drawn, mut spare) = (Vec::new(), Vec::new());
@@ -36,9 +40,16 @@ pub fn steps<'a>(mut members: Vec<&Member<'a>>, variables: &Variables<'a>) -> Re
             }
         }
         if drawn.len().max(spare.len()) > MAX_TARGETS {
-            tier[0].entry.remark("more than 64 deployments share its name, and the later ones are only fallbacks");
+            tier[0].entry.remark(
+                "more than 64 deployments share its name, and the later ones are only fallbacks",
+            );
         }
-        steps.extend(drawn.chunks(MAX_TARGETS).chain(spare.chunks(MAX_TARGETS)).map(step));
+        steps.extend(
+            drawn
+                .chunks(MAX_TARGETS)
+                .chain(spare.chunks(MAX_TARGETS))
+                .map(step),
+        );
     }
     Ok(steps)
 }
@@ -60,22 +71,38 @@ fn weights<'a>(tier: &[&Member<'a>], variables: &Variables<'a>) -> Result<Option
         let mut weights = Vec::new();
         for Member { entry, .. } in tier {
             let own = entry.get("litellm_params").get(name);
-            let field = if name == "weight" { own } else { own.or(entry.get(name)) };
+            let field = if name == "weight" {
+                own
+            } else {
+                own.or(entry.get(name))
+            };
             let weight = variables.number(&field)?;
             if weight.is_some_and(|weight| weight < 0.0) {
                 return Err(field.error("must be 0 or more"));
             }
             if weight.is_some() && name != "weight" {
-                field.remark("sets the deployment's share of requests, and is not enforced as a limit");
+                field.remark(
+                    "sets the deployment's share of requests, and is not enforced as a limit",
+                );
             }
             weights.push(weight.unwrap_or(0.0));
         }
         let most = weights.iter().copied().fold(0.0, f64::max);
         if most > 0.0 {
             let fit = most <= MAX_WEIGHT && weights.iter().all(|weight| weight.fract() == 0.0);
-            let scaled =
-                |weight: f64| if fit || weight == 0.0 { weight } else { (weight / most * MAX_WEIGHT).max(1.0) };
-            return Ok(Some(weights.into_iter().map(|weight| scaled(weight).round() as u32).collect()));
+            let scaled = |weight: f64| {
+                if fit || weight == 0.0 {
+                    weight
+                } else {
+                    (weight / most * MAX_WEIGHT).max(1.0)
+                }
+            };
+            return Ok(Some(
+                weights
+                    .into_iter()
+                    .map(|weight| scaled(weight).round() as u32)
+                    .collect(),
+            ));
         }
     }
     Ok(None)

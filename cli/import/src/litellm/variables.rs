@@ -28,12 +28,16 @@ pub struct Variables<'a> {
 
 /// LiteLLM does not expand `${NAME}`, but files that are run through envsubst have it.
 pub fn reference(text: &str) -> Option<&str> {
-    text.strip_prefix("os.environ/").or_else(|| text.strip_prefix("${")?.strip_suffix('}'))
+    text.strip_prefix("os.environ/")
+        .or_else(|| text.strip_prefix("${")?.strip_suffix('}'))
 }
 
 impl<'a> Variables<'a> {
     pub fn new(in_file: Field<'a>, environment: Environment<'a>) -> Self {
-        Self { in_file, environment }
+        Self {
+            in_file,
+            environment,
+        }
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -62,14 +66,24 @@ impl<'a> Variables<'a> {
 
     /// A value that a manifest must spell out, such as an address.
     pub fn setting(&self, field: &Field<'a>) -> Result<Option<String>, Stop<'a>> {
-        let Some(text) = field.text()? else { return Ok(None) };
-        let Some(name) = reference(&text) else { return Ok(Some(text)) };
-        self.value(name, field)?.map(Some).ok_or_else(|| Stop::LeftOut(field.clone(), UNSET))
+        let Some(text) = field.text()? else {
+            return Ok(None);
+        };
+        let Some(name) = reference(&text) else {
+            return Ok(Some(text));
+        };
+        self.value(name, field)?
+            .map(Some)
+            .ok_or_else(|| Stop::LeftOut(field.clone(), UNSET))
     }
 
     /// As `setting`, for a field in whose absence LiteLLM reads a variable.
     pub fn setting_or(&self, field: &Field<'a>, name: &str) -> Result<Option<String>, Stop<'a>> {
-        if field.is_set() { self.setting(field) } else { Ok(self.value(name, field)?) }
+        if field.is_set() {
+            self.setting(field)
+        } else {
+            Ok(self.value(name, field)?)
+        }
     }
 
     /// Only what the file itself sets.
@@ -78,18 +92,24 @@ impl<'a> Variables<'a> {
     }
 
     pub fn number(&self, field: &Field<'a>) -> Result<Option<f64>> {
-        let Some(name) = field.peek().and_then(reference) else { return field.number() };
+        let Some(name) = field.peek().and_then(reference) else {
+            return field.number();
+        };
         field.text()?;
         let Some(text) = self.value(name, field)? else {
             field.leave_out(UNSET);
             return Ok(None);
         };
-        source::number(&text).map(Some).ok_or_else(|| field.error("names a variable that holds no number; correct it"))
+        source::number(&text)
+            .map(Some)
+            .ok_or_else(|| field.error("names a variable that holds no number; correct it"))
     }
 
     /// From a number of seconds.
     pub fn timeout(&self, field: &Field<'a>) -> Result<Option<String>> {
-        Ok(self.number(field)?.and_then(|seconds| field.as_timeout(seconds * 1000.0)))
+        Ok(self
+            .number(field)?
+            .and_then(|seconds| field.as_timeout(seconds * 1000.0)))
     }
 
     fn value(&self, name: &str, field: &Field<'a>) -> Result<Option<String>> {
@@ -98,7 +118,11 @@ impl<'a> Variables<'a> {
             Some(text) if reference(text).is_none() => return Ok(defined),
             defined => defined.as_deref().and_then(reference).unwrap_or(name),
         };
-        let value = (self.environment)(name).map(|value| value.trim().to_owned()).filter(|value| !value.is_empty());
-        Ok(value.inspect(|_| field.remark("was read from the environment, and is now fixed in the manifests")))
+        let value = (self.environment)(name)
+            .map(|value| value.trim().to_owned())
+            .filter(|value| !value.is_empty());
+        Ok(value.inspect(|_| {
+            field.remark("was read from the environment, and is now fixed in the manifests")
+        }))
     }
 }

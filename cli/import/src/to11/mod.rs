@@ -18,7 +18,9 @@ pub fn import(root: &Field<'_>, output: &mut Output) -> Result<()> {
         "timeout": timeout(&defaults)?.unwrap_or("30s".into()),
         "retry": retry(&root.section("routing")?)?,
     });
-    root.get("providers").remark("the file has no keys, so the Gateway needs none; anyone who reaches it may call it");
+    root.get("providers").remark(
+        "the file has no keys, so the Gateway needs none; anyone who reaches it may call it",
+    );
     guards::security(&root.section("security")?, output)?;
     guards::cache(&root.section("cache")?, output)?;
     let providers = providers::import(root, &defaults, output)?;
@@ -27,7 +29,9 @@ pub fn import(root: &Field<'_>, output: &mut Output) -> Result<()> {
 
 fn timeout(table: &Field<'_>) -> Result<Option<String>> {
     let field = table.get("timeout_ms");
-    Ok(field.number()?.and_then(|milliseconds| field.as_timeout(milliseconds)))
+    Ok(field
+        .number()?
+        .and_then(|milliseconds| field.as_timeout(milliseconds)))
 }
 
 /// A `retry` table replaces the global one whole, so what it leaves out has the format's default.
@@ -44,10 +48,14 @@ fn retry(table: &Field<'_>) -> Result<Value> {
 }
 
 fn credential(field: &Field<'_>) -> Result<Option<Credential>> {
-    let Some(text) = field.text()?.filter(|text| text != "none") else { return Ok(None) };
+    let Some(text) = field.text()?.filter(|text| text != "none") else {
+        return Ok(None);
+    };
     match text.split_once("::") {
         Some(("env", name)) => Credential::variable(name, field).map(Some),
-        Some(_) => Err(field.error("is kept in a place that cannot be imported; write env::NAME or none")),
+        Some(_) => {
+            Err(field.error("is kept in a place that cannot be imported; write env::NAME or none"))
+        }
         None => Credential::written(text, field).map(Some),
     }
 }

@@ -27,9 +27,15 @@ enum Auth {
     Query,
 }
 
-pub fn import<'a>(root: &Field<'a>, defaults: &Field<'a>, output: &mut Output) -> Result<Vec<Provider<'a>>> {
+pub fn import<'a>(
+    root: &Field<'a>,
+    defaults: &Field<'a>,
+    output: &mut Output,
+) -> Result<Vec<Provider<'a>>> {
     let (entries, overrides) = (root.get("providers").entries()?, root.section("models")?);
-    output.names(Kind::Provider).reserve(entries.iter().map(|(name, _)| *name));
+    output
+        .names(Kind::Provider)
+        .reserve(entries.iter().map(|(name, _)| *name));
     let mut providers = Vec::new();
     for (written, entry) in entries {
         let name = output.names(Kind::Provider).give(written);
@@ -37,7 +43,12 @@ pub fn import<'a>(root: &Field<'a>, defaults: &Field<'a>, output: &mut Output) -
         let address = Address::parse(&url.required()?).map_err(|why| url.error(why))?;
         let is_anthropic = written == "anthropic" || address.host == "api.anthropic.com";
 
-        let models = entry.get("models").items()?.iter().map(Field::required).collect::<Result<BTreeSet<_>>>()?;
+        let models = entry
+            .get("models")
+            .items()?
+            .iter()
+            .map(Field::required)
+            .collect::<Result<BTreeSet<_>>>()?;
         if models.is_empty() {
             entry.remark("lists no models, so its Provider takes any that nothing else does");
         }
@@ -62,12 +73,23 @@ pub fn import<'a>(root: &Field<'a>, defaults: &Field<'a>, output: &mut Output) -
             "modelMapping": mapping,
         });
         output.add(Kind::Provider, &name, spec, &entry);
-        let variable = written.to_ascii_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_") + "_API_KEY";
+        let variable = written
+            .to_ascii_uppercase()
+            .replace(|c: char| !c.is_ascii_alphanumeric(), "_")
+            + "_API_KEY";
         let usual_variable = (!entry.get("credential").is_set()).then_some(variable);
-        providers.push(Provider { written, name, models, usual_variable });
+        providers.push(Provider {
+            written,
+            name,
+            models,
+            usual_variable,
+        });
     }
     for (model, entry) in overrides.entries()? {
-        if !providers.iter().any(|provider| provider.models.contains(model)) {
+        if !providers
+            .iter()
+            .any(|provider| provider.models.contains(model))
+        {
             entry.leave_out("no provider lists this model");
         }
     }
@@ -75,11 +97,28 @@ pub fn import<'a>(root: &Field<'a>, defaults: &Field<'a>, output: &mut Output) -
 }
 
 fn auth(entry: &Field<'_>, defaults: &Field<'_>, is_anthropic: bool) -> Result<Value> {
-    let choices = [("bearer", Auth::Bearer), ("api_key_header", Auth::Header), ("query_param", Auth::Query)];
-    let name = |usual: &str| Ok(entry.get("auth_header_name").text()?.unwrap_or(usual.to_owned()));
-    Ok(match entry.get("auth_type").or(defaults.get("auth_type")).choice(&choices)? {
-        None | Some(Auth::Bearer) => Value::Null,
-        Some(Auth::Header) => json!({"header": name(if is_anthropic { "x-api-key" } else { "api-key" })?}),
-        Some(Auth::Query) => json!({"queryParam": name("key")?}),
-    })
+    let choices = [
+        ("bearer", Auth::Bearer),
+        ("api_key_header", Auth::Header),
+        ("query_param", Auth::Query),
+    ];
+    let name = |usual: &str| {
+        Ok(entry
+            .get("auth_header_name")
+            .text()?
+            .unwrap_or(usual.to_owned()))
+    };
+    Ok(
+        match entry
+            .get("auth_type")
+            .or(defaults.get("auth_type"))
+            .choice(&choices)?
+        {
+            None | Some(Auth::Bearer) => Value::Null,
+            Some(Auth::Header) => {
+                json!({"header": name(if is_anthropic { "x-api-key" } else { "api-key" })?})
+            }
+            Some(Auth::Query) => json!({"queryParam": name("key")?}),
+        },
+    )
 }

@@ -19,12 +19,23 @@ const ENDPOINTS: [(&str, &str); 5] = [
     ("audio_transcription", "AudioTranscription"),
     ("image_generation", "ImageGeneration"),
 ];
-const STRATEGIES: [(&str, &str); 3] = [("single", "Single"), ("weighted", "Weighted"), ("fallback", "Fallback")];
+const STRATEGIES: [(&str, &str); 3] = [
+    ("single", "Single"),
+    ("weighted", "Weighted"),
+    ("fallback", "Fallback"),
+];
 
 pub fn import<'a>(root: &Field<'a>, targets: &Targets<'a>, output: &mut Output) -> Result<()> {
-    let (functions, routes) = (root.get("functions").entries()?, root.get("routes").entries()?);
-    output.names(Kind::Function).reserve(functions.iter().map(|(name, _)| *name));
-    output.names(Kind::Route).reserve(routes.iter().map(|(name, _)| *name));
+    let (functions, routes) = (
+        root.get("functions").entries()?,
+        root.get("routes").entries()?,
+    );
+    output
+        .names(Kind::Function)
+        .reserve(functions.iter().map(|(name, _)| *name));
+    output
+        .names(Kind::Route)
+        .reserve(routes.iter().map(|(name, _)| *name));
     let mut claimed = HashSet::new();
 
     for (written, entry) in functions {
@@ -58,7 +69,8 @@ pub fn import<'a>(root: &Field<'a>, targets: &Targets<'a>, output: &mut Output) 
             continue;
         }
         let mut spec = chain(&entry, false, targets, output)?;
-        (spec["endpoint"], spec["models"], spec["retry"]) = (endpoint.into(), models.into(), retry(&entry)?);
+        (spec["endpoint"], spec["models"], spec["retry"]) =
+            (endpoint.into(), models.into(), retry(&entry)?);
         let name = output.names(Kind::Route).give(written);
         output.add(Kind::Route, &name, spec, &entry);
     }
@@ -70,45 +82,77 @@ pub fn import<'a>(root: &Field<'a>, targets: &Targets<'a>, output: &mut Output) 
 fn stand_in(written: &str, mut spec: Value, entry: &Field<'_>) -> Value {
     entry.remark("its Function has a new name, which function:: needs; a Route takes the old name on its own");
     if let Value::Array(mut variants) = spec["variants"].take() {
-        entry.remark("under the old name, variants are drawn anew for each request and set no parameters");
-        variants.iter_mut().for_each(|variant| (variant["name"], variant["params"]) = (Value::Null, Value::Null));
+        entry.remark(
+            "under the old name, variants are drawn anew for each request and set no parameters",
+        );
+        variants
+            .iter_mut()
+            .for_each(|variant| (variant["name"], variant["params"]) = (Value::Null, Value::Null));
         (spec["strategy"], spec["targets"]) = ("Weighted".into(), variants.into());
     }
     spec["models"] = json!([written]);
     spec
 }
 
-fn chain<'a>(entry: &Field<'a>, is_function: bool, targets: &Targets<'a>, output: &mut Output) -> Result<Value> {
+fn chain<'a>(
+    entry: &Field<'a>,
+    is_function: bool,
+    targets: &Targets<'a>,
+    output: &mut Output,
+) -> Result<Value> {
     let steps = entry.get("steps").items()?;
     if steps.is_empty() {
         return step(entry, is_function, targets, output);
     }
     for name in ["strategy", "targets"] {
-        entry.get(name).if_unread("has no effect beside steps, which are tried in order");
+        entry
+            .get(name)
+            .if_unread("has no effect beside steps, which are tried in order");
     }
-    let steps = steps.iter().map(|entry| step(entry, false, targets, output)).collect::<Result<Vec<_>>>()?;
+    let steps = steps
+        .iter()
+        .map(|entry| step(entry, false, targets, output))
+        .collect::<Result<Vec<_>>>()?;
     Ok(json!({"steps": steps}))
 }
 
-fn step<'a>(entry: &Field<'a>, takes_models: bool, targets: &Targets<'a>, output: &mut Output) -> Result<Value> {
-    let strategy = entry.get("strategy").choice(&STRATEGIES)?.unwrap_or("Fallback");
+fn step<'a>(
+    entry: &Field<'a>,
+    takes_models: bool,
+    targets: &Targets<'a>,
+    output: &mut Output,
+) -> Result<Value> {
+    let strategy = entry
+        .get("strategy")
+        .choice(&STRATEGIES)?
+        .unwrap_or("Fallback");
     let by_model = takes_models && !entry.get("targets").is_set();
-    let mut items = entry.get(if by_model { "models" } else { "targets" }).items()?;
+    let mut items = entry
+        .get(if by_model { "models" } else { "targets" })
+        .items()?;
     if items.is_empty() {
-        return Err(entry.get("targets").error("is required; name at least one target"));
+        return Err(entry
+            .get("targets")
+            .error("is required; name at least one target"));
     }
     if strategy == "Single" {
-        items.drain(1..).for_each(|item| item.leave_out("the strategy single uses only the first"));
+        items
+            .drain(1..)
+            .for_each(|item| item.leave_out("the strategy single uses only the first"));
     }
     let target = |item| match by_model {
         true => targets.of_model(item, output),
         false => targets.named(item, strategy == "Weighted", output),
     };
-    Ok(json!({"strategy": strategy, "targets": items.iter().map(target).collect::<Result<Vec<_>>>()?}))
+    Ok(
+        json!({"strategy": strategy, "targets": items.iter().map(target).collect::<Result<Vec<_>>>()?}),
+    )
 }
 
 fn experiment<'a>(entry: &Field<'a>, targets: &Targets<'a>, output: &mut Output) -> Result<Value> {
-    let strategy = entry.get("strategy").choice(&[("experiment", "Experiment")])?;
+    let strategy = entry
+        .get("strategy")
+        .choice(&[("experiment", "Experiment")])?;
     let (mut variants, mut names) = (Vec::new(), Names::default());
     for (written, arm) in entry.get("variants").entries()? {
         let mut variant = match arm.get("target").is_set() {
@@ -117,7 +161,10 @@ fn experiment<'a>(entry: &Field<'a>, targets: &Targets<'a>, output: &mut Output)
         };
         variant["name"] = names.give(written).into();
         variant["weight"] = arm.get("weight").count()?.into();
-        let params = arm.entries()?.into_iter().filter(|(name, _)| !["model", "target", "weight"].contains(name));
+        let params = arm
+            .entries()?
+            .into_iter()
+            .filter(|(name, _)| !["model", "target", "weight"].contains(name));
         variant["params"] = params.map(|(name, field)| (name, field.whole())).collect();
         variants.push(variant);
     }

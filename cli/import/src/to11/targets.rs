@@ -16,14 +16,24 @@ pub struct Targets<'a> {
 
 impl<'a> Targets<'a> {
     pub fn new(root: &Field<'a>, providers: Vec<Provider<'a>>) -> Result<Self> {
-        Ok(Self { table: root.section("targets")?, providers })
+        Ok(Self {
+            table: root.section("targets")?,
+            providers,
+        })
     }
 
     /// The target that `reference` names.
-    pub fn named(&self, reference: &Field<'a>, is_weighted: bool, output: &mut Output) -> Result<Value> {
+    pub fn named(
+        &self,
+        reference: &Field<'a>,
+        is_weighted: bool,
+        output: &mut Output,
+    ) -> Result<Value> {
         let entry = self.table.section(&reference.required()?)?;
         if !entry.is_set() {
-            return Err(reference.error("names no target; add it under [targets], or correct the name"));
+            return Err(
+                reference.error("names no target; add it under [targets], or correct the name")
+            );
         }
         let mut target = self.target(&entry.get("model"), Some(entry.get("credential")), output)?;
         target["timeout"] = timeout(&entry)?.into();
@@ -38,11 +48,20 @@ impl<'a> Targets<'a> {
     }
 
     pub fn leave_out_the_unused(&self) {
-        let unused = self.table.children().into_iter().filter(|entry| !entry.marks().read);
+        let unused = self
+            .table
+            .children()
+            .into_iter()
+            .filter(|entry| !entry.marks().read);
         unused.for_each(|entry| entry.leave_out("no route or function uses it"));
     }
 
-    fn target(&self, field: &Field<'a>, own: Option<Field<'a>>, output: &mut Output) -> Result<Value> {
+    fn target(
+        &self,
+        field: &Field<'a>,
+        own: Option<Field<'a>>,
+        output: &mut Output,
+    ) -> Result<Value> {
         let written = field.required()?;
         let (provider, model) = self.provider_of(&written).map_err(|why| field.error(why))?;
         let credential = match own.filter(Field::is_set) {
@@ -54,15 +73,22 @@ impl<'a> Targets<'a> {
             }
             None => provider.usual_variable.clone().map(Credential::Variable),
         };
-        let reference = credential.map(|it| output.secrets.reference(&provider.name, "API_KEY", it));
+        let reference =
+            credential.map(|it| output.secrets.reference(&provider.name, "API_KEY", it));
         Ok(json!({"provider": provider.name, "model": model, "credentialRef": reference}))
     }
 
     fn provider_of<'m>(&self, model: &'m str) -> Result<(&Provider<'a>, &'m str), &'static str> {
         let qualified = model.split_once("::").and_then(|(name, model)| {
-            self.providers.iter().find(|provider| provider.written == name).map(|provider| (provider, model))
+            self.providers
+                .iter()
+                .find(|provider| provider.written == name)
+                .map(|provider| (provider, model))
         });
-        let mut listers = self.providers.iter().filter(|provider| provider.models.contains(model));
+        let mut listers = self
+            .providers
+            .iter()
+            .filter(|provider| provider.models.contains(model));
         match (qualified, listers.next(), listers.next()) {
             (Some(found), ..) => Ok(found),
             (None, Some(only), None) => Ok((only, model)),

@@ -21,7 +21,11 @@ impl File {
         let is_toml = text.starts_with('[');
         Self {
             is_toml,
-            tree: if is_toml { toml::from_str(text).unwrap() } else { serde_yaml::from_str(text).unwrap() },
+            tree: if is_toml {
+                toml::from_str(text).unwrap()
+            } else {
+                serde_yaml::from_str(text).unwrap()
+            },
         }
     }
 
@@ -29,8 +33,12 @@ impl File {
         if !self.is_toml {
             return import(self.tree.to_string());
         }
-        let lines =
-            self.tree.as_object().unwrap().iter().map(|(name, value)| format!("{name:?} = {}\n", inline(value)));
+        let lines = self
+            .tree
+            .as_object()
+            .unwrap()
+            .iter()
+            .map(|(name, value)| format!("{name:?} = {}\n", inline(value)));
         import(lines.collect::<String>())
     }
 
@@ -47,7 +55,11 @@ impl File {
                 open.push((below(&path, name), format!("{pointer}/{name}"), field));
             }
             for (index, item) in value.as_array().into_iter().flatten().enumerate() {
-                open.push((format!("{path}[{index}]"), format!("{pointer}/{index}"), item));
+                open.push((
+                    format!("{path}[{index}]"),
+                    format!("{pointer}/{index}"),
+                    item,
+                ));
             }
             found.extend(wanted(value).then_some((path, pointer)));
         }
@@ -56,7 +68,9 @@ impl File {
 }
 
 fn below(path: &str, name: &str) -> String {
-    let shown = name.split_once(' ').map_or(name.to_owned(), |(front, _)| format!("{front}<hidden>"));
+    let shown = name
+        .split_once(' ')
+        .map_or(name.to_owned(), |(front, _)| format!("{front}<hidden>"));
     format!("{path}.{shown}").trim_start_matches('.').to_owned()
 }
 
@@ -67,7 +81,12 @@ fn inline(value: &Value) -> String {
         Value::Object(fields) => {
             format!(
                 "{{{}}}",
-                join(fields.iter().map(|(name, field)| format!("{name:?} = {}", inline(field))).collect())
+                join(
+                    fields
+                        .iter()
+                        .map(|(name, field)| format!("{name:?} = {}", inline(field)))
+                        .collect()
+                )
             )
         }
         other => other.to_string(),
@@ -75,28 +94,58 @@ fn inline(value: &Value) -> String {
 }
 
 fn is_listed(import: &Import, path: &str) -> bool {
-    let mut left_out = import.notes.iter().filter(|note| note.outcome == Outcome::LeftOut);
-    left_out
-        .any(|note| path.strip_prefix(&note.path).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '['])))
+    let mut left_out = import
+        .notes
+        .iter()
+        .filter(|note| note.outcome == Outcome::LeftOut);
+    left_out.any(|note| {
+        path.strip_prefix(&note.path)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+    })
 }
 
 #[test]
 fn a_value_that_is_not_listed_bears_on_the_manifests() {
-    let others = [json!("other"), json!(0), json!(9), json!(false), json!(true), json!("https://other.example.com/v1")];
-    let words =
-        ["embeddings", "random", "weighted", "fallback", "query_param", "anthropic", "openai/other", "1d", "admin"]
-            .map(Value::from);
+    let others = [
+        json!("other"),
+        json!(0),
+        json!(9),
+        json!(false),
+        json!(true),
+        json!("https://other.example.com/v1"),
+    ];
+    let words = [
+        "embeddings",
+        "random",
+        "weighted",
+        "fallback",
+        "query_param",
+        "anthropic",
+        "openai/other",
+        "1d",
+        "admin",
+    ]
+    .map(Value::from);
     for file in FIXTURES.map(File::of) {
         let before = file.import().unwrap();
         let places = file.places(|value| !value.is_object() && !value.is_array());
-        let unlisted: Vec<_> = places.into_iter().filter(|(path, _)| !is_listed(&before, path)).collect();
+        let unlisted: Vec<_> = places
+            .into_iter()
+            .filter(|(path, _)| !is_listed(&before, path))
+            .collect();
         assert!(unlisted.len() > 5);
         for (path, pointer) in unlisted {
-            let changes =
-                others.iter().chain(&words).map(|other| file.with(&pointer, |it| *it = other.clone()).import());
+            let changes = others
+                .iter()
+                .chain(&words)
+                .map(|other| file.with(&pointer, |it| *it = other.clone()).import());
             let mut accepted = changes.flatten().peekable();
             // A name that something else refers to can only be changed into an error.
-            assert!(accepted.peek().is_none() || accepted.any(|after| after.manifests != before.manifests), "{path}");
+            assert!(
+                accepted.peek().is_none()
+                    || accepted.any(|after| after.manifests != before.manifests),
+                "{path}"
+            );
         }
     }
 }

@@ -63,25 +63,60 @@ struct SignedIn {
 }
 
 impl From<Membership> for Org {
-    fn from(Membership { org, slug, name, role }: Membership) -> Self {
-        Self { id: org, slug, name, role: role.name().to_lowercase() }
+    fn from(
+        Membership {
+            org,
+            slug,
+            name,
+            role,
+        }: Membership,
+    ) -> Self {
+        Self {
+            id: org,
+            slug,
+            name,
+            role: role.name().to_lowercase(),
+        }
     }
 }
 
 impl From<User> for Person {
     fn from(User { id, email, name }: User) -> Self {
-        Self { id, email, display_name: name }
+        Self {
+            id,
+            email,
+            display_name: name,
+        }
     }
 }
 
-fn signed_in(Admitted { user, membership, token }: Admitted, key: Option<SecretString>) -> Json<SignedIn> {
-    let (token, api_key) = (token.expose_secret().into(), key.map(|key| key.expose_secret().into()));
-    Json(SignedIn { org: membership.into(), user: user.into(), token, api_key })
+fn signed_in(
+    Admitted {
+        user,
+        membership,
+        token,
+    }: Admitted,
+    key: Option<SecretString>,
+) -> Json<SignedIn> {
+    let (token, api_key) = (
+        token.expose_secret().into(),
+        key.map(|key| key.expose_secret().into()),
+    );
+    Json(SignedIn {
+        org: membership.into(),
+        user: user.into(),
+        token,
+        api_key,
+    })
 }
 
 /// Takes up an invitation, or makes an organisation.
 #[utoipa::path(post, path = "/api/v1/signup", security(()), request_body = Signup, responses((status = CREATED, body = SignedIn)))]
-async fn sign_up(State(console): State<Shared>, client: Client, Body(signup): Body<Signup>) -> Created<SignedIn> {
+async fn sign_up(
+    State(console): State<Shared>,
+    client: Client,
+    Body(signup): Body<Signup>,
+) -> Created<SignedIn> {
     let (admitted, key) = entry::sign_up(&console, client, signup).await?;
     Ok((StatusCode::CREATED, signed_in(admitted, key)))
 }
@@ -94,8 +129,15 @@ struct Login {
 
 /// Starts a session in the first organisation that the user joined.
 #[utoipa::path(post, path = "/api/v1/login", security(()), request_body = Login, responses((status = OK, body = SignedIn)))]
-async fn log_in(State(console): State<Shared>, client: Client, Body(login): Body<Login>) -> Answer<SignedIn> {
-    Ok(signed_in(entry::log_in(&console, client, &login.email, &login.password).await?, None))
+async fn log_in(
+    State(console): State<Shared>,
+    client: Client,
+    Body(login): Body<Login>,
+) -> Answer<SignedIn> {
+    Ok(signed_in(
+        entry::log_in(&console, client, &login.email, &login.password).await?,
+        None,
+    ))
 }
 
 /// Ends the caller's session.
@@ -130,7 +172,10 @@ struct Passwords {
 /// Changes the user's password, and ends their other sessions.
 #[utoipa::path(post, path = "/api/v1/auth/password", request_body = Passwords, responses((status = NO_CONTENT)))]
 async fn change_password(identity: Identity, Body(given): Body<Passwords>) -> Empty {
-    identity.change_password(&given.password, &given.new_password).await.map(|()| StatusCode::NO_CONTENT)
+    identity
+        .change_password(&given.password, &given.new_password)
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -163,7 +208,11 @@ async fn entitlements(identity: Identity) -> Result<Json<Entitlements>, Failure>
     Ok(Json(Entitlements {
         org_id: actor.org.clone(),
         role: actor.key.role.name().to_lowercase(),
-        permissions: powers.into_iter().filter(|(power, _)| actor.may(*power)).map(|(_, name)| name).collect(),
+        permissions: powers
+            .into_iter()
+            .filter(|(power, _)| actor.may(*power))
+            .map(|(_, name)| name)
+            .collect(),
         manage: inventory.is_writable,
         projects,
         max_projects,

@@ -41,7 +41,11 @@ pub(super) enum Bucket {
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
 pub(super) enum Sums {
-    Series { group_by: Option<By>, bucket: Bucket, items: Vec<Point> },
+    Series {
+        group_by: Option<By>,
+        bucket: Bucket,
+        items: Vec<Point>,
+    },
     Whole(Whole),
 }
 
@@ -107,26 +111,58 @@ impl Whole {
     }
 }
 
-async fn sums(reader: Reader, selection: Selection, SeriesQuery { group_by, bucket }: SeriesQuery) -> Answer<Sums> {
+async fn sums(
+    reader: Reader,
+    selection: Selection,
+    SeriesQuery { group_by, bucket }: SeriesQuery,
+) -> Answer<Sums> {
     let filter = selection.filter(&reader, None)?;
     let Some(bucket) = bucket.or(group_by.map(|_| Bucket::Day)) else {
-        return Ok(Json(Sums::Whole(Whole::of(reader.store.totals(&filter, &Grouping::default()).await?.iter()))));
+        return Ok(Json(Sums::Whole(Whole::of(
+            reader
+                .store
+                .totals(&filter, &Grouping::default())
+                .await?
+                .iter(),
+        ))));
     };
-    let by = group_by.map(|by| if matches!(by, By::Provider) { Dimension::Provider } else { Dimension::Model });
-    let grouping = Grouping { by, step: Some([HOUR, DAY, 7 * DAY][bucket as usize]), ..Grouping::default() };
-    let items =
-        all_groups(&reader, &filter, grouping, "bucket").await?.into_iter().map(|Group { value, start, totals }| {
-            Point {
-                bucket_start: time(start),
-                group: value,
-                request_count: totals.requests,
-                input_tokens: totals.input_tokens,
-                output_tokens: totals.output_tokens,
-                total_tokens: totals.tokens(),
-                total_cost_usd: dollars(totals.cost),
-            }
-        });
-    Ok(Json(Sums::Series { group_by, bucket, items: items.collect() }))
+    let by = group_by.map(|by| {
+        if matches!(by, By::Provider) {
+            Dimension::Provider
+        } else {
+            Dimension::Model
+        }
+    });
+    let grouping = Grouping {
+        by,
+        step: Some([HOUR, DAY, 7 * DAY][bucket as usize]),
+        ..Grouping::default()
+    };
+    let items = all_groups(&reader, &filter, grouping, "bucket")
+        .await?
+        .into_iter()
+        .map(
+            |Group {
+                 value,
+                 start,
+                 totals,
+             }| {
+                Point {
+                    bucket_start: time(start),
+                    group: value,
+                    request_count: totals.requests,
+                    input_tokens: totals.input_tokens,
+                    output_tokens: totals.output_tokens,
+                    total_tokens: totals.tokens(),
+                    total_cost_usd: dollars(totals.cost),
+                }
+            },
+        );
+    Ok(Json(Sums::Series {
+        group_by,
+        bucket,
+        items: items.collect(),
+    }))
 }
 
 /// Tokens, in all or as a series.
@@ -150,8 +186,12 @@ pub(super) async fn cost(
 }
 
 async fn ranked(reader: Reader, selection: Selection, by: Dimension) -> Result<Ranked, Failure> {
-    let grouping =
-        Grouping { by: Some(by.clone()), skip_empty: true, ranking: Ranking::Requests, ..Grouping::default() };
+    let grouping = Grouping {
+        by: Some(by.clone()),
+        skip_empty: true,
+        ranking: Ranking::Requests,
+        ..Grouping::default()
+    };
     let groups = all_groups(&reader, &selection.filter(&reader, None)?, grouping, "from").await?;
     let items = groups.into_iter().map(|Group { value, totals, .. }| Stats {
         model: (by == Dimension::Model).then(|| value.clone()),
@@ -163,7 +203,9 @@ async fn ranked(reader: Reader, selection: Selection, by: Dimension) -> Result<R
         avg_ttft_ms: rounded(totals.mean_ttft()),
         last_active_at: time(totals.last),
     });
-    Ok(Ranked { items: items.collect() })
+    Ok(Ranked {
+        items: items.collect(),
+    })
 }
 
 /// Each model, the busiest first.
@@ -189,10 +231,21 @@ pub(super) async fn summary(reader: Reader, Query(selection): Query<Selection>) 
         limit,
         ..Grouping::default()
     };
-    let (of_keys, of_models) =
-        (Grouping { skip_empty: false, ..by(Dimension::Key, None) }, by(Dimension::Model, Some(1)));
-    let (keys, mut models) =
-        tokio::try_join!(reader.store.totals(&filter, &of_keys), reader.store.totals(&filter, &of_models))?;
+    let (of_keys, of_models) = (
+        Grouping {
+            skip_empty: false,
+            ..by(Dimension::Key, None)
+        },
+        by(Dimension::Model, Some(1)),
+    );
+    let (keys, mut models) = tokio::try_join!(
+        reader.store.totals(&filter, &of_keys),
+        reader.store.totals(&filter, &of_models)
+    )?;
     let active_keys = keys.iter().filter(|key| !key.value.is_empty()).count() as u64;
-    Ok(Json(Summary { whole: Whole::of(keys.iter()), active_keys, top_model: models.pop().unwrap_or_default().value }))
+    Ok(Json(Summary {
+        whole: Whole::of(keys.iter()),
+        active_keys,
+        top_model: models.pop().unwrap_or_default().value,
+    }))
 }

@@ -30,7 +30,11 @@ pub(super) struct Scores {
 
 /// Scores a request.
 #[utoipa::path(post, path = "/api/traces/{id}/feedback", params(("id" = String, Path)), request_body = Score, responses((status = OK, body = Scores)))]
-pub(super) async fn give_feedback(reporter: Reporter, Id(id): Id, Body(given): Body<Score>) -> Answer<Scores> {
+pub(super) async fn give_feedback(
+    reporter: Reporter,
+    Id(id): Id,
+    Body(given): Body<Score>,
+) -> Answer<Scores> {
     let new = Feedback {
         name: given.name.unwrap_or("quality".into()),
         score: given.score,
@@ -40,7 +44,10 @@ pub(super) async fn give_feedback(reporter: Reporter, Id(id): Id, Body(given): B
     if !(0.0..=1.0).contains(&new.score) {
         return Err(Failure::invalid("score", "must be from 0 to 1"));
     } else if new.comment.chars().count() > MAX_COMMENT {
-        return Err(Failure::invalid("comment", "is longer than 4096 characters"));
+        return Err(Failure::invalid(
+            "comment",
+            "is longer than 4096 characters",
+        ));
     }
     let mut told = record(&reporter, Source::Ingest, 0, None);
     told.detail.feedback.push(new);
@@ -50,9 +57,16 @@ pub(super) async fn give_feedback(reporter: Reporter, Id(id): Id, Body(given): B
         all.retain(|old| old.name != new.name);
         all.extend((all.len() < MAX_SCORES).then(|| new.clone()));
     });
-    let feedback = record.await?.ok_or_else(|| Failure::missing("trace"))?.detail.feedback;
+    let feedback = record
+        .await?
+        .ok_or_else(|| Failure::missing("trace"))?
+        .detail
+        .feedback;
     match feedback.iter().any(|it| it.name == new.name) {
         true => Ok(Json(Scores { feedback })),
-        false => Err(Failure::invalid("name", "is one too many; a request has at most 16 scores")),
+        false => Err(Failure::invalid(
+            "name",
+            "is one too many; a request has at most 16 scores",
+        )),
     }
 }

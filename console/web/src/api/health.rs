@@ -38,7 +38,11 @@ pub(super) struct Health {
 /// The name and the version.
 #[utoipa::path(get, path = "/", security(()), responses((status = OK, body = About)))]
 pub(super) async fn about() -> Json<About> {
-    Json(About { name: "Penstock", version: VERSION, status: "ok" })
+    Json(About {
+        name: "Penstock",
+        version: VERSION,
+        status: "ok",
+    })
 }
 
 /// How this proxy and its store are.
@@ -47,14 +51,21 @@ pub(super) async fn health(State(console): State<Shared>) -> Json<Health> {
     let (store, mut cache) = (console.proxy.ledger.store(), console.health.lock().await);
     if cache.is_none_or(|(at, _)| at.elapsed() > FRESH) {
         let count = match &store {
-            Some(store) => tokio::time::timeout(FRESH, store.count()).await.ok().and_then(Result::ok),
+            Some(store) => tokio::time::timeout(FRESH, store.count())
+                .await
+                .ok()
+                .and_then(Result::ok),
             None => Some(0),
         };
         *cache = Some((Instant::now(), count));
     }
     let count = cache.and_then(|(_, count)| count);
     Json(Health {
-        status: if count.is_some() && console.proxy.ledger.trouble().is_none() { "ok" } else { "degraded" },
+        status: if count.is_some() && console.proxy.ledger.trouble().is_none() {
+            "ok"
+        } else {
+            "degraded"
+        },
         version: VERSION,
         uptime_sec: console.started.elapsed().as_secs(),
         storage_driver: store.as_ref().map_or("none", |store| store.driver()),

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axum::Json;
-use penstock_ledger::{Bodies, HOUR, MAX_ID, MAX_PROPERTIES, MAX_PROPERTY_NAME, Record, Source, now};
+use penstock_ledger::{
+    Bodies, HOUR, MAX_ID, MAX_PROPERTIES, MAX_PROPERTY_NAME, Record, Source, now,
+};
 use penstock_protocol::{Api, Framer, Framing, Usage, Watcher};
 use penstock_server::{charge, without_tokens};
 use serde::{Deserialize, Serialize};
@@ -73,7 +75,11 @@ struct Refused {
 #[utoipa::path(post, path = "/api/v1/ingest", request_body = Exchanges, responses((status = OK, body = Receipt)))]
 pub(super) async fn ingest(reporter: Reporter, Body(body): Body<Value>) -> Answer<Receipt> {
     reporter.visitor.capture()?;
-    let (is_list, items) = if let Value::Array(items) = body { (true, items) } else { (false, vec![body]) };
+    let (is_list, items) = if let Value::Array(items) = body {
+        (true, items)
+    } else {
+        (false, vec![body])
+    };
     if items.len() > MAX_BATCH {
         return Err(Failure::new(
             413,
@@ -83,12 +89,15 @@ pub(super) async fn ingest(reporter: Reporter, Body(body): Body<Value>) -> Answe
     }
     let (mut new, mut ids, mut errors) = (Vec::new(), Vec::new(), Vec::new());
     for (index, item) in items.into_iter().enumerate() {
-        let read =
-            serde_path_to_error::deserialize(item).map_err(input::named).and_then(|it: Exchange| it.read(&reporter));
+        let read = serde_path_to_error::deserialize(item)
+            .map_err(input::named)
+            .and_then(|it: Exchange| it.read(&reporter));
         let result = match read.map(|(id, record)| (id, redacted(&reporter, record))) {
             Ok((Some(id), told)) => {
                 let merged = amend(&reporter, &id, |record| record.merge(&told)).await?;
-                merged.map(|_| id).ok_or_else(|| Failure::missing("request_id:"))
+                merged
+                    .map(|_| id)
+                    .ok_or_else(|| Failure::missing("request_id:"))
             }
             Ok((None, record)) => {
                 let id = record.id.clone();
@@ -99,13 +108,23 @@ pub(super) async fn ingest(reporter: Reporter, Body(body): Body<Value>) -> Answe
         };
         match result {
             Err(failure) if !is_list => return Err(failure),
-            Err(Failure { ref error, .. }) => errors.push(Refused { index, error: error.clone() }),
+            Err(Failure { ref error, .. }) => errors.push(Refused {
+                index,
+                error: error.clone(),
+            }),
             Ok(_) => {}
         }
         ids.push(result.ok());
     }
-    reporter.store.insert(&reporter.store.missing(&new).await?).await?;
-    Ok(Json(Receipt { accepted: ids.len() - errors.len(), ids, errors }))
+    reporter
+        .store
+        .insert(&reporter.store.missing(&new).await?)
+        .await?;
+    Ok(Json(Receipt {
+        accepted: ids.len() - errors.len(),
+        ids,
+        errors,
+    }))
 }
 
 /// Changes a record of the reporter's tenant, waiting a moment for one that may still be on its way to the store.
@@ -127,9 +146,13 @@ pub(super) async fn amend(
 /// A record of the reporter's tenant. The same `name` and time give the same id.
 pub(super) fn record(reporter: &Reporter, source: Source, time: i64, name: Option<&str>) -> Record {
     let visitor = &reporter.visitor;
-    let named = name.map(|name| Sha256::digest(format!("{}/{}/{name}", visitor.org, visitor.project)));
+    let named =
+        name.map(|name| Sha256::digest(format!("{}/{}/{name}", visitor.org, visitor.project)));
     let mut record = Record {
-        id: Record::id_at(time, std::array::from_fn(|at| named.map_or_else(|| fastrand::u8(..), |hash| hash[at]))),
+        id: Record::id_at(
+            time,
+            std::array::from_fn(|at| named.map_or_else(|| fastrand::u8(..), |hash| hash[at])),
+        ),
         time,
         org: visitor.org.clone(),
         project: visitor.project.clone(),
@@ -149,13 +172,16 @@ pub(super) fn redacted(reporter: &Reporter, mut record: Record) -> Record {
 /// Refuses a time whose record would be deleted at once, or would lie in the future.
 pub(super) fn check_time(reporter: &Reporter, name: &str, time: i64) -> Result<(), Failure> {
     let fits = (reporter.ledger.horizon().max(0)..now() + HOUR).contains(&time);
-    fits.then_some(()).ok_or_else(|| Failure::invalid(name, "is older than the log's retention, or in the future"))
+    fits.then_some(()).ok_or_else(|| {
+        Failure::invalid(name, "is older than the log's retention, or in the future")
+    })
 }
 
 /// The bodies as far as the policy keeps them.
 pub(super) fn bodies(reporter: &Reporter, texts: [&str; 2]) -> Option<Box<Bodies>> {
     let limit = reporter.visitor.capture().ok()??;
-    let [request, response] = texts.map(|text| without_tokens(&text[..text.floor_char_boundary(limit)]));
+    let [request, response] =
+        texts.map(|text| without_tokens(&text[..text.floor_char_boundary(limit)]));
     Some(Box::new(Bodies {
         request,
         response,
@@ -180,10 +206,22 @@ impl Exchange {
             return Ok((self.request_id, record));
         }
         let in_body = |body: &Option<Value>| Some(body.as_ref()?["model"].as_str()?.to_owned());
-        record.model = self.model.or(in_body(&self.request_body)).or(in_body(&self.response_body)).unwrap_or_default();
-        record.provider =
-            self.provider.filter(|it| !it.is_empty()).ok_or_else(|| Failure::invalid("provider", "is required"))?;
-        record.detail.path = self.path.unwrap_or_default().split('?').next().unwrap_or_default().into();
+        record.model = self
+            .model
+            .or(in_body(&self.request_body))
+            .or(in_body(&self.response_body))
+            .unwrap_or_default();
+        record.provider = self
+            .provider
+            .filter(|it| !it.is_empty())
+            .ok_or_else(|| Failure::invalid("provider", "is required"))?;
+        record.detail.path = self
+            .path
+            .unwrap_or_default()
+            .split('?')
+            .next()
+            .unwrap_or_default()
+            .into();
         record.detail.method = self.method.unwrap_or("POST".into()).into();
         let texts = [
             ("id", &*self.id.unwrap_or_default()),
@@ -192,24 +230,41 @@ impl Exchange {
             ("path", &record.detail.path),
             ("method", &record.detail.method),
         ];
-        texts.into_iter().try_for_each(|(name, text)| short(name, text))?;
+        texts
+            .into_iter()
+            .try_for_each(|(name, text)| short(name, text))?;
         check_keyed(&record)?;
         record.status = within("status_code", self.status_code, 100..=599)?.unwrap_or(200) as u16;
         record.failed = record.status >= 400;
-        record.detail.outcome = if record.failed { "upstream_error" } else { "ok" }.into();
-        within("latency_ms", self.latency_ms.map(|it| it.floor() as i64), 0..=86_400_000)?;
+        record.detail.outcome = if record.failed {
+            "upstream_error"
+        } else {
+            "ok"
+        }
+        .into();
+        within(
+            "latency_ms",
+            self.latency_ms.map(|it| it.floor() as i64),
+            0..=86_400_000,
+        )?;
         record.latency = (self.latency_ms.unwrap_or(0.0) * 1000.0) as u64;
 
         let text = |body: Option<Value>| {
-            body.map(|it| it.as_str().map_or_else(|| it.to_string(), str::to_owned)).unwrap_or_default()
+            body.map(|it| it.as_str().map_or_else(|| it.to_string(), str::to_owned))
+                .unwrap_or_default()
         };
         let (request, response) = (text(self.request_body), text(self.response_body));
         let mut usage = usage(&record.detail.path, &response);
         if let Some(input) = within("input_tokens", self.input_tokens, 0..=1_000_000_000)? {
-            usage.input = input.saturating_sub(usage.cache_read).saturating_sub(usage.cache_write);
+            usage.input = input
+                .saturating_sub(usage.cache_read)
+                .saturating_sub(usage.cache_write);
         }
-        usage.output = within("output_tokens", self.output_tokens, 0..=1_000_000_000)?.unwrap_or(usage.output);
-        let cost = reporter.visitor.cost(&record.provider, &record.model, &usage);
+        usage.output =
+            within("output_tokens", self.output_tokens, 0..=1_000_000_000)?.unwrap_or(usage.output);
+        let cost = reporter
+            .visitor
+            .cost(&record.provider, &record.model, &usage);
         charge(&mut record, &usage, cost);
         record.bodies = bodies(reporter, [&request, &response]);
         Ok((None, record))
@@ -218,7 +273,9 @@ impl Exchange {
 
 fn tag(record: &mut Record, tags: BTreeMap<String, Value>) -> Result<(), Failure> {
     for (name, value) in tags.into_iter().filter(|(_, value)| !value.is_null()) {
-        let value = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+        let value = value
+            .as_str()
+            .map_or_else(|| value.to_string(), str::to_owned);
         short(&format!("tags.{name}"), &value)?;
         match name.as_str() {
             "user_id" => record.user = value,
@@ -229,7 +286,12 @@ fn tag(record: &mut Record, tags: BTreeMap<String, Value>) -> Result<(), Failure
             {
                 record.properties.insert(name, value);
             }
-            _ => return Err(Failure::invalid("tags", "may be 32 properties, with names of 1 to 64 characters")),
+            _ => {
+                return Err(Failure::invalid(
+                    "tags",
+                    "may be 32 properties, with names of 1 to 64 characters",
+                ));
+            }
         }
     }
     Ok(())
@@ -237,12 +299,25 @@ fn tag(record: &mut Record, tags: BTreeMap<String, Value>) -> Result<(), Failure
 
 /// What a whole reply or a stream reports, in any format that the gateway serves.
 fn usage(path: &str, response: &str) -> Usage {
-    let by_path = path.rmatch_indices('/').take(2).filter_map(|(at, _)| Api::at(&path[at..])).last();
+    let by_path = path
+        .rmatch_indices('/')
+        .take(2)
+        .filter_map(|(at, _)| Api::at(&path[at..]))
+        .last();
     let is_anthropics = || response.contains("cache_read_input_tokens");
-    let mut watcher =
-        Watcher::new(by_path.unwrap_or_else(|| if is_anthropics() { Api::Messages } else { Api::Responses }));
+    let mut watcher = Watcher::new(by_path.unwrap_or_else(|| {
+        if is_anthropics() {
+            Api::Messages
+        } else {
+            Api::Responses
+        }
+    }));
     if watcher.whole(response.as_bytes()).is_err() {
-        let mut framer = Framer::new(if response.starts_with('{') { Framing::Lines } else { Framing::Sse });
+        let mut framer = Framer::new(if response.starts_with('{') {
+            Framing::Lines
+        } else {
+            Framing::Sse
+        });
         framer.push(format!("{response}\n\n").as_bytes());
         while let Ok(Some(frame)) = framer.pop() {
             watcher.frame(&frame);
@@ -253,7 +328,13 @@ fn usage(path: &str, response: &str) -> Usage {
 
 /// These are in the key of the rollups, which Postgres limits in bytes.
 pub(super) fn check_keyed(record: &Record) -> Result<(), Failure> {
-    let keyed = [("model", &record.model), ("provider", &record.provider), ("tags.environment", &record.environment)];
+    let keyed = [
+        ("model", &record.model),
+        ("provider", &record.provider),
+        ("tags.environment", &record.environment),
+    ];
     let too_long = keyed.into_iter().find(|(_, text)| text.len() > MAX_ID);
-    too_long.map_or(Ok(()), |(name, _)| Err(Failure::invalid(name, "is longer than 256 bytes")))
+    too_long.map_or(Ok(()), |(name, _)| {
+        Err(Failure::invalid(name, "is longer than 256 bytes"))
+    })
 }

@@ -47,7 +47,10 @@ struct KeyAndToken {
 
 fn issued(identity: &Identity, done: Done<SecretString>) -> Result<Json<KeyWithToken>, Failure> {
     let key = keys::written(&done.plan, done.inventory.as_ref(), &identity.actor)?;
-    Ok(Json(KeyWithToken { key, token: done.value.expose_secret().into() }))
+    Ok(Json(KeyWithToken {
+        key,
+        token: done.value.expose_secret().into(),
+    }))
 }
 
 /// The keys that the caller manages, without their tokens.
@@ -61,7 +64,9 @@ async fn list_gateway_keys(identity: Identity) -> Answer<Items<KeyView>> {
 #[utoipa::path(post, path = "/api/gateway-keys", request_body = NewKey, responses((status = CREATED, body = KeyWithToken)))]
 async fn create_gateway_key(identity: Identity, Body(new): Body<NewKey>) -> Created<KeyWithToken> {
     identity.need(Power::Keys)?;
-    let done = identity.change_with(|inventory, actor| keys::create(inventory, actor, &new)).await?;
+    let done = identity
+        .change_with(|inventory, actor| keys::create(inventory, actor, &new))
+        .await?;
     Ok((StatusCode::CREATED, issued(&identity, done)?))
 }
 
@@ -69,14 +74,26 @@ async fn create_gateway_key(identity: Identity, Body(new): Body<NewKey>) -> Crea
 #[utoipa::path(delete, path = "/api/gateway-keys/{id}", params(("id" = String, Path)), responses((status = NO_CONTENT)))]
 async fn revoke_gateway_key(identity: Identity, Id(id): Id) -> Empty {
     identity.need(Power::Keys)?;
-    identity.change(|inventory, actor| keys::revoke(inventory, actor, &id)).await.map(|_| StatusCode::NO_CONTENT)
+    identity
+        .change(|inventory, actor| keys::revoke(inventory, actor, &id))
+        .await
+        .map(|_| StatusCode::NO_CONTENT)
 }
 
 /// Gives a key a new token. Its id, limits and spend stay.
 #[utoipa::path(post, path = "/api/gateway-keys/{id}/rotate", params(("id" = String, Path)), request_body = Rotation, responses((status = OK, body = KeyWithToken)))]
-async fn rotate_gateway_key(identity: Identity, Id(id): Id, Body(rotation): Body<Rotation>) -> Answer<KeyWithToken> {
+async fn rotate_gateway_key(
+    identity: Identity,
+    Id(id): Id,
+    Body(rotation): Body<Rotation>,
+) -> Answer<KeyWithToken> {
     identity.need(Power::Keys)?;
-    issued(&identity, identity.change_with(|inventory, actor| keys::rotate(inventory, actor, &id, &rotation)).await?)
+    issued(
+        &identity,
+        identity
+            .change_with(|inventory, actor| keys::rotate(inventory, actor, &id, &rotation))
+            .await?,
+    )
 }
 
 /// The same as `/api/gateway-keys`.
@@ -89,7 +106,14 @@ async fn list_keys(identity: Identity) -> Answer<Items<KeyView>> {
 #[utoipa::path(post, path = "/api/v1/keys", request_body = NewKey, responses((status = CREATED, body = KeyAndToken)))]
 async fn create_key(identity: Identity, new: Body<NewKey>) -> Created<KeyAndToken> {
     let (status, Json(KeyWithToken { key, token })) = create_gateway_key(identity, new).await?;
-    Ok((status, Json(KeyAndToken { key, raw_key: token, overlap_hours: None })))
+    Ok((
+        status,
+        Json(KeyAndToken {
+            key,
+            raw_key: token,
+            overlap_hours: None,
+        }),
+    ))
 }
 
 /// Deletes a key. Its requests stay in the log.
@@ -103,5 +127,9 @@ async fn revoke_key(identity: Identity, id: Id) -> Empty {
 async fn rotate_key(identity: Identity, id: Id, rotation: Body<Rotation>) -> Answer<KeyAndToken> {
     let overlap_hours = rotation.0.overlap_hours.or(Some(0.0));
     let Json(KeyWithToken { key, token }) = rotate_gateway_key(identity, id, rotation).await?;
-    Ok(Json(KeyAndToken { key, raw_key: token, overlap_hours }))
+    Ok(Json(KeyAndToken {
+        key,
+        raw_key: token,
+        overlap_hours,
+    }))
 }

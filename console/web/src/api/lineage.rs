@@ -91,32 +91,56 @@ impl Lineage {
 }
 
 /// A request, and the checkpoint of its group that is meant.
-async fn locate(reader: &Reader, id: &str, checkpoint: Option<&str>) -> Result<(Record, Record), Failure> {
+async fn locate(
+    reader: &Reader,
+    id: &str,
+    checkpoint: Option<&str>,
+) -> Result<(Record, Record), Failure> {
     let source = find(reader, id, "trace").await?;
     let Some(checkpoint) = checkpoint.filter(|it| !it.is_empty() && *it != id) else {
         return Ok((source.clone(), source));
     };
     let target = find(reader, checkpoint, "checkpoint").await?;
     let shares = |of: fn(&Record) -> &String| !of(&source).is_empty() && of(&source) == of(&target);
-    let is_related =
-        shares(|it| &it.group) || shares(|it| &it.thread) || shares(|it| &it.run) || source.group == target.id;
-    if is_related { Ok((source, target)) } else { Err(Failure::missing("checkpoint")) }
+    let is_related = shares(|it| &it.group)
+        || shares(|it| &it.thread)
+        || shares(|it| &it.run)
+        || source.group == target.id;
+    if is_related {
+        Ok((source, target))
+    } else {
+        Err(Failure::missing("checkpoint"))
+    }
 }
 
 /// The requests of the same group, thread and run that led to a checkpoint. Nothing is sent to a provider.
 #[utoipa::path(get, path = "/api/traces/{id}/replay", params(("id" = String, Path), ReplayQuery), responses((status = OK, body = Replay)))]
-pub(super) async fn replay(reader: Reader, Id(id): Id, Query(query): Query<ReplayQuery>) -> Answer<Replay> {
+pub(super) async fn replay(
+    reader: Reader,
+    Id(id): Id,
+    Query(query): Query<ReplayQuery>,
+) -> Answer<Replay> {
     let limit = input::limit(query.limit, 200, 500)?;
     let (source, target) = locate(&reader, &id, query.checkpoint_id.as_deref()).await?;
     let scope = [
         (Dimension::Group, &target.group),
-        (Dimension::Thread, query.thread_id.as_ref().unwrap_or(&target.thread)),
+        (
+            Dimension::Thread,
+            query.thread_id.as_ref().unwrap_or(&target.thread),
+        ),
         (Dimension::Run, query.run_id.as_ref().unwrap_or(&target.run)),
     ];
     let mut earlier = Vec::new();
     if scope.iter().any(|(_, value)| !value.is_empty()) {
-        let filter = scope.into_iter().fold(reader.scope(), |filter, (it, value)| filter.with(it, Some(value)));
-        earlier = reader.store.newest(&filter, Some(&target.id), limit).await?;
+        let filter = scope
+            .into_iter()
+            .fold(reader.scope(), |filter, (it, value)| {
+                filter.with(it, Some(value))
+            });
+        earlier = reader
+            .store
+            .newest(&filter, Some(&target.id), limit)
+            .await?;
     }
     let checkpoints = earlier.iter().take(limit - 1).rev().chain([&target]);
     Ok(Json(Replay {
@@ -124,7 +148,10 @@ pub(super) async fn replay(reader: Reader, Id(id): Id, Query(query): Query<Repla
         target_checkpoint_id: target.id.clone(),
         lineage: Lineage::of(&target),
         checkpoints: checkpoints
-            .map(|record| Checkpoint { trace: record.into(), lineage: Lineage::of(record) })
+            .map(|record| Checkpoint {
+                trace: record.into(),
+                lineage: Lineage::of(record),
+            })
             .collect(),
         truncated: earlier.len() == limit,
         target_trace: target.into(),
@@ -133,16 +160,25 @@ pub(super) async fn replay(reader: Reader, Id(id): Id, Query(query): Query<Repla
 
 /// The headers that make the next request a new run from a checkpoint. Nothing is stored.
 #[utoipa::path(post, path = "/api/traces/{id}/fork", params(("id" = String, Path)), request_body = ForkRequest, responses((status = OK, body = Fork)))]
-pub(super) async fn fork(reader: Reader, Id(id): Id, Body(request): Body<ForkRequest>) -> Answer<Fork> {
-    for (name, text) in [("thread_id", &request.thread_id), ("run_id", &request.run_id)] {
+pub(super) async fn fork(
+    reader: Reader,
+    Id(id): Id,
+    Body(request): Body<ForkRequest>,
+) -> Answer<Fork> {
+    for (name, text) in [
+        ("thread_id", &request.thread_id),
+        ("run_id", &request.run_id),
+    ] {
         let text = text.as_deref().unwrap_or_default();
         input::short(name, text)?;
         http::HeaderValue::from_bytes(text.as_bytes())
             .map_err(|_| Failure::invalid(name, "cannot be sent in a header"))?;
     }
     let (source, target) = locate(&reader, &id, request.checkpoint_id.as_deref()).await?;
-    let (fork_id, given) =
-        (format!("fork_{:024x}", fastrand::u128(..1 << 96)), |text: Option<String>| text.filter(|it| !it.is_empty()));
+    let (fork_id, given) = (
+        format!("fork_{:024x}", fastrand::u128(..1 << 96)),
+        |text: Option<String>| text.filter(|it| !it.is_empty()),
+    );
     let lineage = Lineage {
         group_id: given(Some(target.group)).unwrap_or(target.id.clone()),
         thread_id: given(request.thread_id).unwrap_or(target.thread),

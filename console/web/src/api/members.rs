@@ -35,7 +35,10 @@ pub(super) struct Member {
 
 impl From<accounts::Member> for Member {
     fn from(member: accounts::Member) -> Self {
-        Self { user: member.user.into(), role: member.role.name().to_lowercase() }
+        Self {
+            user: member.user.into(),
+            role: member.role.name().to_lowercase(),
+        }
     }
 }
 
@@ -54,7 +57,10 @@ async fn list_members(identity: Identity) -> Answer<Items<Member>> {
 /// Gives a member another role.
 #[utoipa::path(put, path = "/api/v1/members/{id}", params(("id" = String, Path)), request_body = NewRole, responses((status = NO_CONTENT)))]
 async fn set_role(identity: Identity, Id(id): Id, Body(new): Body<NewRole>) -> Empty {
-    identity.set_role(&id, people::role(&new.role)?).await.map(|()| StatusCode::NO_CONTENT)
+    identity
+        .set_role(&id, people::role(&new.role)?)
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -66,7 +72,9 @@ struct Removed {
 /// Removes a member, whose sessions end at once.
 #[utoipa::path(delete, path = "/api/v1/members/{id}", params(("id" = String, Path)), responses((status = OK, body = Removed)))]
 async fn remove_member(identity: Identity, Id(id): Id) -> Answer<Removed> {
-    Ok(Json(Removed { keys: identity.remove_member(&id).await? }))
+    Ok(Json(Removed {
+        keys: identity.remove_member(&id).await?,
+    }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -103,21 +111,40 @@ struct NewInvitation {
 /// The invitations that are open.
 #[utoipa::path(get, path = "/api/v1/invitations", responses((status = OK, body = Items<Invitation>)))]
 async fn list_invitations(identity: Identity) -> Answer<Items<Invitation>> {
-    items(identity.invitations().await?.into_iter().map(Invitation::from))
+    items(
+        identity
+            .invitations()
+            .await?
+            .into_iter()
+            .map(Invitation::from),
+    )
 }
 
 /// Invites someone for seven days. No mail is sent.
 #[utoipa::path(post, path = "/api/v1/invitations", request_body = NewInvitation, responses((status = CREATED, body = Invitation)))]
 async fn invite(identity: Identity, Body(new): Body<NewInvitation>) -> Created<Invitation> {
-    let (invitation, token) =
-        identity.invite(&new.email, people::role(new.role.as_deref().unwrap_or("member"))?).await?;
-    Ok((StatusCode::CREATED, Json(Invitation { token: Some(token.expose_secret().into()), ..invitation.into() })))
+    let (invitation, token) = identity
+        .invite(
+            &new.email,
+            people::role(new.role.as_deref().unwrap_or("member"))?,
+        )
+        .await?;
+    Ok((
+        StatusCode::CREATED,
+        Json(Invitation {
+            token: Some(token.expose_secret().into()),
+            ..invitation.into()
+        }),
+    ))
 }
 
 /// Withdraws an invitation.
 #[utoipa::path(delete, path = "/api/v1/invitations/{id}", params(("id" = String, Path)), responses((status = NO_CONTENT)))]
 async fn withdraw(identity: Identity, Id(id): Id) -> Empty {
-    identity.withdraw(&id).await.map(|()| StatusCode::NO_CONTENT)
+    identity
+        .withdraw(&id)
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -142,8 +169,17 @@ struct Event {
 /// Who did what in the organisation, the newest first.
 #[utoipa::path(get, path = "/api/v1/audit", params(Page), responses((status = OK, body = Items<Event>)))]
 async fn audit(identity: Identity, Query(page): Query<Page>) -> Answer<Items<Event>> {
-    let events = identity.events(page.before.as_deref(), input::limit(page.limit, 100, 1000)?).await?;
-    let event = |accounts::Event { id, at, actor, address, action, target }| Event {
+    let events = identity
+        .events(page.before.as_deref(), input::limit(page.limit, 100, 1000)?)
+        .await?;
+    let event = |accounts::Event {
+                     id,
+                     at,
+                     actor,
+                     address,
+                     action,
+                     target,
+                 }| Event {
         id,
         time: time(at),
         actor,

@@ -28,7 +28,9 @@ use http::header::CONTENT_TYPE;
 pub(crate) use selection::Selection;
 use serde::Serialize;
 use utoipa::ToSchema;
-use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
+use utoipa::openapi::security::{
+    ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityRequirement, SecurityScheme,
+};
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
@@ -47,7 +49,9 @@ struct Items<T: ToSchema> {
 }
 
 fn items<T: ToSchema>(items: impl IntoIterator<Item = T>) -> Answer<Items<T>> {
-    Ok(Json(Items { items: items.into_iter().collect() }))
+    Ok(Json(Items {
+        items: items.into_iter().collect(),
+    }))
 }
 
 type Created<T> = Result<(StatusCode, Json<T>), Failure>;
@@ -59,7 +63,11 @@ pub(crate) fn routes() -> Router<Shared> {
     drop(document);
     let document = async || {
         static JSON: OnceLock<String> = OnceLock::new();
-        ([(CONTENT_TYPE, "application/json")], JSON.get_or_init(|| completed(described().into_openapi())).as_str())
+        (
+            [(CONTENT_TYPE, "application/json")],
+            JSON.get_or_init(|| completed(described().into_openapi()))
+                .as_str(),
+        )
     };
     router.route("/api/openapi.json", get(document))
 }
@@ -98,19 +106,49 @@ fn described() -> OpenApiRouter<Shared> {
 /// Adds what all operations share: the ways to give a key, and the shape of a failure.
 fn completed(mut document: OpenApi) -> String {
     let components = document.components.get_or_insert_default();
-    components.add_security_scheme("bearer", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
-    components
-        .add_security_scheme("header", SecurityScheme::ApiKey(ApiKey::Header(ApiKeyValue::new("X-Penstock-Key"))));
-    document.security = Some(["bearer", "header"].map(|name| SecurityRequirement::new(name, [""; 0])).into());
-    let pages = crate::ui::pages().listed.into_iter().map(|(method, path)| format!("{method} {path}"));
-    document.extensions = Some([("x-penstock-pages", pages.collect::<serde_json::Value>())].into_iter().collect());
+    components.add_security_scheme(
+        "bearer",
+        SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)),
+    );
+    components.add_security_scheme(
+        "header",
+        SecurityScheme::ApiKey(ApiKey::Header(ApiKeyValue::new("X-Penstock-Key"))),
+    );
+    document.security = Some(
+        ["bearer", "header"]
+            .map(|name| SecurityRequirement::new(name, [""; 0]))
+            .into(),
+    );
+    let pages = crate::ui::pages()
+        .listed
+        .into_iter()
+        .map(|(method, path)| format!("{method} {path}"));
+    document.extensions = Some(
+        [("x-penstock-pages", pages.collect::<serde_json::Value>())]
+            .into_iter()
+            .collect(),
+    );
     let paths = document.paths.paths.values_mut();
-    for operation in
-        paths.flat_map(|it| [&mut it.get, &mut it.post, &mut it.put, &mut it.patch, &mut it.delete]).flatten()
+    for operation in paths
+        .flat_map(|it| {
+            [
+                &mut it.get,
+                &mut it.post,
+                &mut it.put,
+                &mut it.patch,
+                &mut it.delete,
+            ]
+        })
+        .flatten()
     {
         let content = Content::new(Some(Ref::from_schema_name("Failure")));
-        let failure = ResponseBuilder::new().description("A failure.").content("application/json", content);
-        operation.responses.responses.insert("default".into(), failure.build().into());
+        let failure = ResponseBuilder::new()
+            .description("A failure.")
+            .content("application/json", content);
+        operation
+            .responses
+            .responses
+            .insert("default".into(), failure.build().into());
     }
     document.to_json().unwrap_or_default()
 }

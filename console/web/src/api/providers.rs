@@ -26,30 +26,58 @@ pub(super) fn routes() -> OpenApiRouter<Shared> {
 #[utoipa::path(get, path = "/api/v1/providers", responses((status = OK, body = Items<ProviderView>)))]
 async fn list_providers(identity: Identity) -> Answer<Items<ProviderView>> {
     identity.need(Power::Inspect)?;
-    items(providers::list(&identity.inventory().await?, &identity.actor)?)
+    items(providers::list(
+        &identity.inventory().await?,
+        &identity.actor,
+    )?)
 }
 
 /// Makes a Provider.
 #[utoipa::path(post, path = "/api/v1/providers", request_body = ProviderFields, responses((status = CREATED, body = ProviderView)))]
-async fn create_provider(identity: Identity, Body(fields): Body<ProviderFields>) -> Created<ProviderView> {
+async fn create_provider(
+    identity: Identity,
+    Body(fields): Body<ProviderFields>,
+) -> Created<ProviderView> {
     identity.need(Power::Configure)?;
-    let done = identity.change(|inventory, actor| providers::create(inventory, actor, &fields)).await?;
-    Ok((StatusCode::CREATED, Json(providers::get(done.inventory()?, &identity.actor, &done.plan.target)?)))
+    let done = identity
+        .change(|inventory, actor| providers::create(inventory, actor, &fields))
+        .await?;
+    Ok((
+        StatusCode::CREATED,
+        Json(providers::get(
+            done.inventory()?,
+            &identity.actor,
+            &done.plan.target,
+        )?),
+    ))
 }
 
 /// Changes the fields that are given.
 #[utoipa::path(patch, path = "/api/v1/providers/{id}", params(("id" = String, Path)), request_body = ProviderFields, responses((status = OK, body = ProviderView)))]
-async fn update_provider(identity: Identity, Id(name): Id, Body(fields): Body<ProviderFields>) -> Answer<ProviderView> {
+async fn update_provider(
+    identity: Identity,
+    Id(name): Id,
+    Body(fields): Body<ProviderFields>,
+) -> Answer<ProviderView> {
     identity.need(Power::Configure)?;
-    let done = identity.change(|inventory, actor| providers::update(inventory, actor, &name, &fields)).await?;
-    Ok(Json(providers::get(done.inventory()?, &identity.actor, &name)?))
+    let done = identity
+        .change(|inventory, actor| providers::update(inventory, actor, &name, &fields))
+        .await?;
+    Ok(Json(providers::get(
+        done.inventory()?,
+        &identity.actor,
+        &name,
+    )?))
 }
 
 /// Deletes a Provider that nothing needs, and the credential that the console kept for it.
 #[utoipa::path(delete, path = "/api/v1/providers/{id}", params(("id" = String, Path)), responses((status = NO_CONTENT)))]
 async fn delete_provider(identity: Identity, Id(name): Id) -> Empty {
     identity.need(Power::Configure)?;
-    identity.change(|inventory, actor| providers::delete(inventory, actor, &name)).await.map(|_| StatusCode::NO_CONTENT)
+    identity
+        .change(|inventory, actor| providers::delete(inventory, actor, &name))
+        .await
+        .map(|_| StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize, Serialize, ToSchema)]
@@ -61,8 +89,15 @@ struct DefaultProvider {
 
 /// Sets the Gateway's `policy.defaultProvider`.
 #[utoipa::path(put, path = "/api/v1/providers/default", request_body = DefaultProvider, responses((status = OK, body = DefaultProvider)))]
-async fn set_default_provider(identity: Identity, Body(new): Body<DefaultProvider>) -> Answer<DefaultProvider> {
+async fn set_default_provider(
+    identity: Identity,
+    Body(new): Body<DefaultProvider>,
+) -> Answer<DefaultProvider> {
     identity.need(Power::Configure)?;
-    identity.change(|inventory, actor| providers::set_default(inventory, actor, Some(&new.provider_name))).await?;
+    identity
+        .change(|inventory, actor| {
+            providers::set_default(inventory, actor, Some(&new.provider_name))
+        })
+        .await?;
     Ok(Json(new))
 }

@@ -33,9 +33,17 @@ pub(super) fn routes() -> OpenApiRouter<Shared> {
 #[utoipa::path(get, path = "/api/v1/config", responses((status = OK, body = String, content_type = "application/yaml")))]
 pub(crate) async fn export_config(identity: Identity) -> Result<impl IntoResponse, Failure> {
     identity.need(Power::Configure)?;
-    let headers =
-        [("content-type", "application/yaml"), ("content-disposition", "attachment; filename=\"penstock.yaml\"")];
-    Ok((headers, config::export(&identity.inventory().await?, &identity.actor)?))
+    let headers = [
+        ("content-type", "application/yaml"),
+        (
+            "content-disposition",
+            "attachment; filename=\"penstock.yaml\"",
+        ),
+    ];
+    Ok((
+        headers,
+        config::export(&identity.inventory().await?, &identity.actor)?,
+    ))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -49,30 +57,54 @@ struct Manner {
 
 /// Applies manifests, in YAML or JSON. If any is refused, none is applied.
 #[utoipa::path(post, path = "/api/v1/config/deploy", params(Manner), request_body(content = String, content_type = "application/yaml"), responses((status = OK, body = Deployment)))]
-async fn deploy_config(identity: Identity, Query(manner): Query<Manner>, request: Request) -> Answer<Deployment> {
+async fn deploy_config(
+    identity: Identity,
+    Query(manner): Query<Manner>,
+    request: Request,
+) -> Answer<Deployment> {
     identity.need(Power::Configure)?;
     let file = input::bytes(request, &()).await?;
-    identity.deploy(&file, manner.prune == Some(true), manner.dry_run == Some(true)).await.map(Json)
+    identity
+        .deploy(
+            &file,
+            manner.prune == Some(true),
+            manner.dry_run == Some(true),
+        )
+        .await
+        .map(Json)
 }
 
 /// The gate, the Releases and the history.
 #[utoipa::path(get, path = "/api/v1/releases", responses((status = OK, body = Releases)))]
 async fn list_releases(identity: Identity) -> Answer<Releases> {
     identity.need(Power::Inspect)?;
-    Ok(Json(releases::list(&identity.inventory().await?, &identity.actor)?))
+    Ok(Json(releases::list(
+        &identity.inventory().await?,
+        &identity.actor,
+    )?))
 }
 
 fn created(identity: &Identity, done: Done<()>) -> Created<ReleaseView> {
-    let release =
-        releases::list(done.inventory()?, &identity.actor)?.items.into_iter().find(|it| it.name == done.plan.target);
-    Ok((StatusCode::CREATED, Json(release.ok_or(Failure::missing("release"))?)))
+    let release = releases::list(done.inventory()?, &identity.actor)?
+        .items
+        .into_iter()
+        .find(|it| it.name == done.plan.target);
+    Ok((
+        StatusCode::CREATED,
+        Json(release.ok_or(Failure::missing("release"))?),
+    ))
 }
 
 /// Makes the next Release.
 #[utoipa::path(post, path = "/api/v1/releases", request_body = NewRelease, responses((status = CREATED, body = ReleaseView)))]
 async fn create_release(identity: Identity, Body(new): Body<NewRelease>) -> Created<ReleaseView> {
     identity.need(Power::Configure)?;
-    created(&identity, identity.change(|inventory, actor| releases::create(inventory, actor, &new)).await?)
+    created(
+        &identity,
+        identity
+            .change(|inventory, actor| releases::create(inventory, actor, &new))
+            .await?,
+    )
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -85,10 +117,14 @@ struct Rollback {
 
 /// Makes a Release that pins an earlier configuration.
 #[utoipa::path(post, path = "/api/v1/releases/rollback", request_body = Rollback, responses((status = CREATED, body = ReleaseView)))]
-async fn roll_back(identity: Identity, Body(Rollback { to, description }): Body<Rollback>) -> Created<ReleaseView> {
+async fn roll_back(
+    identity: Identity,
+    Body(Rollback { to, description }): Body<Rollback>,
+) -> Created<ReleaseView> {
     identity.need(Power::Configure)?;
-    let done =
-        identity.change(|inventory, actor| releases::rollback(inventory, actor, to.as_deref(), description.as_deref()));
+    let done = identity.change(|inventory, actor| {
+        releases::rollback(inventory, actor, to.as_deref(), description.as_deref())
+    });
     created(&identity, done.await?)
 }
 
@@ -103,7 +139,15 @@ pub(crate) struct Sides {
 
 /// How two configurations differ, field by field.
 #[utoipa::path(get, path = "/api/v1/releases/diff", params(Sides), responses((status = OK, body = Items<Change>)))]
-async fn diff(identity: Identity, Query(Sides { from, to }): Query<Sides>) -> Answer<Items<Change>> {
+async fn diff(
+    identity: Identity,
+    Query(Sides { from, to }): Query<Sides>,
+) -> Answer<Items<Change>> {
     identity.need(Power::Configure)?;
-    items(releases::compare(&identity.inventory().await?, &identity.actor, from.as_deref(), to.as_deref())?)
+    items(releases::compare(
+        &identity.inventory().await?,
+        &identity.actor,
+        from.as_deref(),
+        to.as_deref(),
+    )?)
 }

@@ -66,29 +66,54 @@ impl Selection {
             (Dimension::Thread, &self.thread_id),
             (Dimension::Run, &self.run_id),
         ];
-        let mut filter =
-            named.into_iter().fold(reader.scope(), |filter, (it, value)| filter.with(it, value.as_deref()));
+        let mut filter = named
+            .into_iter()
+            .fold(reader.scope(), |filter, (it, value)| {
+                filter.with(it, value.as_deref())
+            });
         // No key has the name that stands in for an unknown hash.
-        let hashed = self.api_key_hash.as_ref().map(|hash| reader.visitor.key_with_hash(hash).unwrap_or("?"));
+        let hashed = self
+            .api_key_hash
+            .as_ref()
+            .map(|hash| reader.visitor.key_with_hash(hash).unwrap_or("?"));
         filter = filter.with(Dimension::Key, hashed);
         if let Some(property) = &self.property {
-            let pair = property.split_once(':').filter(|(name, value)| !name.is_empty() && !value.is_empty());
-            let (name, value) = pair.ok_or_else(|| Failure::invalid("property", "must be NAME:VALUE"))?;
+            let pair = property
+                .split_once(':')
+                .filter(|(name, value)| !name.is_empty() && !value.is_empty());
+            let (name, value) =
+                pair.ok_or_else(|| Failure::invalid("property", "must be NAME:VALUE"))?;
             filter = filter.with(Dimension::Property(name.into()), Some(value));
         }
         filter.status = within("status", self.status, 100..=599)?.map(|status| status as u16);
         filter.only_failed = self.failed == Some(true);
         filter.min_tokens = within("min_tokens", self.min_tokens, 0..=10_000_000)?;
-        filter.max_tokens = within("max_tokens", self.max_tokens, self.min_tokens.unwrap_or(0)..=10_000_000)?;
+        filter.max_tokens = within(
+            "max_tokens",
+            self.max_tokens,
+            self.min_tokens.unwrap_or(0)..=10_000_000,
+        )?;
 
         let read = |names: [(&'static str, &Option<String>); 2]| {
-            let given = names.into_iter().find_map(|(name, text)| Some((name, text.as_ref()?)));
-            given.map(|(name, text)| time(name, text).map(|span| (name, span))).transpose()
+            let given = names
+                .into_iter()
+                .find_map(|(name, text)| Some((name, text.as_ref()?)));
+            given
+                .map(|(name, text)| time(name, text).map(|span| (name, span)))
+                .transpose()
         };
-        let (start, end) =
-            (read([("from", &self.from), ("since", &self.since)])?, read([("to", &self.to), ("until", &self.until)])?);
-        if let Some(((start, _), (end, _))) = start.zip(end).filter(|((_, (from, _)), (_, (_, until)))| until <= from) {
-            return Err(Failure::invalid(end, format_args!("must not be before {start}")));
+        let (start, end) = (
+            read([("from", &self.from), ("since", &self.since)])?,
+            read([("to", &self.to), ("until", &self.until)])?,
+        );
+        if let Some(((start, _), (end, _))) = start
+            .zip(end)
+            .filter(|((_, (from, _)), (_, (_, until)))| until <= from)
+        {
+            return Err(Failure::invalid(
+                end,
+                format_args!("must not be before {start}"),
+            ));
         }
         filter.until = end.map(|(_, (_, until))| until);
         let usual = usual.map(|length| filter.until.unwrap_or_else(penstock_ledger::now) - length);

@@ -118,10 +118,44 @@ pub(super) struct Paging {
 
 impl From<&Record> for Trace {
     fn from(record: &Record) -> Self {
-        let Record { id, org, project, environment, key, provider, model, route, variant, release, detail, .. } =
-            record;
-        let [id, org, project, environment, key, provider, model, route, variant, release] =
-            [id, org, project, environment, key, provider, model, route, variant, release].map(String::clone);
+        let Record {
+            id,
+            org,
+            project,
+            environment,
+            key,
+            provider,
+            model,
+            route,
+            variant,
+            release,
+            detail,
+            ..
+        } = record;
+        let [
+            id,
+            org,
+            project,
+            environment,
+            key,
+            provider,
+            model,
+            route,
+            variant,
+            release,
+        ] = [
+            id,
+            org,
+            project,
+            environment,
+            key,
+            provider,
+            model,
+            route,
+            variant,
+            release,
+        ]
+        .map(String::clone);
         Self {
             timestamp: time(record.time),
             source: detail.source,
@@ -158,14 +192,32 @@ impl From<&Record> for Trace {
 impl From<Record> for TraceDetail {
     fn from(record: Record) -> Self {
         let (summary, lineage) = (Trace::from(&record), Lineage::of(&record));
-        let (Record { detail, group, span, cached_tokens, model, .. }, bodies) =
-            (&record, record.bodies.clone().unwrap_or_default());
+        let (
+            Record {
+                detail,
+                group,
+                span,
+                cached_tokens,
+                model,
+                ..
+            },
+            bodies,
+        ) = (&record, record.bodies.clone().unwrap_or_default());
         let stages = detail.stages.iter().scan(0, |reached, (name, length)| {
             let start = std::mem::replace(reached, *reached + length);
-            Some(Stage { name: name.to_string(), start_ms: millis(start), duration_ms: millis(*length) })
+            Some(Stage {
+                name: name.to_string(),
+                start_ms: millis(start),
+                duration_ms: millis(*length),
+            })
         });
         let metadata = Metadata {
-            requested_model: if detail.requested_model.is_empty() { model } else { &detail.requested_model }.clone(),
+            requested_model: if detail.requested_model.is_empty() {
+                model
+            } else {
+                &detail.requested_model
+            }
+            .clone(),
             streamed: detail.streamed,
             error: detail.error.clone(),
             session_name: detail.session_name.clone(),
@@ -201,13 +253,29 @@ pub(super) async fn list_traces(
     Query(selection): Query<Selection>,
     Query(paging): Query<Paging>,
 ) -> Answer<TracePage> {
-    let (filter, limit) = (selection.filter(&reader, None)?, input::limit(paging.limit, 50, 200)?);
-    if paging.cursor.as_ref().is_some_and(|cursor| !Record::is_id(cursor)) {
-        return Err(Failure::invalid("cursor", "must be a next_cursor, as it was given"));
+    let (filter, limit) = (
+        selection.filter(&reader, None)?,
+        input::limit(paging.limit, 50, 200)?,
+    );
+    if paging
+        .cursor
+        .as_ref()
+        .is_some_and(|cursor| !Record::is_id(cursor))
+    {
+        return Err(Failure::invalid(
+            "cursor",
+            "must be a next_cursor, as it was given",
+        ));
     }
-    let records = reader.store.newest(&filter, paging.cursor.as_deref(), limit + 1).await?;
+    let records = reader
+        .store
+        .newest(&filter, paging.cursor.as_deref(), limit + 1)
+        .await?;
     let next_cursor = (records.len() > limit).then(|| records[limit - 1].id.clone());
-    Ok(Json(TracePage { items: records.iter().take(limit).map(Trace::from).collect(), next_cursor }))
+    Ok(Json(TracePage {
+        items: records.iter().take(limit).map(Trace::from).collect(),
+        next_cursor,
+    }))
 }
 
 /// One request in full.
@@ -217,5 +285,9 @@ pub(super) async fn get_trace(reader: Reader, Id(id): Id) -> Answer<TraceDetail>
 }
 
 pub(super) async fn find(reader: &Reader, id: &str, what: &str) -> Result<Record, Failure> {
-    reader.store.get(&reader.scope(), id).await?.ok_or_else(|| Failure::missing(what))
+    reader
+        .store
+        .get(&reader.scope(), id)
+        .await?
+        .ok_or_else(|| Failure::missing(what))
 }

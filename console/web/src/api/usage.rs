@@ -140,16 +140,40 @@ pub(super) async fn all_groups(
     grouping: Grouping,
     parameter: &str,
 ) -> Result<Vec<Group>, Failure> {
-    let groups = reader.store.totals(filter, &Grouping { limit: Some(MAX_GROUPS + 1), ..grouping }).await?;
-    let too_many =
-        || Failure::invalid(parameter, "gives more than 50,000 rows; ask for less time, or for longer steps");
-    (groups.len() <= MAX_GROUPS).then_some(groups).ok_or_else(too_many)
+    let groups = reader
+        .store
+        .totals(
+            filter,
+            &Grouping {
+                limit: Some(MAX_GROUPS + 1),
+                ..grouping
+            },
+        )
+        .await?;
+    let too_many = || {
+        Failure::invalid(
+            parameter,
+            "gives more than 50,000 rows; ask for less time, or for longer steps",
+        )
+    };
+    (groups.len() <= MAX_GROUPS)
+        .then_some(groups)
+        .ok_or_else(too_many)
 }
 
 /// The sums, with latency percentiles.
 #[utoipa::path(get, path = "/api/v1/usage/summary", params(Selection), responses((status = OK, body = Usage)))]
-pub(super) async fn usage_summary(reader: Reader, Query(selection): Query<Selection>) -> Answer<Usage> {
-    Ok(Json((&reader.store.total(&selection.filter(&reader, USUAL)?).await?).into()))
+pub(super) async fn usage_summary(
+    reader: Reader,
+    Query(selection): Query<Selection>,
+) -> Answer<Usage> {
+    Ok(Json(
+        (&reader
+            .store
+            .total(&selection.filter(&reader, USUAL)?)
+            .await?)
+            .into(),
+    ))
 }
 
 /// The same over time.
@@ -165,12 +189,22 @@ pub(super) async fn timeseries(
     let groups = all_groups(
         &reader,
         &filter,
-        Grouping { step: Some(step), percentiles: true, ..Grouping::default() },
+        Grouping {
+            step: Some(step),
+            percentiles: true,
+            ..Grouping::default()
+        },
         "granularity",
     )
     .await?;
-    let points = groups.iter().map(|group| Span { timestamp: time(group.start), usage: (&group.totals).into() });
-    Ok(Json(Timeseries { granularity, points: points.collect() }))
+    let points = groups.iter().map(|group| Span {
+        timestamp: time(group.start),
+        usage: (&group.totals).into(),
+    });
+    Ok(Json(Timeseries {
+        granularity,
+        points: points.collect(),
+    }))
 }
 
 /// The same for each value of one thing, with the feedback that its requests got.
@@ -181,9 +215,15 @@ pub(super) async fn breakdown(
     Query(selection): Query<Selection>,
     Query(splitting): Query<Splitting>,
 ) -> Result<Response, Failure> {
-    let (filter, limit) = (selection.filter(&reader, USUAL)?, input::limit(splitting.limit, 100, 10_000)?);
+    let (filter, limit) = (
+        selection.filter(&reader, USUAL)?,
+        input::limit(splitting.limit, 100, 10_000)?,
+    );
     let group_by = splitting.group_by.unwrap_or("model".into());
-    let of_scores = Grouping { by: Some(dimension(&group_by)?), ..Grouping::default() };
+    let of_scores = Grouping {
+        by: Some(dimension(&group_by)?),
+        ..Grouping::default()
+    };
     let grouping = Grouping {
         percentiles: true,
         limit: Some(limit + 1),
@@ -192,9 +232,14 @@ pub(super) async fn breakdown(
     };
     let mut scored = filter.clone();
     scored.only_scored = true;
-    let (groups, scores) =
-        tokio::try_join!(reader.store.totals(&filter, &grouping), reader.store.totals(&scored, &of_scores))?;
-    let scores: std::collections::HashMap<_, _> = scores.into_iter().map(|group| (group.value, group.totals)).collect();
+    let (groups, scores) = tokio::try_join!(
+        reader.store.totals(&filter, &grouping),
+        reader.store.totals(&scored, &of_scores)
+    )?;
+    let scores: std::collections::HashMap<_, _> = scores
+        .into_iter()
+        .map(|group| (group.value, group.totals))
+        .collect();
     let share = |Group { value, totals, .. }: &Group| Share {
         key: value.clone(),
         usage: totals.into(),
@@ -203,8 +248,18 @@ pub(super) async fn breakdown(
     };
     let shares = groups.iter().take(limit).map(share);
     Ok(match splitting.format {
-        Some(Format::Csv) => download("usage", [heading(&share(&Group::default())), rows(shares)].concat().into()),
-        _ => Json(Breakdown { group_by, groups: shares.collect(), truncated: groups.len() > limit }).into_response(),
+        Some(Format::Csv) => download(
+            "usage",
+            [heading(&share(&Group::default())), rows(shares)]
+                .concat()
+                .into(),
+        ),
+        _ => Json(Breakdown {
+            group_by,
+            groups: shares.collect(),
+            truncated: groups.len() > limit,
+        })
+        .into_response(),
     })
 }
 
@@ -223,8 +278,14 @@ fn dimension(name: &str) -> Result<Dimension, Failure> {
         "session" => Dimension::Session,
         _ => {
             let choices = "must be model, provider, project, environment, key, route, variant, release, status, user, session or property:NAME";
-            let property = name.strip_prefix("property:").filter(|name| !name.is_empty());
-            Dimension::Property(property.ok_or_else(|| Failure::invalid("group_by", choices))?.into())
+            let property = name
+                .strip_prefix("property:")
+                .filter(|name| !name.is_empty());
+            Dimension::Property(
+                property
+                    .ok_or_else(|| Failure::invalid("group_by", choices))?
+                    .into(),
+            )
         }
     })
 }

@@ -30,11 +30,19 @@ async fn show(frame: Frame) -> Page {
 }
 
 async fn switch(frame: Frame, form: Form) -> Page {
-    signed_in(&frame.identity.switch_org(form.get("org")).await?.token, "/ui", frame.identity.client)
+    signed_in(
+        &frame.identity.switch_org(form.get("org")).await?.token,
+        "/ui",
+        frame.identity.client,
+    )
 }
 
 async fn change_password(frame: Frame, form: Form) -> Page {
-    match frame.identity.change_password(form.get("password"), form.get("new_password")).await {
+    match frame
+        .identity
+        .change_password(form.get("password"), form.get("new_password"))
+        .await
+    {
         Ok(()) => frame.done("/ui/account", "password"),
         Err(failure) => show(frame.failed(failure)).await,
     }
@@ -42,6 +50,12 @@ async fn change_password(frame: Frame, form: Form) -> Page {
 
 async fn log_out(frame: Frame, _: Form) -> Page {
     frame.identity.log_out().await?;
-    Ok(([(SET_COOKIE, cookies::set(cookies::SESSION, "", 0, frame.identity.client))], Redirect::to("/ui/login"))
+    Ok((
+        [(
+            SET_COOKIE,
+            cookies::set(cookies::SESSION, "", 0, frame.identity.client),
+        )],
+        Redirect::to("/ui/login"),
+    )
         .into_response())
 }

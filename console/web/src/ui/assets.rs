@@ -14,16 +14,32 @@ const ICON: &str = r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 28 2
 pub(super) fn pages(pages: Pages) -> Pages {
     pages
         .get("/ui/", async || Redirect::permanent("/ui"))
-        .get("/ui/console.css", async |asked| asset(asked, "text/css", include_str!("../../assets/console.css")))
-        .get("/ui/console.js", async |asked| asset(asked, "text/javascript", include_str!("../../assets/console.js")))
-        .get("/ui/icon.svg", async |asked| asset(asked, "image/svg+xml", ICON))
+        .get("/ui/console.css", async |asked| {
+            asset(asked, "text/css", include_str!("../../assets/console.css"))
+        })
+        .get("/ui/console.js", async |asked| {
+            asset(
+                asked,
+                "text/javascript",
+                include_str!("../../assets/console.js"),
+            )
+        })
+        .get("/ui/icon.svg", async |asked| {
+            asset(asked, "image/svg+xml", ICON)
+        })
         .get("/ui/brand.css", brand)
 }
 
 async fn brand(State(console): State<Shared>, asked: HeaderMap) -> Response {
-    let settings = console.proxy.served().map(|served| served.console().clone()).unwrap_or_default();
+    let settings = console
+        .proxy
+        .served()
+        .map(|served| served.console().clone())
+        .unwrap_or_default();
     let colours = [("brand", settings.color), ("accent", settings.accent_color)].into_iter();
-    let rules: String = colours.filter_map(|(name, colour)| Some(format!(" --{name}: {};", colour?))).collect();
+    let rules: String = colours
+        .filter_map(|(name, colour)| Some(format!(" --{name}: {};", colour?)))
+        .collect();
     asset(asked, "text/css", &format!(":root {{{rules} }}\n"))
 }
 
@@ -31,7 +47,11 @@ async fn brand(State(console): State<Shared>, asked: HeaderMap) -> Response {
 fn asset(asked: HeaderMap, kind: &str, text: &str) -> Response {
     let tag = format!("\"{}\"", hex::encode(&Sha256::digest(text)[..8]));
     let is_kept = asked.get(IF_NONE_MATCH).is_some_and(|kept| *kept == tag);
-    let headers = [(CONTENT_TYPE, format!("{kind}; charset=utf-8")), (ETAG, tag), (CACHE_CONTROL, "no-cache".into())];
+    let headers = [
+        (CONTENT_TYPE, format!("{kind}; charset=utf-8")),
+        (ETAG, tag),
+        (CACHE_CONTROL, "no-cache".into()),
+    ];
     if is_kept {
         (StatusCode::NOT_MODIFIED, headers).into_response()
     } else {

@@ -11,15 +11,25 @@ const CSRF: &str = "penstock_csrf";
 
 pub(super) fn get<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     // Other programs on this host share the header, with any bytes.
-    let pairs = headers.get_all(COOKIE).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-    let mut values = pairs.filter_map(|pair| str::from_utf8(pair).ok()?.trim().strip_prefix(name)?.strip_prefix('='));
+    let pairs = headers
+        .get_all(COOKIE)
+        .iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+    let mut values = pairs.filter_map(|pair| {
+        str::from_utf8(pair)
+            .ok()?
+            .trim()
+            .strip_prefix(name)?
+            .strip_prefix('=')
+    });
     values.find(|value| !value.is_empty())
 }
 
 /// For a `Set-Cookie` header. Zero seconds remove it.
 pub(super) fn set(name: &str, value: &str, seconds: u32, client: Client) -> HeaderValue {
     let secure = if client.is_secure { "; Secure" } else { "" };
-    let cookie = format!("{name}={value}; Path=/ui; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
+    let cookie =
+        format!("{name}={value}; Path=/ui; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
     cookie.parse().unwrap_or(HeaderValue::from_static(""))
 }
 

@@ -33,25 +33,42 @@ impl<S: Send + Sync> FromRequest<S> for Form {
         let (mut head, body) = request.into_parts();
         let (look, most) = (
             Look::from_request_parts(&mut head, state).await?,
-            head.extensions.get::<Identity>().map_or(MAX_ANONYMOUS, |_| MAX_BODY),
+            head.extensions
+                .get::<Identity>()
+                .map_or(MAX_ANONYMOUS, |_| MAX_BODY),
         );
         let too_large = |_| {
-            Failure::new(413, "request_too_large", format!("the form is larger than {} KiB; send less", most >> 10))
+            Failure::new(
+                413,
+                "request_too_large",
+                format!("the form is larger than {} KiB; send less", most >> 10),
+            )
         };
-        let bytes = input::awaited(&head.extensions, axum::body::to_bytes(body, most).map_err(too_large)).await?;
-        let form =
-            match head.headers.get(CONTENT_TYPE).and_then(|kind| multer::parse_boundary(kind.to_str().ok()?).ok()) {
-                Some(boundary) => Self::multipart(bytes, boundary)
-                    .await
-                    .map_err(|_| Failure::invalid("the form", "cannot be read"))?,
-                None => Self::of(url::form_urlencoded::parse(&bytes).take(MOST_FIELDS)),
-            };
+        let bytes = input::awaited(
+            &head.extensions,
+            axum::body::to_bytes(body, most).map_err(too_large),
+        )
+        .await?;
+        let form = match head
+            .headers
+            .get(CONTENT_TYPE)
+            .and_then(|kind| multer::parse_boundary(kind.to_str().ok()?).ok())
+        {
+            Some(boundary) => Self::multipart(bytes, boundary)
+                .await
+                .map_err(|_| Failure::invalid("the form", "cannot be read"))?,
+            None => Self::of(url::form_urlencoded::parse(&bytes).take(MOST_FIELDS)),
+        };
         // By their hashes, so that the time taken says nothing.
-        match !look.csrf.is_empty() && Sha256::digest(form.get("csrf")) == Sha256::digest(&look.csrf) {
+        match !look.csrf.is_empty()
+            && Sha256::digest(form.get("csrf")) == Sha256::digest(&look.csrf)
+        {
             true => Ok(form),
-            false => {
-                Err(Failure::new(403, "csrf", "this form is out of date; go back, reload the page and send it again"))
-            }
+            false => Err(Failure::new(
+                403,
+                "csrf",
+                "this form is out of date; go back, reload the page and send it again",
+            )),
         }
     }
 }
@@ -59,16 +76,25 @@ impl<S: Send + Sync> FromRequest<S> for Form {
 impl Form {
     pub fn of(fields: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>) -> Self {
         Self {
-            fields: fields.into_iter().map(|(name, value)| (name.into(), value.into())).collect(),
+            fields: fields
+                .into_iter()
+                .map(|(name, value)| (name.into(), value.into()))
+                .collect(),
             file: Bytes::new(),
         }
     }
 
     async fn multipart(bytes: Bytes, boundary: String) -> multer::Result<Self> {
-        let mut parts =
-            multer::Multipart::new(futures_util::stream::iter([Ok::<_, std::convert::Infallible>(bytes)]), boundary);
+        let mut parts = multer::Multipart::new(
+            futures_util::stream::iter([Ok::<_, std::convert::Infallible>(bytes)]),
+            boundary,
+        );
         let mut form = Self::default();
-        while let Some(part) = parts.next_field().await?.filter(|part| part.index() < MOST_FIELDS) {
+        while let Some(part) = parts
+            .next_field()
+            .await?
+            .filter(|part| part.index() < MOST_FIELDS)
+        {
             match part.name().unwrap_or_default().to_owned() {
                 name if name == "file" => form.file = part.bytes().await?,
                 name => drop(form.fields.insert(name, part.text().await?)),
@@ -111,11 +137,20 @@ impl Form {
 
     /// These limits, with the three that forms have as they were typed.
     pub fn limits(&self, mut limits: Map<String, Value>) -> Map<String, Value> {
-        for name in LIMITS.into_iter().filter(|name| self.fields.contains_key(*name)) {
+        for name in LIMITS
+            .into_iter()
+            .filter(|name| self.fields.contains_key(*name))
+        {
             let text = self.get(name).trim().trim_start_matches('$');
-            let number = text.parse::<u64>().ok().filter(|_| !name.starts_with("cost"));
+            let number = text
+                .parse::<u64>()
+                .ok()
+                .filter(|_| !name.starts_with("cost"));
             limits.remove(name);
-            limits.extend((!text.is_empty()).then(|| (name.to_owned(), number.map_or(text.into(), Value::from))));
+            limits.extend(
+                (!text.is_empty())
+                    .then(|| (name.to_owned(), number.map_or(text.into(), Value::from))),
+            );
         }
         limits
     }

@@ -36,7 +36,13 @@ const NAVIGATION: [(&str, &[Entry]); 4] = [
             ("Playground", "/ui/playground", Power::Call),
         ],
     ),
-    ("Changes", &[("Releases", "/ui/releases", Power::Inspect), ("Configuration", "/ui/config", Power::Configure)]),
+    (
+        "Changes",
+        &[
+            ("Releases", "/ui/releases", Power::Inspect),
+            ("Configuration", "/ui/config", Power::Configure),
+        ],
+    ),
     (
         "Organisation",
         &[
@@ -56,8 +62,14 @@ const NOTICES: [(&str, &str); 7] = [
     ("revoked", "The key is revoked."),
     ("withdrawn", "The invitation is withdrawn."),
     ("released", "The Release is made."),
-    ("rolled-back", "Rolled back. The gate is shut until you open another Release."),
-    ("password", "Your password is changed, and your other sessions have ended."),
+    (
+        "rolled-back",
+        "Rolled back. The gate is shut until you open another Release.",
+    ),
+    (
+        "password",
+        "Your password is changed, and your other sessions have ended.",
+    ),
 ];
 
 /// What a page has even before anyone is signed in.
@@ -95,7 +107,11 @@ pub(super) struct Link {
 
 impl Look {
     pub fn new(settings: &Console, csrf: String) -> Self {
-        Self { name: settings.name.clone().unwrap_or("Penstock".into()), logo: settings.logo.clone(), csrf }
+        Self {
+            name: settings.name.clone().unwrap_or("Penstock".into()),
+            logo: settings.logo.clone(),
+            csrf,
+        }
     }
 }
 
@@ -103,7 +119,10 @@ impl<S: Sync> FromRequestParts<S> for Look {
     type Rejection = Failure;
 
     async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, Failure> {
-        head.extensions.get().cloned().ok_or_else(|| Failure::missing("page"))
+        head.extensions
+            .get()
+            .cloned()
+            .ok_or_else(|| Failure::missing("page"))
     }
 }
 
@@ -111,18 +130,30 @@ impl FromRequestParts<Shared> for Frame {
     type Rejection = Failure;
 
     async fn from_request_parts(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
-        let (look, identity) =
-            (Look::from_request_parts(head, console).await?, Identity::from_request_parts(head, console).await?);
+        let (look, identity) = (
+            Look::from_request_parts(head, console).await?,
+            Identity::from_request_parts(head, console).await?,
+        );
         let (visitor, actor) = (&identity.visitor, &identity.actor);
-        let declared =
-            visitor.routing().projects.iter().filter(|(_, it)| it.org.as_deref().unwrap_or(DEFAULT_NAME) == actor.org);
-        let mut projects: Vec<_> =
-            declared.map(|(id, it)| (id.clone(), it.appearance.display_name.clone().unwrap_or(id.clone()))).collect();
+        let declared = visitor
+            .routing()
+            .projects
+            .iter()
+            .filter(|(_, it)| it.org.as_deref().unwrap_or(DEFAULT_NAME) == actor.org);
+        let mut projects: Vec<_> = declared
+            .map(|(id, it)| {
+                (
+                    id.clone(),
+                    it.appearance.display_name.clone().unwrap_or(id.clone()),
+                )
+            })
+            .collect();
         if projects.iter().all(|(id, _)| id != DEFAULT_NAME) {
             projects.insert(0, (DEFAULT_NAME.into(), "Default".into()));
         }
         projects.retain(|(id, _)| actor.role_in(id).is_some());
-        let mut query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
+        let mut query =
+            url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
         let done = query.find(|(name, _)| name == "done").map(|(_, word)| word);
         Ok(Self {
             look,
@@ -130,7 +161,10 @@ impl FromRequestParts<Shared> for Frame {
             project: visitor.is_confined.then(|| visitor.project.clone()),
             projects,
             sees_all: actor.projects.is_none() && !actor.key.locked,
-            notice: NOTICES.into_iter().find(|(word, _)| done.as_deref() == Some(word)).map(|(_, notice)| notice),
+            notice: NOTICES
+                .into_iter()
+                .find(|(word, _)| done.as_deref() == Some(word))
+                .map(|(_, notice)| notice),
             failure: None,
             gate_is_shut: false,
             identity,
@@ -145,14 +179,23 @@ impl Frame {
 
     /// Those that the visitor may give, the highest first.
     pub fn roles(&self) -> Vec<&'static str> {
-        Role::ALL.into_iter().rev().filter(|role| *role <= self.identity.actor.key.role).map(Role::name).collect()
+        Role::ALL
+            .into_iter()
+            .rev()
+            .filter(|role| *role <= self.identity.actor.key.role)
+            .map(Role::name)
+            .collect()
     }
 
     /// A path of the console, with or without a query, that keeps the chosen project.
     pub fn link(&self, path: &str) -> String {
         match &self.project {
             Some(project) => {
-                format!("{path}{}project={}", if path.contains('?') { '&' } else { '?' }, encoded(project))
+                format!(
+                    "{path}{}project={}",
+                    if path.contains('?') { '&' } else { '?' },
+                    encoded(project)
+                )
             }
             None => path.into(),
         }
@@ -160,24 +203,40 @@ impl Frame {
 
     /// Where the switcher goes: the list that this page belongs to, as one project's detail is not another's.
     pub fn section(&self) -> &'static str {
-        let paths = NAVIGATION.into_iter().flat_map(|(_, links)| links).map(|(_, path, _)| *path);
-        paths.filter(|path| self.path.starts_with(path)).max_by_key(|path| path.len()).unwrap_or("/ui")
+        let paths = NAVIGATION
+            .into_iter()
+            .flat_map(|(_, links)| links)
+            .map(|(_, path, _)| *path);
+        paths
+            .filter(|path| self.path.starts_with(path))
+            .max_by_key(|path| path.len())
+            .unwrap_or("/ui")
     }
 
     /// The pages that this visitor can open, under their headings.
     pub fn navigation(&self) -> Vec<(&'static str, Vec<Link>)> {
-        let is_current = |path: &str| path == self.section() && (path != "/ui" || self.path == path);
+        let is_current =
+            |path: &str| path == self.section() && (path != "/ui" || self.path == path);
         let link = |&(title, path, power): &(&'static str, &str, Power)| {
-            self.may(power).then(|| Link { title, href: self.link(path), is_current: is_current(path) })
+            self.may(power).then(|| Link {
+                title,
+                href: self.link(path),
+                is_current: is_current(path),
+            })
         };
-        let sections =
-            NAVIGATION.into_iter().map(|(title, links)| (title, links.iter().filter_map(link).collect::<Vec<_>>()));
+        let sections = NAVIGATION
+            .into_iter()
+            .map(|(title, links)| (title, links.iter().filter_map(link).collect::<Vec<_>>()));
         sections.filter(|(_, links)| !links.is_empty()).collect()
     }
 
     /// That of the section, for the browser's tab.
     pub fn title(&self) -> Option<&'static str> {
-        self.navigation().into_iter().flat_map(|(_, links)| links).find(|link| link.is_current).map(|link| link.title)
+        self.navigation()
+            .into_iter()
+            .flat_map(|(_, links)| links)
+            .find(|link| link.is_current)
+            .map(|link| link.title)
     }
 
     /// For a page that changes the configuration, and so says when the gate is shut.
@@ -189,15 +248,22 @@ impl Frame {
 
     /// For a page that is drawn again, with why its form was refused.
     pub fn failed(self, failure: Failure) -> Self {
-        Self { failure: Some(failure), ..self }
+        Self {
+            failure: Some(failure),
+            ..self
+        }
     }
 
     pub fn status(&self) -> StatusCode {
-        self.failure.as_ref().map_or(StatusCode::OK, Failure::status)
+        self.failure
+            .as_ref()
+            .map_or(StatusCode::OK, Failure::status)
     }
 
     pub fn error(&self) -> Option<String> {
-        self.failure.as_ref().map(|failure| super::sentence(&failure.error))
+        self.failure
+            .as_ref()
+            .map(|failure| super::sentence(&failure.error))
     }
 
     /// After a form has done its work. `word` chooses the notice.

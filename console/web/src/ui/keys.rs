@@ -42,8 +42,14 @@ impl Keys {
     /// Those that the visitor may lock a key to.
     fn projects(&self) -> Vec<&(String, String)> {
         let actor = &self.frame.identity.actor;
-        let declared = self.frame.projects.iter().filter(|(id, _)| id != DEFAULT_NAME);
-        declared.filter(|(id, _)| actor.projects.is_none() || actor.role_in(id) >= Some(Role::Admin)).collect()
+        let declared = self
+            .frame
+            .projects
+            .iter()
+            .filter(|(id, _)| id != DEFAULT_NAME);
+        declared
+            .filter(|(id, _)| actor.projects.is_none() || actor.role_in(id) >= Some(Role::Admin))
+            .collect()
     }
 }
 
@@ -53,29 +59,64 @@ struct Search {
 }
 
 async fn list(frame: Frame, Query(search): Query<Search>) -> Page {
-    show(frame, Form::of(search.find.map(|text| ("find", text))), None).await
+    show(
+        frame,
+        Form::of(search.find.map(|text| ("find", text))),
+        None,
+    )
+    .await
 }
 
 async fn show(frame: Frame, mut form: Form, issued: Option<(String, String)>) -> Page {
     frame.identity.need(Power::Keys)?;
     let inventory = frame.identity.inventory().await?;
-    let (mut keys, wanted) = (keys::list(&inventory, &frame.identity.actor)?, form.get("find").trim().to_lowercase());
-    keys.retain(|key| frame.project.as_ref().is_none_or(|project| key.workspace_id == *project));
-    keys.retain(|key| [&key.id, &key.name].iter().any(|text| text.to_lowercase().contains(&wanted)));
+    let (mut keys, wanted) = (
+        keys::list(&inventory, &frame.identity.actor)?,
+        form.get("find").trim().to_lowercase(),
+    );
+    keys.retain(|key| {
+        frame
+            .project
+            .as_ref()
+            .is_none_or(|project| key.workspace_id == *project)
+    });
+    keys.retain(|key| {
+        [&key.id, &key.name]
+            .iter()
+            .any(|text| text.to_lowercase().contains(&wanted))
+    });
     keys.sort_by(|a, b| b.created_at.cmp(&a.created_at));
     let matching = keys.len();
     keys.truncate(SHOWN);
     if form.sent("role").is_none() {
-        form.set("role", frame.identity.actor.key.role.min(Role::Developer).name());
+        form.set(
+            "role",
+            frame.identity.actor.key.role.min(Role::Developer).name(),
+        );
         form.set("project", frame.project.clone().unwrap_or_default());
     }
-    let page = Keys { frame, form, keys, matching, is_writable: inventory.is_writable, issued, url: inventory.url() };
+    let page = Keys {
+        frame,
+        form,
+        keys,
+        matching,
+        is_writable: inventory.is_writable,
+        issued,
+        url: inventory.url(),
+    };
     Ok((page.frame.status(), render(page)?).into_response())
 }
 
 async fn show_token(frame: Frame, form: Form, done: Result<Done<SecretString>, Failure>) -> Page {
     match done {
-        Ok(done) => show(frame, Form::default(), Some((done.plan.target, done.value.expose_secret().into()))).await,
+        Ok(done) => {
+            show(
+                frame,
+                Form::default(),
+                Some((done.plan.target, done.value.expose_secret().into())),
+            )
+            .await
+        }
         Err(failure) => show(frame.failed(failure), form, None).await,
     }
 }
@@ -92,21 +133,35 @@ async fn create(frame: Frame, form: Form) -> Page {
         limits: form.limits(Default::default()),
         ..NewKey::default()
     };
-    let done = frame.identity.change_with(|inventory, actor| keys::create(inventory, actor, &new)).await;
+    let done = frame
+        .identity
+        .change_with(|inventory, actor| keys::create(inventory, actor, &new))
+        .await;
     show_token(frame, form, done).await
 }
 
 async fn rotate(frame: Frame, Id(id): Id, form: Form) -> Page {
     frame.identity.need(Power::Keys)?;
-    let rotation =
-        Rotation { token: None, overlap_hours: form.given("overlap").map(|hours| hours.parse().unwrap_or(-1.0)) };
-    let done = frame.identity.change_with(|inventory, actor| keys::rotate(inventory, actor, &id, &rotation)).await;
+    let rotation = Rotation {
+        token: None,
+        overlap_hours: form
+            .given("overlap")
+            .map(|hours| hours.parse().unwrap_or(-1.0)),
+    };
+    let done = frame
+        .identity
+        .change_with(|inventory, actor| keys::rotate(inventory, actor, &id, &rotation))
+        .await;
     show_token(frame, Form::default(), done).await
 }
 
 async fn revoke(frame: Frame, Id(id): Id, _: Form) -> Page {
     frame.identity.need(Power::Keys)?;
-    match frame.identity.change(|inventory, actor| keys::revoke(inventory, actor, &id)).await {
+    match frame
+        .identity
+        .change(|inventory, actor| keys::revoke(inventory, actor, &id))
+        .await
+    {
         Ok(_) => frame.done("/ui/keys", "revoked"),
         Err(failure) => show(frame.failed(failure), Form::default(), None).await,
     }

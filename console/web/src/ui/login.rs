@@ -87,61 +87,123 @@ struct Asked {
 
 impl Asked {
     fn form(self) -> Form {
-        let fields = [("next", self.next), ("invitation", self.invitation), ("email", self.email)];
-        Form::of(fields.into_iter().filter_map(|(name, value)| Some((name, value?))))
+        let fields = [
+            ("next", self.next),
+            ("invitation", self.invitation),
+            ("email", self.email),
+        ];
+        Form::of(
+            fields
+                .into_iter()
+                .filter_map(|(name, value)| Some((name, value?))),
+        )
     }
 }
 
 /// Only ever a page of this console.
 fn destination(next: &str) -> &str {
-    let is_plain = next.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\') && !next.contains("..");
-    if is_plain && is_page(next.split('?').next().unwrap_or_default()) { next } else { "/ui" }
+    let is_plain = next
+        .bytes()
+        .all(|byte| byte.is_ascii_graphic() && byte != b'\\')
+        && !next.contains("..");
+    if is_plain && is_page(next.split('?').next().unwrap_or_default()) {
+        next
+    } else {
+        "/ui"
+    }
 }
 
-fn session_cookie(token: &SecretString, client: Client) -> [(http::HeaderName, http::HeaderValue); 1] {
-    [(SET_COOKIE, cookies::set(cookies::SESSION, token.expose_secret(), SESSION_SECONDS, client))]
+fn session_cookie(
+    token: &SecretString,
+    client: Client,
+) -> [(http::HeaderName, http::HeaderValue); 1] {
+    [(
+        SET_COOKIE,
+        cookies::set(
+            cookies::SESSION,
+            token.expose_secret(),
+            SESSION_SECONDS,
+            client,
+        ),
+    )]
 }
 
 pub(super) fn signed_in(token: &SecretString, next: &str, client: Client) -> Page {
-    Ok((session_cookie(token, client), Redirect::to(destination(next))).into_response())
+    Ok((
+        session_cookie(token, client),
+        Redirect::to(destination(next)),
+    )
+        .into_response())
 }
 
 async fn show_login(State(console): State<Shared>, look: Look, Query(asked): Query<Asked>) -> Page {
-    render(Login { look, door: Door::new(&console, asked.form(), None)? })
+    render(Login {
+        look,
+        door: Door::new(&console, asked.form(), None)?,
+    })
 }
 
 async fn log_in(State(console): State<Shared>, look: Look, client: Client, form: Form) -> Page {
     let token = match form.sent("key") {
         Some(key) => entry::log_in_with_key(&console, client, &key).await,
-        None => entry::log_in(&console, client, form.get("email"), form.get("password")).await.map(|it| it.token),
+        None => entry::log_in(&console, client, form.get("email"), form.get("password"))
+            .await
+            .map(|it| it.token),
     };
     match token {
         Ok(token) => signed_in(&token, form.get("next"), client),
-        Err(failure) => {
-            Ok((failure.status(), render(Login { look, door: Door::new(&console, form, Some(&failure))? })?)
-                .into_response())
-        }
+        Err(failure) => Ok((
+            failure.status(),
+            render(Login {
+                look,
+                door: Door::new(&console, form, Some(&failure))?,
+            })?,
+        )
+            .into_response()),
     }
 }
 
-async fn show_signup(State(console): State<Shared>, look: Look, Query(asked): Query<Asked>) -> Page {
-    render(Join { look, door: Door::new(&console, asked.form(), None)? })
+async fn show_signup(
+    State(console): State<Shared>,
+    look: Look,
+    Query(asked): Query<Asked>,
+) -> Page {
+    render(Join {
+        look,
+        door: Door::new(&console, asked.form(), None)?,
+    })
 }
 
 async fn sign_up(State(console): State<Shared>, look: Look, client: Client, form: Form) -> Page {
     let [email, password, display_name, org_slug, org_name] =
-        ["email", "password", "display_name", "org_slug", "org_name"].map(|name| form.get(name).to_owned());
-    let signup = Signup { email, password, display_name, invitation: form.given("invitation"), org_slug, org_name };
+        ["email", "password", "display_name", "org_slug", "org_name"]
+            .map(|name| form.get(name).to_owned());
+    let signup = Signup {
+        email,
+        password,
+        display_name,
+        invitation: form.given("invitation"),
+        org_slug,
+        org_name,
+    };
     match entry::sign_up(&console, client, signup).await {
         Ok((admitted, None)) => signed_in(&admitted.token, "/ui", client),
-        Ok((admitted, Some(key))) => {
-            Ok((session_cookie(&admitted.token, client), render(Welcome { look, key: key.expose_secret().into() })?)
-                .into_response())
-        }
-        Err(failure) => {
-            Ok((failure.status(), render(Join { look, door: Door::new(&console, form, Some(&failure))? })?)
-                .into_response())
-        }
+        Ok((admitted, Some(key))) => Ok((
+            session_cookie(&admitted.token, client),
+            render(Welcome {
+                look,
+                key: key.expose_secret().into(),
+            })?,
+        )
+            .into_response()),
+        Err(failure) => Ok((
+            failure.status(),
+            render(Join {
+                look,
+                door: Door::new(&console, form, Some(&failure))?,
+            })?,
+        )
+            .into_response()),
     }
 }
 
@@ -152,19 +214,40 @@ fn flow<'a>(served: &'a Served, verifier: &'a str) -> Result<Flow<'a>, Failure> 
         .as_ref()
         .zip(served.console().url.as_ref())
         .ok_or(Failure::missing("identity provider"))?;
-    let secret = served
-        .oidc_secret
-        .as_ref()
-        .ok_or(Error::IdentityProvider("has no client secret; see the Gateway's status".into()))?;
-    let redirect_uri = format!("{}/ui/oidc/callback", url.url().origin().ascii_serialization());
-    Ok(Flow { settings, secret, ca: served.oidc_ca.as_ref(), redirect_uri, verifier })
+    let secret = served.oidc_secret.as_ref().ok_or(Error::IdentityProvider(
+        "has no client secret; see the Gateway's status".into(),
+    ))?;
+    let redirect_uri = format!(
+        "{}/ui/oidc/callback",
+        url.url().origin().ascii_serialization()
+    );
+    Ok(Flow {
+        settings,
+        secret,
+        ca: served.oidc_ca.as_ref(),
+        redirect_uri,
+        verifier,
+    })
 }
 
-async fn start_oidc(State(console): State<Shared>, client: Client, Query(asked): Query<Asked>) -> Page {
+async fn start_oidc(
+    State(console): State<Shared>,
+    client: Client,
+    Query(asked): Query<Asked>,
+) -> Page {
     let (served, verifier) = (console.proxy.served()?, random::<32>()?);
     let url = flow(&served, &verifier)?.start().await?;
-    let kept = format!("{verifier}={}", encoded(destination(asked.next.as_deref().unwrap_or_default())));
-    Ok(([(SET_COOKIE, cookies::set(cookies::SIGN_IN, &kept, SIGN_IN_SECONDS, client))], Redirect::to(url.as_str()))
+    let kept = format!(
+        "{verifier}={}",
+        encoded(destination(asked.next.as_deref().unwrap_or_default()))
+    );
+    Ok((
+        [(
+            SET_COOKIE,
+            cookies::set(cookies::SIGN_IN, &kept, SIGN_IN_SECONDS, client),
+        )],
+        Redirect::to(url.as_str()),
+    )
         .into_response())
 }
 
@@ -174,24 +257,42 @@ struct Returned {
     state: Option<String>,
 }
 
-async fn finish_oidc(State(console): State<Shared>, client: Client, headers: HeaderMap, uri: http::Uri) -> Page {
+async fn finish_oidc(
+    State(console): State<Shared>,
+    client: Client,
+    headers: HeaderMap,
+    uri: http::Uri,
+) -> Page {
     // Some providers' codes are longer than any other parameter may be.
     let returned = serde_urlencoded::from_str(uri.query().unwrap_or_default())
         .map_err(|_| Failure::invalid("the query", "cannot be read"));
-    let kept =
-        cookies::get(&headers, cookies::SIGN_IN).and_then(|kept| url::form_urlencoded::parse(kept.as_bytes()).next());
-    let (verifier, next) =
-        kept.ok_or(Error::Denied("this sign-in was not started in this browser, or took too long; start it again"))?;
-    let Returned { code: Some(code), state: Some(state) } = returned? else {
+    let kept = cookies::get(&headers, cookies::SIGN_IN)
+        .and_then(|kept| url::form_urlencoded::parse(kept.as_bytes()).next());
+    let (verifier, next) = kept.ok_or(Error::Denied(
+        "this sign-in was not started in this browser, or took too long; start it again",
+    ))?;
+    let Returned {
+        code: Some(code),
+        state: Some(state),
+    } = returned?
+    else {
         return Err(Error::Denied("the identity provider did not sign you in; start again").into());
     };
     let (served, accounts) = (console.proxy.served()?, console.accounts()?);
     let flow = flow(&served, &verifier)?;
     let user = accounts
-        .admit(flow.finish(&code, &state, now()).await?, flow.settings, &|it| console.key_works(it), now())
+        .admit(
+            flow.finish(&code, &state, now()).await?,
+            flow.settings,
+            &|it| console.key_works(it),
+            now(),
+        )
         .await?;
-    let token = entry::admit(&console, client, user, None, "login").await?.token;
+    let token = entry::admit(&console, client, user, None, "login")
+        .await?
+        .token;
     let mut page = signed_in(&token, &next, client)?;
-    page.headers_mut().append(SET_COOKIE, cookies::set(cookies::SIGN_IN, "", 0, client));
+    page.headers_mut()
+        .append(SET_COOKIE, cookies::set(cookies::SIGN_IN, "", 0, client));
     Ok(page)
 }

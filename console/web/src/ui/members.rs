@@ -19,7 +19,9 @@ const EVENTS: usize = 100;
 
 pub(super) fn pages(pages: Pages) -> Pages {
     pages
-        .get("/ui/members", async |frame| show(frame, Form::default(), News::None).await)
+        .get("/ui/members", async |frame| {
+            show(frame, Form::default(), News::None).await
+        })
         .post("/ui/members/{id}/role", set_role)
         .post("/ui/members/{id}/remove", remove)
         .post("/ui/invitations", invite)
@@ -47,12 +49,26 @@ struct Members {
 }
 
 async fn show(frame: Frame, mut form: Form, news: News) -> Page {
-    let (members, invitations) = (frame.identity.members().await?, frame.identity.invitations().await?);
+    let (members, invitations) = (
+        frame.identity.members().await?,
+        frame.identity.invitations().await?,
+    );
     let has_accounts = frame.identity.console.accounts()?.is_lasting();
     if !form.has("role") {
         form.set("role", "Member");
     }
-    Ok((frame.status(), render(Members { frame, form, members, invitations, has_accounts, news })?).into_response())
+    Ok((
+        frame.status(),
+        render(Members {
+            frame,
+            form,
+            members,
+            invitations,
+            has_accounts,
+            news,
+        })?,
+    )
+        .into_response())
 }
 
 async fn after(frame: Frame, word: &str, result: Result<(), Failure>) -> Page {
@@ -81,7 +97,11 @@ async fn remove(frame: Frame, Id(id): Id, _: Form) -> Page {
 
 async fn invite(frame: Frame, headers: HeaderMap, form: Form) -> Page {
     frame.identity.need(Power::Members)?;
-    let (invitation, token) = match frame.identity.invite(form.get("email"), role(form.get("role"))?).await {
+    let (invitation, token) = match frame
+        .identity
+        .invite(form.get("email"), role(form.get("role"))?)
+        .await
+    {
         Ok(invited) => invited,
         Err(failure) => return show(frame.failed(failure), form, News::None).await,
     };
@@ -95,11 +115,21 @@ async fn invite(frame: Frame, headers: HeaderMap, form: Form) -> Page {
         .as_ref()
         .map(|url| url.url().origin().ascii_serialization());
     let (scheme, host) = (
-        if frame.identity.client.is_secure { "https" } else { "http" },
+        if frame.identity.client.is_secure {
+            "https"
+        } else {
+            "http"
+        },
         headers.get(HOST).and_then(|it| it.to_str().ok()),
     );
-    let origin = public.or(host.map(|host| format!("{scheme}://{host}"))).unwrap_or_default();
-    let link = format!("{origin}/ui/signup?email={}&invitation={}", encoded(&invitation.email), token.expose_secret());
+    let origin = public
+        .or(host.map(|host| format!("{scheme}://{host}")))
+        .unwrap_or_default();
+    let link = format!(
+        "{origin}/ui/signup?email={}&invitation={}",
+        encoded(&invitation.email),
+        token.expose_secret()
+    );
     show(frame, Form::default(), News::Invited(link)).await
 }
 
@@ -117,7 +147,16 @@ struct Older {
 }
 
 async fn audit(frame: Frame, Query(asked): Query<Older>) -> Page {
-    let events = frame.identity.events(asked.before.as_deref(), EVENTS).await?;
-    let older = events.get(EVENTS - 1).map(|last| frame.link(&format!("/ui/audit?before={}", last.id)));
-    render(Audit { frame, events, older })
+    let events = frame
+        .identity
+        .events(asked.before.as_deref(), EVENTS)
+        .await?;
+    let older = events
+        .get(EVENTS - 1)
+        .map(|last| frame.link(&format!("/ui/audit?before={}", last.id)));
+    render(Audit {
+        frame,
+        events,
+        older,
+    })
 }

@@ -46,13 +46,19 @@ pub(crate) struct Pages {
 impl Pages {
     fn get<T: 'static>(mut self, path: &'static str, handler: impl Handler<T, Shared>) -> Self {
         self.listed.push((Method::GET, path));
-        Self { router: self.router.route(path, get(handler)), ..self }
+        Self {
+            router: self.router.route(path, get(handler)),
+            ..self
+        }
     }
 
     /// Its handler takes a [`form::Form`], which checks the token against forgery.
     fn post<T: 'static>(mut self, path: &'static str, handler: impl Handler<T, Shared>) -> Self {
         self.listed.push((Method::POST, path));
-        Self { router: self.router.route(path, post(handler)), ..self }
+        Self {
+            router: self.router.route(path, post(handler)),
+            ..self
+        }
     }
 }
 
@@ -70,7 +76,9 @@ pub(crate) fn pages() -> Pages {
         releases::pages,
         config::pages,
     ];
-    parts.into_iter().fold(Pages::default(), |pages, add| add(pages))
+    parts
+        .into_iter()
+        .fold(Pages::default(), |pages, add| add(pages))
 }
 
 pub(crate) fn is_page(path: &str) -> bool {
@@ -78,7 +86,13 @@ pub(crate) fn is_page(path: &str) -> bool {
 }
 
 fn render(template: impl Template) -> Page {
-    let broken = |error| Failure::new(500, "internal", format!("the page cannot be drawn: {error}"));
+    let broken = |error| {
+        Failure::new(
+            500,
+            "internal",
+            format!("the page cannot be drawn: {error}"),
+        )
+    };
     Ok(Html(template.render().map_err(broken)?).into_response())
 }
 
@@ -86,18 +100,34 @@ fn render(template: impl Template) -> Page {
 pub(crate) async fn protect(console: &Console, request: Request, next: Next) -> Response {
     let (mut head, body) = request.into_parts();
     let served = console.proxy.served().ok();
-    let settings = served.as_ref().map(|served| served.console().clone()).unwrap_or_default();
+    let settings = served
+        .as_ref()
+        .map(|served| served.console().clone())
+        .unwrap_or_default();
     let (csrf, new_cookie) = cookies::csrf(&head.headers, Client::of(&head, &settings));
-    let look = head.extensions.get_or_insert(Look::new(&settings, csrf)).clone();
-    let (is_read, wanted) = (matches!(head.method, Method::GET | Method::HEAD), head.uri.to_string());
+    let look = head
+        .extensions
+        .get_or_insert(Look::new(&settings, csrf))
+        .clone();
+    let (is_read, wanted) = (
+        matches!(head.method, Method::GET | Method::HEAD),
+        head.uri.to_string(),
+    );
 
     let mut response = match is_read || !origin::is_cross_origin(&head.headers, &settings) {
         true => next.run(Request::from_parts(head, body)).await,
-        false => Failure::new(403, "origin_not_allowed", "this form was sent by another site").into_response(),
+        false => Failure::new(
+            403,
+            "origin_not_allowed",
+            "this form was sent by another site",
+        )
+        .into_response(),
     };
     if let Some(failure) = response.extensions_mut().remove::<Failure>() {
         response = match failure.status() {
-            StatusCode::UNAUTHORIZED => Redirect::to(&login_path(Some(&*wanted).filter(|_| is_read))).into_response(),
+            StatusCode::UNAUTHORIZED => {
+                Redirect::to(&login_path(Some(&*wanted).filter(|_| is_read))).into_response()
+            }
             status => (status, render(Trouble { look, failure })).into_response(),
         };
     }
@@ -109,7 +139,9 @@ pub(crate) async fn protect(console: &Console, request: Request, next: Next) -> 
 }
 
 fn login_path(next: Option<&str>) -> String {
-    let next = next.filter(|next| *next != "/ui").map(|next| format!("?next={}", encoded(next)));
+    let next = next
+        .filter(|next| *next != "/ui")
+        .map(|next| format!("?next={}", encoded(next)));
     format!("/ui/login{}", next.unwrap_or_default())
 }
 
@@ -126,8 +158,17 @@ struct Trouble {
 
 /// An error's message, which starts in lower case and has no full stop, as a page shows it.
 fn sentence(message: &str) -> String {
-    let is_field = message.split(' ').next().is_some_and(|word| word.contains([':', '.', '/']));
+    let is_field = message
+        .split(' ')
+        .next()
+        .is_some_and(|word| word.contains([':', '.', '/']));
     let mut letters = message.chars();
-    let first = letters.next().map(|first| if is_field { first } else { first.to_ascii_uppercase() });
+    let first = letters.next().map(|first| {
+        if is_field {
+            first
+        } else {
+            first.to_ascii_uppercase()
+        }
+    });
     first.into_iter().chain(letters).chain(['.']).collect()
 }

@@ -15,9 +15,13 @@ use crate::people::role;
 
 pub(super) fn pages(pages: Pages) -> Pages {
     pages
-        .get("/ui/projects/new", async |frame| show_new(frame, Form::default()).await)
+        .get("/ui/projects/new", async |frame| {
+            show_new(frame, Form::default()).await
+        })
         .post("/ui/projects/new", create)
-        .get("/ui/projects/{id}/settings", async |frame, Id(id)| show(frame, &id, Form::default()).await)
+        .get("/ui/projects/{id}/settings", async |frame, Id(id)| {
+            show(frame, &id, Form::default()).await
+        })
         .post("/ui/projects/{id}/settings", update)
         .post("/ui/projects/{id}/members", set_member)
         .post("/ui/projects/{id}/delete", delete)
@@ -47,30 +51,71 @@ fn path(id: &str) -> String {
 async fn show_new(mut frame: Frame, form: Form) -> Page {
     frame.identity.need(Power::Projects)?;
     let is_writable = frame.inventory().await?.is_writable;
-    Ok((frame.status(), render(Settings { frame, form, project: None, members: Vec::new(), is_writable })?)
+    Ok((
+        frame.status(),
+        render(Settings {
+            frame,
+            form,
+            project: None,
+            members: Vec::new(),
+            is_writable,
+        })?,
+    )
         .into_response())
 }
 
 async fn show(mut frame: Frame, id: &str, mut form: Form) -> Page {
-    let (members, inventory) = (frame.identity.project_members(id).await?, frame.inventory().await?);
+    let (members, inventory) = (
+        frame.identity.project_members(id).await?,
+        frame.inventory().await?,
+    );
     let project = projects::get(&inventory, &frame.identity.actor, id)?;
     if form.sent("name").is_none() {
-        let ProjectView { name, description, color, icon, limits, .. } = &project;
-        [("name", name), ("description", description), ("color", color), ("icon", icon)]
-            .into_iter()
-            .for_each(|(field, text)| form.set(field, text));
-        for (field, limit) in limits.iter().filter(|(field, _)| LIMITS.contains(&field.as_str())) {
-            form.set(field, limit.as_str().map_or(limit.to_string(), str::to_owned));
+        let ProjectView {
+            name,
+            description,
+            color,
+            icon,
+            limits,
+            ..
+        } = &project;
+        [
+            ("name", name),
+            ("description", description),
+            ("color", color),
+            ("icon", icon),
+        ]
+        .into_iter()
+        .for_each(|(field, text)| form.set(field, text));
+        for (field, limit) in limits
+            .iter()
+            .filter(|(field, _)| LIMITS.contains(&field.as_str()))
+        {
+            form.set(
+                field,
+                limit.as_str().map_or(limit.to_string(), str::to_owned),
+            );
         }
     }
     let is_writable = inventory.is_writable;
-    Ok((frame.status(), render(Settings { frame, form, project: Some(project), members, is_writable })?)
+    Ok((
+        frame.status(),
+        render(Settings {
+            frame,
+            form,
+            project: Some(project),
+            members,
+            is_writable,
+        })?,
+    )
         .into_response())
 }
 
 /// Limits count as given only if they have changed, since they need more than the rest.
 fn fields(form: &Form, old: Option<&ProjectView>) -> ProjectFields {
-    let old = old.map(|project| project.limits.clone()).unwrap_or_default();
+    let old = old
+        .map(|project| project.limits.clone())
+        .unwrap_or_default();
     let [slug, name, description, color, icon] =
         ["slug", "name", "description", "color", "icon"].map(|name| form.sent(name));
     ProjectFields {
@@ -99,7 +144,12 @@ async fn after(frame: Frame, id: &str, form: Form, result: Result<(), Failure>) 
 
 async fn update(frame: Frame, Id(id): Id, form: Form) -> Page {
     let result = frame.identity.change(|inventory, actor| {
-        projects::update(inventory, actor, &id, &fields(&form, Some(&projects::get(inventory, actor, &id)?)))
+        projects::update(
+            inventory,
+            actor,
+            &id,
+            &fields(&form, Some(&projects::get(inventory, actor, &id)?)),
+        )
     });
     let result = result.await.map(drop);
     after(frame, &id, form, result).await
@@ -107,7 +157,10 @@ async fn update(frame: Frame, Id(id): Id, form: Form) -> Page {
 
 async fn set_member(frame: Frame, Id(id): Id, form: Form) -> Page {
     let role: Option<Role> = form.given("role").map(|name| role(&name)).transpose()?;
-    let result = frame.identity.set_project_role(&id, form.get("user"), role).await;
+    let result = frame
+        .identity
+        .set_project_role(&id, form.get("user"), role)
+        .await;
     after(frame, &id, form, result).await
 }
 

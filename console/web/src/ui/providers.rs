@@ -11,10 +11,14 @@ use crate::input::Id;
 
 pub(super) fn pages(pages: Pages) -> Pages {
     pages
-        .get("/ui/providers", async |frame| list(frame, Form::default()).await)
+        .get("/ui/providers", async |frame| {
+            list(frame, Form::default()).await
+        })
         .post("/ui/providers", create)
         .post("/ui/providers/default", set_default)
-        .get("/ui/providers/{id}/settings", async |frame, Id(name)| edit(frame, &name, None).await)
+        .get("/ui/providers/{id}/settings", async |frame, Id(name)| {
+            edit(frame, &name, None).await
+        })
         .post("/ui/providers/{id}/settings", update)
         .post("/ui/providers/{id}/delete", delete)
 }
@@ -46,13 +50,31 @@ async fn list(mut frame: Frame, mut form: Form) -> Page {
         form.set("mode", "Managed");
     }
     let (is_writable, gateway_source) = (inventory.is_writable, inventory.gateway.origin);
-    Ok((frame.status(), render(Providers { frame, form, providers, is_writable, gateway_source })?).into_response())
+    Ok((
+        frame.status(),
+        render(Providers {
+            frame,
+            form,
+            providers,
+            is_writable,
+            gateway_source,
+        })?,
+    )
+        .into_response())
 }
 
 async fn edit(mut frame: Frame, name: &str, typed: Option<Form>) -> Page {
     frame.identity.need(Power::Configure)?;
     let provider = providers::get(&frame.inventory().await?, &frame.identity.actor, name)?;
-    let ProviderView { type_, base_url, region, mode, models, suspended, .. } = provider.clone();
+    let ProviderView {
+        type_,
+        base_url,
+        region,
+        mode,
+        models,
+        suspended,
+        ..
+    } = provider.clone();
     let suspended = if suspended { "on" } else { "" }.into();
     let stored = [
         ("type", type_),
@@ -62,19 +84,40 @@ async fn edit(mut frame: Frame, name: &str, typed: Option<Form>) -> Page {
         ("models", models.join(", ")),
         ("suspended", suspended),
     ];
-    Ok((frame.status(), render(Settings { frame, form: typed.unwrap_or(Form::of(stored)), provider })?).into_response())
+    Ok((
+        frame.status(),
+        render(Settings {
+            frame,
+            form: typed.unwrap_or(Form::of(stored)),
+            provider,
+        })?,
+    )
+        .into_response())
 }
 
 fn fields(form: &Form) -> ProviderFields {
     let [name, type_, base_url, region, mode] =
         ["name", "type", "base_url", "region", "mode"].map(|name| form.sent(name));
     let (models, suspended) = (Some(form.words("models")), Some(form.has("suspended")));
-    ProviderFields { name, type_, base_url, region, mode, models, suspended, api_key: form.given("api_key") }
+    ProviderFields {
+        name,
+        type_,
+        base_url,
+        region,
+        mode,
+        models,
+        suspended,
+        api_key: form.given("api_key"),
+    }
 }
 
 async fn create(frame: Frame, form: Form) -> Page {
     frame.identity.need(Power::Configure)?;
-    match frame.identity.change(|inventory, actor| providers::create(inventory, actor, &fields(&form))).await {
+    match frame
+        .identity
+        .change(|inventory, actor| providers::create(inventory, actor, &fields(&form)))
+        .await
+    {
         Ok(_) => frame.done("/ui/providers", "saved"),
         Err(failure) => list(frame.failed(failure), form).await,
     }
@@ -84,7 +127,9 @@ async fn set_default(frame: Frame, form: Form) -> Page {
     frame.identity.need(Power::Configure)?;
     match frame
         .identity
-        .change(|inventory, actor| providers::set_default(inventory, actor, Some(form.get("provider"))))
+        .change(|inventory, actor| {
+            providers::set_default(inventory, actor, Some(form.get("provider")))
+        })
         .await
     {
         Ok(_) => frame.done("/ui/providers", "saved"),
@@ -94,7 +139,11 @@ async fn set_default(frame: Frame, form: Form) -> Page {
 
 async fn update(frame: Frame, Id(name): Id, form: Form) -> Page {
     frame.identity.need(Power::Configure)?;
-    match frame.identity.change(|inventory, actor| providers::update(inventory, actor, &name, &fields(&form))).await {
+    match frame
+        .identity
+        .change(|inventory, actor| providers::update(inventory, actor, &name, &fields(&form)))
+        .await
+    {
         Ok(_) => frame.done("/ui/providers", "saved"),
         Err(failure) => edit(frame.failed(failure), &name, Some(form)).await,
     }
@@ -102,7 +151,11 @@ async fn update(frame: Frame, Id(name): Id, form: Form) -> Page {
 
 async fn delete(frame: Frame, Id(name): Id, _: Form) -> Page {
     frame.identity.need(Power::Configure)?;
-    match frame.identity.change(|inventory, actor| providers::delete(inventory, actor, &name)).await {
+    match frame
+        .identity
+        .change(|inventory, actor| providers::delete(inventory, actor, &name))
+        .await
+    {
         Ok(_) => frame.done("/ui/providers", "deleted"),
         Err(failure) => edit(frame.failed(failure), &name, None).await,
     }

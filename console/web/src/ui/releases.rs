@@ -17,7 +17,9 @@ use crate::input::Query;
 
 pub(super) fn pages(pages: Pages) -> Pages {
     pages
-        .get("/ui/releases", async |frame| show(frame, Form::default()).await)
+        .get("/ui/releases", async |frame| {
+            show(frame, Form::default()).await
+        })
         .post("/ui/releases", create)
         .post("/ui/releases/rollback", roll_back)
         .get("/ui/releases/diff", diff)
@@ -53,15 +55,32 @@ fn sides(tally: &Tally) -> [(&'static str, Counts); 2] {
 }
 
 fn failed_share(counts: &Counts) -> String {
-    format!("{:.1}%", 100.0 * counts.errors as f64 / counts.requests.max(1) as f64)
+    format!(
+        "{:.1}%",
+        100.0 * counts.errors as f64 / counts.requests.max(1) as f64
+    )
 }
 
 async fn show(mut frame: Frame, form: Form) -> Page {
     frame.identity.need(Power::Inspect)?;
     let (inventory, actor) = (frame.inventory().await?, &frame.identity.actor);
-    let (releases, tally) = (releases::list(&inventory, actor)?, frame.identity.console.proxy.tally());
-    let held = releases::compare(&inventory, actor, Some("served"), Some("written")).unwrap_or_default();
-    Ok((frame.status(), render(Timeline { frame, form, releases, held, tally, is_writable: inventory.is_writable })?)
+    let (releases, tally) = (
+        releases::list(&inventory, actor)?,
+        frame.identity.console.proxy.tally(),
+    );
+    let held =
+        releases::compare(&inventory, actor, Some("served"), Some("written")).unwrap_or_default();
+    Ok((
+        frame.status(),
+        render(Timeline {
+            frame,
+            form,
+            releases,
+            held,
+            tally,
+            is_writable: inventory.is_writable,
+        })?,
+    )
         .into_response())
 }
 
@@ -69,17 +88,25 @@ async fn create(frame: Frame, form: Form) -> Page {
     frame.identity.need(Power::Configure)?;
     // The button for the held changes carries their digest, so that only what was shown is released.
     let digest = form.given("digest");
-    let percent = form.given("percent").map(|text| text.parse().map_or(json!(text), |number: u8| json!(number)));
+    let percent = form
+        .given("percent")
+        .map(|text| text.parse().map_or(json!(text), |number: u8| json!(number)));
     let canary =
         percent.map(|percent| json!([{"percent": percent, "duration": form.given("duration").unwrap_or("5m".into())}]));
     let new = NewRelease {
-        state: digest.as_ref().map_or(form.given("state"), |_| Some("Published".into())),
+        state: digest
+            .as_ref()
+            .map_or(form.given("state"), |_| Some("Published".into())),
         digest,
         description: form.given("description"),
         change_ref: form.given("change_ref"),
         canary: canary.map(|steps| [("steps".to_owned(), steps)].into_iter().collect()),
     };
-    match frame.identity.change(|inventory, actor| releases::create(inventory, actor, &new)).await {
+    match frame
+        .identity
+        .change(|inventory, actor| releases::create(inventory, actor, &new))
+        .await
+    {
         Ok(done) => report(frame, &done, "released").await,
         Err(failure) => show(frame.failed(failure), form).await,
     }
@@ -100,10 +127,20 @@ async fn roll_back(frame: Frame, form: Form) -> Page {
 /// A Release can be made and still not be served, as when a credential that it needs is gone.
 async fn report(frame: Frame, done: &Done<()>, notice: &str) -> Page {
     let all = releases::list(done.inventory()?, &frame.identity.actor)?.items;
-    match all.into_iter().find(|it| it.name == done.plan.target && it.standing.stalled) {
+    match all
+        .into_iter()
+        .find(|it| it.name == done.plan.target && it.standing.stalled)
+    {
         Some(it) => {
-            let why = format!("the Release {} cannot be served: {}", it.name, it.standing.message);
-            show(frame.failed(Failure::new(409, "conflict", why)), Form::default()).await
+            let why = format!(
+                "the Release {} cannot be served: {}",
+                it.name, it.standing.message
+            );
+            show(
+                frame.failed(Failure::new(409, "conflict", why)),
+                Form::default(),
+            )
+            .await
         }
         None => frame.done("/ui/releases", notice),
     }
@@ -112,6 +149,15 @@ async fn report(frame: Frame, done: &Done<()>, notice: &str) -> Page {
 async fn diff(frame: Frame, Query(sides): Query<Sides>) -> Page {
     frame.identity.need(Power::Configure)?;
     let inventory = frame.identity.inventory().await?;
-    let changes = releases::compare(&inventory, &frame.identity.actor, sides.from.as_deref(), sides.to.as_deref())?;
-    render(Diff { frame, sides, changes })
+    let changes = releases::compare(
+        &inventory,
+        &frame.identity.actor,
+        sides.from.as_deref(),
+        sides.to.as_deref(),
+    )?;
+    render(Diff {
+        frame,
+        sides,
+        changes,
+    })
 }

@@ -9,17 +9,36 @@ use penstock_snapshot::{BaseUrl, Console, Oidc, Role};
 use crate::problem::Findings;
 use crate::{Secrets, keys, secrets};
 
-pub(super) fn build(spec: Option<&crds::Console>, values: &dyn Secrets, findings: &mut Findings) -> Console {
-    let Some(spec) = spec.cloned() else { return Console::default() };
-    let url = spec.url.and_then(|url| findings.check("spec.console.url", url.parse::<BaseUrl>()));
+pub(super) fn build(
+    spec: Option<&crds::Console>,
+    values: &dyn Secrets,
+    findings: &mut Findings,
+) -> Console {
+    let Some(spec) = spec.cloned() else {
+        return Console::default();
+    };
+    let url = spec
+        .url
+        .and_then(|url| findings.check("spec.console.url", url.parse::<BaseUrl>()));
     if url.as_ref().is_some_and(|url| !url.path().is_empty()) {
-        findings.invalid("spec.console.url", "must have no path, as the pages are at /ui of their host");
+        findings.invalid(
+            "spec.console.url",
+            "must have no path, as the pages are at /ui of their host",
+        );
     }
-    let ranges = spec.trusted_proxies.iter().enumerate().filter_map(|(index, text)| {
-        let range = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        let range = range.map_err(|_| "must be an address or a range, such as 10.0.0.0/8");
-        findings.check(&format!("spec.console.trustedProxies[{index}]"), range).map(|range| range.to_string())
-    });
+    let ranges = spec
+        .trusted_proxies
+        .iter()
+        .enumerate()
+        .filter_map(|(index, text)| {
+            let range = text
+                .parse::<IpNet>()
+                .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+            let range = range.map_err(|_| "must be an address or a range, such as 10.0.0.0/8");
+            findings
+                .check(&format!("spec.console.trustedProxies[{index}]"), range)
+                .map(|range| range.to_string())
+        });
     Console {
         trusted_proxies: ranges.collect(),
         open_signup: spec.signup == Some(crds::Signup::Open),
@@ -37,18 +56,30 @@ pub(super) fn build(spec: Option<&crds::Console>, values: &dyn Secrets, findings
 fn oidc(spec: crds::Oidc, values: &dyn Secrets, findings: &mut Findings) -> Oidc {
     findings.check("spec.console.oidc.issuer", protected(&spec.issuer));
     let client_secret = secrets::secret_key(&spec.client_secret_ref, || "CLIENT_SECRET".into());
-    findings.problems.extend(secrets::credential(values, &client_secret, "spec.console.oidc.clientSecretRef").err());
-    let ca = spec.ca_ref.as_ref().map(|it| secrets::secret_key(it, || "ca.crt".into()));
-    findings
-        .problems
-        .extend(ca.as_ref().and_then(|ca| secrets::authority(values, ca, "spec.console.oidc.caRef").err()));
+    findings.problems.extend(
+        secrets::credential(values, &client_secret, "spec.console.oidc.clientSecretRef").err(),
+    );
+    let ca = spec
+        .ca_ref
+        .as_ref()
+        .map(|it| secrets::secret_key(it, || "ca.crt".into()));
+    findings.problems.extend(
+        ca.as_ref()
+            .and_then(|ca| secrets::authority(values, ca, "spec.console.oidc.caRef").err()),
+    );
     Oidc {
-        token_url: spec.token_url.and_then(|url| findings.check("spec.console.oidc.tokenUrl", protected(&url))),
+        token_url: spec
+            .token_url
+            .and_then(|url| findings.check("spec.console.oidc.tokenUrl", protected(&url))),
         issuer: spec.issuer,
         client_id: spec.client_id,
         client_secret,
         ca,
-        domains: spec.domains.iter().map(|domain| domain.trim_start_matches('@').to_lowercase()).collect(),
+        domains: spec
+            .domains
+            .iter()
+            .map(|domain| domain.trim_start_matches('@').to_lowercase())
+            .collect(),
         role: spec.role.map_or(Role::Viewer, keys::role),
         trust_email: spec.trust_email,
     }
@@ -57,7 +88,13 @@ fn oidc(spec: crds::Oidc, values: &dyn Secrets, findings: &mut Findings) -> Oidc
 /// An ID token is believed because of the connection that it comes through.
 fn protected(text: &str) -> Result<BaseUrl, String> {
     let url = text.parse::<BaseUrl>().map_err(|why| why.to_string())?;
-    let host = url.url().host_str().unwrap_or_default().trim_matches(['[', ']']);
+    let host = url
+        .url()
+        .host_str()
+        .unwrap_or_default()
+        .trim_matches(['[', ']']);
     let is_local = host == "localhost" || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback());
-    (url.url().scheme() == "https" || is_local).then_some(url).ok_or("must start with https://".into())
+    (url.url().scheme() == "https" || is_local)
+        .then_some(url)
+        .ok_or("must start with https://".into())
 }

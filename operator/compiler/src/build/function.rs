@@ -8,20 +8,44 @@ use super::{cache, units};
 use crate::problem::{Findings, suggest};
 
 /// What the caller asks, and how it reads the answer.
-const PROTECTED: [&str; 7] = ["model", "messages", "input", "file", "prompt", "stream", "stream_options"];
+const PROTECTED: [&str; 7] = [
+    "model",
+    "messages",
+    "input",
+    "file",
+    "prompt",
+    "stream",
+    "stream_options",
+];
 
-pub(super) fn build(spec: &FunctionSpec, catalogue: &Catalogue<'_>, findings: &mut Findings) -> Function {
+pub(super) fn build(
+    spec: &FunctionSpec,
+    catalogue: &Catalogue<'_>,
+    findings: &mut Findings,
+) -> Function {
     let strategy = spec.strategy.map(|strategy| match strategy {
         FunctionStrategy::Single => crds::Strategy::Single,
         FunctionStrategy::Weighted | FunctionStrategy::Experiment => crds::Strategy::Weighted,
         FunctionStrategy::RoundRobin => crds::Strategy::RoundRobin,
         FunctionStrategy::Fallback => crds::Strategy::Fallback,
     });
-    let mut chain = Chain { catalogue, findings, has_callers_model: false };
+    let mut chain = Chain {
+        catalogue,
+        findings,
+        has_callers_model: false,
+    };
     let steps = match (&spec.variants, &spec.models) {
-        (Some(variants), _) => vec![experiment(variants, spec.endpoint.unwrap_or_default(), &mut chain)],
+        (Some(variants), _) => vec![experiment(
+            variants,
+            spec.endpoint.unwrap_or_default(),
+            &mut chain,
+        )],
         (_, Some(models)) => {
-            vec![chain.step(strategy, &models.iter().map(shorthand).collect::<Vec<_>>(), "spec.models")]
+            vec![chain.step(
+                strategy,
+                &models.iter().map(shorthand).collect::<Vec<_>>(),
+                "spec.models",
+            )]
         }
         _ => chain.steps(strategy, spec.targets.as_deref(), spec.steps.as_deref()),
     };
@@ -30,45 +54,90 @@ pub(super) fn build(spec: &FunctionSpec, catalogue: &Catalogue<'_>, findings: &m
         endpoint: endpoint(spec.endpoint),
         steps,
         retry: units::retry(spec.retry.as_ref(), "spec.retry", findings),
-        semantic: cache::semantic(spec.semantic_cache.as_ref(), spec.endpoint, catalogue.scope, findings),
+        semantic: cache::semantic(
+            spec.semantic_cache.as_ref(),
+            spec.endpoint,
+            catalogue.scope,
+            findings,
+        ),
     }
 }
 
 fn shorthand(written: &ModelName) -> crds::Target {
-    let qualified = written.0.split_once("::").filter(|(provider, model)| !provider.contains(':') && !model.is_empty());
-    let (provider, model) =
-        qualified.map_or((None, written.0.as_str()), |(provider, model)| (Some(provider.to_owned()), model));
-    crds::Target { provider, model: Some(ModelName(model.to_owned())), ..crds::Target::default() }
+    let qualified = written
+        .0
+        .split_once("::")
+        .filter(|(provider, model)| !provider.contains(':') && !model.is_empty());
+    let (provider, model) = qualified.map_or((None, written.0.as_str()), |(provider, model)| {
+        (Some(provider.to_owned()), model)
+    });
+    crds::Target {
+        provider,
+        model: Some(ModelName(model.to_owned())),
+        ..crds::Target::default()
+    }
 }
 
 fn experiment(variants: &[Variant], endpoint: Endpoint, chain: &mut Chain<'_>) -> Step {
     let mut names = BTreeSet::new();
     for (index, variant) in variants.iter().enumerate() {
         if !names.insert(&variant.name) {
-            chain
-                .findings
-                .invalid(format!("spec.variants[{index}].name"), "another variant has this name; choose another");
+            chain.findings.invalid(
+                format!("spec.variants[{index}].name"),
+                "another variant has this name; choose another",
+            );
         }
         for name in variant.params.keys() {
-            let (field, known) = (format!("spec.variants[{index}].params.{name:.128}"), known_params(endpoint));
-            if PROTECTED.iter().any(|protected| protected.eq_ignore_ascii_case(name)) {
-                chain.findings.invalid(field, "is protected and cannot be overridden; remove it");
+            let (field, known) = (
+                format!("spec.variants[{index}].params.{name:.128}"),
+                known_params(endpoint),
+            );
+            if PROTECTED
+                .iter()
+                .any(|protected| protected.eq_ignore_ascii_case(name))
+            {
+                chain
+                    .findings
+                    .invalid(field, "is protected and cannot be overridden; remove it");
             } else if !known.clone().any(|known| known == name) {
                 let hint = suggest(name, known, "check that the provider has it");
-                chain.findings.warn(field, format!("is not a known parameter, and is sent as it is; {hint}"));
+                chain.findings.warn(
+                    field,
+                    format!("is not a known parameter, and is sent as it is; {hint}"),
+                );
             }
         }
     }
     let target = |variant: &Variant| {
-        let Variant { provider, model, weight, credential_ref, timeout, name: _, params: _ } = variant.clone();
-        crds::Target { provider, model, weight, credential_ref, timeout }
+        let Variant {
+            provider,
+            model,
+            weight,
+            credential_ref,
+            timeout,
+            name: _,
+            params: _,
+        } = variant.clone();
+        crds::Target {
+            provider,
+            model,
+            weight,
+            credential_ref,
+            timeout,
+        }
     };
-    let mut step =
-        chain.step(Some(crds::Strategy::Weighted), &variants.iter().map(target).collect::<Vec<_>>(), "spec.variants");
+    let mut step = chain.step(
+        Some(crds::Strategy::Weighted),
+        &variants.iter().map(target).collect::<Vec<_>>(),
+        "spec.variants",
+    );
     for (target, variant) in step.targets.iter_mut().zip(variants) {
         (target.variant, target.params) = (Some(variant.name.clone()), variant.params.clone());
     }
-    Step { strategy: Strategy::Experiment, ..step }
+    Step {
+        strategy: Strategy::Experiment,
+        ..step
+    }
 }
 
 fn known_params(endpoint: Endpoint) -> impl Iterator<Item = &'static str> + Clone {

@@ -5,7 +5,9 @@ use crate::problem::Findings;
 use crate::schema;
 
 pub(crate) fn build(spec: Option<&crds::Limits>, field: &str, findings: &mut Findings) -> Limits {
-    let Some(spec) = spec else { return Limits::default() };
+    let Some(spec) = spec else {
+        return Limits::default();
+    };
     let counts = [
         (Limit::RequestsPerSecond, spec.requests_per_second),
         (Limit::RequestsPerMinute, spec.requests_per_minute),
@@ -14,17 +16,33 @@ pub(crate) fn build(spec: Option<&crds::Limits>, field: &str, findings: &mut Fin
         (Limit::TotalRequests, spec.total_requests),
         (Limit::TokensPerDay, spec.tokens_per_day),
     ];
-    let counts = counts.into_iter().filter_map(|(limit, count)| Some((limit, count?.unsigned_abs())));
-    let costs = [(Limit::CostPerDay, &spec.cost_per_day), (Limit::CostPerMonth, &spec.cost_per_month)];
+    let counts = counts
+        .into_iter()
+        .filter_map(|(limit, count)| Some((limit, count?.unsigned_abs())));
+    let costs = [
+        (Limit::CostPerDay, &spec.cost_per_day),
+        (Limit::CostPerMonth, &spec.cost_per_month),
+    ];
     let costs = costs.into_iter().filter_map(|(limit, money)| {
-        let Usd(amount) = findings.check(&format!("{field}.{}", limit.name()), money.as_ref()?.0.parse())?;
+        let Usd(amount) = findings.check(
+            &format!("{field}.{}", limit.name()),
+            money.as_ref()?.0.parse(),
+        )?;
         Some((limit, amount))
     });
-    Limits { amounts: counts.chain(costs).collect(), alert_at: spec.alert_at.iter().copied().collect() }
+    Limits {
+        amounts: counts.chain(costs).collect(),
+        alert_at: spec.alert_at.iter().copied().collect(),
+    }
 }
 
-pub(super) fn of_policy(spec: Option<&crds::PolicyLimits>, findings: &mut Findings) -> PolicyLimits {
-    let Some(spec) = spec else { return PolicyLimits::default() };
+pub(super) fn of_policy(
+    spec: Option<&crds::PolicyLimits>,
+    findings: &mut Findings,
+) -> PolicyLimits {
+    let Some(spec) = spec else {
+        return PolicyLimits::default();
+    };
     let environments = spec.environments.iter().map(|(name, limits)| {
         let field = format!("spec.policy.limits.environments.{name:.128}");
         findings.check(&field, schema::check_pattern(NAME_PATTERN, name));
@@ -33,7 +51,11 @@ pub(super) fn of_policy(spec: Option<&crds::PolicyLimits>, findings: &mut Findin
     PolicyLimits {
         environments: environments.collect(),
         per_key: build(spec.per_key.as_ref(), "spec.policy.limits.perKey", findings),
-        per_project: build(spec.per_project.as_ref(), "spec.policy.limits.perProject", findings),
+        per_project: build(
+            spec.per_project.as_ref(),
+            "spec.policy.limits.perProject",
+            findings,
+        ),
         hold_output_tokens: spec.hold_output_tokens,
     }
 }

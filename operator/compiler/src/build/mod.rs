@@ -38,17 +38,34 @@ pub(crate) struct Scope<'a> {
 }
 
 impl<'a> Scope<'a> {
-    pub fn new(gateway: &Resource, all: &'a [Arc<Resource>], secrets: &'a dyn Secrets, revision: u64) -> Self {
+    pub fn new(
+        gateway: &Resource,
+        all: &'a [Arc<Resource>],
+        secrets: &'a dyn Secrets,
+        revision: u64,
+    ) -> Self {
         let mut resources: BTreeMap<_, BTreeMap<_, _>> = BTreeMap::new();
         for resource in all {
-            resources.entry(resource.id.kind).or_default().insert(resource.name(), &**resource);
+            resources
+                .entry(resource.id.kind)
+                .or_default()
+                .insert(resource.name(), &**resource);
         }
-        Self { resources, secrets, revision, has_cache: gateway.written["policy"]["cache"].is_object() }
+        Self {
+            resources,
+            secrets,
+            revision,
+            has_cache: gateway.written["policy"]["cache"].is_object(),
+        }
     }
 
     /// In order of name.
     pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &'a Resource> {
-        self.resources.get(&kind).into_iter().flat_map(BTreeMap::values).copied()
+        self.resources
+            .get(&kind)
+            .into_iter()
+            .flat_map(BTreeMap::values)
+            .copied()
     }
 
     pub fn get(&self, kind: Kind, name: &str) -> Option<&'a Resource> {
@@ -58,9 +75,16 @@ impl<'a> Scope<'a> {
     /// The problem with a reference to something that cannot be served.
     pub fn missing(&self, kind: Kind, name: &str, field: &str) -> Problem {
         if self.get(kind, name).is_some() {
-            return Problem::missing(field, format!("{kind} {name} has a problem of its own; fix that first"));
+            return Problem::missing(
+                field,
+                format!("{kind} {name} has a problem of its own; fix that first"),
+            );
         }
-        let hint = suggest(name, self.of_kind(kind).map(Resource::name), "create it, or name another");
+        let hint = suggest(
+            name,
+            self.of_kind(kind).map(Resource::name),
+            "create it, or name another",
+        );
         Problem::missing(field, format!("this Gateway has no {kind} {name}; {hint}"))
     }
 }
@@ -77,7 +101,13 @@ pub(crate) fn configuration(
             _ => None,
         })
     });
-    let providers = admit(drafts.collect(), &served.providers, provider::claims, scope.revision, verdicts);
+    let providers = admit(
+        drafts.collect(),
+        &served.providers,
+        provider::claims,
+        scope.revision,
+        verdicts,
+    );
 
     let drafts = scope.of_kind(Kind::Project).map(|resource| {
         Draft::new(resource, |spec, findings| match spec {
@@ -85,7 +115,13 @@ pub(crate) fn configuration(
             _ => None,
         })
     });
-    let projects = admit(drafts.collect(), &served.projects, |_| Vec::new(), scope.revision, verdicts);
+    let projects = admit(
+        drafts.collect(),
+        &served.projects,
+        |_| Vec::new(),
+        scope.revision,
+        verdicts,
+    );
 
     let catalogue = route::Catalogue::new(scope, &providers);
     let drafts = scope.of_kind(Kind::Route).map(|resource| {
@@ -94,7 +130,13 @@ pub(crate) fn configuration(
             _ => None,
         })
     });
-    let routes = admit(drafts.collect(), &served.routes, route::claims, scope.revision, verdicts);
+    let routes = admit(
+        drafts.collect(),
+        &served.routes,
+        route::claims,
+        scope.revision,
+        verdicts,
+    );
 
     let drafts = scope.of_kind(Kind::Function).map(|resource| {
         Draft::new(resource, |spec, findings| match spec {
@@ -102,7 +144,13 @@ pub(crate) fn configuration(
             _ => None,
         })
     });
-    let functions = admit(drafts.collect(), &served.functions, |_| Vec::new(), scope.revision, verdicts);
+    let functions = admit(
+        drafts.collect(),
+        &served.functions,
+        |_| Vec::new(),
+        scope.revision,
+        verdicts,
+    );
 
     let mut draft = Draft::new(gateway, |spec, findings| match spec {
         Spec::Gateway(spec) => {
@@ -112,14 +160,27 @@ pub(crate) fn configuration(
         _ => None,
     });
     // The rest of a Gateway is infrastructure, which no Release holds.
-    draft.spec = draft.spec.get("policy").cloned().unwrap_or(serde_json::json!({})).into();
+    draft.spec = draft
+        .spec
+        .get("policy")
+        .cloned()
+        .unwrap_or(serde_json::json!({}))
+        .into();
     let mut last_good = served.policy.clone();
     // The default policy must not stand in for one that is meant to protect.
-    let protects = ["pii", "firewall", "limits"].iter().any(|field| !draft.spec[field].is_null());
+    let protects = ["pii", "firewall", "limits"]
+        .iter()
+        .any(|field| !draft.spec[field].is_null());
     last_good.compiled.withheld = protects && last_good.since == 0 && draft.compiled.is_none();
     let (policy, verdict) = draft.settle(Some(&last_good), scope.revision);
     verdicts.insert(gateway.id.clone(), verdict);
 
     let policy = policy.unwrap_or_else(|| served.policy.clone());
-    Arc::new(Configuration { policy, providers, routes, functions, projects })
+    Arc::new(Configuration {
+        policy,
+        providers,
+        routes,
+        functions,
+        projects,
+    })
 }

@@ -10,19 +10,32 @@ use crate::Resource;
 use crate::problem::{Findings, suggest};
 
 pub(super) fn build(spec: &ProjectSpec, scope: &Scope<'_>, findings: &mut Findings) -> Project {
-    let ProjectSpec { display_name, description, color, icon, .. } = spec.clone();
+    let ProjectSpec {
+        display_name,
+        description,
+        color,
+        icon,
+        ..
+    } = spec.clone();
     let mut limits = limits::build(spec.limits.as_ref(), "spec.limits", findings);
     if spec.revoke_keys_on_breach {
         if !limits.amounts.keys().any(|limit| limit.is_budget()) {
-            findings
-                .invalid("spec.revokeKeysOnBreach", "needs a budget in this Project's limits, such as costPerMonth");
+            findings.invalid(
+                "spec.revokeKeysOnBreach",
+                "needs a budget in this Project's limits, such as costPerMonth",
+            );
         }
         // It is how the operator hears of the breach.
         limits.alert_at.insert(100);
     }
     Project {
         org: spec.org.clone().filter(|org| org != DEFAULT_NAME),
-        appearance: Appearance { display_name, description, color, icon },
+        appearance: Appearance {
+            display_name,
+            description,
+            color,
+            icon,
+        },
         namespaces: spec.namespaces.iter().cloned().collect(),
         scopes: scopes(spec.scopes.as_deref(), Some(scope), findings),
         granted: spec.scopes.is_some(),
@@ -36,21 +49,29 @@ fn alerts(spec: &crds::ProjectAlerts, findings: &mut Findings) -> ProjectAlerts 
     if spec.error_rate.is_none() && spec.latency_p95.is_none() {
         findings.invalid("spec.alerts", "needs errorRate, latencyP95 or both");
     }
-    let window =
-        units::timeout(spec.window.as_ref(), "spec.alerts.window", findings).unwrap_or(Duration::from_secs(300));
+    let window = units::timeout(spec.window.as_ref(), "spec.alerts.window", findings)
+        .unwrap_or(Duration::from_secs(300));
     if window.as_secs() == 0 {
         findings.invalid("spec.alerts.window", "must be at least 1s");
     }
     ProjectAlerts {
         error_rate: spec.error_rate.as_ref().map(units::millionths),
-        latency: units::timeout(spec.latency_p95.as_ref(), "spec.alerts.latencyP95", findings),
+        latency: units::timeout(
+            spec.latency_p95.as_ref(),
+            "spec.alerts.latencyP95",
+            findings,
+        ),
         window,
         min_requests: spec.min_requests.unwrap_or(20),
     }
 }
 
 /// A scope that names nothing in `known` admits nothing, so it is only a warning: narrowing must always work.
-pub(crate) fn scopes(written: Option<&[String]>, known: Option<&Scope<'_>>, findings: &mut Findings) -> Option<Scopes> {
+pub(crate) fn scopes(
+    written: Option<&[String]>,
+    known: Option<&Scope<'_>>,
+    findings: &mut Findings,
+) -> Option<Scopes> {
     let (written, mut scopes) = (written?, Scopes::default());
     for (index, scope) in written.iter().enumerate() {
         let field = format!("spec.scopes[{index}]");
@@ -63,13 +84,20 @@ pub(crate) fn scopes(written: Option<&[String]>, known: Option<&Scope<'_>>, find
             }
             _ if scope == "*" => continue,
             _ => {
-                findings.invalid(field, "must be *, provider:<name>, model:<name> or function:<name>");
+                findings.invalid(
+                    field,
+                    "must be *, provider:<name>, model:<name> or function:<name>",
+                );
                 continue;
             }
         };
         list.push(name.to_owned());
         if let Some(known) = known.filter(|known| known.get(kind, name).is_none()) {
-            let hint = suggest(name, known.of_kind(kind).map(Resource::name), "this scope admits nothing");
+            let hint = suggest(
+                name,
+                known.of_kind(kind).map(Resource::name),
+                "this scope admits nothing",
+            );
             findings.warn(field, format!("there is no {kind} {name}; {hint}"));
         }
     }

@@ -1,7 +1,9 @@
 use std::collections::BTreeSet;
 
 use penstock_crds::{self as crds, Kind, Mode, ProviderSpec};
-use penstock_snapshot::{Auth, BaseUrl, Header, HeaderText, ModelTraits, Provider, ProviderType, Upstream, check_path};
+use penstock_snapshot::{
+    Auth, BaseUrl, Header, HeaderText, ModelTraits, Provider, ProviderType, Upstream, check_path,
+};
 
 use super::{Scope, cloud, price, units};
 use crate::contest::Claim;
@@ -20,18 +22,35 @@ pub(super) fn build(
     findings: &mut Findings,
 ) -> Option<Provider> {
     if name == "function" {
-        findings.invalid("metadata.name", "function:: is how callers name a Function; choose another name");
+        findings.invalid(
+            "metadata.name",
+            "function:: is how callers name a Function; choose another name",
+        );
     }
-    let credential = spec.credential_ref.as_ref().map(|it| secrets::secret_key(it, || secrets::api_key_name(name)));
-    let ca = spec.ca_ref.as_ref().map(|it| secrets::secret_key(it, || "ca.crt".to_owned()));
+    let credential = spec
+        .credential_ref
+        .as_ref()
+        .map(|it| secrets::secret_key(it, || secrets::api_key_name(name)));
+    let ca = spec
+        .ca_ref
+        .as_ref()
+        .map(|it| secrets::secret_key(it, || "ca.crt".to_owned()));
     // Suspending must work even after the Secret has been revoked.
     if !spec.suspended {
-        let credential = credential.iter().map(|key| secrets::credential(scope.secrets, key, "spec.credentialRef"));
-        let ca = ca.iter().map(|key| secrets::authority(scope.secrets, key, "spec.caRef"));
-        findings.problems.extend(credential.chain(ca).filter_map(Result::err));
+        let credential = credential
+            .iter()
+            .map(|key| secrets::credential(scope.secrets, key, "spec.credentialRef"));
+        let ca = ca
+            .iter()
+            .map(|key| secrets::authority(scope.secrets, key, "spec.caRef"));
+        findings
+            .problems
+            .extend(credential.chain(ca).filter_map(Result::err));
     }
-    let route_prefix =
-        spec.route_prefix.as_ref().and_then(|prefix| findings.check("spec.routePrefix", route_prefix(prefix)));
+    let route_prefix = spec
+        .route_prefix
+        .as_ref()
+        .and_then(|prefix| findings.check("spec.routePrefix", route_prefix(prefix)));
     check_fallbacks(name, spec, scope, served, findings);
 
     let upstream = upstream(spec, findings)?;
@@ -44,11 +63,18 @@ pub(super) fn build(
         route_prefix,
         fallback: spec.fallback.clone(),
         suspended: spec.suspended,
-        models: spec.models.iter().map(|model| model.name.0.clone()).collect(),
+        models: spec
+            .models
+            .iter()
+            .map(|model| model.name.0.clone())
+            .collect(),
         prices: price::of_models(&spec.models, findings),
     };
     if provider.managed && lacks_credential(&provider) {
-        findings.invalid("spec.credentialRef", "mode Managed needs the gateway's credential for this vendor; add it");
+        findings.invalid(
+            "spec.credentialRef",
+            "mode Managed needs the gateway's credential for this vendor; add it",
+        );
     }
     Some(provider)
 }
@@ -65,8 +91,11 @@ pub(super) fn claims(provider: &Provider) -> Vec<Claim> {
 /// Whether this is a vendor's public API, which refuses a call without a credential, and the Provider has none.
 pub(super) fn lacks_credential(provider: &Provider) -> bool {
     let host = provider.upstream.base_url.authority();
-    let is_public = ["api.openai.com", "api.anthropic.com", ".googleapis.com"].iter().any(|end| host.ends_with(end));
-    let needed = provider.upstream.type_.needs_credential() && (is_public || host.starts_with("bedrock-runtime."));
+    let is_public = ["api.openai.com", "api.anthropic.com", ".googleapis.com"]
+        .iter()
+        .any(|end| host.ends_with(end));
+    let needed = provider.upstream.type_.needs_credential()
+        && (is_public || host.starts_with("bedrock-runtime."));
     needed && provider.credential.is_none() && provider.sign_in.is_none()
 }
 
@@ -82,27 +111,49 @@ fn upstream(spec: &ProviderSpec, findings: &mut Findings) -> Option<Upstream> {
     };
     let mut upstream = Upstream::new(type_, base_url(spec, type_, findings)?);
     upstream.vertex = spec.gcp_project.is_some();
-    upstream.auth = spec.auth.as_ref().and_then(|auth| self::auth(auth, upstream.auth_header(), findings));
+    upstream.auth = spec
+        .auth
+        .as_ref()
+        .and_then(|auth| self::auth(auth, upstream.auth_header(), findings));
     (upstream.responses_api, upstream.chat_api) = (spec.responses_api, spec.chat_api);
-    (upstream.max_completion_tokens, upstream.reasoning_content) = (spec.max_completion_tokens, spec.reasoning_content);
+    (upstream.max_completion_tokens, upstream.reasoning_content) =
+        (spec.max_completion_tokens, spec.reasoning_content);
     if (spec.responses_api, spec.chat_api) == (Some(false), Some(false)) {
-        findings.invalid("spec.chatApi", "is false, and so is responsesApi; a Provider needs one of the two");
+        findings.invalid(
+            "spec.chatApi",
+            "is false, and so is responsesApi; a Provider needs one of the two",
+        );
     }
     upstream.query.clone_from(&spec.query_params);
     upstream.anthropic_betas.clone_from(&spec.anthropic_betas);
     upstream.default_model = spec.default_model.as_ref().map(|model| model.0.clone());
-    upstream.model_mapping = spec.model_mapping.iter().map(|(from, to)| (from.clone(), to.0.clone())).collect();
+    upstream.model_mapping = spec
+        .model_mapping
+        .iter()
+        .map(|(from, to)| (from.clone(), to.0.clone()))
+        .collect();
     upstream.timeout = units::timeout(spec.timeout.as_ref(), "spec.timeout", findings);
-    upstream.read_after_cancel = units::timeout(spec.read_after_cancel.as_ref(), "spec.readAfterCancel", findings);
+    upstream.read_after_cancel = units::timeout(
+        spec.read_after_cancel.as_ref(),
+        "spec.readAfterCancel",
+        findings,
+    );
 
     for (name, text) in &spec.headers {
         let field = format!("spec.headers.{name:.128}");
-        let name = findings.check(&field, plain_header(name, "keep it in a Secret, with credentialRef and auth"));
-        upstream.headers.extend(name.zip(findings.check(&field, text.parse())));
+        let name = findings.check(
+            &field,
+            plain_header(name, "keep it in a Secret, with credentialRef and auth"),
+        );
+        upstream
+            .headers
+            .extend(name.zip(findings.check(&field, text.parse())));
     }
     for (index, name) in spec.forward_headers.iter().enumerate() {
         let name = plain_header(name, "mode Passthrough forwards the caller's");
-        upstream.forward_headers.extend(findings.check(&format!("spec.forwardHeaders[{index}]"), name));
+        upstream
+            .forward_headers
+            .extend(findings.check(&format!("spec.forwardHeaders[{index}]"), name));
     }
     let mut seen = BTreeSet::new();
     for (index, model) in spec.models.iter().enumerate() {
@@ -110,25 +161,45 @@ fn upstream(spec: &ProviderSpec, findings: &mut Findings) -> Option<Upstream> {
         if !seen.insert(name) {
             findings.invalid(format!("{field}.name"), "is listed twice; remove one");
         } else if name.contains('*') {
-            findings
-                .invalid(format!("{field}.name"), "cannot have a wildcard; use a Route, or omit models to take any");
+            findings.invalid(
+                format!("{field}.name"),
+                "cannot have a wildcard; use a Route, or omit models to take any",
+            );
         }
-        let timeout = units::timeout(model.timeout.as_ref(), &format!("{field}.timeout"), findings);
-        upstream.model_timeouts.extend(timeout.map(|timeout| (name.clone(), timeout)));
+        let timeout = units::timeout(
+            model.timeout.as_ref(),
+            &format!("{field}.timeout"),
+            findings,
+        );
+        upstream
+            .model_timeouts
+            .extend(timeout.map(|timeout| (name.clone(), timeout)));
         let mut traits = ModelTraits::default();
         (traits.max_output_tokens, traits.reasoning) = (model.max_output_tokens, model.reasoning);
-        upstream.model_traits.extend((traits != ModelTraits::default()).then(|| (name.clone(), traits)));
+        upstream
+            .model_traits
+            .extend((traits != ModelTraits::default()).then(|| (name.clone(), traits)));
     }
     Some(upstream)
 }
 
 fn base_url(spec: &ProviderSpec, type_: ProviderType, findings: &mut Findings) -> Option<BaseUrl> {
-    let address = spec.base_url.clone().or_else(|| cloud::address(spec)).or(type_.default_url().map(str::to_owned));
+    let address = spec
+        .base_url
+        .clone()
+        .or_else(|| cloud::address(spec))
+        .or(type_.default_url().map(str::to_owned));
     let url: BaseUrl = findings.check("spec.baseUrl", address.unwrap_or_default().parse())?;
     let url = findings.check("spec.gcpProject", cloud::in_project(url, spec))?;
-    let operation = ["/chat/completions", "/v1/messages", "/v1/responses", "/v1/embeddings", "/api/chat"]
-        .into_iter()
-        .find(|end| url.path().ends_with(end));
+    let operation = [
+        "/chat/completions",
+        "/v1/messages",
+        "/v1/responses",
+        "/v1/embeddings",
+        "/api/chat",
+    ]
+    .into_iter()
+    .find(|end| url.path().ends_with(end));
     if let Some(operation) = operation.filter(|_| type_ != ProviderType::Http) {
         let operation = operation.trim_start_matches("/v1");
         findings.invalid(
@@ -139,7 +210,9 @@ fn base_url(spec: &ProviderSpec, type_: ProviderType, findings: &mut Findings) -
     match (&spec.path_prefix, &spec.base_url) {
         (None, _) => Some(url),
         (Some(prefix), Some(_)) => findings.check("spec.pathPrefix", url.join(prefix)),
-        (Some(_), None) => findings.check("spec.pathPrefix", Err("goes after baseUrl; set that too")),
+        (Some(_), None) => {
+            findings.check("spec.pathPrefix", Err("goes after baseUrl; set that too"))
+        }
     }
 }
 
@@ -147,10 +220,17 @@ fn auth(auth: &crds::ProviderAuth, usual: Header, findings: &mut Findings) -> Op
     if let Some(name) = &auth.query_param {
         return Some(Auth::Query(name.clone()));
     }
-    let name = auth.header.as_ref().map_or(Some(usual), |name| findings.check("spec.auth.header", name.parse()))?;
-    let Some(scheme) = &auth.scheme else { return Some(Auth::header(name)) };
+    let name = auth.header.as_ref().map_or(Some(usual), |name| {
+        findings.check("spec.auth.header", name.parse())
+    })?;
+    let Some(scheme) = &auth.scheme else {
+        return Some(Auth::header(name));
+    };
     findings.check("spec.auth.scheme", scheme.parse::<HeaderText>())?;
-    Some(Auth::Header { name, scheme: scheme.trim().to_owned() })
+    Some(Auth::Header {
+        name,
+        scheme: scheme.trim().to_owned(),
+    })
 }
 
 fn plain_header(name: &str, instead: &str) -> Result<Header, String> {
@@ -167,11 +247,18 @@ fn plain_header(name: &str, instead: &str) -> Result<Header, String> {
 fn route_prefix(written: &str) -> Result<String, &'static str> {
     let prefix = written.trim_end_matches('/');
     let plain = |segment: &str| {
-        !segment.is_empty() && segment.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._~".contains(&b))
+        !segment.is_empty()
+            && segment
+                .bytes()
+                .all(|b| b.is_ascii_alphanumeric() || b"-._~".contains(&b))
     };
-    let segments = prefix.strip_prefix('/').filter(|rest| rest.split('/').all(plain) && check_path(prefix).is_ok());
+    let segments = prefix
+        .strip_prefix('/')
+        .filter(|rest| rest.split('/').all(plain) && check_path(prefix).is_ok());
     match segments.and_then(|segments| segments.split('/').next()) {
-        None => Err("must be a path of letters, digits and dashes that starts with a slash, such as /openai"),
+        None => Err(
+            "must be a path of letters, digits and dashes that starts with a slash, such as /openai",
+        ),
         Some(first) if RESERVED.contains(&first) => {
             Err("must not start with /v1, /gw or /api, which are the gateway's own")
         }
@@ -190,7 +277,10 @@ fn check_fallbacks(
         Ok(Spec::Provider(spec)) => Some(spec),
         _ => None,
     };
-    let serving = served.providers.get(name).map(|served| &served.compiled.fallback);
+    let serving = served
+        .providers
+        .get(name)
+        .map(|served| &served.compiled.fallback);
     for (index, fallback) in spec.fallback.iter().enumerate() {
         let field = format!("spec.fallback[{index}]");
         if scope.get(Kind::Provider, fallback).is_none() {
@@ -200,7 +290,9 @@ fn check_fallbacks(
             other.mode != Some(Mode::Managed)
                 && !matches!(
                     other.type_,
-                    crds::ProviderType::Ollama | crds::ProviderType::Mock | crds::ProviderType::Http
+                    crds::ProviderType::Ollama
+                        | crds::ProviderType::Mock
+                        | crds::ProviderType::Http
                 )
         };
         if spec_of(fallback).is_some_and(|other| takes_callers_key(other)) {
@@ -210,7 +302,11 @@ fn check_fallbacks(
         if serving.is_some_and(|serving| serving.contains(fallback)) {
             continue;
         }
-        let next = |name: &str| spec_of(name).map(|spec| &spec.fallback[..]).unwrap_or_default();
+        let next = |name: &str| {
+            spec_of(name)
+                .map(|spec| &spec.fallback[..])
+                .unwrap_or_default()
+        };
         if let Some(path) = path_between(fallback, name, &next) {
             let cycle = format!(
                 "the fallbacks form a cycle, {name} -> {path}; remove one, or use a Route with both as targets"
@@ -220,7 +316,11 @@ fn check_fallbacks(
     }
 }
 
-fn path_between<'a>(from: &'a str, to: &str, next: &impl Fn(&str) -> &'a [String]) -> Option<String> {
+fn path_between<'a>(
+    from: &'a str,
+    to: &str,
+    next: &impl Fn(&str) -> &'a [String],
+) -> Option<String> {
     let (mut open, mut seen) = (vec![(from, from.to_owned())], BTreeSet::from([from]));
     while let Some((name, path)) = open.pop() {
         if name == to {

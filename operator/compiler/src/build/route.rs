@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use penstock_crds::{self as crds, Kind, RouteSpec};
-use penstock_snapshot::{Endpoint, ModelPattern, Provider, ProviderType, Route, Step, Strategy, Target};
+use penstock_snapshot::{
+    Endpoint, ModelPattern, Provider, ProviderType, Route, Step, Strategy, Target,
+};
 
 use super::{Scope, cache, provider, units};
 use crate::contest::Claim;
@@ -15,18 +17,38 @@ pub(super) fn build(spec: &RouteSpec, catalogue: &Catalogue<'_>, findings: &mut 
     let mut seen = BTreeSet::new();
     for (index, model) in spec.models.iter().enumerate() {
         if !seen.insert(&model.0) {
-            findings.invalid(format!("spec.models[{index}]"), "is listed twice; remove one");
+            findings.invalid(
+                format!("spec.models[{index}]"),
+                "is listed twice; remove one",
+            );
         }
     }
     let project = catalogue.project(&spec.project, findings);
-    let mut chain = Chain { catalogue, findings, has_callers_model: true };
+    let mut chain = Chain {
+        catalogue,
+        findings,
+        has_callers_model: true,
+    };
     Route {
         project,
         endpoint: endpoint(spec.endpoint),
-        models: spec.models.iter().map(|model| ModelPattern::new(&model.0)).collect(),
-        steps: chain.steps(spec.strategy, spec.targets.as_deref(), spec.steps.as_deref()),
+        models: spec
+            .models
+            .iter()
+            .map(|model| ModelPattern::new(&model.0))
+            .collect(),
+        steps: chain.steps(
+            spec.strategy,
+            spec.targets.as_deref(),
+            spec.steps.as_deref(),
+        ),
         retry: units::retry(spec.retry.as_ref(), "spec.retry", findings),
-        semantic: cache::semantic(spec.semantic_cache.as_ref(), spec.endpoint, catalogue.scope, findings),
+        semantic: cache::semantic(
+            spec.semantic_cache.as_ref(),
+            spec.endpoint,
+            catalogue.scope,
+            findings,
+        ),
     }
 }
 
@@ -70,29 +92,51 @@ impl<'a> Catalogue<'a> {
                     .filter_map(|m| m["name"].as_str())
                     .collect(),
             };
-            models.into_iter().for_each(|model| listers.entry(model).or_default().push(resource.name()));
+            models
+                .into_iter()
+                .for_each(|model| listers.entry(model).or_default().push(resource.name()));
         }
-        Self { scope, providers, listers }
+        Self {
+            scope,
+            providers,
+            listers,
+        }
     }
 
     pub fn project(&self, name: &Option<String>, findings: &mut Findings) -> Option<String> {
-        if let Some(name) = name.as_ref().filter(|name| self.scope.get(Kind::Project, name).is_none()) {
+        if let Some(name) = name
+            .as_ref()
+            .filter(|name| self.scope.get(Kind::Project, name).is_none())
+        {
             findings.add(self.scope.missing(Kind::Project, name, "spec.project"));
         }
         name.clone()
     }
 
     fn lister(&self, model: &str, field: &str) -> Result<&'a str, Problem> {
-        match self.listers.get(model).map(Vec::as_slice).unwrap_or_default() {
+        match self
+            .listers
+            .get(model)
+            .map(Vec::as_slice)
+            .unwrap_or_default()
+        {
             [only] => Ok(only),
             [] => {
-                let hint =
-                    suggest(model, self.listers.keys().copied(), "add it to a Provider's models, or name the provider");
-                Err(Problem::missing(field, format!("no Provider lists the model {model}; {hint}")))
+                let hint = suggest(
+                    model,
+                    self.listers.keys().copied(),
+                    "add it to a Provider's models, or name the provider",
+                );
+                Err(Problem::missing(
+                    field,
+                    format!("no Provider lists the model {model}; {hint}"),
+                ))
             }
             several => {
-                let message =
-                    format!("the model {model} is ambiguous, as {} list it; name the provider", several.join(" and "));
+                let message = format!(
+                    "the model {model} is ambiguous, as {} list it; name the provider",
+                    several.join(" and ")
+                );
                 Err(Problem::conflict(field, message))
             }
         }
@@ -114,21 +158,37 @@ impl Chain<'_> {
         targets: Option<&[crds::Target]>,
         steps: Option<&[crds::Step]>,
     ) -> Vec<Step> {
-        let Some(steps) = steps else { return vec![self.step(strategy, targets.unwrap_or_default(), "spec.targets")] };
+        let Some(steps) = steps else {
+            return vec![self.step(strategy, targets.unwrap_or_default(), "spec.targets")];
+        };
         if strategy.is_some_and(|strategy| strategy != crds::Strategy::Fallback) {
-            self.findings.invalid("spec.strategy", "steps are always tried in order; set the strategy on each step");
+            self.findings.invalid(
+                "spec.strategy",
+                "steps are always tried in order; set the strategy on each step",
+            );
         }
         let step = |(index, step): (usize, &crds::Step)| {
-            self.step(step.strategy, &step.targets, &format!("spec.steps[{index}].targets"))
+            self.step(
+                step.strategy,
+                &step.targets,
+                &format!("spec.steps[{index}].targets"),
+            )
         };
         steps.iter().enumerate().map(step).collect()
     }
 
-    pub fn step(&mut self, strategy: Option<crds::Strategy>, targets: &[crds::Target], field: &str) -> Step {
+    pub fn step(
+        &mut self,
+        strategy: Option<crds::Strategy>,
+        targets: &[crds::Target],
+        field: &str,
+    ) -> Step {
         let strategy = match strategy.unwrap_or_default() {
             crds::Strategy::Single if targets.len() > 1 => {
-                self.findings
-                    .invalid(field, "the strategy Single takes one target; remove the others, or use Fallback");
+                self.findings.invalid(
+                    field,
+                    "the strategy Single takes one target; remove the others, or use Fallback",
+                );
                 Strategy::Fallback
             }
             crds::Strategy::Single | crds::Strategy::Fallback => Strategy::Fallback,
@@ -137,32 +197,54 @@ impl Chain<'_> {
         };
         match strategy {
             Strategy::Weighted if targets.iter().all(|target| target.weight == Some(0)) => {
-                self.findings.invalid(field, "every weight is 0; give at least one a weight above 0");
+                self.findings.invalid(
+                    field,
+                    "every weight is 0; give at least one a weight above 0",
+                );
             }
             Strategy::Weighted => {}
             _ if targets.iter().any(|target| target.weight.is_some()) => {
-                self.findings.warn(field, "weights have no effect here; set strategy: Weighted to use them");
+                self.findings.warn(
+                    field,
+                    "weights have no effect here; set strategy: Weighted to use them",
+                );
             }
             _ => {}
         }
         let built = targets.iter().enumerate().filter_map(|(index, target)| {
-            self.target(target, &format!("{field}[{index}]")).map_err(|problem| self.findings.add(problem)).ok()
+            self.target(target, &format!("{field}[{index}]"))
+                .map_err(|problem| self.findings.add(problem))
+                .ok()
         });
-        Step { strategy, targets: built.collect() }
+        Step {
+            strategy,
+            targets: built.collect(),
+        }
     }
 
     fn target(&mut self, spec: &crds::Target, field: &str) -> Result<Target, Problem> {
-        let Catalogue { scope, providers, .. } = self.catalogue;
+        let Catalogue {
+            scope, providers, ..
+        } = self.catalogue;
         // An item of a Function's `models` has no fields of its own.
-        let field_of =
-            |name| if field.starts_with("spec.models") { field.to_owned() } else { format!("{field}.{name}") };
+        let field_of = |name| {
+            if field.starts_with("spec.models") {
+                field.to_owned()
+            } else {
+                format!("{field}.{name}")
+            }
+        };
         let model = spec.model.as_ref().map(|model| model.0.clone());
         let name = match &spec.provider {
             Some(name) => name,
-            None => self.catalogue.lister(model.as_deref().unwrap_or_default(), &field_of("model"))?,
+            None => self
+                .catalogue
+                .lister(model.as_deref().unwrap_or_default(), &field_of("model"))?,
         };
-        let provider =
-            &providers.get(name).ok_or_else(|| scope.missing(Kind::Provider, name, &field_of("provider")))?.compiled;
+        let provider = &providers
+            .get(name)
+            .ok_or_else(|| scope.missing(Kind::Provider, name, &field_of("provider")))?
+            .compiled;
         let upstream = &provider.upstream;
         if upstream.type_ == ProviderType::Http {
             return Err(Problem::invalid(
@@ -181,22 +263,38 @@ impl Chain<'_> {
             ));
         }
 
-        let credential = spec.credential_ref.as_ref().map(|it| secrets::secret_key(it, || secrets::api_key_name(name)));
+        let credential = spec
+            .credential_ref
+            .as_ref()
+            .map(|it| secrets::secret_key(it, || secrets::api_key_name(name)));
         match (&credential, &provider.credential) {
             _ if provider.suspended => {}
-            (Some(own), _) => drop(secrets::credential(scope.secrets, own, &field_of("credentialRef"))?),
+            (Some(own), _) => drop(secrets::credential(
+                scope.secrets,
+                own,
+                &field_of("credentialRef"),
+            )?),
             (None, Some(its)) if secrets::credential(scope.secrets, its, "").is_err() => {
                 return Err(scope.missing(Kind::Provider, name, &field_of("provider")));
             }
             (None, None) if provider::lacks_credential(provider) => {
-                let message =
-                    format!("Provider {name} has no credential for the gateway to use; add credentialRef to it");
+                let message = format!(
+                    "Provider {name} has no credential for the gateway to use; add credentialRef to it"
+                );
                 return Err(Problem::missing(field_of("provider"), message));
             }
             _ => {}
         }
         let timeout = units::timeout(spec.timeout.as_ref(), &field_of("timeout"), self.findings);
         let (weight, params) = (spec.weight.unwrap_or(1), serde_json::Map::new());
-        Ok(Target { provider: name.to_owned(), weight, model, credential, timeout, variant: None, params })
+        Ok(Target {
+            provider: name.to_owned(),
+            weight,
+            model,
+            credential,
+            timeout,
+            variant: None,
+            params,
+        })
     }
 }

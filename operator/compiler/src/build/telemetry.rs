@@ -8,17 +8,44 @@ use crate::{Problem, Secrets, secrets};
 
 const OTLP_HTTP_PORT: u16 = 4318;
 
-pub(super) fn build(spec: Option<&crds::Telemetry>, values: &dyn Secrets, findings: &mut Findings) -> Telemetry {
-    let Some(spec) = spec else { return Telemetry::default() };
-    let application = spec.otlp.as_ref().map(|it| sink(it, "spec.telemetry.otlp", 100_000, values, findings));
+pub(super) fn build(
+    spec: Option<&crds::Telemetry>,
+    values: &dyn Secrets,
+    findings: &mut Findings,
+) -> Telemetry {
+    let Some(spec) = spec else {
+        return Telemetry::default();
+    };
+    let application = spec
+        .otlp
+        .as_ref()
+        .map(|it| sink(it, "spec.telemetry.otlp", 100_000, values, findings));
     let genai = spec.genai.as_ref().map(|spec| {
         let exchange = spec.token_exchange.as_ref().map(|it| {
-            findings.check("spec.telemetry.genai.tokenExchange.url", it.url.parse::<BaseUrl>());
-            let token =
-                token(&it.token_ref, "PLATFORM_TOKEN", "spec.telemetry.genai.tokenExchange.tokenRef", values, findings);
-            TokenExchange { url: it.url.clone(), token, project: it.project_id.clone() }
+            findings.check(
+                "spec.telemetry.genai.tokenExchange.url",
+                it.url.parse::<BaseUrl>(),
+            );
+            let token = token(
+                &it.token_ref,
+                "PLATFORM_TOKEN",
+                "spec.telemetry.genai.tokenExchange.tokenRef",
+                values,
+                findings,
+            );
+            TokenExchange {
+                url: it.url.clone(),
+                token,
+                project: it.project_id.clone(),
+            }
         });
-        let sink = sink(&spec.sink, "spec.telemetry.genai", 1_000_000, values, findings);
+        let sink = sink(
+            &spec.sink,
+            "spec.telemetry.genai",
+            1_000_000,
+            values,
+            findings,
+        );
         GenAi {
             sink,
             capture_content: spec.capture_content == Some(true),
@@ -29,19 +56,44 @@ pub(super) fn build(spec: Option<&crds::Telemetry>, values: &dyn Secrets, findin
     Telemetry { application, genai }
 }
 
-fn sink(spec: &crds::Sink, field: &str, usual_ratio: u32, values: &dyn Secrets, findings: &mut Findings) -> Sink {
-    let url = findings.check(&format!("{field}.endpoint"), spec.endpoint.parse::<BaseUrl>());
-    let ca = spec.ca_ref.as_ref().map(|it| secrets::secret_key(it, || "ca.crt".into()));
-    findings
-        .problems
-        .extend(ca.as_ref().and_then(|ca| secrets::authority(values, ca, &format!("{field}.caRef")).err()));
+fn sink(
+    spec: &crds::Sink,
+    field: &str,
+    usual_ratio: u32,
+    values: &dyn Secrets,
+    findings: &mut Findings,
+) -> Sink {
+    let url = findings.check(
+        &format!("{field}.endpoint"),
+        spec.endpoint.parse::<BaseUrl>(),
+    );
+    let ca = spec
+        .ca_ref
+        .as_ref()
+        .map(|it| secrets::secret_key(it, || "ca.crt".into()));
+    findings.problems.extend(
+        ca.as_ref()
+            .and_then(|ca| secrets::authority(values, ca, &format!("{field}.caRef")).err()),
+    );
     Sink {
         endpoint: spec.endpoint.clone(),
-        grpc: spec.protocol.unwrap_or_else(|| default_protocol(url.as_ref())) == OtlpProtocol::Grpc,
-        ratio: spec.sample_ratio.as_ref().map_or(usual_ratio, units::millionths),
+        grpc: spec
+            .protocol
+            .unwrap_or_else(|| default_protocol(url.as_ref()))
+            == OtlpProtocol::Grpc,
+        ratio: spec
+            .sample_ratio
+            .as_ref()
+            .map_or(usual_ratio, units::millionths),
         service_name: spec.service_name.clone(),
         environment: spec.environment.clone(),
-        bearer_token: token(&spec.bearer_token_ref, "OTLP_TOKEN", &format!("{field}.bearerTokenRef"), values, findings),
+        bearer_token: token(
+            &spec.bearer_token_ref,
+            "OTLP_TOKEN",
+            &format!("{field}.bearerTokenRef"),
+            values,
+            findings,
+        ),
         headers: headers(spec, &format!("{field}.headersRef"), values, findings),
         ca,
     }
@@ -55,22 +107,40 @@ fn default_protocol(url: Option<&BaseUrl>) -> OtlpProtocol {
     }
 }
 
-fn headers(spec: &crds::Sink, field: &str, values: &dyn Secrets, findings: &mut Findings) -> Option<SecretKey> {
+fn headers(
+    spec: &crds::Sink,
+    field: &str,
+    values: &dyn Secrets,
+    findings: &mut Findings,
+) -> Option<SecretKey> {
     let key = secrets::secret_key(spec.headers_ref.as_ref()?, || "OTLP_HEADERS".into());
-    findings.problems.extend(check_headers(spec, &key, field, values).err());
+    findings
+        .problems
+        .extend(check_headers(spec, &key, field, values).err());
     Some(key)
 }
 
-fn check_headers(spec: &crds::Sink, key: &SecretKey, field: &str, values: &dyn Secrets) -> Result<(), Problem> {
+fn check_headers(
+    spec: &crds::Sink,
+    key: &SecretKey,
+    field: &str,
+    values: &dyn Secrets,
+) -> Result<(), Problem> {
     let list = secrets::credential(values, key, field)?;
     if secrets::is_placeholder(&list) {
         return Ok(());
     }
-    let invalid = |why: &str| Problem::invalid(field, format!("{} in Secret {} {why}", key.key, key.name));
-    let headers = Sink::parse_headers(list.expose_secret())
-        .map_err(|why| invalid(&format!("must be a list such as name=value,name=value, but {why}")))?;
+    let invalid =
+        |why: &str| Problem::invalid(field, format!("{} in Secret {} {why}", key.key, key.name));
+    let headers = Sink::parse_headers(list.expose_secret()).map_err(|why| {
+        invalid(&format!(
+            "must be a list such as name=value,name=value, but {why}"
+        ))
+    })?;
     if spec.bearer_token_ref.is_some() && headers.contains_key("authorization") {
-        return Err(invalid("sets Authorization, as bearerTokenRef does; remove one of the two"));
+        return Err(invalid(
+            "sets Authorization, as bearerTokenRef does; remove one of the two",
+        ));
     }
     Ok(())
 }
@@ -83,6 +153,8 @@ fn token(
     findings: &mut Findings,
 ) -> Option<SecretKey> {
     let key = secrets::secret_key(reference.as_ref()?, || usual.into());
-    findings.problems.extend(secrets::credential(values, &key, field).err());
+    findings
+        .problems
+        .extend(secrets::credential(values, &key, field).err());
     Some(key)
 }

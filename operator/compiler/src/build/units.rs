@@ -11,42 +11,76 @@ const DAY: Duration = Duration::from_secs(86_400);
 
 /// A duration of at most a day.
 pub(crate) fn duration(text: &crds::Duration) -> Result<Duration, &'static str> {
-    long_duration(text).ok().filter(|duration| *duration <= DAY).ok_or("must be at most 24h")
+    long_duration(text)
+        .ok()
+        .filter(|duration| *duration <= DAY)
+        .ok_or("must be at most 24h")
 }
 
 /// A duration of at most ten years.
 pub(crate) fn long_duration(text: &crds::Duration) -> Result<Duration, &'static str> {
     let parsed = text.0.parse::<kube::core::Duration>().map(Duration::from);
-    parsed.ok().filter(|duration| *duration <= DAY * 3650).ok_or("must be at most 87600h")
+    parsed
+        .ok()
+        .filter(|duration| *duration <= DAY * 3650)
+        .ok_or("must be at most 87600h")
 }
 
 /// How long a Release waits for its digest, or for a canary's traffic.
 pub(crate) fn deadline(release: &crds::ReleaseSpec) -> Duration {
-    release.deadline.as_ref().and_then(|it| duration(it).ok()).unwrap_or(Duration::from_secs(600))
+    release
+        .deadline
+        .as_ref()
+        .and_then(|it| duration(it).ok())
+        .unwrap_or(Duration::from_secs(600))
 }
 
-pub(crate) fn timeout(text: Option<&crds::Duration>, field: &str, findings: &mut Findings) -> Option<Duration> {
+pub(crate) fn timeout(
+    text: Option<&crds::Duration>,
+    field: &str,
+    findings: &mut Findings,
+) -> Option<Duration> {
     let positive = |duration: Duration| {
-        if duration.is_zero() { Err("must be above zero; omit it for the default") } else { Ok(duration) }
+        if duration.is_zero() {
+            Err("must be above zero; omit it for the default")
+        } else {
+            Ok(duration)
+        }
     };
     findings.check(field, duration(text?).and_then(positive))
 }
 
 pub(crate) fn retry(retry: Option<&crds::Retry>, field: &str, findings: &mut Findings) -> Retry {
-    let Some(retry) = retry else { return Retry::default() };
-    let backoff_base =
-        retry.backoff_base.as_ref().and_then(|base| findings.check(&format!("{field}.backoffBase"), duration(base)));
-    Retry { max_retries: retry.max_retries, backoff_base }
+    let Some(retry) = retry else {
+        return Retry::default();
+    };
+    let backoff_base = retry
+        .backoff_base
+        .as_ref()
+        .and_then(|base| findings.check(&format!("{field}.backoffBase"), duration(base)));
+    Retry {
+        max_retries: retry.max_retries,
+        backoff_base,
+    }
 }
 
 pub(crate) fn millionths(fraction: &crds::Fraction) -> u32 {
     (fraction.0.parse::<f64>().unwrap_or(1.0) * 1e6).round() as u32
 }
 
-pub(crate) fn size(quantity: Option<&Quantity>, most: &str, field: &str, findings: &mut Findings) -> Option<usize> {
+pub(crate) fn size(
+    quantity: Option<&Quantity>,
+    most: &str,
+    field: &str,
+    findings: &mut Findings,
+) -> Option<usize> {
     let size = bytes(quantity?);
     let fits = (1.0..=bytes(&Quantity::Text(most.into()))).contains(&size);
-    findings.check(field, fits.then_some(size as usize).ok_or(format!("must be from 1 byte to {most}, such as 1Mi")))
+    findings.check(
+        field,
+        fits.then_some(size as usize)
+            .ok_or(format!("must be from 1 byte to {most}, such as 1Mi")),
+    )
 }
 
 fn bytes(quantity: &Quantity) -> f64 {
@@ -55,7 +89,11 @@ fn bytes(quantity: &Quantity) -> f64 {
         Quantity::Text(text) => text,
     };
     let (number, suffix) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let base: f64 = if suffix.ends_with('i') { 1024.0 } else { 1000.0 };
+    let base: f64 = if suffix.ends_with('i') {
+        1024.0
+    } else {
+        1000.0
+    };
     let power = match suffix.trim_end_matches('i') {
         "m" => -1,
         "k" | "K" => 1,

@@ -22,8 +22,16 @@ pub(super) fn role(gateway: &Resource, spec: &crds::GatewaySpec) -> Value {
     let plurals = Kind::ALL.map(|kind| kind.api_resource().plural);
     let (gateways, members) = plurals.split_at(1);
     let mut rules = vec![
-        rule_for_one("configmaps", &store::head_name(name), &["get", "list", "watch"]),
-        rule_for_one("secrets", &store::credentials_name(name), &["get", "list", "watch"]),
+        rule_for_one(
+            "configmaps",
+            &store::head_name(name),
+            &["get", "list", "watch"],
+        ),
+        rule_for_one(
+            "secrets",
+            &store::credentials_name(name),
+            &["get", "list", "watch"],
+        ),
         // Chunks are named after their content, so a Role cannot list them beforehand.
         json!({"apiGroups": [""], "resources": ["configmaps"], "verbs": ["get"]}),
         // The console shows each resource's status, and where it comes from.

@@ -63,8 +63,18 @@ pub fn console_secret(gateway: &str) -> String {
 
 /// The one Secret that the proxies read.
 pub fn credentials(gateway: &Resource, credentials: &Credentials) -> Value {
-    let data = encoded(credentials.iter().map(|(id, value)| (id.as_str(), value.expose_secret())));
-    child(gateway, "v1", "Secret", &store::credentials_name(gateway.name()), json!({"data": data}))
+    let data = encoded(
+        credentials
+            .iter()
+            .map(|(id, value)| (id.as_str(), value.expose_secret())),
+    );
+    child(
+        gateway,
+        "v1",
+        "Secret",
+        &store::credentials_name(gateway.name()),
+        json!({"data": data}),
+    )
 }
 
 pub fn chunk(gateway: &Resource, chunk: &Chunk) -> Value {
@@ -74,21 +84,39 @@ pub fn chunk(gateway: &Resource, chunk: &Chunk) -> Value {
 
 pub fn head(gateway: &Resource, head: &Head) -> Value {
     let content = json!({"data": {store::HEAD_KEY: json!(head).to_string()}});
-    child(gateway, "v1", "ConfigMap", &store::head_name(gateway.name()), content)
+    child(
+        gateway,
+        "v1",
+        "ConfigMap",
+        &store::head_name(gateway.name()),
+        content,
+    )
 }
 
 /// The Secret that an app loads with `envFrom`. As a merge patch, it removes what is no longer needed.
 pub fn issued_secret(key: &Resource, name: &str, tokens: &Tokens) -> Value {
     let variables = Issue::variables(&tokens.token, &service::origin(key));
-    let data = encoded(variables.iter().map(|(name, value)| (*name, value.as_str())));
+    let data = encoded(
+        variables
+            .iter()
+            .map(|(name, value)| (*name, value.as_str())),
+    );
     let mut secret = child(key, "v1", "Secret", name, json!({"data": data}));
-    secret["data"][NEXT_TOKEN] = json!(tokens.next.as_ref().map(|next| BASE64_STANDARD.encode(next.expose_secret())));
-    secret["metadata"]["annotations"] = json!({KEY_ANNOTATION: key.own_name(), ROTATION_ANNOTATION: tokens.record});
+    secret["data"][NEXT_TOKEN] = json!(
+        tokens
+            .next
+            .as_ref()
+            .map(|next| BASE64_STANDARD.encode(next.expose_secret()))
+    );
+    secret["metadata"]["annotations"] =
+        json!({KEY_ANNOTATION: key.own_name(), ROTATION_ANNOTATION: tokens.record});
     secret
 }
 
 fn encoded<'a>(values: impl Iterator<Item = (&'a str, &'a str)>) -> BTreeMap<&'a str, String> {
-    values.map(|(key, value)| (key, BASE64_STANDARD.encode(value))).collect()
+    values
+        .map(|(key, value)| (key, BASE64_STANDARD.encode(value)))
+        .collect()
 }
 
 fn child(owner: &Resource, api_version: &str, kind: &str, name: &str, mut content: Value) -> Value {
@@ -108,9 +136,14 @@ fn child(owner: &Resource, api_version: &str, kind: &str, name: &str, mut conten
 /// A common label that the API server would refuse is left out, or it would stop the snapshot from being published.
 fn labels(owner: &Resource) -> Value {
     let mut labels = json!({MANAGED_BY: "penstock", GATEWAY_LABEL: owner.gateway});
-    let common = owner.written["deployment"]["commonLabels"].as_object().filter(|_| owner.id.kind == Kind::Gateway);
+    let common = owner.written["deployment"]["commonLabels"]
+        .as_object()
+        .filter(|_| owner.id.kind == Kind::Gateway);
     for (name, value) in common.into_iter().flatten() {
-        if value.as_str().is_some_and(|value| checks::label(name, value).is_ok()) {
+        if value
+            .as_str()
+            .is_some_and(|value| checks::label(name, value).is_ok())
+        {
             labels[name] = value.clone();
         }
     }

@@ -5,7 +5,9 @@ use std::time::Duration;
 use penstock_crds as crds;
 use serde_json::{Value, json};
 
-use super::{CONSOLE_PORT, DATA_PATH, METRICS_PORT, TLS_PORT, TRAFFIC_PORT, hash, labels, prune, selector};
+use super::{
+    CONSOLE_PORT, DATA_PATH, METRICS_PORT, TLS_PORT, TRAFFIC_PORT, hash, labels, prune, selector,
+};
 use crate::Resource;
 use crate::build::units;
 
@@ -91,10 +93,15 @@ fn pod_labels(gateway: &Resource, spec: &crds::Deployment) -> Value {
 fn annotations(spec: &crds::Deployment, has_claim: bool) -> Value {
     let mut annotations = spec.pod_annotations.clone();
     if !has_claim {
-        annotations.entry(SAFE_TO_EVICT.into()).or_insert("true".into());
+        annotations
+            .entry(SAFE_TO_EVICT.into())
+            .or_insert("true".into());
     }
     if !spec.service_account_annotations.is_empty() {
-        annotations.insert(ACCOUNT_ANNOTATION.into(), hash(&json!(spec.service_account_annotations)));
+        annotations.insert(
+            ACCOUNT_ANNOTATION.into(),
+            hash(&json!(spec.service_account_annotations)),
+        );
     }
     json!(annotations)
 }
@@ -167,11 +174,18 @@ fn probe(path: &str, period_seconds: u32, failures: u32) -> Value {
 /// A flag is passed only if its field is set, since a Gateway may pin an image that is older than the flag.
 fn arguments(gateway: &str, spec: &crds::Deployment) -> Vec<String> {
     let flags = [
-        ("--drain-timeout", Some(duration(&spec.drain_timeout).unwrap_or(DEFAULT_DRAIN_TIMEOUT))),
+        (
+            "--drain-timeout",
+            Some(duration(&spec.drain_timeout).unwrap_or(DEFAULT_DRAIN_TIMEOUT)),
+        ),
         ("--shutdown-delay", duration(&spec.shutdown_delay)),
         ("--idle-timeout", duration(&spec.idle_timeout)),
     ];
-    let mut arguments = vec!["proxy".to_owned(), "--gateway".to_owned(), gateway.to_owned()];
+    let mut arguments = vec![
+        "proxy".to_owned(),
+        "--gateway".to_owned(),
+        gateway.to_owned(),
+    ];
     for (flag, value) in flags {
         if let Some(value) = value {
             arguments.extend([flag.to_owned(), format!("{}s", whole_seconds(value))]);

@@ -9,13 +9,19 @@ use crate::Resource;
 
 /// Where callers reach a Gateway: at its `url`, or else at its Service.
 pub fn address(gateway: &Resource) -> String {
-    let url = gateway.written["url"].as_str().and_then(|url| url.parse::<BaseUrl>().ok());
+    let url = gateway.written["url"]
+        .as_str()
+        .and_then(|url| url.parse::<BaseUrl>().ok());
     url.map_or_else(|| origin(gateway), |url| url.to_string())
 }
 
 /// The URL of the Service of this resource's Gateway.
 pub(super) fn origin(resource: &Resource) -> String {
-    format!("http://{}.{}.svc", resource.gateway, resource.home.as_deref().unwrap_or_default())
+    format!(
+        "http://{}.{}.svc",
+        resource.gateway,
+        resource.home.as_deref().unwrap_or_default()
+    )
 }
 
 pub fn console_service_name(gateway: &str) -> String {
@@ -23,14 +29,23 @@ pub fn console_service_name(gateway: &str) -> String {
 }
 
 pub(super) fn has_separate_console(spec: &crds::GatewaySpec) -> bool {
-    spec.console.as_ref().is_some_and(|console| console.service == Some(ConsoleService::Separate))
+    spec.console
+        .as_ref()
+        .is_some_and(|console| console.service == Some(ConsoleService::Separate))
 }
 
 /// The Service that apps call, before any patch.
-pub(super) fn for_traffic(gateway: &Resource, spec: &crds::GatewaySpec, deployment: &crds::Deployment) -> Value {
-    let mut ports = vec![json!({"name": "http", "port": 80, "targetPort": "http", "appProtocol": "http"})];
+pub(super) fn for_traffic(
+    gateway: &Resource,
+    spec: &crds::GatewaySpec,
+    deployment: &crds::Deployment,
+) -> Value {
+    let mut ports =
+        vec![json!({"name": "http", "port": 80, "targetPort": "http", "appProtocol": "http"})];
     if spec.tls.is_some() {
-        ports.push(json!({"name": "https", "port": 443, "targetPort": "https", "appProtocol": "https"}));
+        ports.push(
+            json!({"name": "https", "port": 443, "targetPort": "https", "appProtocol": "https"}),
+        );
     }
     if !has_separate_console(spec) {
         ports.push(console_port(spec));
@@ -51,7 +66,13 @@ pub(super) fn for_console(gateway: &Resource, spec: &crds::GatewaySpec) -> Value
         "selector": selector(gateway.name()),
         "ports": [console_port(spec)],
     }});
-    child(gateway, "v1", "Service", &console_service_name(gateway.name()), content)
+    child(
+        gateway,
+        "v1",
+        "Service",
+        &console_service_name(gateway.name()),
+        content,
+    )
 }
 
 fn console_port(spec: &crds::GatewaySpec) -> Value {

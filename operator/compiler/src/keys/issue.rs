@@ -29,8 +29,16 @@ pub struct Issue {
 impl Issue {
     /// What the Secret should hold. `mint` is called if that takes a new token.
     pub fn tokens<E>(&self, mint: impl Fn() -> Result<SecretString, E>) -> Result<Tokens, E> {
-        let next = if self.mint_next { Some(mint()?) } else { self.next.clone() };
-        Ok(Tokens { token: self.token.clone().map_or_else(&mint, Ok)?, next, record: self.record.clone() })
+        let next = if self.mint_next {
+            Some(mint()?)
+        } else {
+            self.next.clone()
+        };
+        Ok(Tokens {
+            token: self.token.clone().map_or_else(&mint, Ok)?,
+            next,
+            record: self.record.clone(),
+        })
     }
 
     /// All that an app needs in its environment. `origin` is the gateway's URL without a path.
@@ -67,35 +75,74 @@ pub(super) struct Issuer<'a> {
 
 impl Issuer<'_> {
     /// The hashes of a key's tokens. `None` without a problem means that its token has yet to be minted.
-    pub fn hashes(&mut self, key: &Resource, spec: &GatewayKeySpec, findings: &mut Findings) -> Option<Hashes> {
+    pub fn hashes(
+        &mut self,
+        key: &Resource,
+        spec: &GatewayKeySpec,
+        findings: &mut Findings,
+    ) -> Option<Hashes> {
         let own = match (&spec.token_sha256, &spec.token_ref) {
-            (Some(hash), _) => hash.parse().map_err(|why| Problem::invalid("spec.tokenSha256", why)),
+            (Some(hash), _) => hash
+                .parse()
+                .map_err(|why| Problem::invalid("spec.tokenSha256", why)),
             (_, Some(reference)) => {
                 let mut value = secrets::secret_key(reference, || "token".to_owned());
                 value.name = key.qualify(&value.name);
-                secrets::credential(self.secrets, &value, "spec.tokenRef").and_then(|token| own_hash(&token))
+                secrets::credential(self.secrets, &value, "spec.tokenRef")
+                    .and_then(|token| own_hash(&token))
             }
             _ => return self.issued(key, spec, findings),
         };
-        let retired = spec.retired_tokens.iter().enumerate().filter_map(|(index, token)| {
-            let until = findings.check(&format!("spec.retiredTokens[{index}].until"), grant::time(&token.until))?;
-            Some(OtherToken { hash: token.sha256.parse().ok()?, until: Some(until.as_millisecond()) })
-        });
+        let retired = spec
+            .retired_tokens
+            .iter()
+            .enumerate()
+            .filter_map(|(index, token)| {
+                let until = findings.check(
+                    &format!("spec.retiredTokens[{index}].until"),
+                    grant::time(&token.until),
+                )?;
+                Some(OtherToken {
+                    hash: token.sha256.parse().ok()?,
+                    until: Some(until.as_millisecond()),
+                })
+            });
         let retired = retired.collect();
-        own.map(|hash| (hash, retired)).map_err(|problem| findings.add(problem)).ok()
+        own.map(|hash| (hash, retired))
+            .map_err(|problem| findings.add(problem))
+            .ok()
     }
 
     /// The same for a key's last good version. If a valid one replaces it, that one alone says what to issue.
-    pub fn recall(&mut self, key: &Resource, spec: &GatewayKeySpec, is_replaced: bool) -> Option<Hashes> {
-        let mut aside = Issuer { issues: BTreeMap::new(), ..*self };
+    pub fn recall(
+        &mut self,
+        key: &Resource,
+        spec: &GatewayKeySpec,
+        is_replaced: bool,
+    ) -> Option<Hashes> {
+        let mut aside = Issuer {
+            issues: BTreeMap::new(),
+            ..*self
+        };
         if is_replaced { &mut aside } else { self }.hashes(key, spec, &mut Findings::default())
     }
 
-    fn issued(&mut self, key: &Resource, spec: &GatewayKeySpec, findings: &mut Findings) -> Option<Hashes> {
+    fn issued(
+        &mut self,
+        key: &Resource,
+        spec: &GatewayKeySpec,
+        findings: &mut Findings,
+    ) -> Option<Hashes> {
         let name = spec.secret_name.as_deref().unwrap_or(key.own_name());
-        let (secret, schedule) = (key.qualify(name), Schedule::new(spec.rotation.as_ref(), findings));
+        let (secret, schedule) = (
+            key.qualify(name),
+            Schedule::new(spec.rotation.as_ref(), findings),
+        );
         let is_others = secret == store::credentials_name(&key.gateway)
-            || self.issues.get(&secret).is_some_and(|issue| issue.key != key.id);
+            || self
+                .issues
+                .get(&secret)
+                .is_some_and(|issue| issue.key != key.id);
         let mut issue = Issue {
             key: key.id.clone(),
             secret: secret.clone(),
@@ -104,21 +151,43 @@ impl Issuer<'_> {
             mint_next: false,
             record: None,
         };
-        let hashes = match if is_others { Issued::Foreign } else { self.secrets.issued(&secret, key) } {
+        let hashes = match if is_others {
+            Issued::Foreign
+        } else {
+            self.secrets.issued(&secret, key)
+        } {
             Issued::Foreign => {
                 let fix = "choose another secretName, or use its token with tokenRef";
-                findings.add(Problem::conflict("spec.secretName", format!("Secret {name} is not this key's; {fix}")));
+                findings.add(Problem::conflict(
+                    "spec.secretName",
+                    format!("Secret {name} is not this key's; {fix}"),
+                ));
                 return None;
             }
             Issued::Token(mut held) if is_long_enough(&held.token) => {
                 held.next.take_if(|next| !is_long_enough(next));
                 let served_since = |hash| {
                     let served = self.served.get(key.name())?;
-                    served.compiled.other_tokens.iter().any(|it| it.hash == hash).then_some(served.since.cast_signed())
+                    served
+                        .compiled
+                        .other_tokens
+                        .iter()
+                        .any(|it| it.hash == hash)
+                        .then_some(served.since.cast_signed())
                 };
                 let step = schedule.step(held, served_since, self.now);
-                let Tokens { token, next, record } = step.tokens;
-                issue = Issue { token: Some(token), next, record, mint_next: step.mint, ..issue };
+                let Tokens {
+                    token,
+                    next,
+                    record,
+                } = step.tokens;
+                issue = Issue {
+                    token: Some(token),
+                    next,
+                    record,
+                    mint_next: step.mint,
+                    ..issue
+                };
                 self.due = self.due.into_iter().chain(step.due).min();
                 Some((step.hash, step.others))
             }
@@ -137,6 +206,10 @@ fn is_long_enough(token: &SecretString) -> bool {
 }
 
 fn own_hash(token: &SecretString) -> Result<TokenHash, Problem> {
-    let why = format!("the token is shorter than {SHORTEST_TOKEN} characters; make one with: openssl rand -hex 32");
-    is_long_enough(token).then(|| rotation::hash(token)).ok_or_else(|| Problem::invalid("spec.tokenRef", why))
+    let why = format!(
+        "the token is shorter than {SHORTEST_TOKEN} characters; make one with: openssl rand -hex 32"
+    );
+    is_long_enough(token)
+        .then(|| rotation::hash(token))
+        .ok_or_else(|| Problem::invalid("spec.tokenRef", why))
 }

@@ -27,26 +27,54 @@ use crate::{Problem, Resource, Spec, State, Verdict, Verdicts};
 impl State {
     /// Stands in for a state that was lost, so that the keys being served remain their resources' last good versions.
     pub fn of_keys(served: Vec<Key>, resources: &[Arc<Resource>]) -> Self {
-        let mut served: BTreeMap<_, _> = served.into_iter().map(|key| (key.name.clone(), key)).collect();
-        let keys = resources.iter().filter(|resource| resource.id.kind == Kind::GatewayKey).filter_map(|resource| {
-            let (name, compiled) = served.remove_entry(resource.name())?;
-            Some((name, Served { spec: resource.written.clone(), compiled, since: 0 }))
-        });
-        Self { keys: keys.collect(), ..Self::default() }
+        let mut served: BTreeMap<_, _> = served
+            .into_iter()
+            .map(|key| (key.name.clone(), key))
+            .collect();
+        let keys = resources
+            .iter()
+            .filter(|resource| resource.id.kind == Kind::GatewayKey)
+            .filter_map(|resource| {
+                let (name, compiled) = served.remove_entry(resource.name())?;
+                Some((
+                    name,
+                    Served {
+                        spec: resource.written.clone(),
+                        compiled,
+                        since: 0,
+                    },
+                ))
+            });
+        Self {
+            keys: keys.collect(),
+            ..Self::default()
+        }
     }
 
     /// The Secret that each key uses, if any, by the key's uid. A key whose present version is not in this state is
     /// left out, as it may still need an earlier one's.
-    pub fn secrets_of_keys<'a>(&self, resources: &'a [Arc<Resource>]) -> BTreeMap<&'a str, Option<&'a str>> {
+    pub fn secrets_of_keys<'a>(
+        &self,
+        resources: &'a [Arc<Resource>],
+    ) -> BTreeMap<&'a str, Option<&'a str>> {
         let entry = |resource: &'a Arc<Resource>| {
-            let Ok(Spec::GatewayKey(spec)) = &resource.spec else { return None };
-            let own = spec.token_ref.as_ref().map(|reference| reference.name.as_str());
+            let Ok(Spec::GatewayKey(spec)) = &resource.spec else {
+                return None;
+            };
+            let own = spec
+                .token_ref
+                .as_ref()
+                .map(|reference| reference.name.as_str());
             if !is_invited(resource, &self.configuration) {
                 return Some((resource.uid.as_str(), own));
             }
-            self.keys.get(resource.name()).filter(|served| served.spec == resource.written)?;
-            let issued =
-                spec.token_sha256.is_none().then(|| spec.secret_name.as_deref().unwrap_or(resource.own_name()));
+            self.keys
+                .get(resource.name())
+                .filter(|served| served.spec == resource.written)?;
+            let issued = spec
+                .token_sha256
+                .is_none()
+                .then(|| spec.secret_name.as_deref().unwrap_or(resource.own_name()));
             Some((resource.uid.as_str(), own.or(issued)))
         };
         resources.iter().filter_map(entry).collect()
@@ -72,8 +100,18 @@ pub(crate) struct Admitted {
 
 impl Context<'_> {
     pub fn admit(&self, previous: &State, verdicts: &mut Verdicts) -> Admitted {
-        let (secrets, revision, now) = (self.scope.secrets, self.scope.revision, self.now.as_millisecond());
-        let mut issuer = Issuer { secrets, served: &previous.keys, now, issues: BTreeMap::new(), due: None };
+        let (secrets, revision, now) = (
+            self.scope.secrets,
+            self.scope.revision,
+            self.now.as_millisecond(),
+        );
+        let mut issuer = Issuer {
+            secrets,
+            served: &previous.keys,
+            now,
+            issues: BTreeMap::new(),
+            due: None,
+        };
         let (mut last_good, mut drafts) = (BTreeMap::new(), Vec::new());
         for resource in self.scope.of_kind(Kind::GatewayKey) {
             if !is_invited(resource, self.served) {
@@ -81,19 +119,34 @@ impl Context<'_> {
                 continue;
             }
             // The token that is being replaced may have leaked, so a revocation lasts until the next has taken over.
-            let was_revoked = previous.keys.get(resource.name()).is_some_and(|served| served.compiled.revoked);
+            let was_revoked = previous
+                .keys
+                .get(resource.name())
+                .is_some_and(|served| served.compiled.revoked);
             let is_revoked = |others: &[OtherToken]| {
                 self.budgets.revocation(resource.name()).is_some()
                     || (was_revoked && others.iter().any(|other| other.until.is_none()))
             };
             let draft = Draft::new(resource, |spec, findings| {
-                let Spec::GatewayKey(spec) = spec else { return None };
+                let Spec::GatewayKey(spec) = spec else {
+                    return None;
+                };
                 let granted = self.grant(resource, spec, findings);
                 let (hash, other_tokens) = issuer.hashes(resource, spec, findings)?;
-                Some(Key { hash, revoked: is_revoked(&other_tokens), other_tokens, ..granted })
+                Some(Key {
+                    hash,
+                    revoked: is_revoked(&other_tokens),
+                    other_tokens,
+                    ..granted
+                })
             });
             if draft.compiled.is_none() && draft.findings.problems.is_empty() {
-                verdicts.insert(resource.id.clone(), Verdict::Pending { message: "Issuing its token".into() });
+                verdicts.insert(
+                    resource.id.clone(),
+                    Verdict::Pending {
+                        message: "Issuing its token".into(),
+                    },
+                );
                 continue;
             }
             // A bad edit must not keep a token alive whose Secret has changed, or hide a suspension or an expiry.
@@ -102,50 +155,111 @@ impl Context<'_> {
                     return Some(served.clone());
                 }
                 let spec = GatewayKeySpec::deserialize(&*served.spec).ok()?;
-                let (hash, other_tokens) = issuer.recall(resource, &spec, draft.compiled.is_some())?;
+                let (hash, other_tokens) =
+                    issuer.recall(resource, &spec, draft.compiled.is_some())?;
                 let suspended = served.compiled.suspended || resource.written["suspended"] == true;
-                let expires = resource.written["expiresAt"].as_str().and_then(|text| text.parse::<Timestamp>().ok());
-                let expires = expires.map(Timestamp::as_millisecond).into_iter().chain(served.compiled.expires).min();
+                let expires = resource.written["expiresAt"]
+                    .as_str()
+                    .and_then(|text| text.parse::<Timestamp>().ok());
+                let expires = expires
+                    .map(Timestamp::as_millisecond)
+                    .into_iter()
+                    .chain(served.compiled.expires)
+                    .min();
                 let revoked = is_revoked(&other_tokens);
-                let key = Key { hash, other_tokens, suspended, expires, revoked, ..served.compiled.clone() };
-                Some(Served::replacing(Some(served), served.spec.clone(), key, revision))
+                let key = Key {
+                    hash,
+                    other_tokens,
+                    suspended,
+                    expires,
+                    revoked,
+                    ..served.compiled.clone()
+                };
+                Some(Served::replacing(
+                    Some(served),
+                    served.spec.clone(),
+                    key,
+                    revision,
+                ))
             });
             last_good.extend(refreshed.map(|served| (resource.name().to_owned(), served)));
             drafts.push(draft);
         }
         keep_first_holders(&mut last_good, previous);
 
-        let claim = |hash: TokenHash| Claim { id: hash.to_string(), field: "spec".into(), what: "this token".into() };
-        let claims = |key: &Key| key.other_tokens.iter().map(|it| it.hash).chain([key.hash]).map(claim).collect();
+        let claim = |hash: TokenHash| Claim {
+            id: hash.to_string(),
+            field: "spec".into(),
+            what: "this token".into(),
+        };
+        let claims = |key: &Key| {
+            key.other_tokens
+                .iter()
+                .map(|it| it.hash)
+                .chain([key.hash])
+                .map(claim)
+                .collect()
+        };
         let keys = admission::admit(drafts, &last_good, claims, revision, verdicts);
-        for key in self.scope.of_kind(Kind::GatewayKey).filter(|key| keys.contains_key(key.name())) {
-            let stalled = |problem| (key.id.clone(), Verdict::Stalled { problems: vec![problem], last_good: false });
+        for key in self
+            .scope
+            .of_kind(Kind::GatewayKey)
+            .filter(|key| keys.contains_key(key.name()))
+        {
+            let stalled = |problem| {
+                (
+                    key.id.clone(),
+                    Verdict::Stalled {
+                        problems: vec![problem],
+                        last_good: false,
+                    },
+                )
+            };
             verdicts.extend(self.budgets.revocation(key.name()).map(stalled));
         }
-        let times = keys.values().filter_map(|key| key.compiled.expires).chain(issuer.due);
-        let due = times.filter(|at| *at > now).min().map(|at| Duration::from_millis((at - now).unsigned_abs()));
-        Admitted { keys, issues: issuer.issues.into_values().collect(), due }
+        let times = keys
+            .values()
+            .filter_map(|key| key.compiled.expires)
+            .chain(issuer.due);
+        let due = times
+            .filter(|at| *at > now)
+            .min()
+            .map(|at| Duration::from_millis((at - now).unsigned_abs()));
+        Admitted {
+            keys,
+            issues: issuer.issues.into_values().collect(),
+            due,
+        }
     }
 
     /// The verdict on a key from a namespace that its Project, as it is served, does not list.
     fn turn_away(&self, key: &Resource) -> Verdict {
         match &key.spec {
-            Ok(_) if is_invited(key, self.candidate) => {
-                Verdict::Held { message: "Waiting for its Project to be released".into(), warnings: Vec::new() }
-            }
-            spec => {
-                Verdict::Stalled { problems: spec.clone().err().unwrap_or(vec![not_invited(key)]), last_good: false }
-            }
+            Ok(_) if is_invited(key, self.candidate) => Verdict::Held {
+                message: "Waiting for its Project to be released".into(),
+                warnings: Vec::new(),
+            },
+            spec => Verdict::Stalled {
+                problems: spec.clone().err().unwrap_or(vec![not_invited(key)]),
+                last_good: false,
+            },
         }
     }
 }
 
 /// Of two keys with one token, the one that had it first is the one that is serving it.
 fn keep_first_holders(last_good: &mut BTreeMap<String, Served<Key>>, previous: &State) {
-    let had = |name: &String, hash| previous.keys.get(name).is_some_and(|served| served.compiled.hash == hash);
+    let had = |name: &String, hash| {
+        previous
+            .keys
+            .get(name)
+            .is_some_and(|served| served.compiled.hash == hash)
+    };
     let mut holders: BTreeMap<TokenHash, String> = BTreeMap::new();
     for (name, served) in &*last_good {
-        let holder = holders.entry(served.compiled.hash).or_insert_with(|| name.clone());
+        let holder = holders
+            .entry(served.compiled.hash)
+            .or_insert_with(|| name.clone());
         if had(name, served.compiled.hash) {
             holder.clone_from(name);
         }
@@ -155,7 +269,9 @@ fn keep_first_holders(last_good: &mut BTreeMap<String, Served<Key>>, previous: &
 
 fn is_invited(key: &Resource, configuration: &Configuration) -> bool {
     let project = || configuration.projects.get(key.written["project"].as_str()?);
-    key.guest_from().is_none_or(|namespace| project().is_some_and(|it| it.compiled.namespaces.contains(namespace)))
+    key.guest_from().is_none_or(|namespace| {
+        project().is_some_and(|it| it.compiled.namespaces.contains(namespace))
+    })
 }
 
 /// The same whether the Gateway, the Project or its invitation is missing.

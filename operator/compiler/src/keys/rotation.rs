@@ -27,8 +27,11 @@ pub struct Tokens {
 
 impl PartialEq for Tokens {
     fn eq(&self, other: &Self) -> bool {
-        let [next, others] = [self, other].map(|it| it.next.as_ref().map(ExposeSecret::expose_secret));
-        self.token.expose_secret() == other.token.expose_secret() && next == others && self.record == other.record
+        let [next, others] =
+            [self, other].map(|it| it.next.as_ref().map(ExposeSecret::expose_secret));
+        self.token.expose_secret() == other.token.expose_secret()
+            && next == others
+            && self.record == other.record
     }
 }
 
@@ -66,29 +69,71 @@ pub(super) fn hash(token: &SecretString) -> TokenHash {
 
 impl Schedule {
     pub fn new(spec: Option<&crds::Rotation>, findings: &mut Findings) -> Self {
-        let crds::Rotation { revision, overlap, every } = spec.cloned().unwrap_or_default();
-        let mut read = |field, text: Option<crds::Duration>| findings.check(field, units::long_duration(&text?));
-        let (overlap, every) = (read("spec.rotation.overlap", overlap), read("spec.rotation.every", every));
+        let crds::Rotation {
+            revision,
+            overlap,
+            every,
+        } = spec.cloned().unwrap_or_default();
+        let mut read = |field, text: Option<crds::Duration>| {
+            findings.check(field, units::long_duration(&text?))
+        };
+        let (overlap, every) = (
+            read("spec.rotation.overlap", overlap),
+            read("spec.rotation.every", every),
+        );
         if every.is_some_and(|every| every < Duration::from_secs(5)) {
-            findings.invalid("spec.rotation.every", "must be at least 5s; omit it to rotate by revision alone");
+            findings.invalid(
+                "spec.rotation.every",
+                "must be at least 5s; omit it to rotate by revision alone",
+            );
         }
         let millis = |duration: Duration| duration.as_millis() as i64;
         let (overlap, every) = (millis(overlap.unwrap_or(OVERLAP)), every.map(millis));
-        Self { is_set: spec.is_some(), revision: revision.unwrap_or(1), overlap, every }
+        Self {
+            is_set: spec.is_some(),
+            revision: revision.unwrap_or(1),
+            overlap,
+            every,
+        }
     }
 
     /// The record of a token that is minted now.
     pub fn first_record(&self, now: i64) -> Option<String> {
-        let record = Record { format: 1, revision: self.revision, issued: now, retired: Vec::new() };
+        let record = Record {
+            format: 1,
+            revision: self.revision,
+            issued: now,
+            retired: Vec::new(),
+        };
         self.is_set.then(|| serde_json::json!(record).to_string())
     }
 
     /// `served_since` says since when the proxies have been given a token, if they have.
-    pub fn step(&self, held: Tokens, served_since: impl Fn(TokenHash) -> Option<i64>, now: i64) -> Step {
-        let known = held.record.as_deref().and_then(|json| serde_json::from_str(json).ok());
+    pub fn step(
+        &self,
+        held: Tokens,
+        served_since: impl Fn(TokenHash) -> Option<i64>,
+        now: i64,
+    ) -> Step {
+        let known = held
+            .record
+            .as_deref()
+            .and_then(|json| serde_json::from_str(json).ok());
         let keeps_record = self.is_set || known.is_some();
-        let mut record = known.unwrap_or(Record { format: 1, revision: 1, issued: now, retired: Vec::new() });
-        let (Tokens { mut token, mut next, .. }, mut due) = (held, None);
+        let mut record = known.unwrap_or(Record {
+            format: 1,
+            revision: 1,
+            issued: now,
+            retired: Vec::new(),
+        });
+        let (
+            Tokens {
+                mut token,
+                mut next,
+                ..
+            },
+            mut due,
+        ) = (held, None);
 
         if let Some(staged) = &next {
             due = Some(served_since(hash(staged)).unwrap_or(now) + HEAD_START);
@@ -101,15 +146,40 @@ impl Schedule {
         let surplus = record.retired.len().saturating_sub(MOST_RETIRED);
         record.retired.drain(..surplus);
         record.retired.retain(|(_, at)| now < at + self.overlap);
-        let retired =
-            record.retired.iter().map(|(hash, at)| OtherToken { hash: *hash, until: Some(at + self.overlap) });
-        let others: Vec<_> =
-            retired.chain(next.iter().map(|next| OtherToken { hash: hash(next), until: None })).collect();
+        let retired = record.retired.iter().map(|(hash, at)| OtherToken {
+            hash: *hash,
+            until: Some(at + self.overlap),
+        });
+        let others: Vec<_> = retired
+            .chain(next.iter().map(|next| OtherToken {
+                hash: hash(next),
+                until: None,
+            }))
+            .collect();
 
-        let expires = self.every.map(|every| record.issued + every).filter(|_| next.is_none());
-        let mint = next.is_none() && (self.revision > record.revision || expires.is_some_and(|at| at <= now));
-        let due = others.iter().filter_map(|other| other.until).chain(due).chain(expires.filter(|_| !mint)).min();
+        let expires = self
+            .every
+            .map(|every| record.issued + every)
+            .filter(|_| next.is_none());
+        let mint = next.is_none()
+            && (self.revision > record.revision || expires.is_some_and(|at| at <= now));
+        let due = others
+            .iter()
+            .filter_map(|other| other.until)
+            .chain(due)
+            .chain(expires.filter(|_| !mint))
+            .min();
         let record = keeps_record.then(|| serde_json::json!(record).to_string());
-        Step { hash: hash(&token), tokens: Tokens { token, next, record }, mint, others, due }
+        Step {
+            hash: hash(&token),
+            tokens: Tokens {
+                token,
+                next,
+                record,
+            },
+            mint,
+            others,
+            due,
+        }
     }
 }

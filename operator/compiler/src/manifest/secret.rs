@@ -25,8 +25,12 @@ pub struct Secret {
 impl Secret {
     pub(super) fn read(object: &Value) -> Self {
         let metadata = &object["metadata"];
-        let text =
-            |field: &str| metadata[field].as_str().filter(|_| !is_ciphertext(&metadata[field])).map(str::to_owned);
+        let text = |field: &str| {
+            metadata[field]
+                .as_str()
+                .filter(|_| !is_ciphertext(&metadata[field]))
+                .map(str::to_owned)
+        };
         let mut values = BTreeMap::new();
         let mut encrypted = BTreeSet::new();
         let mut problems = Vec::new();
@@ -40,25 +44,50 @@ impl Secret {
                 }
                 encrypted.remove(key);
                 let value = value.as_str().ok_or("must be a string; put it in quotes");
-                match value.and_then(|value| if section == "data" { decode(value) } else { Ok(value.to_owned()) }) {
+                match value.and_then(|value| {
+                    if section == "data" {
+                        decode(value)
+                    } else {
+                        Ok(value.to_owned())
+                    }
+                }) {
                     Ok(value) => drop(values.insert(key.clone(), value.into())),
-                    Err(why) => problems.push(Problem::invalid(format!("{section}.{key:.128}"), why)),
+                    Err(why) => {
+                        problems.push(Problem::invalid(format!("{section}.{key:.128}"), why))
+                    }
                 }
             }
         }
-        for name in object.as_object().into_iter().flat_map(|fields| fields.keys()) {
-            if let Some(meant) = nearest(name, ["data", "stringData"]).filter(|meant| meant != name) {
-                problems.push(Problem::invalid(name, format!("unknown field; did you mean {meant}?")));
+        for name in object
+            .as_object()
+            .into_iter()
+            .flat_map(|fields| fields.keys())
+        {
+            if let Some(meant) = nearest(name, ["data", "stringData"]).filter(|meant| meant != name)
+            {
+                problems.push(Problem::invalid(
+                    name,
+                    format!("unknown field; did you mean {meant}?"),
+                ));
             }
         }
         if !metadata["name"].is_string() {
             problems.push(Problem::invalid("metadata.name", "is required; add it"));
         }
-        Self { name: text("name").unwrap_or_default(), namespace: text("namespace"), values, encrypted, problems }
+        Self {
+            name: text("name").unwrap_or_default(),
+            namespace: text("namespace"),
+            values,
+            encrypted,
+            problems,
+        }
     }
 }
 
 fn decode(value: &str) -> Result<String, &'static str> {
     let bytes = BASE64_STANDARD.decode(value.replace(char::is_whitespace, ""));
-    Ok(String::from_utf8_lossy(&bytes.map_err(|_| "is not base64; put plain text under stringData")?).into_owned())
+    Ok(String::from_utf8_lossy(
+        &bytes.map_err(|_| "is not base64; put plain text under stringData")?,
+    )
+    .into_owned())
 }

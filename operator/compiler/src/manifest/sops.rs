@@ -8,7 +8,9 @@ use serde_json::Value;
 const CIPHERTEXT_PREFIX: &str = "ENC[AES256_GCM,";
 
 pub(super) fn is_ciphertext(value: &Value) -> bool {
-    value.as_str().is_some_and(|text| text.starts_with(CIPHERTEXT_PREFIX))
+    value
+        .as_str()
+        .is_some_and(|text| text.starts_with(CIPHERTEXT_PREFIX))
 }
 
 /// Whether this value, or any inside it, is encrypted.

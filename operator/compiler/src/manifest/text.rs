@@ -20,10 +20,15 @@ pub fn decode(bytes: &[u8]) -> Result<String, &'static str> {
         [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(u16::from_be_bytes),
         _ => String::from_utf8(bytes.to_vec()).ok(),
     };
-    let text =
-        text.filter(|text| !text.contains('\0')).ok_or("the file is neither UTF-8 nor UTF-16; save it as UTF-8")?;
+    let text = text
+        .filter(|text| !text.contains('\0'))
+        .ok_or("the file is neither UTF-8 nor UTF-16; save it as UTF-8")?;
     // Joining files leaves marks at the start of later lines too.
-    Ok(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n").replace("\n\u{FEFF}", "\n"))
+    Ok(text
+        .trim_start_matches('\u{FEFF}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
+        .replace("\n\u{FEFF}", "\n"))
 }
 
 /// Each document with the number of its first line. YAML allows these markers nowhere else at the start of a line.
@@ -32,11 +37,16 @@ pub fn documents(text: &str) -> Vec<(usize, &str)> {
     let (mut first_line, mut start, mut at) = (1, 0, 0);
     for (line, number) in text.split_inclusive('\n').zip(1..) {
         let after = line.strip_prefix("---").or(line.strip_prefix("..."));
-        let is_marker = after.is_some_and(|after| after.chars().next().is_none_or(char::is_whitespace));
+        let is_marker =
+            after.is_some_and(|after| after.chars().next().is_none_or(char::is_whitespace));
         if is_marker || line.starts_with("%YAML ") {
             documents.push((first_line, &text[start..at]));
             let holds_content = is_marker && after.is_some_and(|after| !after.trim().is_empty());
-            (first_line, start) = if holds_content { (number, at + 3) } else { (number + 1, at + line.len()) };
+            (first_line, start) = if holds_content {
+                (number, at + 3)
+            } else {
+                (number + 1, at + line.len())
+            };
         }
         at += line.len();
     }
@@ -60,10 +70,14 @@ pub fn bracket_depth(source: &str) -> usize {
 
 /// Makes the line numbers in a parser's message count from the top of the file, and drops any value that it quotes.
 pub fn shift_lines(message: &str, by: usize) -> String {
-    static PARTS: LazyLock<Option<Regex>> = LazyLock::new(|| Regex::new(r#"line (\d+)|string "(?:[^"\\]|\\.)*""#).ok());
+    static PARTS: LazyLock<Option<Regex>> =
+        LazyLock::new(|| Regex::new(r#"line (\d+)|string "(?:[^"\\]|\\.)*""#).ok());
     let replace = |found: &Captures<'_>| match found.get(1) {
         Some(line) => format!("line {}", line.as_str().parse::<usize>().unwrap_or(0) + by),
         None => "string".to_owned(),
     };
-    PARTS.as_ref().map_or(message.into(), |parts| parts.replace_all(message, replace)).into_owned()
+    PARTS
+        .as_ref()
+        .map_or(message.into(), |parts| parts.replace_all(message, replace))
+        .into_owned()
 }

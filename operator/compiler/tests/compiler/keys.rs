@@ -27,12 +27,25 @@ fn k23_a_key_passes_a_closed_gate_and_keeps_its_token_through_an_edit() {
 #[test]
 fn a_bad_edit_keeps_neither_an_old_token_alive_nor_a_suspension_from_working() {
     let mut world = World::new("Immediate");
-    world.secrets.insert("mine/token".into(), "the-first-long-token".into());
+    world
+        .secrets
+        .insert("mine/token".into(), "the-first-long-token".into());
     world.apply("GatewayKey/app", "tokenRef: {name: mine}");
-    world.secrets.insert("mine/token".into(), "the-second-long-token".into());
-    world.apply("GatewayKey/app", "tokenRef: {name: mine}, route: nowhere, suspended: true");
+    world
+        .secrets
+        .insert("mine/token".into(), "the-second-long-token".into());
+    world.apply(
+        "GatewayKey/app",
+        "tokenRef: {name: mine}, route: nowhere, suspended: true",
+    );
     assert_eq!(world.reason("GatewayKey/app"), "MissingReference");
-    assert_eq!((holders(&world, "the-first-long-token").len(), holders(&world, "the-second-long-token").len()), (0, 1));
+    assert_eq!(
+        (
+            holders(&world, "the-first-long-token").len(),
+            holders(&world, "the-second-long-token").len()
+        ),
+        (0, 1)
+    );
     assert!(world.snapshot().keys[0].suspended);
 
     world.secrets.clear();
@@ -44,12 +57,23 @@ fn a_bad_edit_keeps_neither_an_old_token_alive_nor_a_suspension_from_working() {
 fn a_token_stays_with_the_key_that_had_it() {
     let mut world = World::new("Immediate");
     world.secrets.extend(
-        [("one/token", "the-first-long-token"), ("two/token", "the-second-long-token")]
-            .map(|(k, v)| (k.into(), v.into())),
+        [
+            ("one/token", "the-first-long-token"),
+            ("two/token", "the-second-long-token"),
+        ]
+        .map(|(k, v)| (k.into(), v.into())),
     );
     world.apply("GatewayKey/z", "tokenRef: {name: one}");
     world.apply("GatewayKey/a", "tokenRef: {name: two}");
-    world.secrets.insert("two/token".into(), "the-first-long-token".into());
+    world
+        .secrets
+        .insert("two/token".into(), "the-first-long-token".into());
     world.settle();
-    assert_eq!((holders(&world, "the-first-long-token"), world.reason("GatewayKey/a")), (vec!["z".into()], "Conflict"));
+    assert_eq!(
+        (
+            holders(&world, "the-first-long-token"),
+            world.reason("GatewayKey/a")
+        ),
+        (vec!["z".into()], "Conflict")
+    );
 }

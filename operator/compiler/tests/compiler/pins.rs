@@ -13,7 +13,10 @@ fn pinned() -> (World, String) {
     world.apply("Route/a", &route("x"));
     let digest = world.digest();
     world.apply("Release/r1", &pin(1, &digest));
-    assert_eq!((world.reason("Route/a"), world.routes()), ("Serving", vec!["a:x".into()]));
+    assert_eq!(
+        (world.reason("Route/a"), world.routes()),
+        ("Serving", vec!["a:x".into()])
+    );
     (world, digest)
 }
 
@@ -21,13 +24,24 @@ fn pinned() -> (World, String) {
 #[test]
 fn digests_never_change() {
     let mut world = World::new("Gated");
-    assert_eq!(world.digest(), "sha256:1d5470ca493f59ccd1329502c2ea9c7dd06c299b3507a1c1736e6a1366fa7ec7");
-    world.stage("Gateway/penstock", "deployment: {replicas: 3}, policy: {timeout: 1m, auth: {required: no}}");
+    assert_eq!(
+        world.digest(),
+        "sha256:1d5470ca493f59ccd1329502c2ea9c7dd06c299b3507a1c1736e6a1366fa7ec7"
+    );
+    world.stage(
+        "Gateway/penstock",
+        "deployment: {replicas: 3}, policy: {timeout: 1m, auth: {required: no}}",
+    );
     world.stage("GatewayKey/k", "");
-    let variants =
-        "[{weight: 1, name: v, model: m, params: {top_p: 1.0, temperature: 0.2, user: \"é\\n\", seed: null}}]";
-    world.stage("Function/f", &format!("variants: {variants}, strategy: Experiment, gatewayRef: {{name: penstock}}"));
-    assert_eq!(world.digest(), "sha256:4b28e288a878d435158275d88c43f0f0a02fea0e41d5597f67bd7a24b869128d");
+    let variants = "[{weight: 1, name: v, model: m, params: {top_p: 1.0, temperature: 0.2, user: \"é\\n\", seed: null}}]";
+    world.stage(
+        "Function/f",
+        &format!("variants: {variants}, strategy: Experiment, gatewayRef: {{name: penstock}}"),
+    );
+    assert_eq!(
+        world.digest(),
+        "sha256:4b28e288a878d435158275d88c43f0f0a02fea0e41d5597f67bd7a24b869128d"
+    );
 }
 
 #[test]
@@ -36,14 +50,28 @@ fn a_rollback_serves_history_and_holds_the_resources_that_differ() {
     world.stage("Route/a", &route("y"));
     world.stage("Route/b", &route("x"));
     world.apply("Release/r2", &pin(2, &world.digest()));
-    assert!(world.message("Release/r2").ends_with("It added Route/b; changed Route/a"));
+    assert!(
+        world
+            .message("Release/r2")
+            .ends_with("It added Route/b; changed Route/a")
+    );
     assert!(world.message("Release/r1").ends_with(&first));
 
     world.apply("GatewayKey/k", "");
     world.apply("Release/r3", &pin(3, &first));
-    assert_eq!((world.routes(), world.snapshot().keys.len()), (vec!["a:x".into()], 1));
-    assert!(world.message("Release/r3").ends_with("It changed Route/a; removed Route/b"));
-    assert_eq!([world.reason("Route/a"), world.reason("Provider/mock")], ["ReleaseGate", "Serving"]);
+    assert_eq!(
+        (world.routes(), world.snapshot().keys.len()),
+        (vec!["a:x".into()], 1)
+    );
+    assert!(
+        world
+            .message("Release/r3")
+            .ends_with("It changed Route/a; removed Route/b")
+    );
+    assert_eq!(
+        [world.reason("Route/a"), world.reason("Provider/mock")],
+        ["ReleaseGate", "Serving"]
+    );
 }
 
 #[test]
@@ -52,12 +80,24 @@ fn one_invalid_resource_refuses_the_whole_until_it_can_be_served() {
     world.stage("Route/a", &route("y"));
     world.stage("Provider/p", "type: OpenAI, credentialRef: {name: s}");
     world.apply("Release/r2", &pin(2, &world.digest()));
-    assert!(world.message("Release/r2").contains("refused whole, because of Provider/p: spec.credentialRef"));
-    assert_eq!((world.routes(), world.snapshot().routing.release), (vec!["a:x".into()], Some("r1".into())));
+    assert!(
+        world
+            .message("Release/r2")
+            .contains("refused whole, because of Provider/p: spec.credentialRef")
+    );
+    assert_eq!(
+        (world.routes(), world.snapshot().routing.release),
+        (vec!["a:x".into()], Some("r1".into()))
+    );
 
-    world.secrets.insert("s/P_API_KEY".into(), "the-credential".into());
+    world
+        .secrets
+        .insert("s/P_API_KEY".into(), "the-credential".into());
     world.settle();
-    assert_eq!((world.routes(), world.snapshot().routing.release), (vec!["a:y".into()], Some("r2".into())));
+    assert_eq!(
+        (world.routes(), world.snapshot().routing.release),
+        (vec!["a:y".into()], Some("r2".into()))
+    );
 }
 
 #[test]
@@ -70,7 +110,9 @@ fn a_release_that_waits_names_what_it_sees_and_stalls_at_its_deadline() {
     for (seconds, reason) in [(599, "Progressing"), (1, "MissingReference")] {
         world.now += SignedDuration::from_secs(seconds);
         world.settle();
-        assert!(world.reason("Release/r2") == reason && world.message("Release/r2").contains(&seen));
+        assert!(
+            world.reason("Release/r2") == reason && world.message("Release/r2").contains(&seen)
+        );
     }
     world.apply("Route/a", &route("y"));
     assert_eq!(world.reason("Release/r2"), "Serving");
@@ -82,12 +124,26 @@ fn history_keeps_the_last_twenty_and_whatever_is_pinned() {
     world.apply("Release/r2", "sequence: 2, state: Active, author: me");
     let digests: Vec<_> = (0..25)
         .map(|n| {
-            world.apply(&format!("Route/{}", ["a", "b", "c"][n % 3]), &route(&format!("m{n}")));
+            world.apply(
+                &format!("Route/{}", ["a", "b", "c"][n % 3]),
+                &route(&format!("m{n}")),
+            );
             world.digest()
         })
         .collect();
-    let kept: Vec<_> = world.state.history().iter().map(|entry| &entry.digest).collect();
-    assert_eq!(kept, [&first].into_iter().chain(&digests[5..]).collect::<Vec<_>>());
+    let kept: Vec<_> = world
+        .state
+        .history()
+        .iter()
+        .map(|entry| &entry.digest)
+        .collect();
+    assert_eq!(
+        kept,
+        [&first]
+            .into_iter()
+            .chain(&digests[5..])
+            .collect::<Vec<_>>()
+    );
     assert_eq!(world.state.history()[1].author.as_deref(), Some("me"));
 
     world.apply("Release/r3", &pin(3, &digests[7]));

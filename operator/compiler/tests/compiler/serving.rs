@@ -11,8 +11,14 @@ use crate::world::{World, route};
 #[test]
 fn k8_a_bad_resource_stops_only_what_depends_on_it() {
     let mut world = World::new("Immediate");
-    world.apply("Provider/keyless", "type: OpenAI, credentialRef: {name: absent}");
-    world.apply("Route/dependent", "models: [y], targets: [{provider: keyless}]");
+    world.apply(
+        "Provider/keyless",
+        "type: OpenAI, credentialRef: {name: absent}",
+    );
+    world.apply(
+        "Route/dependent",
+        "models: [y], targets: [{provider: keyless}]",
+    );
     world.apply("Route/fine", &route("x"));
     assert_eq!(world.reason("Route/dependent"), "MissingReference");
     assert_eq!(world.routes(), ["fine:x"]);
@@ -24,7 +30,11 @@ fn k9_a_bad_edit_leaves_the_last_good_version_serving() {
     world.apply("Route/a", &route("x"));
     for bad in ["models: 7", "models: [y], targets: [{provider: gone}]"] {
         world.apply("Route/a", bad);
-        assert!(world.message("Route/a").ends_with("(its last good version is still served)"));
+        assert!(
+            world
+                .message("Route/a")
+                .ends_with("(its last good version is still served)")
+        );
         assert_eq!(world.routes(), ["a:x"]);
     }
 }
@@ -45,7 +55,10 @@ fn a_model_stays_with_the_route_that_serves_it_and_else_goes_to_the_first_by_nam
     world.apply("Route/b", &route("x"));
     world.apply("Route/a", &route("x"));
     assert_eq!(world.routes(), ["b:x"]);
-    assert_eq!(world.message("Route/a"), "spec.models[0]: Route b already has the model x; change one of the two");
+    assert_eq!(
+        world.message("Route/a"),
+        "spec.models[0]: Route b already has the model x; change one of the two"
+    );
     world.delete("Route/b");
     assert_eq!(world.routes(), ["a:x"]);
 }
@@ -62,11 +75,32 @@ fn two_routes_can_swap_their_models() {
 
 #[test]
 fn k7_ready_waits_for_the_slowest_proxy() {
-    let verdict = Verdict::Serving { since: 5, message: String::new(), warnings: vec![] };
-    let ready =
-        |fleet| status(&verdict, fleet, 1, &Status::default(), Timestamp::UNIX_EPOCH).conditions[0].status == "True";
+    let verdict = Verdict::Serving {
+        since: 5,
+        message: String::new(),
+        warnings: vec![],
+    };
+    let ready = |fleet| {
+        status(
+            &verdict,
+            fleet,
+            1,
+            &Status::default(),
+            Timestamp::UNIX_EPOCH,
+        )
+        .conditions[0]
+            .status
+            == "True"
+    };
     assert_eq!(
-        [Fleet::Absent, Fleet::Unheard(None), Fleet::At(4), Fleet::At(5), Fleet::At(9)].map(ready),
+        [
+            Fleet::Absent,
+            Fleet::Unheard(None),
+            Fleet::At(4),
+            Fleet::At(5),
+            Fleet::At(9)
+        ]
+        .map(ready),
         [false, false, false, true, true]
     );
 }

@@ -15,16 +15,35 @@ fn a_state_of_format_1_opens_whole() {
 
 #[test]
 fn the_config_maps_of_format_1_open_whole_with_their_history_and_canary() {
-    let read = |name: &str| std::fs::read(format!("tests/compiler/stored/snapshot-1/{name}")).unwrap();
+    let read =
+        |name: &str| std::fs::read(format!("tests/compiler/stored/snapshot-1/{name}")).unwrap();
     let head = Head::read(str::from_utf8(&read("head.json")).unwrap()).unwrap();
-    let chunks = |names: &[String]| Vec::from_iter(names.iter().map(|it| Chunk { name: it.clone(), bytes: read(it) }));
+    let chunks = |names: &[String]| {
+        Vec::from_iter(names.iter().map(|it| Chunk {
+            name: it.clone(),
+            bytes: read(it),
+        }))
+    };
     let state: State = unpack(&chunks(&head.state)).unwrap();
 
     assert_eq!(json!(state), unpack::<Value>(&chunks(&head.state)).unwrap());
-    assert_eq!(unpack::<Routing>(&chunks(&head.routing)).unwrap(), state.snapshot().routing);
-    assert_eq!(unpack::<Vec<Key>>(&chunks(&head.keys)).unwrap(), state.snapshot().keys);
+    assert_eq!(
+        unpack::<Routing>(&chunks(&head.routing)).unwrap(),
+        state.snapshot().routing
+    );
+    assert_eq!(
+        unpack::<Vec<Key>>(&chunks(&head.keys)).unwrap(),
+        state.snapshot().keys
+    );
     assert!(state.trial().is_some());
-    assert_eq!(state.history().iter().filter_map(|entry| state.recall(&entry.digest)).count(), 2);
+    assert_eq!(
+        state
+            .history()
+            .iter()
+            .filter_map(|entry| state.recall(&entry.digest))
+            .count(),
+        2
+    );
 }
 
 #[test]

@@ -34,9 +34,19 @@ impl Secrets for World {
     }
 
     fn issued(&self, secret: &str, _: &Resource) -> Issued {
-        let text = |key| self.secrets.get(&format!("{secret}/{key}")).map(|text| text.as_str().into());
+        let text = |key| {
+            self.secrets
+                .get(&format!("{secret}/{key}"))
+                .map(|text| text.as_str().into())
+        };
         let record = self.records.get(secret).cloned();
-        text("token").map_or(Issued::Absent, |token| Issued::Token(Tokens { token, next: text("next"), record }))
+        text("token").map_or(Issued::Absent, |token| {
+            Issued::Token(Tokens {
+                token,
+                next: text("next"),
+                record,
+            })
+        })
     }
 }
 
@@ -55,7 +65,10 @@ impl World {
         let spec: Value = serde_yaml::from_str(&format!("{{{spec}}}")).unwrap();
         let (namespace, name) = name.split_once('/').unwrap_or(("llm", name));
         let object = json!({"metadata": {"name": name, "namespace": namespace}, "spec": spec});
-        self.resources.insert(id.to_owned(), Resource::read(Kind::named(kind).unwrap(), &object).into());
+        self.resources.insert(
+            id.to_owned(),
+            Resource::read(Kind::named(kind).unwrap(), &object).into(),
+        );
     }
 
     pub fn apply(&mut self, id: &str, spec: &str) {
@@ -71,16 +84,45 @@ impl World {
     /// Compiles, and checks what must hold after every step.
     pub fn settle(&mut self) {
         let run = |world: &Self| {
-            let others: Vec<_> = world.resources.values().filter(|it| it.id.kind != Kind::Gateway).cloned().collect();
-            compile_live(&world.resources["Gateway/penstock"], &others, world, &world.state, &world.observed, world.now)
+            let others: Vec<_> = world
+                .resources
+                .values()
+                .filter(|it| it.id.kind != Kind::Gateway)
+                .cloned()
+                .collect();
+            compile_live(
+                &world.resources["Gateway/penstock"],
+                &others,
+                world,
+                &world.state,
+                &world.observed,
+                world.now,
+            )
         };
         for issue in run(self).issues {
-            let mint = || Ok::<_, ()>(new_token([self.minted.replace(self.minted.get().wrapping_add(1)); 32]));
-            let Tokens { token, next, record } = issue.tokens(mint).unwrap();
-            self.secrets.insert(format!("{}/token", issue.secret), token.expose_secret().into());
+            let mint = || {
+                Ok::<_, ()>(new_token(
+                    [self.minted.replace(self.minted.get().wrapping_add(1)); 32],
+                ))
+            };
+            let Tokens {
+                token,
+                next,
+                record,
+            } = issue.tokens(mint).unwrap();
+            self.secrets.insert(
+                format!("{}/token", issue.secret),
+                token.expose_secret().into(),
+            );
             self.secrets.remove(&format!("{}/next", issue.secret));
-            self.secrets.extend(next.map(|next| (format!("{}/next", issue.secret), next.expose_secret().into())));
-            self.records.extend(record.map(|record| (issue.secret, record)));
+            self.secrets.extend(next.map(|next| {
+                (
+                    format!("{}/next", issue.secret),
+                    next.expose_secret().into(),
+                )
+            }));
+            self.records
+                .extend(record.map(|record| (issue.secret, record)));
         }
         let first = run(self);
         // As after a restart.
@@ -88,7 +130,12 @@ impl World {
         self.state = serde_json::from_str(&stored).unwrap();
         let second = run(self);
         assert_eq!(second.state, first.state, "a second pass changes the state");
-        assert!(self.secrets.values().all(|secret| !stored.contains(secret.trim())), "the state holds a secret");
+        assert!(
+            self.secrets
+                .values()
+                .all(|secret| !stored.contains(secret.trim())),
+            "the state holds a secret"
+        );
 
         let fleet = Fleet::At(self.state.revision());
         self.statuses.clear();
@@ -100,18 +147,32 @@ impl World {
                 "a second pass writes"
             );
             let ready = written.condition("Ready").unwrap().status == "True";
-            assert!(written.conditions.len() <= if ready { 1 } else { 2 }, "{written:?}");
-            wait_for_references(&mut written, verdict, &Status::default(), Timestamp::UNIX_EPOCH);
+            assert!(
+                written.conditions.len() <= if ready { 1 } else { 2 },
+                "{written:?}"
+            );
+            wait_for_references(
+                &mut written,
+                verdict,
+                &Status::default(),
+                Timestamp::UNIX_EPOCH,
+            );
             self.statuses.insert(id.to_string(), written);
         }
-        assert!(self.statuses.keys().eq(self.resources.keys()), "a resource has no verdict");
+        assert!(
+            self.statuses.keys().eq(self.resources.keys()),
+            "a resource has no verdict"
+        );
         self.credentials = first.credentials;
     }
 
     /// The digest of the resources as they are written.
     pub fn digest(&self) -> String {
-        Specs::written(&self.resources["Gateway/penstock"], &self.resources.values().cloned().collect::<Vec<_>>())
-            .digest()
+        Specs::written(
+            &self.resources["Gateway/penstock"],
+            &self.resources.values().cloned().collect::<Vec<_>>(),
+        )
+        .digest()
     }
 
     pub fn reason(&self, id: &str) -> &str {
@@ -124,8 +185,9 @@ impl World {
 
     /// The resources that an operator would mark as Stalled at once, each with its message.
     pub fn stalled(&self) -> Vec<String> {
-        let stalled =
-            |(id, status): (&String, &Status)| Some(format!("{id}: {}", status.condition("Stalled")?.message));
+        let stalled = |(id, status): (&String, &Status)| {
+            Some(format!("{id}: {}", status.condition("Stalled")?.message))
+        };
         self.statuses.iter().filter_map(stalled).collect()
     }
 
@@ -136,9 +198,22 @@ impl World {
     /// Each served Route as `name:model,model`.
     pub fn routes(&self) -> Vec<String> {
         let describe = |(name, route): (String, penstock_snapshot::Route)| {
-            format!("{name}:{}", route.models.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
+            format!(
+                "{name}:{}",
+                route
+                    .models
+                    .iter()
+                    .map(ToString::to_string)
+                    .collect::<Vec<_>>()
+                    .join(",")
+            )
         };
-        self.snapshot().routing.routes.into_iter().map(describe).collect()
+        self.snapshot()
+            .routing
+            .routes
+            .into_iter()
+            .map(describe)
+            .collect()
     }
 }
 

@@ -45,7 +45,10 @@ struct Identity {
 #[derive(Debug)]
 enum Grant {
     Token(SecretString),
-    Aws { keys: aws_credential_types::Credentials, region: String },
+    Aws {
+        keys: aws_credential_types::Credentials,
+        region: String,
+    },
 }
 
 /// The newest grant and when it runs out, or why there is none. `None` until the first try has ended.
@@ -63,11 +66,20 @@ impl SignIn {
     pub fn new(cloud: Cloud, variables: impl IntoIterator<Item = (String, String)>) -> Self {
         let (required, optional) = cloud.secret_keys();
         let known = [required, optional, cloud.identity_variables()].concat();
-        let variables: BTreeMap<_, _> =
-            variables.into_iter().filter(|(name, _)| known.contains(&name.as_str())).collect();
+        let variables: BTreeMap<_, _> = variables
+            .into_iter()
+            .filter(|(name, _)| known.contains(&name.as_str()))
+            .collect();
         let id = fingerprint((&cloud, &variables));
-        let variables = variables.into_iter().map(|(name, value)| (name, value.into())).collect();
-        Self { id, source: Arc::new(Identity { cloud, variables }), session: OnceLock::new() }
+        let variables = variables
+            .into_iter()
+            .map(|(name, value)| (name, value.into()))
+            .collect();
+        Self {
+            id,
+            source: Arc::new(Identity { cloud, variables }),
+            session: OnceLock::new(),
+        }
     }
 }
 
@@ -77,14 +89,19 @@ impl Identity {
     }
 
     fn require(&self, name: &str) -> Result<&str, String> {
-        self.get(name)
-            .ok_or_else(|| format!("{name} is not set; is workload identity set up for the proxy's ServiceAccount?"))
+        self.get(name).ok_or_else(|| {
+            format!(
+                "{name} is not set; is workload identity set up for the proxy's ServiceAccount?"
+            )
+        })
     }
 
     /// A token that the kubelet keeps fresh.
     async fn token_file(&self, name: &str) -> Result<String, String> {
         let token = tokio::fs::read_to_string(self.require(name)?).await;
-        token.map(|token| token.trim().to_owned()).map_err(|error| format!("cannot read {name}: {error}"))
+        token
+            .map(|token| token.trim().to_owned())
+            .map_err(|error| format!("cannot read {name}: {error}"))
     }
 }
 
@@ -117,7 +134,10 @@ async fn renew(identity: &Identity, transport: &dyn Transport, latest: &watch::S
                 _ => oauth::azure(identity, transport).await,
             }
         };
-        match timeout(FETCH_TIMEOUT, fetch).await.unwrap_or_else(|_| Err("it did not answer within 10s".into())) {
+        match timeout(FETCH_TIMEOUT, fetch)
+            .await
+            .unwrap_or_else(|_| Err("it did not answer within 10s".into()))
+        {
             Ok((grant, life)) => {
                 let life = life.min(LONGEST_LIFE);
                 latest.send_replace(Some(Ok((Arc::new(grant), Instant::now() + life))));
@@ -125,7 +145,8 @@ async fn renew(identity: &Identity, transport: &dyn Transport, latest: &watch::S
                 sleep((life / 2).max(FIRST_RETRY)).await;
             }
             Err(why) => {
-                let still_valid = matches!(&*latest.borrow(), Some(Ok((_, until))) if *until > Instant::now());
+                let still_valid =
+                    matches!(&*latest.borrow(), Some(Ok((_, until))) if *until > Instant::now());
                 if !still_valid {
                     latest.send_replace(Some(Err(why)));
                 }
@@ -144,11 +165,23 @@ pub(crate) struct Signing<'a> {
 
 impl Transport for Signing<'_> {
     fn send(&self, mut request: HttpRequest) -> BoxFuture<'_, Result<HttpResponse, Error>> {
-        let Some(Session(latest)) = self.session else { return self.transport.send(request) };
+        let Some(Session(latest)) = self.session else {
+            return self.transport.send(request);
+        };
         Box::pin(async move {
-            let latest = latest.clone().wait_for(Option::is_some).await.ok().and_then(|latest| latest.clone());
-            let failed =
-                |why: &str| Error::new(502, "sign_in_failed", format!("cannot sign in to the provider's cloud: {why}"));
+            let latest = latest
+                .clone()
+                .wait_for(Option::is_some)
+                .await
+                .ok()
+                .and_then(|latest| latest.clone());
+            let failed = |why: &str| {
+                Error::new(
+                    502,
+                    "sign_in_failed",
+                    format!("cannot sign in to the provider's cloud: {why}"),
+                )
+            };
             let grant = match latest {
                 Some(Ok((grant, until))) if until > Instant::now() => grant,
                 Some(Err(why)) => return Err(failed(&why)),
@@ -156,12 +189,15 @@ impl Transport for Signing<'_> {
             };
             let secret = match &*grant {
                 Grant::Token(token) => {
-                    request
-                        .headers
-                        .insert(AUTHORIZATION, headers::sensitive(format!("Bearer {}", token.expose_secret()))?);
+                    request.headers.insert(
+                        AUTHORIZATION,
+                        headers::sensitive(format!("Bearer {}", token.expose_secret()))?,
+                    );
                     Some(token.expose_secret())
                 }
-                Grant::Aws { keys, region } => aws::sign(&mut request, keys, region).map(|()| keys.session_token())?,
+                Grant::Aws { keys, region } => {
+                    aws::sign(&mut request, keys, region).map(|()| keys.session_token())?
+                }
             };
             let reply = self.transport.send(request).await?;
             if reply.status().is_success() {
@@ -170,7 +206,10 @@ impl Transport for Signing<'_> {
             // AWS answers a bad signature with the whole request, its token included.
             let (head, body) = reply.into_parts();
             let body = Source::read_all(body, MAX_ERROR).await.unwrap_or_default();
-            Ok(HttpResponse::from_parts(head, Redactor::hide(secret, &body).into()))
+            Ok(HttpResponse::from_parts(
+                head,
+                Redactor::hide(secret, &body).into(),
+            ))
         })
     }
 }
@@ -178,27 +217,49 @@ impl Transport for Signing<'_> {
 fn get(url: &str) -> Result<HttpRequest, String> {
     Ok(HttpRequest::new(
         Method::GET,
-        url.parse().map_err(|_| "the address of the token service is not a URL")?,
+        url.parse()
+            .map_err(|_| "the address of the token service is not a URL")?,
         Bytes::new(),
     ))
 }
 
 fn form(url: &str, fields: &[(&str, &str)]) -> Result<HttpRequest, String> {
-    let body = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
-    let mut request = HttpRequest { method: Method::POST, body: body.into(), ..get(url)? };
-    request.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
+    let body = url::form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(fields)
+        .finish();
+    let mut request = HttpRequest {
+        method: Method::POST,
+        body: body.into(),
+        ..get(url)?
+    };
+    request.headers.insert(
+        CONTENT_TYPE,
+        HeaderValue::from_static("application/x-www-form-urlencoded"),
+    );
     Ok(request)
 }
 
 /// The body of a token service's reply. Of a refusal only the code is kept, as its text may quote what was sent.
 async fn ask(request: HttpRequest, transport: &dyn Transport) -> Result<Bytes, String> {
-    let (head, body) = transport.send(request).await.map_err(|error| error.message().to_owned())?.into_parts();
-    let body = Source::read_all(body, MAX_ERROR).await.map_err(|error| error.message().to_owned())?;
+    let (head, body) = transport
+        .send(request)
+        .await
+        .map_err(|error| error.message().to_owned())?
+        .into_parts();
+    let body = Source::read_all(body, MAX_ERROR)
+        .await
+        .map_err(|error| error.message().to_owned())?;
     if head.status.is_success() {
         return Ok(body);
     }
     let json = serde_json::from_slice::<Value>(&body).unwrap_or_default();
     let code = json["error"].as_str().or(aws::element(&body, "Code"));
-    let code = code.filter(|code| code.len() <= 32 && code.chars().all(|c| c.is_ascii_alphabetic() || c == '_'));
-    Err(format!("the token service answered {} {}", head.status.as_u16(), code.unwrap_or_default()))
+    let code = code.filter(|code| {
+        code.len() <= 32 && code.chars().all(|c| c.is_ascii_alphabetic() || c == '_')
+    });
+    Err(format!(
+        "the token service answered {} {}",
+        head.status.as_u16(),
+        code.unwrap_or_default()
+    ))
 }

@@ -31,18 +31,25 @@ impl Driver for HttpDriver {
             }
             let outgoing = if attempt.provider().upstream().vertex {
                 let to = destination(attempt.target, Wire::Anthropic, request.model.as_deref());
-                let moved = native_to_vertex(request.api, &attempt.body(), &to).map_err(|why| unfit(attempt, &why))?;
+                let moved = native_to_vertex(request.api, &attempt.body(), &to)
+                    .map_err(|why| unfit(attempt, &why))?;
                 attempt.http_request(&moved.path, moved.body)?
             } else {
                 attempt.http_request(request.path(), attempt.body())?
             };
             let reply = transport.send(outgoing).await?;
-            if request.api != Api::CountTokens || !matches!(reply.status().as_u16(), 404 | 405 | 501) {
+            if request.api != Api::CountTokens
+                || !matches!(reply.status().as_u16(), 404 | 405 | 501)
+            {
                 return Ok(reply);
             }
             // Many servers that imitate Anthropic cannot count. Anthropic's own 404 is about the model.
             let (reply, is_about_model) = mentions(reply, b"model").await?;
-            Ok(if is_about_model { reply } else { estimate(attempt) })
+            Ok(if is_about_model {
+                reply
+            } else {
+                estimate(attempt)
+            })
         })
     }
 }
@@ -56,14 +63,18 @@ pub(super) async fn ask_for_usage(
 ) -> Result<HttpResponse, Error> {
     let refuses = &attempt.provider().refuses_stream_options;
     let ask = !refuses.load(Ordering::Relaxed);
-    let reply = transport.send(attempt.http_request(path, body(ask))?).await?;
+    let reply = transport
+        .send(attempt.http_request(path, body(ask))?)
+        .await?;
     if !ask || !matches!(reply.status().as_u16(), 400 | 422) {
         return Ok(reply);
     }
     if let (reply, false) = mentions(reply, b"stream_options").await? {
         return Ok(reply);
     }
-    let reply = transport.send(attempt.http_request(path, body(false))?).await?;
+    let reply = transport
+        .send(attempt.http_request(path, body(false))?)
+        .await?;
     refuses.store(reply.status().is_success(), Ordering::Relaxed);
     Ok(reply)
 }

@@ -26,13 +26,20 @@ impl Router {
         target: &penstock_snapshot::Target,
         asked_for: &[&str],
     ) -> Option<Condition> {
-        let named =
-            pool.strip_prefix("function::").map_or_else(|| self.routes.get(pool), |it| self.functions.get(it))?;
+        let named = pool
+            .strip_prefix("function::")
+            .map_or_else(|| self.routes.get(pool), |it| self.functions.get(it))?;
         let target = named.pool.targets().find(|it| {
             (&**it.provider.name(), &it.model, it.variant.as_deref())
                 == (&*target.provider, &target.model, target.variant.as_deref())
         })?;
         let models = asked_for.iter().copied().map(Some).chain([None]);
-        models.map(|model| engine.health().condition(target.health_id(model, &[], false))).max()
+        models
+            .map(|model| {
+                engine
+                    .health()
+                    .condition(target.health_id(model, &[], false))
+            })
+            .max()
     }
 }

@@ -49,8 +49,12 @@ impl Resolution<'_> {
     /// The targets in order, as the built-in drivers would call them.
     pub fn explain(&self, api: Api) -> Explained {
         let pool = self.pool;
-        let steps =
-            pool.steps.iter().map(|step| (step.strategy, step.targets.iter().map(|t| self.target(t, api)).collect()));
+        let steps = pool.steps.iter().map(|step| {
+            (
+                step.strategy,
+                step.targets.iter().map(|t| self.target(t, api)).collect(),
+            )
+        });
         Explained {
             steps: steps.collect(),
             max_retries: pool.max_retries,
@@ -62,22 +66,32 @@ impl Resolution<'_> {
     fn target(&self, target: &Target, api: Api) -> ExplainedTarget {
         let (provider, requested) = (&target.provider, self.model.as_deref());
         let wire = provider.translates(api);
-        let path = wire.map(|wire| destination(target, wire, requested)).map_or(api.path().into(), |to| match api {
-            Api::Embeddings => Embeddings::path(&to),
-            _ => Translation::path(&to, false),
-        });
+        let path = wire
+            .map(|wire| destination(target, wire, requested))
+            .map_or(api.path().into(), |to| match api {
+                Api::Embeddings => Embeddings::path(&to),
+                _ => Translation::path(&to, false),
+            });
         let vertex = || Translation::path(&destination(target, Wire::Anthropic, requested), false);
-        let path = if api == Api::Messages && wire.is_none() && provider.upstream().vertex { vertex() } else { path };
+        let path = if api == Api::Messages && wire.is_none() && provider.upstream().vertex {
+            vertex()
+        } else {
+            path
+        };
         let skipped = [
             (!self.admits(target), "the key's scopes do not admit it"),
-            (!provider.speaks(api) && wire.is_none(), "its format does not have this operation"),
+            (
+                !provider.speaks(api) && wire.is_none(),
+                "its format does not have this operation",
+            ),
         ];
         ExplainedTarget {
             provider: provider.name().to_string(),
             model: target.model_names(requested).1.map(str::to_owned),
             variant: target.variant.as_deref().map(str::to_owned),
             weight: target.weight,
-            url: (provider.upstream().type_ != ProviderType::Mock).then(|| provider.url(&path).into()),
+            url: (provider.upstream().type_ != ProviderType::Mock)
+                .then(|| provider.url(&path).into()),
             translated: wire.is_some(),
             timeout: target.own_timeout(requested).unwrap_or(self.pool.timeout),
             credential: match target.credential.secret() {
@@ -86,7 +100,9 @@ impl Resolution<'_> {
                 None if target.credential.is_callers() => "caller's",
                 None => "no",
             },
-            skipped: skipped.into_iter().find_map(|(applies, why)| applies.then_some(why)),
+            skipped: skipped
+                .into_iter()
+                .find_map(|(applies, why)| applies.then_some(why)),
         }
     }
 }

@@ -6,27 +6,49 @@ use super::{Query, Router, Rule, Tenant};
 use crate::Api;
 
 /// One operation of each endpoint.
-const OPERATIONS: [Api; 5] =
-    [Api::ChatCompletions, Api::Embeddings, Api::Speech, Api::Transcriptions, Api::ImageGenerations];
+const OPERATIONS: [Api; 5] = [
+    Api::ChatCompletions,
+    Api::Embeddings,
+    Api::Speech,
+    Api::Transcriptions,
+    Api::ImageGenerations,
+];
 
 impl Router {
     /// The names that this key can call, each with the resource that takes it. Wildcards have no name to list.
     pub fn models(&self, key: Option<&Key>, tenant: Tenant<'_>) -> BTreeMap<&str, &str> {
-        let names = self.functions.keys().chain(self.exact.keys()).chain(self.listed.keys());
-        names.filter_map(|name| Some((name.as_str(), self.owner(name, key, tenant)?))).collect()
+        let names = self
+            .functions
+            .keys()
+            .chain(self.exact.keys())
+            .chain(self.listed.keys());
+        names
+            .filter_map(|name| Some((name.as_str(), self.owner(name, key, tenant)?)))
+            .collect()
     }
 
     fn owner(&self, model: &str, key: Option<&Key>, tenant: Tenant<'_>) -> Option<&str> {
         let mut resolutions = OPERATIONS.into_iter().filter_map(|api| {
-            let resolution = self.resolve(&Query { key, tenant, ..Query::new(api, Some(model)) }).ok()?;
+            let resolution = self
+                .resolve(&Query {
+                    key,
+                    tenant,
+                    ..Query::new(api, Some(model))
+                })
+                .ok()?;
             match resolution.rule {
-                Rule::Function(name) | Rule::KeyRoute(name) | Rule::Route(name) | Rule::Listed(name) => {
-                    Some((name, resolution))
-                }
+                Rule::Function(name)
+                | Rule::KeyRoute(name)
+                | Rule::Route(name)
+                | Rule::Listed(name) => Some((name, resolution)),
                 _ => None,
             }
         });
         let (owner, resolution) = resolutions.next()?;
-        resolution.pool.targets().any(|target| resolution.admits(target)).then_some(owner)
+        resolution
+            .pool
+            .targets()
+            .any(|target| resolution.admits(target))
+            .then_some(owner)
     }
 }

@@ -30,7 +30,14 @@ pub struct Query<'a> {
 impl<'a> Query<'a> {
     /// A call to this operation and model, with nothing else to go by.
     pub fn new(api: Api, model: Option<&'a str>) -> Self {
-        Self { api, model, prefixed: None, header: None, key: None, tenant: Tenant::default() }
+        Self {
+            api,
+            model,
+            prefixed: None,
+            header: None,
+            key: None,
+            tenant: Tenant::default(),
+        }
     }
 }
 
@@ -70,7 +77,10 @@ impl fmt::Display for Rule<'_> {
             Self::KeyRoute(name) => write!(f, "the key names Route {name}"),
             Self::Route(name) => write!(f, "Route {name} claims the model"),
             Self::Listed(name) => write!(f, "Provider {name} lists the model"),
-            Self::OwnsPath(name) => write!(f, "Provider {name} lists no models, and its format owns the path"),
+            Self::OwnsPath(name) => write!(
+                f,
+                "Provider {name} lists no models, and its format owns the path"
+            ),
             Self::Default(name) => write!(f, "Provider {name} is the defaultProvider"),
             Self::Issuer => f.write_str("a stored response goes to the account that issued it"),
         }
@@ -108,11 +118,19 @@ impl<'a> Resolution<'a> {
     }
 
     pub(super) fn admits(&self, target: &Target) -> bool {
-        target.is_admitted(self.scopes.as_ref(), self.model.as_deref()) && !self.barred.contains(&target.address())
+        target.is_admitted(self.scopes.as_ref(), self.model.as_deref())
+            && !self.barred.contains(&target.address())
     }
 
     fn new(rule: Rule<'a>, pool: &'a Arc<Pool>, model: Option<&str>) -> Self {
-        Self { rule, pool, model: model.map(str::to_owned), scopes: None, absent: None, barred: Vec::new() }
+        Self {
+            rule,
+            pool,
+            model: model.map(str::to_owned),
+            scopes: None,
+            absent: None,
+            barred: Vec::new(),
+        }
     }
 }
 
@@ -121,9 +139,16 @@ impl Router {
     pub fn resolve<'a>(&'a self, query: &Query<'_>) -> Result<Resolution<'a>, Error> {
         let mut resolution = match self.addressed(query)? {
             Some(resolution) => resolution,
-            None => self.by_model(query)?.or_else(|| self.by_default(query)).ok_or_else(|| self.unresolved(query))?,
+            None => self
+                .by_model(query)?
+                .or_else(|| self.by_default(query))
+                .ok_or_else(|| self.unresolved(query))?,
         };
-        resolution.scopes = binding(query.key.and_then(|key| key.scopes.as_ref()), resolution.rule, query.api);
+        resolution.scopes = binding(
+            query.key.and_then(|key| key.scopes.as_ref()),
+            resolution.rule,
+            query.api,
+        );
         let scopes = binding(query.tenant.scopes, resolution.rule, query.api);
         let barred = resolution.pool.targets().filter(|target| {
             !target.is_admitted(scopes.as_ref(), resolution.model.as_deref())
@@ -137,15 +162,26 @@ impl Router {
     fn addressed(&self, query: &Query<'_>) -> Result<Option<Resolution<'_>>, Error> {
         let qualified = query.model.and_then(|model| model.split_once("::"));
         if let Some(name) = query.prefixed.or(query.header) {
-            let rule = if query.prefixed.is_some() { Rule::Prefix } else { Rule::Header };
-            let model = qualified.filter(|(provider, _)| *provider == name).map(|(_, model)| model).or(query.model);
+            let rule = if query.prefixed.is_some() {
+                Rule::Prefix
+            } else {
+                Rule::Header
+            };
+            let model = qualified
+                .filter(|(provider, _)| *provider == name)
+                .map(|(_, model)| model)
+                .or(query.model);
             return Ok(Some(self.provider(name)?.resolution(rule, model)));
         }
         Ok(match qualified {
-            Some(("function", name)) => Some(self.function(name, query).ok_or_else(|| self.unresolved(query))?),
-            Some((name, model)) if !model.is_empty() => {
-                self.providers.get(name).map(|direct| direct.resolution(Rule::Qualified, Some(model)))
-            }
+            Some(("function", name)) => Some(
+                self.function(name, query)
+                    .ok_or_else(|| self.unresolved(query))?,
+            ),
+            Some((name, model)) if !model.is_empty() => self
+                .providers
+                .get(name)
+                .map(|direct| direct.resolution(Rule::Qualified, Some(model))),
             _ if query.api == Api::StoredResponse && self.accounts.targets().next().is_some() => {
                 Some(Resolution::new(Rule::Issuer, &self.accounts, None))
             }
@@ -159,7 +195,11 @@ impl Router {
             return Ok(Some(function));
         }
         if let Some(name) = query.key.and_then(|key| key.route.as_ref()) {
-            if !self.routes.get(name).is_some_and(|route| route.exists_for(query.tenant)) {
+            if !self
+                .routes
+                .get(name)
+                .is_some_and(|route| route.exists_for(query.tenant))
+            {
                 return Err(Error::new(
                     503,
                     "no_target",
@@ -170,28 +210,54 @@ impl Router {
                 return Ok(Some(route));
             }
         }
-        let Some(model) = query.model else { return Ok(None) };
-        let exact = self.exact.get(model).into_iter().flatten();
-        let matching = |(pattern, route): &'a (ModelPattern, String)| pattern.matches(model).then_some(route);
-        let own_wildcards = query.tenant.project.and_then(|project| self.own_wildcards.get(project));
-        let is_own = |name: &&String| {
-            query.tenant.project.is_some() && self.routes.get(*name).is_some_and(|route| route.project.is_some())
+        let Some(model) = query.model else {
+            return Ok(None);
         };
-        let mut own = exact.clone().filter(is_own).chain(own_wildcards.into_iter().flatten().filter_map(matching));
+        let exact = self.exact.get(model).into_iter().flatten();
+        let matching =
+            |(pattern, route): &'a (ModelPattern, String)| pattern.matches(model).then_some(route);
+        let own_wildcards = query
+            .tenant
+            .project
+            .and_then(|project| self.own_wildcards.get(project));
+        let is_own = |name: &&String| {
+            query.tenant.project.is_some()
+                && self
+                    .routes
+                    .get(*name)
+                    .is_some_and(|route| route.project.is_some())
+        };
+        let mut own = exact
+            .clone()
+            .filter(is_own)
+            .chain(own_wildcards.into_iter().flatten().filter_map(matching));
         let mut claimants = exact.chain(self.wildcards.iter().filter_map(matching));
         let route = |name: &String| self.route(name, Rule::Route, query);
         let listed = || {
-            let listers = self.listed.get(model)?.iter().filter_map(|name| self.providers.get(name));
-            let best = listers.min_by_key(|direct| (direct.target.is_none(), !direct.provider.speaks(query.api)))?;
+            let listers = self
+                .listed
+                .get(model)?
+                .iter()
+                .filter_map(|name| self.providers.get(name));
+            let best = listers.min_by_key(|direct| {
+                (direct.target.is_none(), !direct.provider.speaks(query.api))
+            })?;
             Some(best.resolution(Rule::Listed, query.model))
         };
-        Ok(own.find_map(route).or_else(|| claimants.find_map(route)).or_else(listed))
+        Ok(own
+            .find_map(route)
+            .or_else(|| claimants.find_map(route))
+            .or_else(listed))
     }
 
     /// A Provider that takes any model on this path, or the default one.
     fn by_default(&self, query: &Query<'_>) -> Option<Resolution<'_>> {
         // Most likely a mistyped Provider, which no other Provider knows as a model.
-        if query.model.is_some_and(|model| model.split_once("::").is_some_and(|(name, _)| !name.contains(':'))) {
+        if query.model.is_some_and(|model| {
+            model
+                .split_once("::")
+                .is_some_and(|(name, _)| !name.contains(':'))
+        }) {
             return None;
         }
         let owner = match query.api.format() {
@@ -202,11 +268,18 @@ impl Router {
         let default = self.default_provider();
         let is_mock = |direct: &Direct| direct.settings.upstream.type_ == ProviderType::Mock;
         let owners = self.providers.values().filter(|direct| {
-            direct.settings.models.is_empty() && (direct.settings.upstream.type_ == owner || is_mock(direct))
+            direct.settings.models.is_empty()
+                && (direct.settings.upstream.type_ == owner || is_mock(direct))
         });
-        let is_default = |direct: &Direct| default.is_some_and(|default| std::ptr::eq(default, direct));
-        let best =
-            owners.min_by_key(|direct| (is_mock(direct), direct.pool.targets().next().is_none(), !is_default(direct)));
+        let is_default =
+            |direct: &Direct| default.is_some_and(|default| std::ptr::eq(default, direct));
+        let best = owners.min_by_key(|direct| {
+            (
+                is_mock(direct),
+                direct.pool.targets().next().is_none(),
+                !is_default(direct),
+            )
+        });
         let owned = best.map(|direct| direct.resolution(Rule::OwnsPath, query.model));
         owned.or_else(|| Some(default?.resolution(Rule::Default, query.model)))
     }
@@ -216,13 +289,24 @@ impl Router {
         function.resolution(Rule::Function(name), query, None)
     }
 
-    fn route<'a>(&'a self, name: &str, rule: fn(&'a str) -> Rule<'a>, query: &Query<'_>) -> Option<Resolution<'a>> {
+    fn route<'a>(
+        &'a self,
+        name: &str,
+        rule: fn(&'a str) -> Rule<'a>,
+        query: &Query<'_>,
+    ) -> Option<Resolution<'a>> {
         let (name, route) = self.routes.get_key_value(name)?;
         route.resolution(rule(name), query, query.model)
     }
 
     pub(super) fn provider(&self, name: &str) -> Result<&Direct, Error> {
-        let unknown = || Error::new(404, "unknown_provider", format!("no Provider named {name:.256?} is being served"));
+        let unknown = || {
+            Error::new(
+                404,
+                "unknown_provider",
+                format!("no Provider named {name:.256?} is being served"),
+            )
+        };
         self.providers.get(name).ok_or_else(unknown)
     }
 
@@ -244,9 +328,16 @@ impl Router {
 }
 
 impl Direct {
-    fn resolution<'a>(&'a self, rule: fn(&'a str) -> Rule<'a>, model: Option<&str>) -> Resolution<'a> {
+    fn resolution<'a>(
+        &'a self,
+        rule: fn(&'a str) -> Rule<'a>,
+        model: Option<&str>,
+    ) -> Resolution<'a> {
         let absent = self.target.is_none().then_some(self);
-        Resolution { absent, ..Resolution::new(rule(self.provider.name()), &self.pool, model) }
+        Resolution {
+            absent,
+            ..Resolution::new(rule(self.provider.name()), &self.pool, model)
+        }
     }
 }
 
@@ -255,7 +346,12 @@ impl Named {
         self.project.is_none() || self.project.as_deref() == tenant.project
     }
 
-    fn resolution<'a>(&'a self, rule: Rule<'a>, query: &Query<'_>, model: Option<&str>) -> Option<Resolution<'a>> {
+    fn resolution<'a>(
+        &'a self,
+        rule: Rule<'a>,
+        query: &Query<'_>,
+        model: Option<&str>,
+    ) -> Option<Resolution<'a>> {
         let applies = self.endpoint == endpoint_of(query.api) && self.exists_for(query.tenant);
         applies.then(|| Resolution::new(rule, &self.pool, model))
     }

@@ -23,7 +23,10 @@ pub(super) fn binding(scopes: Option<&Scopes>, rule: Rule<'_>, api: Api) -> Opti
         (scopes, Rule::Function(name)) if scopes.admit_function(name) => None,
         // It has no model to check, and only a caller who was given the id can name it.
         (scopes, _) if api == Api::StoredResponse => {
-            let by_provider = Scopes { providers: scopes.providers.clone(), ..Scopes::default() };
+            let by_provider = Scopes {
+                providers: scopes.providers.clone(),
+                ..Scopes::default()
+            };
             (!scopes.providers.is_empty()).then_some(by_provider)
         }
         (scopes, _) => Some(scopes.clone()),

@@ -8,7 +8,10 @@ use crate::script::*;
 const SECRET: &str = "ab/ab+c";
 
 fn router() -> Router {
-    let key = SecretKey { name: "git".into(), key: "TOKEN".into() };
+    let key = SecretKey {
+        name: "git".into(),
+        key: "TOKEN".into(),
+    };
     let provider = Provider {
         upstream: Upstream::new(ProviderType::Http, "http://git.test/api".parse().unwrap()),
         credential: Some(key.clone()),
@@ -21,19 +24,35 @@ fn router() -> Router {
         models: vec![],
         prices: Default::default(),
     };
-    let routing =
-        Routing { providers: [("git".into(), provider)].into(), credentials: [key.id()].into(), ..Routing::default() };
+    let routing = Routing {
+        providers: [("git".into(), provider)].into(),
+        credentials: [key.id()].into(),
+        ..Routing::default()
+    };
     Router::new(&routing, &[(key.id(), SECRET.into())].into())
 }
 
 /// The URL that the provider was called at, and the body that the caller got.
 fn forward(path: &str, reply: Vec<Vec<u8>>) -> Option<(url::Url, String)> {
-    let passage = router().to_host("git.test", path, None, Default::default()).ok()?;
+    let passage = router()
+        .to_host("git.test", path, None, Default::default())
+        .ok()?;
     let (engine, log) = engine(move |_| Play::Events(reply.clone(), true));
-    let request = http::Request::get("/?a=PLACEHOLDER_GIT&b=PLACEHOLDER_GIT_X").body(Body::from("")).unwrap();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
-    let body =
-        runtime.block_on(async { engine.forward(&passage, RequestId::random(), request).await.unwrap().bytes().await });
+    let request = http::Request::get("/?a=PLACEHOLDER_GIT&b=PLACEHOLDER_GIT_X")
+        .body(Body::from(""))
+        .unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .build()
+        .unwrap();
+    let body = runtime.block_on(async {
+        engine
+            .forward(&passage, RequestId::random(), request)
+            .await
+            .unwrap()
+            .bytes()
+            .await
+    });
     let url = log.requests.lock().unwrap()[0].url.clone();
     Some((url, String::from_utf8(body.unwrap().into()).unwrap()))
 }

@@ -14,22 +14,43 @@ async fn metadata_is_merged_from_pool_to_provider_to_request() {
         .unwrap()
         .metadata("b", "provider")
         .metadata("c", "provider");
-    let pool = Pool::new(Strategy::Fallback, [Target::new(provider)]).metadata("a", "pool").metadata("b", "pool");
+    let pool = Pool::new(Strategy::Fallback, [Target::new(provider)])
+        .metadata("a", "pool")
+        .metadata("b", "pool");
     engine.upsert_pool("p", pool);
-    let report = engine.chat("p", hello().metadata("c", "request")).await.unwrap().report;
-    assert_eq!(report.metadata.values().collect::<Vec<_>>(), ["pool", "provider", "request"]);
+    let report = engine
+        .chat("p", hello().metadata("c", "request"))
+        .await
+        .unwrap()
+        .report;
+    assert_eq!(
+        report.metadata.values().collect::<Vec<_>>(),
+        ["pool", "provider", "request"]
+    );
     assert_eq!(report.usage.unwrap().total(), 5);
 }
 
 #[tokio::test]
 async fn a_stream_outlives_its_pool() {
     let engine = Engine::builder().builtin_drivers().build();
-    engine.upsert_pool("p", Pool::new(Strategy::Fallback, [Target::new(Provider::mock("mock"))]));
-    let whole = engine.responses("p", Call::responses("m", "Hello")).await.unwrap();
-    let mut events = engine.responses_stream("p", Call::responses("m", "Hello")).await.unwrap();
+    engine.upsert_pool(
+        "p",
+        Pool::new(Strategy::Fallback, [Target::new(Provider::mock("mock"))]),
+    );
+    let whole = engine
+        .responses("p", Call::responses("m", "Hello"))
+        .await
+        .unwrap();
+    let mut events = engine
+        .responses_stream("p", Call::responses("m", "Hello"))
+        .await
+        .unwrap();
 
     assert!(engine.remove_pool("p").is_some());
-    assert_eq!(engine.chat("p", hello()).await.unwrap_err().code(), "unknown_pool");
+    assert_eq!(
+        engine.chat("p", hello()).await.unwrap_err().code(),
+        "unknown_pool"
+    );
     let mut text = String::new();
     while let Some(event) = events.next().await.unwrap() {
         text += &event.text;
@@ -48,8 +69,15 @@ async fn a_typed_stream_that_breaks_off_is_an_error() {
 
 #[tokio::test]
 async fn neither_an_error_nor_a_debug_print_shows_a_key() {
-    let (engine, _) = engine(|_| Play::Reply(400, vec![], r#"{"error": "sk-secret-key is odd"}"#.into()));
-    engine.upsert_pool("p", Pool::new(Strategy::Fallback, [target("a").credential(Credential::key("sk-secret-key"))]));
+    let (engine, _) =
+        engine(|_| Play::Reply(400, vec![], r#"{"error": "sk-secret-key is odd"}"#.into()));
+    engine.upsert_pool(
+        "p",
+        Pool::new(
+            Strategy::Fallback,
+            [target("a").credential(Credential::key("sk-secret-key"))],
+        ),
+    );
     let error = engine.chat("p", hello()).await.unwrap_err();
     assert_eq!(error.message(), "[redacted] is odd");
     assert!(!format!("{error:?} {:?}", engine.pool("p")).contains("sk-secret"));

@@ -4,8 +4,7 @@ use futures_util::{FutureExt, StreamExt, stream};
 use penstock_engine::*;
 use serde_json::Value;
 
-pub const ANSWER: &str =
-    r#"{"choices": [{"message": {"content": "hi"}}], "usage": {"prompt_tokens": 3, "completion_tokens": 2}}"#;
+pub const ANSWER: &str = r#"{"choices": [{"message": {"content": "hi"}}], "usage": {"prompt_tokens": 3, "completion_tokens": 2}}"#;
 pub const CHUNK: &str = "data: {\"choices\": [{\"delta\": {\"content\": \"hi\"}}]}\n\n";
 
 /// What a provider does with a request.
@@ -17,7 +16,15 @@ pub enum Play {
 }
 
 pub fn status(status: u16) -> Play {
-    Play::Reply(status, vec![], if status == 200 { ANSWER.into() } else { r#"{"error": {"message": "no"}}"#.into() })
+    Play::Reply(
+        status,
+        vec![],
+        if status == 200 {
+            ANSWER.into()
+        } else {
+            r#"{"error": {"message": "no"}}"#.into()
+        },
+    )
 }
 
 pub fn events(text: &str, ends: bool) -> Play {
@@ -32,7 +39,12 @@ pub struct Log {
 
 impl Log {
     pub fn hosts(&self) -> Vec<String> {
-        self.requests.lock().unwrap().drain(..).map(|request| request.url.host_str().unwrap().to_owned()).collect()
+        self.requests
+            .lock()
+            .unwrap()
+            .drain(..)
+            .map(|request| request.url.host_str().unwrap().to_owned())
+            .collect()
     }
 }
 
@@ -52,14 +64,29 @@ impl<F: Fn(&str) -> Play + Send + Sync> Transport for Script<F> {
         Box::pin(std::future::ready(play).then(async |play| match play {
             Play::Stall => std::future::pending().await,
             Play::Reply(status, headers, body) => {
-                let reply =
-                    headers.into_iter().fold(reply.status(status), |reply, (name, value)| reply.header(name, value));
-                Ok(reply.header("content-type", "application/json").body(body.into()).unwrap())
+                let reply = headers
+                    .into_iter()
+                    .fold(reply.status(status), |reply, (name, value)| {
+                        reply.header(name, value)
+                    });
+                Ok(reply
+                    .header("content-type", "application/json")
+                    .body(body.into())
+                    .unwrap())
             }
             Play::Events(pieces, ends) => {
-                let rest = if ends { stream::empty().boxed() } else { stream::pending().boxed() };
-                let body = stream::iter(pieces).map(|piece| Ok(piece.into())).chain(rest);
-                Ok(reply.header("content-type", "text/event-stream").body(Body::Stream(body.boxed())).unwrap())
+                let rest = if ends {
+                    stream::empty().boxed()
+                } else {
+                    stream::pending().boxed()
+                };
+                let body = stream::iter(pieces)
+                    .map(|piece| Ok(piece.into()))
+                    .chain(rest);
+                Ok(reply
+                    .header("content-type", "text/event-stream")
+                    .body(Body::Stream(body.boxed()))
+                    .unwrap())
             }
         }))
     }
@@ -68,7 +95,14 @@ impl<F: Fn(&str) -> Play + Send + Sync> Transport for Script<F> {
 /// An engine whose providers, by host, do what the script says.
 pub fn engine(script: impl Fn(&str) -> Play + Send + Sync + 'static) -> (Engine, Arc<Log>) {
     let log = Arc::new(Log::default());
-    (Engine::builder().builtin_drivers().transport(Script(script, log.clone())).hooks(log.clone()).build(), log)
+    (
+        Engine::builder()
+            .builtin_drivers()
+            .transport(Script(script, log.clone()))
+            .hooks(log.clone())
+            .build(),
+        log,
+    )
 }
 
 pub fn target(host: &str) -> Target {
@@ -80,5 +114,8 @@ pub fn chain(hosts: &[&str]) -> Pool {
 }
 
 pub fn chat(body: Value) -> Request {
-    Request::new(Api::ChatCompletions, Payload::json(body.to_string().into()).unwrap())
+    Request::new(
+        Api::ChatCompletions,
+        Payload::json(body.to_string().into()).unwrap(),
+    )
 }

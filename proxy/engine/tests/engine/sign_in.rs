@@ -12,11 +12,18 @@ use tokio::time::sleep;
 use crate::script::*;
 
 fn pool(type_: ProviderType, cloud: Cloud, variables: &[(&str, &str)]) -> Pool {
-    let credential =
-        Credential::sign_in(cloud, variables.iter().map(|(name, value)| (name.to_string(), value.to_string())));
+    let credential = Credential::sign_in(
+        cloud,
+        variables
+            .iter()
+            .map(|(name, value)| (name.to_string(), value.to_string())),
+    );
     Pool::new(
         Strategy::Fallback,
-        [Target::new(Provider::new("p", type_, "https://model.test").unwrap()).credential(credential)],
+        [
+            Target::new(Provider::new("p", type_, "https://model.test").unwrap())
+                .credential(credential),
+        ],
     )
     .retry(0, Duration::ZERO)
 }
@@ -33,18 +40,38 @@ fn token_file() -> (NamedTempFile, String) {
 }
 
 async fn call(engine: &Engine, pool: &Pool) -> Result<Reply, Error> {
-    engine.execute(pool, chat(json!({"model": "m", "messages": [{"role": "user", "content": "hi"}]}))).await
+    engine
+        .execute(
+            pool,
+            chat(json!({"model": "m", "messages": [{"role": "user", "content": "hi"}]})),
+        )
+        .await
 }
 
 /// Each request so far as its URL, headers and body.
 fn sent(log: &Log) -> Vec<String> {
     let describe = |request: HttpRequest| {
-        let headers: Vec<_> =
-            request.headers.iter().map(|(name, value)| format!("{name}: {}", value.to_str().unwrap())).collect();
-        let Body::Whole(body) = request.body else { panic!("a streamed body") };
-        format!("{}\n{}\n{}", request.url, headers.join("\n"), String::from_utf8_lossy(&body))
+        let headers: Vec<_> = request
+            .headers
+            .iter()
+            .map(|(name, value)| format!("{name}: {}", value.to_str().unwrap()))
+            .collect();
+        let Body::Whole(body) = request.body else {
+            panic!("a streamed body")
+        };
+        format!(
+            "{}\n{}\n{}",
+            request.url,
+            headers.join("\n"),
+            String::from_utf8_lossy(&body)
+        )
     };
-    log.requests.lock().unwrap().drain(..).map(describe).collect()
+    log.requests
+        .lock()
+        .unwrap()
+        .drain(..)
+        .map(describe)
+        .collect()
 }
 
 #[tokio::test(start_paused = true)]
@@ -54,12 +81,18 @@ async fn k12_a_token_is_renewed_between_requests_and_outlasts_a_failing_service(
         "model.test" => status(200),
         _ => match asked.fetch_add(1, Ordering::Relaxed) {
             n @ 0..2 => reply(json!({"access_token": format!("token-{n}"), "expires_in": 100})),
-            _ => {
-                Play::Reply(400, vec![], json!({"error": "invalid_grant", "error_description": "token-1"}).to_string())
-            }
+            _ => Play::Reply(
+                400,
+                vec![],
+                json!({"error": "invalid_grant", "error_description": "token-1"}).to_string(),
+            ),
         },
     });
-    let pool = pool(ProviderType::OpenAI, Cloud::Google, &[("GCE_METADATA_HOST", "identity.test")]);
+    let pool = pool(
+        ProviderType::OpenAI,
+        Cloud::Google,
+        &[("GCE_METADATA_HOST", "identity.test")],
+    );
     call(&engine, &pool).await.unwrap();
     let first = sent(&log);
     assert!(
@@ -74,7 +107,10 @@ async fn k12_a_token_is_renewed_between_requests_and_outlasts_a_failing_service(
 
     sleep(Duration::from_secs(60)).await;
     let error = call(&engine, &pool).await.unwrap_err();
-    assert!(error.code() == "sign_in_failed" && error.message().ends_with("answered 400 invalid_grant"), "{error}");
+    assert!(
+        error.code() == "sign_in_failed" && error.message().ends_with("answered 400 invalid_grant"),
+        "{error}"
+    );
 
     drop(pool);
     sleep(Duration::from_secs(1)).await;
@@ -90,16 +126,28 @@ async fn k12_a_stuck_sign_in_holds_up_no_other_provider() {
         "identity.test" => reply(json!({"access_token": "t", "expires_in": 3600})),
         _ => status(200),
     });
-    let [stuck, fine] = ["stuck.test", "identity.test"]
-        .map(|host| pool(ProviderType::OpenAI, Cloud::Google, &[("GCE_METADATA_HOST", host)]));
+    let [stuck, fine] = ["stuck.test", "identity.test"].map(|host| {
+        pool(
+            ProviderType::OpenAI,
+            Cloud::Google,
+            &[("GCE_METADATA_HOST", host)],
+        )
+    });
     let (failed, served) = tokio::join!(call(&engine, &stuck), call(&engine, &fine));
-    assert_eq!((failed.unwrap_err().code(), served.unwrap().report().latency), ("sign_in_failed", Duration::ZERO));
+    assert_eq!(
+        (failed.unwrap_err().code(), served.unwrap().report().latency),
+        ("sign_in_failed", Duration::ZERO)
+    );
 }
 
 #[tokio::test]
 async fn azure_trades_the_pods_token_for_its_own() {
     let (engine, log) = engine(|host| {
-        if host == "model.test" { status(200) } else { reply(json!({"access_token": "entra", "expires_in": "3599"})) }
+        if host == "model.test" {
+            status(200)
+        } else {
+            reply(json!({"access_token": "entra", "expires_in": "3599"}))
+        }
     });
     let (_file, path) = token_file();
     let variables = [
@@ -108,7 +156,12 @@ async fn azure_trades_the_pods_token_for_its_own() {
         ("AZURE_AUTHORITY_HOST", "https://login.test/"),
         ("AZURE_FEDERATED_TOKEN_FILE", &path),
     ];
-    call(&engine, &pool(ProviderType::OpenAI, Cloud::Azure, &variables)).await.unwrap();
+    call(
+        &engine,
+        &pool(ProviderType::OpenAI, Cloud::Azure, &variables),
+    )
+    .await
+    .unwrap();
     let sent = sent(&log);
     assert!(
         sent[0].starts_with("https://login.test/t/oauth2/v2.0/token")
@@ -120,7 +173,11 @@ async fn azure_trades_the_pods_token_for_its_own() {
 #[tokio::test]
 async fn aws_signs_with_the_keys_of_a_role_or_a_pod_identity_and_hides_an_echo() {
     let (engine, log) = engine(|host| match host {
-        "model.test" => Play::Reply(403, vec![], json!({"message": "x-amz-security-token:session-token"}).to_string()),
+        "model.test" => Play::Reply(
+            403,
+            vec![],
+            json!({"message": "x-amz-security-token:session-token"}).to_string(),
+        ),
         "agent.test" => reply(
             json!({"AccessKeyId": "ASIA1", "SecretAccessKey": "s", "Token": "session-token", "Expiration": "2999-01-01T00:00:00Z"}),
         ),
@@ -132,7 +189,10 @@ async fn aws_signs_with_the_keys_of_a_role_or_a_pod_identity_and_hides_an_echo()
     let (_file, path) = token_file();
     for (variables, asked) in [
         (
-            [("AWS_ROLE_ARN", "role"), ("AWS_WEB_IDENTITY_TOKEN_FILE", &path)],
+            [
+                ("AWS_ROLE_ARN", "role"),
+                ("AWS_WEB_IDENTITY_TOKEN_FILE", &path),
+            ],
             "RoleArn=role&RoleSessionName=penstock&WebIdentityToken=from-the-kubelet",
         ),
         (
@@ -143,15 +203,28 @@ async fn aws_signs_with_the_keys_of_a_role_or_a_pod_identity_and_hides_an_echo()
             "authorization: from-the-kubelet",
         ),
     ] {
-        let error = call(&engine, &pool(ProviderType::Bedrock, Cloud::Aws { region: "eu-west-1".into() }, &variables))
-            .await
-            .unwrap_err();
+        let error = call(
+            &engine,
+            &pool(
+                ProviderType::Bedrock,
+                Cloud::Aws {
+                    region: "eu-west-1".into(),
+                },
+                &variables,
+            ),
+        )
+        .await
+        .unwrap_err();
         let sent = sent(&log);
         assert!(sent[0].contains(asked), "{}", sent[0]);
         assert!(
-            ["Credential=ASIA1/", "/eu-west-1/bedrock/aws4_request", "x-amz-security-token: session-token"]
-                .iter()
-                .all(|it| sent[1].contains(it))
+            [
+                "Credential=ASIA1/",
+                "/eu-west-1/bedrock/aws4_request",
+                "x-amz-security-token: session-token"
+            ]
+            .iter()
+            .all(|it| sent[1].contains(it))
         );
         assert_eq!(error.message(), "x-amz-security-token:[redacted]");
     }

@@ -41,7 +41,9 @@ fn upstream(body: &Value) -> Value {
 fn each_type_is_replaced_exactly() {
     for (type_, value) in VALUES {
         assert_eq!(
-            redactor().for_upstream("").text(&format!("Use {value}, then.")),
+            redactor()
+                .for_upstream("")
+                .text(&format!("Use {value}, then.")),
             Some(format!("Use <{type_}>, then."))
         );
     }
@@ -49,10 +51,14 @@ fn each_type_is_replaced_exactly() {
 
 #[test]
 fn a_phone_number_is_known_by_its_area_code_or_its_label() {
-    for (before, number, after) in
-        [("at ", "(0161) 4960497", ""), ("Phone:\n", "650 2896", ""), ("", "7737246491", "-Fax")]
-    {
-        let redacted = redactor().for_upstream("").text(&format!("{before}{number}{after}"));
+    for (before, number, after) in [
+        ("at ", "(0161) 4960497", ""),
+        ("Phone:\n", "650 2896", ""),
+        ("", "7737246491", "-Fax"),
+    ] {
+        let redacted = redactor()
+            .for_upstream("")
+            .text(&format!("{before}{number}{after}"));
         assert_eq!(redacted, Some(format!("{before}<PHONE>{after}")));
     }
     let plain = "SET_CALL: u32 = 1074048887\n8B 05 04 00 00 00; 4069094722973; 01-02-2026 10; 12000000 mobile users";
@@ -93,31 +99,58 @@ fn structure_schemas_signatures_and_images_stay_whole() {
 
 #[test]
 fn a_value_among_escapes_is_replaced_and_no_other_byte() {
-    let redactor = Redactor::new(&Pii { placeholder: "\"{type}\"".into(), ..Pii::default() }, b"");
-    let body = |one: &str, other: &str| format!(r#"{{"input": "caf\u00e9\n{one}\t\ud83d\ude00 \/ {other}"}}"#);
+    let redactor = Redactor::new(
+        &Pii {
+            placeholder: "\"{type}\"".into(),
+            ..Pii::default()
+        },
+        b"",
+    );
+    let body = |one: &str, other: &str| {
+        format!(r#"{{"input": "caf\u00e9\n{one}\t\ud83d\ude00 \/ {other}"}}"#)
+    };
     assert_eq!(
-        redactor.for_upstream("").json(&body(r"\u0061da\u0040example.co\u006d", "078-05-1120")),
+        redactor
+            .for_upstream("")
+            .json(&body(r"\u0061da\u0040example.co\u006d", "078-05-1120")),
         Ok(Some(body(r#"\"EMAIL\""#, r#"\"SSN\""#)))
     );
 }
 
 #[test]
 fn a_hash_depends_on_value_salt_and_tenant() {
-    let hide =
-        |salt: &[u8], tenant, value| Redactor::new(&Pii::default(), salt).for_upstream(tenant).text(value).unwrap();
-    let all =
-        [hide(b"s", "t", "a@b.co"), hide(b"s", "t", "c@b.co"), hide(b"z", "t", "a@b.co"), hide(b"s", "u", "a@b.co")];
+    let hide = |salt: &[u8], tenant, value| {
+        Redactor::new(&Pii::default(), salt)
+            .for_upstream(tenant)
+            .text(value)
+            .unwrap()
+    };
+    let all = [
+        hide(b"s", "t", "a@b.co"),
+        hide(b"s", "t", "c@b.co"),
+        hide(b"z", "t", "a@b.co"),
+        hide(b"s", "u", "a@b.co"),
+    ];
     assert_eq!(all[0], hide(b"s", "t", "a@b.co"));
-    assert!(all[0].starts_with("[EMAIL_REDACTED:") && all[1..].iter().all(|other| *other != all[0]));
+    assert!(
+        all[0].starts_with("[EMAIL_REDACTED:") && all[1..].iter().all(|other| *other != all[0])
+    );
 }
 
 #[test]
 fn log_probabilities_are_not_stored_and_a_list_stays_a_list() {
     let stored = |body: &str| redactor().for_storage("").stored(body, false);
-    for (given, kept) in [("[]", "[]"), (r#"[{"token":"ada"}]"#, "[]"), (r#"{"content":[{"token":"ada"}]}"#, "null")] {
+    for (given, kept) in [
+        ("[]", "[]"),
+        (r#"[{"token":"ada"}]"#, "[]"),
+        (r#"{"content":[{"token":"ada"}]}"#, "null"),
+    ] {
         let [given, kept] = [given, kept].map(|it| format!(r#"{{"text":"ada","logprobs":{it}}}"#));
         assert_eq!(stored(&given), kept);
-        assert_eq!(stored(&format!("data: {given}\n\n")), format!("data: {kept}\n\n"));
+        assert_eq!(
+            stored(&format!("data: {given}\n\n")),
+            format!("data: {kept}\n\n")
+        );
     }
 }
 

@@ -10,8 +10,8 @@ use redis::aio::MultiplexedConnection;
 use redis::cluster::NodeAddress;
 use redis::io::AsyncDNSResolver;
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionInfo,
-    RedisFuture, RedisResult, TlsCertificates,
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
+    RedisConnectionInfo, RedisFuture, RedisResult, TlsCertificates,
 };
 use secrecy::{ExposeSecret, SecretString};
 
@@ -35,13 +35,22 @@ impl Endpoint {
     pub fn new(url: &str, ca: Option<&SecretString>) -> RedisResult<Self> {
         let info = url.into_connection_info()?;
         let address = NodeAddress::try_from(info.addr())?;
-        let certificates =
-            ca.map(|pem| TlsCertificates { client_tls: None, root_cert: Some(pem.expose_secret().into()) });
-        Ok(Self { address, info, certificates })
+        let certificates = ca.map(|pem| TlsCertificates {
+            client_tls: None,
+            root_cert: Some(pem.expose_secret().into()),
+        });
+        Ok(Self {
+            address,
+            info,
+            certificates,
+        })
     }
 
     pub fn with_login(&self, login: RedisConnectionInfo) -> Self {
-        Self { info: self.info.clone().set_redis_settings(login), ..self.clone() }
+        Self {
+            info: self.info.clone().set_redis_settings(login),
+            ..self.clone()
+        }
     }
 
     pub async fn open(&self) -> RedisResult<MultiplexedConnection> {
@@ -49,7 +58,10 @@ impl Endpoint {
     }
 
     /// Connects to another server of the same deployment.
-    pub async fn open_announced(&self, announced: &NodeAddress) -> RedisResult<(MultiplexedConnection, VerifiedAs)> {
+    pub async fn open_announced(
+        &self,
+        announced: &NodeAddress,
+    ) -> RedisResult<(MultiplexedConnection, VerifiedAs)> {
         let error = match self.open_at(announced, Redirects::default()).await {
             Ok(connection) => return Ok((connection, VerifiedAs::AnnouncedHost)),
             Err(error) => error,
@@ -63,9 +75,15 @@ impl Endpoint {
         Ok((connection, VerifiedAs::UrlHost))
     }
 
-    async fn open_at(&self, address: &NodeAddress, redirects: Redirects) -> RedisResult<MultiplexedConnection> {
+    async fn open_at(
+        &self,
+        address: &NodeAddress,
+        redirects: Redirects,
+    ) -> RedisResult<MultiplexedConnection> {
         let mut target = self.info.addr().clone();
-        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut target {
+        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
+            &mut target
+        {
             address.host().clone_into(host);
             *port = address.port();
         }
@@ -78,7 +96,9 @@ impl Endpoint {
             .set_response_timeout(None)
             .set_connection_timeout(None)
             .set_dns_resolver(redirects);
-        client.get_multiplexed_async_connection_with_config(&config).await
+        client
+            .get_multiplexed_async_connection_with_config(&config)
+            .await
     }
 }
 

@@ -27,23 +27,35 @@ impl Sentinels {
     pub fn in_url(url: &str) -> Result<Option<Self>, String> {
         let url = Url::parse(url).map_err(|error| format!("the URL cannot be read: {error}"))?;
         let values = |wanted: &'static str| {
-            url.query_pairs().filter(move |(name, _)| name == wanted).map(|(_, value)| value.into_owned())
+            url.query_pairs()
+                .filter(move |(name, _)| name == wanted)
+                .map(|(_, value)| value.into_owned())
         };
-        let Some(master_name) = values("master_name").next() else { return Ok(None) };
-        let others = values("addr").map(|address| address.parse()).collect::<Result<_, _>>();
+        let Some(master_name) = values("master_name").next() else {
+            return Ok(None);
+        };
+        let others = values("addr")
+            .map(|address| address.parse())
+            .collect::<Result<_, _>>();
         Ok(Some(Self {
             master_name,
-            others: others
-                .map_err(|_| "each addr in the URL must be a host and a port, as in addr=sentinel-1:26379")?,
+            others: others.map_err(
+                |_| "each addr in the URL must be a host and a port, as in addr=sentinel-1:26379",
+            )?,
             username: values("sentinel_username").next(),
             password: values("sentinel_password").next(),
         }))
     }
 
     /// Asks all Sentinels at once, and takes the first master that accepts a write.
-    pub async fn connect(&self, endpoint: &Endpoint, prefix: &str) -> Result<MultiplexedConnection, String> {
+    pub async fn connect(
+        &self,
+        endpoint: &Endpoint,
+        prefix: &str,
+    ) -> Result<MultiplexedConnection, String> {
         let sentinels = [&endpoint.address].into_iter().chain(&self.others);
-        let attempts = sentinels.map(|sentinel| Box::pin(self.connect_through(sentinel, endpoint, prefix)));
+        let attempts =
+            sentinels.map(|sentinel| Box::pin(self.connect_through(sentinel, endpoint, prefix)));
         let (connection, _slower) = select_ok(attempts).await?;
         Ok(connection)
     }
@@ -57,31 +69,49 @@ impl Sentinels {
         let master = within(self.find_master(sentinel, endpoint))
             .await
             .map_err(|why| format!("the Sentinel at {sentinel} cannot be asked: {why}"))?
-            .ok_or_else(|| format!("the Sentinel at {sentinel} knows no master of the URL's master_name"))?;
+            .ok_or_else(|| {
+                format!("the Sentinel at {sentinel} knows no master of the URL's master_name")
+            })?;
         let connected = within(async {
             let (mut connection, _) = endpoint.open_announced(&master).await?;
             probe(&mut connection, prefix).await?;
             Ok(connection)
         });
-        connected.await.map_err(|why| format!("Sentinel names the master {master}, which cannot be used: {why}"))
+        connected.await.map_err(|why| {
+            format!("Sentinel names the master {master}, which cannot be used: {why}")
+        })
     }
 
-    async fn find_master(&self, sentinel: &NodeAddress, endpoint: &Endpoint) -> RedisResult<Option<NodeAddress>> {
+    async fn find_master(
+        &self,
+        sentinel: &NodeAddress,
+        endpoint: &Endpoint,
+    ) -> RedisResult<Option<NodeAddress>> {
         let own_login = login(self.username.as_deref(), self.password.as_deref());
         match self.ask(sentinel, &endpoint.with_login(own_login)).await {
             // A Sentinel that wants a password usually has the master's.
             Err(error) if error.code() == Some("NOAUTH") => {
                 let masters = endpoint.info.redis_settings();
-                self.ask(sentinel, &endpoint.with_login(login(masters.username(), masters.password()))).await
+                self.ask(
+                    sentinel,
+                    &endpoint.with_login(login(masters.username(), masters.password())),
+                )
+                .await
             }
             answer => answer,
         }
     }
 
-    async fn ask(&self, sentinel: &NodeAddress, endpoint: &Endpoint) -> RedisResult<Option<NodeAddress>> {
+    async fn ask(
+        &self,
+        sentinel: &NodeAddress,
+        endpoint: &Endpoint,
+    ) -> RedisResult<Option<NodeAddress>> {
         let (mut connection, _) = endpoint.open_announced(sentinel).await?;
         let mut question = cmd("SENTINEL");
-        question.arg("GET-MASTER-ADDR-BY-NAME").arg(&self.master_name);
+        question
+            .arg("GET-MASTER-ADDR-BY-NAME")
+            .arg(&self.master_name);
         let master: Option<(String, u16)> = question.query_async(&mut connection).await?;
         Ok(master.map(|(host, port)| NodeAddress::new(host, port)))
     }

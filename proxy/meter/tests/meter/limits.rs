@@ -21,7 +21,10 @@ fn time(text: &str) -> i64 {
 }
 
 fn costing(cost: u64) -> Spend {
-    Spend { tokens: 0, cost: Usd(cost) }
+    Spend {
+        tokens: 0,
+        cost: Usd(cost),
+    }
 }
 
 fn key() -> Subject {
@@ -30,7 +33,10 @@ fn key() -> Subject {
 
 impl Bench {
     fn new() -> Self {
-        let (now, alerts) = (Arc::new(AtomicI64::new(time("2028-02-28T23:00:00Z"))), Arc::new(Mutex::new(Vec::new())));
+        let (now, alerts) = (
+            Arc::new(AtomicI64::new(time("2028-02-28T23:00:00Z"))),
+            Arc::new(Mutex::new(Vec::new())),
+        );
         let (clock, heard) = (now.clone(), alerts.clone());
         let meter = Meter::with_clock(
             move |it| heard.lock().unwrap().push(it.to_string()),
@@ -40,11 +46,22 @@ impl Bench {
     }
 
     fn allow(&self, subject: Subject, limit: Limit, amount: u64) -> Arc<Allowance> {
-        self.meter.allow(subject, Limits { amounts: [(limit, amount)].into(), alert_at: [50, 100].into() }).unwrap()
+        self.meter
+            .allow(
+                subject,
+                Limits {
+                    amounts: [(limit, amount)].into(),
+                    alert_at: [50, 100].into(),
+                },
+            )
+            .unwrap()
     }
 
     fn admit(&self, allowances: &[&Arc<Allowance>], hold: u64) -> Result<Ticket, Standing> {
-        let admitting = pin!(self.meter.admit(allowances.iter().copied().cloned().collect(), costing(hold)));
+        let admitting = pin!(
+            self.meter
+                .admit(allowances.iter().copied().cloned().collect(), costing(hold))
+        );
         match admitting.poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(Ok(ticket)) => Ok(ticket),
             Poll::Ready(Err(Refusal::Exceeded(_, standing))) => Err(standing),
@@ -53,7 +70,8 @@ impl Bench {
     }
 
     fn spend(&self, allowance: &Arc<Allowance>, cost: u64) -> Result<(), Standing> {
-        self.admit(&[allowance], 0).map(|ticket| ticket.settle(costing(cost)))
+        self.admit(&[allowance], 0)
+            .map(|ticket| ticket.settle(costing(cost)))
     }
 }
 
@@ -103,7 +121,10 @@ fn w54_what_is_held_is_not_spent() {
     let allowance = bench.allow(key(), Limit::CostPerDay, 10);
     let ticket = bench.admit(&[&allowance], 50).unwrap();
     let standing = bench.admit(&[&allowance], 1).err().unwrap();
-    assert_eq!((standing.used, standing.held, standing.is_spent()), (0, 50, false));
+    assert_eq!(
+        (standing.used, standing.held, standing.is_spent()),
+        (0, 50, false)
+    );
     drop(ticket);
     assert!(bench.admit(&[&allowance], 1).is_ok());
 }
@@ -114,21 +135,32 @@ fn a_refusal_uses_nothing_of_the_other_limits() {
     let total = bench.allow(key(), Limit::TotalRequests, 2);
     let open = bench.allow(Subject::Project("p".into()), Limit::Concurrency, 1);
     let first = bench.admit(&[&total, &open], 0).unwrap();
-    assert_eq!(bench.admit(&[&total, &open], 0).err().unwrap().limit, Limit::Concurrency);
+    assert_eq!(
+        bench.admit(&[&total, &open], 0).err().unwrap().limit,
+        Limit::Concurrency
+    );
     drop(first);
     let _second = bench.admit(&[&total, &open], 0).unwrap();
-    assert_eq!(bench.admit(&[&total, &open], 0).err().unwrap().limit, Limit::TotalRequests);
+    assert_eq!(
+        bench.admit(&[&total, &open], 0).err().unwrap().limit,
+        Limit::TotalRequests
+    );
 }
 
 #[test]
 fn budgets_start_again_with_the_day_and_the_month() {
-    for (limit, resets) in [(Limit::CostPerDay, "2028-02-29T00:00:00Z"), (Limit::CostPerMonth, "2028-03-01T00:00:00Z")]
-    {
+    for (limit, resets) in [
+        (Limit::CostPerDay, "2028-02-29T00:00:00Z"),
+        (Limit::CostPerMonth, "2028-03-01T00:00:00Z"),
+    ] {
         let bench = Bench::new();
         let allowance = bench.allow(key(), limit, 10);
         bench.spend(&allowance, 10).unwrap();
         bench.now.store(time(resets) - 1, Ordering::Relaxed);
-        assert_eq!(bench.spend(&allowance, 1).unwrap_err().frees_at, Some(time(resets)));
+        assert_eq!(
+            bench.spend(&allowance, 1).unwrap_err().frees_at,
+            Some(time(resets))
+        );
         bench.now.store(time(resets), Ordering::Relaxed);
         bench.spend(&allowance, 10).unwrap();
         assert_eq!(bench.alerts.lock().unwrap().len(), 4);
@@ -139,23 +171,43 @@ fn budgets_start_again_with_the_day_and_the_month() {
 fn an_environments_cap_reopens_below_95_percent() {
     for (subject, at_105) in [(Subject::Environment("e".into()), false), (key(), true)] {
         let bench = Bench::new();
-        bench.spend(&bench.allow(subject.clone(), Limit::CostPerMonth, 100), 100).unwrap();
-        let is_open = |cap| bench.spend(&bench.allow(subject.clone(), Limit::CostPerMonth, cap), 0).is_ok();
-        assert_eq!([is_open(105), is_open(106), is_open(105)], [at_105, true, true]);
+        bench
+            .spend(&bench.allow(subject.clone(), Limit::CostPerMonth, 100), 100)
+            .unwrap();
+        let is_open = |cap| {
+            bench
+                .spend(&bench.allow(subject.clone(), Limit::CostPerMonth, cap), 0)
+                .is_ok()
+        };
+        assert_eq!(
+            [is_open(105), is_open(106), is_open(105)],
+            [at_105, true, true]
+        );
     }
 }
 
 #[test]
 fn spend_and_alerts_outlive_a_restart() {
     let (before, after) = (Bench::new(), Bench::new());
-    before.spend(&before.allow(key(), Limit::CostPerDay, 1_000_000_000), 600_000_000).unwrap();
+    before
+        .spend(
+            &before.allow(key(), Limit::CostPerDay, 1_000_000_000),
+            600_000_000,
+        )
+        .unwrap();
     let stored = r#"[{"subject":{"scope":"key","name":"k"},"limit":"costPerDay","ends":1835395200000,"used":600000000,"closed":false,"alerted":[[1000000000,50]]}]"#;
-    assert_eq!(serde_json::to_string(&before.meter.save().unwrap()).unwrap(), stored);
+    assert_eq!(
+        serde_json::to_string(&before.meter.save().unwrap()).unwrap(),
+        stored
+    );
     assert_eq!(before.meter.save(), None);
 
     after.meter.restore(serde_json::from_str(stored).unwrap());
     let allowance = after.allow(key(), Limit::CostPerDay, 1_000_000_000);
     after.spend(&allowance, 400_000_000).unwrap();
     assert!(after.spend(&allowance, 0).unwrap_err().is_spent());
-    assert_eq!(*after.alerts.lock().unwrap(), ["key k has used 100% of its costPerDay of $1"]);
+    assert_eq!(
+        *after.alerts.lock().unwrap(),
+        ["key k has used 100% of its costPerDay of $1"]
+    );
 }

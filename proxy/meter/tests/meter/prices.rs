@@ -8,9 +8,16 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 fn provider(type_: &str, url: &str, more: Value) -> Prices {
-    let mut provider = json!({"upstream": {"type": type_, "baseUrl": url, "modelMapping": {"alias": "real"}}});
-    provider.as_object_mut().unwrap().extend(more.as_object().cloned().unwrap_or_default());
-    Prices::new(&BTreeMap::from([("p".to_owned(), serde_json::from_value::<Provider>(provider).unwrap())]))
+    let mut provider =
+        json!({"upstream": {"type": type_, "baseUrl": url, "modelMapping": {"alias": "real"}}});
+    provider
+        .as_object_mut()
+        .unwrap()
+        .extend(more.as_object().cloned().unwrap_or_default());
+    Prices::new(&BTreeMap::from([(
+        "p".to_owned(),
+        serde_json::from_value::<Provider>(provider).unwrap(),
+    )]))
 }
 
 fn anthropic(counts: Value) -> Usage {
@@ -21,13 +28,21 @@ fn anthropic(counts: Value) -> Usage {
 
 fn sonnet(counts: Value) -> String {
     let prices = provider("Anthropic", "https://api.anthropic.com/v1", json!({}));
-    cost(&prices.of("p", "claude-sonnet-4-5-20250929", Endpoint::Chat, None).unwrap(), &anthropic(counts)).to_string()
+    cost(
+        &prices
+            .of("p", "claude-sonnet-4-5-20250929", Endpoint::Chat, None)
+            .unwrap(),
+        &anthropic(counts),
+    )
+    .to_string()
 }
 
 #[test]
 fn w16_written_tokens_are_priced_once() {
     assert_eq!(
-        sonnet(json!({"input_tokens": 3, "cache_creation_input_tokens": 12304, "output_tokens": 550})),
+        sonnet(
+            json!({"input_tokens": 3, "cache_creation_input_tokens": 12304, "output_tokens": 550})
+        ),
         "0.054399"
     );
 }
@@ -36,26 +51,54 @@ fn w16_written_tokens_are_priced_once() {
 fn w18_hourly_writes_have_their_own_rate_in_each_tier() {
     let written = |input: u64| {
         let hourly = json!({"ephemeral_1h_input_tokens": 1000});
-        sonnet(json!({"input_tokens": input, "cache_creation_input_tokens": 3000, "cache_creation": hourly}))
+        sonnet(
+            json!({"input_tokens": input, "cache_creation_input_tokens": 3000, "cache_creation": hourly}),
+        )
     };
     // 197,000 at 3, 2,000 at 3.75 and 1,000 at 6; one token more, and every rate doubles.
-    assert_eq!((written(197_000), written(197_001)), ("0.6045".into(), "1.209006".into()));
+    assert_eq!(
+        (written(197_000), written(197_001)),
+        ("0.6045".into(), "1.209006".into())
+    );
 }
 
 #[test]
 fn w53_an_unknown_price_is_not_zero() {
     let known = |prices: Prices, model, endpoint| prices.of("p", model, endpoint, None).is_some();
     let openai = |url| provider("OpenAI", url, json!({}));
-    assert!(known(openai("https://llm.example.com/v1"), "gpt-4o", Endpoint::Chat));
-    assert!(!known(openai("https://api.openai.com/v1"), "our-fine-tune", Endpoint::Chat));
-    assert!(!known(openai("https://api.openai.com/v1"), "whisper-1", Endpoint::AudioTranscription));
-    assert!(!known(provider("Ollama", "http://localhost:11434", json!({})), "deepseek-chat", Endpoint::Chat));
+    assert!(known(
+        openai("https://llm.example.com/v1"),
+        "gpt-4o",
+        Endpoint::Chat
+    ));
+    assert!(!known(
+        openai("https://api.openai.com/v1"),
+        "our-fine-tune",
+        Endpoint::Chat
+    ));
+    assert!(!known(
+        openai("https://api.openai.com/v1"),
+        "whisper-1",
+        Endpoint::AudioTranscription
+    ));
+    assert!(!known(
+        provider("Ollama", "http://localhost:11434", json!({})),
+        "deepseek-chat",
+        Endpoint::Chat
+    ));
 }
 
 #[test]
 fn a_providers_own_price_follows_its_mapping() {
-    let price = Price { per_request: Usd(7), ..Price::default() };
-    let prices = provider("OpenAI", "https://api.openai.com/v1", json!({"prices": {"alias": price, "gpt-4o": price}}));
+    let price = Price {
+        per_request: Usd(7),
+        ..Price::default()
+    };
+    let prices = provider(
+        "OpenAI",
+        "https://api.openai.com/v1",
+        json!({"prices": {"alias": price, "gpt-4o": price}}),
+    );
     for model in ["real", "gpt-4o"] {
         assert_eq!(*prices.of("p", model, Endpoint::Chat, None).unwrap(), price);
     }
@@ -64,7 +107,13 @@ fn a_providers_own_price_follows_its_mapping() {
 #[test]
 fn the_service_tier_changes_the_price() {
     let prices = provider("OpenAI", "https://api.openai.com/v1", json!({}));
-    let output = |tier| prices.of("p", "gpt-5.4", Endpoint::Chat, tier).unwrap().rates.output;
+    let output = |tier| {
+        prices
+            .of("p", "gpt-5.4", Endpoint::Chat, tier)
+            .unwrap()
+            .rates
+            .output
+    };
     assert!(output(Some("flex")) < output(None) && output(None) < output(Some("priority")));
 }
 
@@ -80,11 +129,16 @@ fn the_rates_that_are_read_off_give_the_tables_own_totals() {
     let mut compared = 0;
     for (vendor, url) in vendors {
         let (prices, table) = (provider("OpenAI", url, json!({})), Calculator::bundled());
-        for (model, scale) in
-            table.find_provider(Some(vendor), None).unwrap().unwrap().models().zip([1, 300].repeat(500))
+        for (model, scale) in table
+            .find_provider(Some(vendor), None)
+            .unwrap()
+            .unwrap()
+            .models()
+            .zip([1, 300].repeat(500))
         {
             let mut usage = Usage::default();
-            (usage.input, usage.cache_read, usage.cache_write) = (701 * scale, 503 * scale, 307 * scale);
+            (usage.input, usage.cache_read, usage.cache_write) =
+                (701 * scale, 503 * scale, 307 * scale);
             (usage.cache_write_1h, usage.output, usage.reasoning) = (101, 997, 211);
             let theirs = [
                 (UsageKey::INPUT_TOKENS, usage.prompt()),
@@ -94,11 +148,19 @@ fn the_rates_that_are_read_off_give_the_tables_own_totals() {
                 (UsageKey::OUTPUT_TOKENS, usage.output),
                 (UsageKey::OUTPUT_REASONING_TOKENS, usage.reasoning),
             ];
-            let theirs = theirs.into_iter().map(|(kind, count)| (kind, count as f64)).collect();
-            let Ok(total) = table.calculate(&PriceRequest::new(model.id(), &theirs).with_provider_id(vendor)) else {
+            let theirs = theirs
+                .into_iter()
+                .map(|(kind, count)| (kind, count as f64))
+                .collect();
+            let Ok(total) =
+                table.calculate(&PriceRequest::new(model.id(), &theirs).with_provider_id(vendor))
+            else {
                 continue;
             };
-            let ours = cost(&prices.of("p", model.id(), Endpoint::Chat, None).unwrap(), &usage);
+            let ours = cost(
+                &prices.of("p", model.id(), Endpoint::Chat, None).unwrap(),
+                &usage,
+            );
             assert!(
                 (ours.0 as f64 - total.total_price * 1e9).abs() <= 1.0,
                 "{}: {ours} {}",

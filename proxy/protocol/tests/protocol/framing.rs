@@ -2,15 +2,26 @@ use penstock_protocol::{Framer, Framing, MAX_FRAME};
 use proptest::prelude::*;
 
 /// The data of each event, and all the frames joined together.
-fn frame<'a>(framing: Framing, reads: impl IntoIterator<Item = &'a [u8]>) -> (Vec<String>, Vec<u8>) {
+fn frame<'a>(
+    framing: Framing,
+    reads: impl IntoIterator<Item = &'a [u8]>,
+) -> (Vec<String>, Vec<u8>) {
     let (mut framer, mut frames) = (Framer::new(framing), Vec::new());
     for read in reads {
         framer.push(read);
         frames.extend(std::iter::from_fn(|| framer.pop().unwrap()));
     }
     frames.extend(framer.finish());
-    let data = frames.iter().map(|frame| String::from_utf8(frame.data().into_owned()).unwrap());
-    (data.filter(|data| !data.is_empty()).collect(), frames.iter().flat_map(|frame| frame.bytes.to_vec()).collect())
+    let data = frames
+        .iter()
+        .map(|frame| String::from_utf8(frame.data().into_owned()).unwrap());
+    (
+        data.filter(|data| !data.is_empty()).collect(),
+        frames
+            .iter()
+            .flat_map(|frame| frame.bytes.to_vec())
+            .collect(),
+    )
 }
 
 #[test]

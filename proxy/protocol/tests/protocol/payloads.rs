@@ -8,7 +8,11 @@ fn read(json: &str) -> Result<Payload, BadPayload> {
 }
 
 fn read_form(body: impl Into<Bytes>) -> Result<Payload, BadPayload> {
-    Payload::read(Api::Transcriptions, Some("multipart/form-data; boundary=\"b\""), body.into())
+    Payload::read(
+        Api::Transcriptions,
+        Some("multipart/form-data; boundary=\"b\""),
+        body.into(),
+    )
 }
 
 #[test]
@@ -16,13 +20,23 @@ fn w15_w47_w59_a_splice_changes_no_other_byte() {
     let body = r#" { "z": 1.50, "messages": [{"type": "new", "model": "inner"}], "mod\u0065l" : "old", "enable_thinking": true } "#;
     let payload = read(body).unwrap();
     assert_eq!(payload.model(), Some("old"));
-    assert_eq!(payload.with(&[("model", r#""new""#.into())]), body.replace(r#""old""#, r#""new""#));
+    assert_eq!(
+        payload.with(&[("model", r#""new""#.into())]),
+        body.replace(r#""old""#, r#""new""#)
+    );
 }
 
 #[test]
 fn a_model_that_two_parsers_could_read_differently_is_refused() {
-    for body in [r#"{"model": "a", "model": "b"}"#, r#"{"model": "a", "MODEL": "b"}"#, r#"{"Model": "b"}"#] {
-        assert!(matches!(read(body), Err(BadPayload::AmbiguousModel)), "{body}");
+    for body in [
+        r#"{"model": "a", "model": "b"}"#,
+        r#"{"model": "a", "MODEL": "b"}"#,
+        r#"{"Model": "b"}"#,
+    ] {
+        assert!(
+            matches!(read(body), Err(BadPayload::AmbiguousModel)),
+            "{body}"
+        );
     }
     for body in [r#"{"model": 4}"#, r#"{"model": "a\r\nx: y"}"#] {
         assert!(matches!(read(body), Err(BadPayload::Model)), "{body}");
@@ -31,19 +45,29 @@ fn a_model_that_two_parsers_could_read_differently_is_refused() {
 
 #[test]
 fn deep_nesting_needs_no_stack() {
-    let deep = format!(r#"{{"x": {}{}, "model": "m"}}"#, "[".repeat(200_000), "]".repeat(200_000));
+    let deep = format!(
+        r#"{{"x": {}{}, "model": "m"}}"#,
+        "[".repeat(200_000),
+        "]".repeat(200_000)
+    );
     assert_eq!(read(&deep).unwrap().model(), Some("m"));
 }
 
 #[test]
 fn w19_usage_is_asked_for_without_losing_other_options() {
     let options = |body| read(body).unwrap().usage_options(Api::ChatCompletions);
-    assert_eq!(options(r#"{"stream": true}"#), Some(json!({"include_usage": true})));
+    assert_eq!(
+        options(r#"{"stream": true}"#),
+        Some(json!({"include_usage": true}))
+    );
     assert_eq!(
         options(r#"{"stream": true, "stream_options": {"x": 1}}"#),
         Some(json!({"x": 1, "include_usage": true}))
     );
-    assert_eq!(options(r#"{"stream": true, "stream_options": {"include_usage": true}}"#), None);
+    assert_eq!(
+        options(r#"{"stream": true, "stream_options": {"include_usage": true}}"#),
+        None
+    );
     assert_eq!(options("{}"), None);
 }
 
@@ -58,7 +82,11 @@ fn a_form_gets_its_fields_spliced_around_the_file() {
     let spliced = payload.with(&[("model", r#""new""#.into()), ("temperature", "0.5".into())]);
     assert_eq!(
         spliced,
-        format!("{file}{}{}--b--\r\n", part(r#"name="model""#, "new"), part(r#"name="temperature""#, "0.5"))
+        format!(
+            "{file}{}{}--b--\r\n",
+            part(r#"name="model""#, "new"),
+            part(r#"name="temperature""#, "0.5")
+        )
     );
 }
 

@@ -11,29 +11,57 @@ fn whole(api: Api, body: &Value) -> ReplySummary {
 fn streamed(api: Api, opening: &[Value], text: &Value, ending: &[Value]) -> ReplySummary {
     let mut summarizer = Summarizer::new(api, true);
     for event in opening.iter().chain([text; 10]).chain(ending) {
-        let piece = if api == Api::OllamaChat { format!("{event}\n") } else { format!("data: {event}\n\n") };
+        let piece = if api == Api::OllamaChat {
+            format!("{event}\n")
+        } else {
+            format!("data: {event}\n\n")
+        };
         summarizer.read(piece.as_bytes());
     }
     summarizer.finish()
 }
 
 fn parts(summary: &ReplySummary) -> (Option<&str>, Option<&str>, Vec<&str>) {
-    let reasons = summary.finish_reasons.values().map(String::as_str).collect();
+    let reasons = summary
+        .finish_reasons
+        .values()
+        .map(String::as_str)
+        .collect();
     (summary.id.as_deref(), summary.model.as_deref(), reasons)
 }
 
 #[test]
 fn a_whole_reply_of_each_format_gives_its_id_model_and_reason() {
     for (api, mut body, reason) in [
-        (Api::ChatCompletions, json!({"choices": [{"index": 0, "finish_reason": "length"}]}), "length"),
-        (Api::Messages, json!({"stop_reason": "tool_use"}), "tool_use"),
-        (Api::OllamaChat, json!({"message": {"role": "assistant"}, "done_reason": "stop"}), "stop"),
+        (
+            Api::ChatCompletions,
+            json!({"choices": [{"index": 0, "finish_reason": "length"}]}),
+            "length",
+        ),
+        (
+            Api::Messages,
+            json!({"stop_reason": "tool_use"}),
+            "tool_use",
+        ),
+        (
+            Api::OllamaChat,
+            json!({"message": {"role": "assistant"}, "done_reason": "stop"}),
+            "stop",
+        ),
         (Api::Responses, json!({"status": "completed"}), "stop"),
-        (Api::Responses, json!({"status": "incomplete", "incomplete_details": {"reason": "x"}}), "x"),
+        (
+            Api::Responses,
+            json!({"status": "incomplete", "incomplete_details": {"reason": "x"}}),
+            "x",
+        ),
     ] {
         body["id"] = "r1".into();
         body["model"] = "m1".into();
-        assert_eq!(parts(&whole(api, &body)), (Some("r1"), Some("m1"), vec![reason]), "{body}");
+        assert_eq!(
+            parts(&whole(api, &body)),
+            (Some("r1"), Some("m1"), vec![reason]),
+            "{body}"
+        );
     }
 }
 
@@ -46,14 +74,24 @@ fn reasons_are_in_the_order_of_the_choices_and_an_empty_opening_is_passed_over()
         json!({"choices": [{"index": 0, "finish_reason": "stop"}]}),
     ];
     let summary = streamed(Api::ChatCompletions, &opening, &text, &ending);
-    assert_eq!(parts(&summary), (Some("r1"), Some("m1"), vec!["stop", "length"]));
+    assert_eq!(
+        parts(&summary),
+        (Some("r1"), Some("m1"), vec!["stop", "length"])
+    );
 }
 
 #[test]
 fn streams_of_the_other_formats_are_read_at_both_ends() {
-    let opening = [json!({"type": "message_start", "message": {"id": "r1", "model": "m1", "stop_reason": null}})];
+    let opening = [
+        json!({"type": "message_start", "message": {"id": "r1", "model": "m1", "stop_reason": null}}),
+    ];
     let ending = [json!({"type": "message_delta", "delta": {"stop_reason": "end_turn"}})];
-    let summary = streamed(Api::Messages, &opening, &json!({"delta": {"text": "a"}}), &ending);
+    let summary = streamed(
+        Api::Messages,
+        &opening,
+        &json!({"delta": {"text": "a"}}),
+        &ending,
+    );
     assert_eq!(parts(&summary), (Some("r1"), Some("m1"), vec!["end_turn"]));
 
     let opening = [json!({"response": {"id": "r1", "model": "m1", "status": "in_progress"}})];
@@ -61,7 +99,12 @@ fn streams_of_the_other_formats_are_read_at_both_ends() {
     let summary = streamed(Api::Responses, &opening, &json!({"delta": "a"}), &ending);
     assert_eq!(parts(&summary), (Some("r1"), Some("m1"), vec!["error"]));
 
-    let summary = streamed(Api::OllamaChat, &[], &json!({"model": "m1"}), &[json!({"done_reason": "length"})]);
+    let summary = streamed(
+        Api::OllamaChat,
+        &[],
+        &json!({"model": "m1"}),
+        &[json!({"done_reason": "length"})],
+    );
     assert_eq!(parts(&summary), (None, Some("m1"), vec!["length"]));
 }
 
@@ -69,5 +112,8 @@ fn streams_of_the_other_formats_are_read_at_both_ends() {
 fn what_is_too_long_or_of_the_wrong_type_is_left_out() {
     let body = json!({"id": 7, "model": "m".repeat(257), "choices": [{"index": 128, "finish_reason": "stop"}]});
     assert_eq!(whole(Api::ChatCompletions, &body), ReplySummary::default());
-    assert_eq!(whole(Api::ChatCompletions, &json!("text")), ReplySummary::default());
+    assert_eq!(
+        whole(Api::ChatCompletions, &json!("text")),
+        ReplySummary::default()
+    );
 }

@@ -2,19 +2,38 @@ use penstock_protocol::{Api, Fault, Framer, Framing, Seen, Usage, Watcher};
 
 fn watch(api: Api, events: &[&str]) -> (Vec<Seen>, Option<Usage>) {
     let (mut framer, mut watcher) = (Framer::new(Framing::Sse), Watcher::new(api));
-    events.iter().for_each(|event| framer.push(format!("data: {event}\n\n").as_bytes()));
-    (std::iter::from_fn(|| framer.pop().unwrap()).map(|frame| watcher.frame(&frame)).collect(), watcher.usage())
+    events
+        .iter()
+        .for_each(|event| framer.push(format!("data: {event}\n\n").as_bytes()));
+    (
+        std::iter::from_fn(|| framer.pop().unwrap())
+            .map(|frame| watcher.frame(&frame))
+            .collect(),
+        watcher.usage(),
+    )
 }
 
 fn counts(usage: Option<Usage>) -> [u64; 4] {
-    usage.map(|usage| [usage.input, usage.cache_read, usage.cache_write, usage.output]).unwrap()
+    usage
+        .map(|usage| {
+            [
+                usage.input,
+                usage.cache_read,
+                usage.cache_write,
+                usage.output,
+            ]
+        })
+        .unwrap()
 }
 
 #[test]
 fn w20_w21_w22_anthropics_last_count_wins_and_absent_ones_stay() {
     let start = r#"{"type": "message_start", "message": {"usage": {"input_tokens": 900, "cache_read_input_tokens": 800, "output_tokens": 1}}}"#;
     let delta = r#"{"type": "message_delta", "usage": {"input_tokens": 100, "cache_read_input_tokens": null, "output_tokens": 7}}"#;
-    let (seen, usage) = watch(Api::Messages, &[start, delta, r#"{"type": "message_stop"}"#]);
+    let (seen, usage) = watch(
+        Api::Messages,
+        &[start, delta, r#"{"type": "message_stop"}"#],
+    );
     assert_eq!(seen, [Seen::Opening, Seen::Output, Seen::End]);
     assert_eq!(counts(usage), [100, 800, 0, 7]);
 }
@@ -29,22 +48,40 @@ fn w16_openais_cached_tokens_are_not_counted_twice() {
 
 #[test]
 fn text_that_looks_like_an_error_or_usage_is_only_text() {
-    let chunk =
-        r#"{"choices": [{"delta": {"content": "{\"error\": 1, \"usage\": {}}"}}], "usage": null, "error": null}"#;
-    assert_eq!(watch(Api::ChatCompletions, &[chunk]), (vec![Seen::Output], None));
+    let chunk = r#"{"choices": [{"delta": {"content": "{\"error\": 1, \"usage\": {}}"}}], "usage": null, "error": null}"#;
+    assert_eq!(
+        watch(Api::ChatCompletions, &[chunk]),
+        (vec![Seen::Output], None)
+    );
 }
 
 #[test]
 fn w36_an_error_is_classified_by_its_most_specific_code() {
     for (error, status) in [
-        (r#"{"error": {"type": "invalid_request_error", "code": "request_timeout", "message": "m"}}"#, 504),
-        (r#"{"type": "error", "error": {"type": "overloaded_error", "message": "m"}}"#, 529),
+        (
+            r#"{"error": {"type": "invalid_request_error", "code": "request_timeout", "message": "m"}}"#,
+            504,
+        ),
+        (
+            r#"{"type": "error", "error": {"type": "overloaded_error", "message": "m"}}"#,
+            529,
+        ),
         (r#"{"error": {"code": 429, "message": "m"}}"#, 429),
-        (r#"{"type": "response.failed", "response": {"error": {"code": "server_error", "message": "m"}}}"#, 500),
-        (r#"{"error": {"type": "invalid_request_error", "code": "tool_use_failed", "message": "m"}}"#, 400),
+        (
+            r#"{"type": "response.failed", "response": {"error": {"code": "server_error", "message": "m"}}}"#,
+            500,
+        ),
+        (
+            r#"{"error": {"type": "invalid_request_error", "code": "tool_use_failed", "message": "m"}}"#,
+            400,
+        ),
         (r#"{"error": "m"}"#, 502),
     ] {
         let fault = Fault::read(error.as_bytes()).unwrap();
-        assert_eq!((fault.status, fault.message.as_str()), (status, "m"), "{error}");
+        assert_eq!(
+            (fault.status, fault.message.as_str()),
+            (status, "m"),
+            "{error}"
+        );
     }
 }

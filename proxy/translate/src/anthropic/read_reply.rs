@@ -27,14 +27,22 @@ impl Reader for ReplyReader {
         match (event["type"].as_str().unwrap_or(name), text(&delta["type"])) {
             ("message_start", _) => self.start(&event["message"], events),
             ("content_block_start", _) => self.open(&event["content_block"], events),
-            ("content_block_delta", "text_delta") => events.push(Event::Text(text(&delta["text"]).into())),
-            ("content_block_delta", "thinking_delta") => events.push(Event::Thinking(text(&delta["thinking"]).into())),
-            ("content_block_delta", "signature_delta") => self.signature = text(&delta["signature"]).into(),
+            ("content_block_delta", "text_delta") => {
+                events.push(Event::Text(text(&delta["text"]).into()))
+            }
+            ("content_block_delta", "thinking_delta") => {
+                events.push(Event::Thinking(text(&delta["thinking"]).into()))
+            }
+            ("content_block_delta", "signature_delta") => {
+                self.signature = text(&delta["signature"]).into()
+            }
             ("content_block_delta", "input_json_delta") => {
                 events.push(Event::Arguments(text(&delta["partial_json"]).into()))
             }
             ("content_block_stop", _) => self.close_block(events),
-            ("message_delta", _) => events.extend([self.count(&event["usage"]), stop(&delta["stop_reason"])]),
+            ("message_delta", _) => {
+                events.extend([self.count(&event["usage"]), stop(&delta["stop_reason"])])
+            }
             ("message_stop", _) => events.push(Event::End),
             _ => {}
         }
@@ -53,14 +61,22 @@ impl Reader for ReplyReader {
             r#type: &'a str,
             text: String,
         }
-        let Plain { r#type, delta, error } = serde_json::from_slice(data).ok()?;
-        (r#type == "content_block_delta" && delta.r#type == "text_delta" && error.is_none()).then_some(delta.text)
+        let Plain {
+            r#type,
+            delta,
+            error,
+        } = serde_json::from_slice(data).ok()?;
+        (r#type == "content_block_delta" && delta.r#type == "text_delta" && error.is_none())
+            .then_some(delta.text)
     }
 }
 
 impl ReplyReader {
     fn start(&mut self, message: &Value, events: &mut Vec<Event>) {
-        events.extend([self.count(&message["usage"]), Event::begin(&message["id"], &message["model"])]);
+        events.extend([
+            self.count(&message["usage"]),
+            Event::begin(&message["id"], &message["model"]),
+        ]);
         for block in items(&message["content"]) {
             self.open(block, events);
             self.close_block(events);
@@ -73,13 +89,20 @@ impl ReplyReader {
             "text" => Some(Event::Text(text(&block["text"]).into())),
             "thinking" => Some(Event::Thinking(text(&block["thinking"]).into())),
             "redacted_thinking" => Seal::redacted(text(&block["data"])).map(Event::Seal),
-            "tool_use" => Some(Event::call(&block["id"], &block["name"], &block["input"], None)),
+            "tool_use" => Some(Event::call(
+                &block["id"],
+                &block["name"],
+                &block["input"],
+                None,
+            )),
             _ => None,
         });
     }
 
     fn close_block(&mut self, events: &mut Vec<Event>) {
-        events.push(Seal::new(&std::mem::take(&mut self.signature)).map_or(Event::Break, Event::Seal));
+        events.push(
+            Seal::new(&std::mem::take(&mut self.signature)).map_or(Event::Break, Event::Seal),
+        );
     }
 
     fn count(&mut self, usage: &Value) -> Event {

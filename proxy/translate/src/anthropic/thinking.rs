@@ -12,22 +12,35 @@ const MIN_BUDGET: u64 = 1024;
 
 pub(crate) fn read(fields: &mut Fields, settings: &mut Settings) -> Result<(), Unfit> {
     let mut thinking = fields.object("thinking")?;
-    let wanted =
-        thinking.text("type")?.map(|type_| thinking.take("budget_tokens").unwrap_or((type_ != "disabled").into()));
+    let wanted = thinking.text("type")?.map(|type_| {
+        thinking
+            .take("budget_tokens")
+            .unwrap_or((type_ != "disabled").into())
+    });
     settings.set(Setting::Thinking, "thinking", wanted);
     Ok(())
 }
 
 pub(crate) fn read_block(block: &mut Fields) -> Result<Content, Unfit> {
-    let (signature, data) = (block.text("signature")?.unwrap_or_default(), block.text("data")?.unwrap_or_default());
+    let (signature, data) = (
+        block.text("signature")?.unwrap_or_default(),
+        block.text("data")?.unwrap_or_default(),
+    );
     let seal = Seal::new(&signature).or_else(|| Seal::redacted(&data));
     let seal = seal.map(|seal| Seal::unwrap(&seal.value).map_or(seal, |(unwrapped, _)| unwrapped));
-    Ok(Content::Thinking { text: block.text("thinking")?.unwrap_or_default(), seal })
+    Ok(Content::Thinking {
+        text: block.text("thinking")?.unwrap_or_default(),
+        seal,
+    })
 }
 
 /// For a caller. Thinking that nobody signed has an empty signature.
 pub(crate) fn write_block(text: &str, seal: Option<&Seal>) -> Value {
-    block(text, seal.is_some_and(|seal| seal.redacted), seal.map(Seal::wrap_unless_claudes).unwrap_or_default())
+    block(
+        text,
+        seal.is_some_and(|seal| seal.redacted),
+        seal.map(Seal::wrap_unless_claudes).unwrap_or_default(),
+    )
 }
 
 pub(crate) fn block(text: &str, redacted: bool, value: String) -> Value {
@@ -59,11 +72,24 @@ pub(crate) fn tune(conversation: &mut Conversation, to: &Destination<'_>) -> Tun
         Some(_) => 64_000,
         None => 32_000,
     };
-    let max_tokens = conversation.settings.max_tokens(to).or(to.max_output_tokens).unwrap_or(own_limit);
-    let mut tuning = Tuning { max_tokens, ..Tuning::default() };
+    let max_tokens = conversation
+        .settings
+        .max_tokens(to)
+        .or(to.max_output_tokens)
+        .unwrap_or(own_limit);
+    let mut tuning = Tuning {
+        max_tokens,
+        ..Tuning::default()
+    };
 
-    let forced = matches!(conversation.choice, Some(Choice::Required | Choice::Tool(_)));
-    let can_think = to.reasoning.unwrap_or(version.is_none_or(|version| version >= (3, 7))) && !forced;
+    let forced = matches!(
+        conversation.choice,
+        Some(Choice::Required | Choice::Tool(_))
+    );
+    let can_think = to
+        .reasoning
+        .unwrap_or(version.is_none_or(|version| version >= (3, 7)))
+        && !forced;
     let resumes_unthinking = resumes_without_thinking(conversation);
     let settings = &mut conversation.settings;
     match (settings.effort(), settings.budget()) {
@@ -81,16 +107,29 @@ pub(crate) fn tune(conversation: &mut Conversation, to: &Destination<'_>) -> Tun
         }
         (_, Some(budget @ 1..)) if can_think && max_tokens > MIN_BUDGET && !resumes_unthinking => {
             // The budget is part of max_tokens, and must leave room for an answer.
-            let budget = if budget < max_tokens { budget } else { max_tokens / 2 }.max(MIN_BUDGET);
-            tuning.thinking = object([("type", "enabled".into()), ("budget_tokens", budget.into())]);
+            let budget = if budget < max_tokens {
+                budget
+            } else {
+                max_tokens / 2
+            }
+            .max(MIN_BUDGET);
+            tuning.thinking =
+                object([("type", "enabled".into()), ("budget_tokens", budget.into())]);
             settings.take_reasoning();
         }
         _ => {}
     }
     if tuning.thinking.is_null() && !since((4, 7)) {
         let temperature = settings.take(Setting::Temperature);
-        tuning.temperature = if temperature.as_f64() > Some(1.0) { 1.into() } else { temperature };
-        tuning.top_p = settings.take_if(tuning.temperature.is_null() || !since((4, 1)), Setting::TopP);
+        tuning.temperature = if temperature.as_f64() > Some(1.0) {
+            1.into()
+        } else {
+            temperature
+        };
+        tuning.top_p = settings.take_if(
+            tuning.temperature.is_null() || !since((4, 1)),
+            Setting::TopP,
+        );
         tuning.top_k = settings.take(Setting::TopK);
     }
     tuning
@@ -100,11 +139,16 @@ pub(crate) fn tune(conversation: &mut Conversation, to: &Destination<'_>) -> Tun
 /// not send that back.
 fn resumes_without_thinking(conversation: &Conversation) -> bool {
     let is_result = |content: &Content| matches!(content, Content::Result { .. });
-    let this_round = conversation
-        .turns
-        .iter()
-        .rev()
-        .take_while(|turn| turn.role == Role::Assistant || turn.parts.iter().any(|p| is_result(&p.content)));
-    let first = this_round.filter(|turn| turn.role == Role::Assistant).last();
-    first.is_some_and(|turn| !turn.parts.first().is_some_and(|part| matches!(part.content, Content::Thinking { .. })))
+    let this_round = conversation.turns.iter().rev().take_while(|turn| {
+        turn.role == Role::Assistant || turn.parts.iter().any(|p| is_result(&p.content))
+    });
+    let first = this_round
+        .filter(|turn| turn.role == Role::Assistant)
+        .last();
+    first.is_some_and(|turn| {
+        !turn
+            .parts
+            .first()
+            .is_some_and(|part| matches!(part.content, Content::Thinking { .. }))
+    })
 }

@@ -15,12 +15,20 @@ impl Writer for ReplyWriter {
                     Ok(input @ Value::Object(_)) => block["input"] = input,
                     // The stop reason tells the caller that it was cut short.
                     _ if answer.stop == Stop::Length => {}
-                    _ => return Err(Broken::Unreadable("a tool call's arguments are not a JSON object")),
+                    _ => {
+                        return Err(Broken::Unreadable(
+                            "a tool call's arguments are not a JSON object",
+                        ));
+                    }
                 }
             }
             Ok(block)
         });
-        Ok(message(answer, blocks.collect::<Result<_, _>>()?, Some(stop_reason(answer.stop))))
+        Ok(message(
+            answer,
+            blocks.collect::<Result<_, _>>()?,
+            Some(stop_reason(answer.stop)),
+        ))
     }
 
     fn step(&mut self, answer: &Answer, step: Step<'_>, out: &mut Vec<u8>) {
@@ -37,7 +45,9 @@ impl Writer for ReplyWriter {
             send_between(out, "", text, "}}\n\n");
         };
         let event = match step {
-            Step::Begin => json!({"type": "message_start", "message": message(answer, Vec::new(), None)}),
+            Step::Begin => {
+                json!({"type": "message_start", "message": message(answer, Vec::new(), None)})
+            }
             Step::Open(opened) => {
                 // A signature comes as a delta, even where it is known from the start.
                 let unsigned = matches!(opened, Block::Thinking(_, Some(seal)) if !seal.redacted)
@@ -45,8 +55,12 @@ impl Writer for ReplyWriter {
                 json!({"type": "content_block_start", "index": index, "content_block": unsigned.unwrap_or_else(|| block(opened))})
             }
             Step::Add(Block::Text(_), text) => return delta("text_delta", "text", text),
-            Step::Add(Block::Thinking(..), text) => return delta("thinking_delta", "thinking", text),
-            Step::Add(Block::Call(..), json) => return delta("input_json_delta", "partial_json", json),
+            Step::Add(Block::Thinking(..), text) => {
+                return delta("thinking_delta", "thinking", text);
+            }
+            Step::Add(Block::Call(..), json) => {
+                return delta("input_json_delta", "partial_json", json);
+            }
             Step::Close(closed) => {
                 if let Block::Thinking(_, Some(seal)) = closed
                     && !seal.redacted
@@ -57,7 +71,10 @@ impl Writer for ReplyWriter {
             }
             Step::End => {
                 let delta = json!({"stop_reason": stop_reason(answer.stop), "stop_sequence": null});
-                send(out, &json!({"type": "message_delta", "delta": delta, "usage": usage(answer)}));
+                send(
+                    out,
+                    &json!({"type": "message_delta", "delta": delta, "usage": usage(answer)}),
+                );
                 json!({"type": "message_stop"})
             }
         };
@@ -76,7 +93,9 @@ fn block(block: &Block) -> Value {
     match block {
         Block::Text(text) => json!({"type": "text", "text": text}),
         Block::Thinking(text, seal) => thinking::write_block(text, seal.as_ref()),
-        Block::Call(call, tool) => json!({"type": "tool_use", "id": call.sealed_id(), "name": tool.name, "input": {}}),
+        Block::Call(call, tool) => {
+            json!({"type": "tool_use", "id": call.sealed_id(), "name": tool.name, "input": {}})
+        }
     }
 }
 

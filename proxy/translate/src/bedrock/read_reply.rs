@@ -13,11 +13,15 @@ pub(crate) struct ReplyReader {
 
 impl Reader for ReplyReader {
     fn whole(&mut self, reply: &Value, events: &mut Vec<Event>) {
-        let Some(message) = reply["output"].get("message") else { return };
+        let Some(message) = reply["output"].get("message") else {
+            return;
+        };
         for block in items(&message["content"]) {
             read_content(block, events);
             events.extend(
-                block.get("toolUse").map(|call| Event::call(&call["toolUseId"], &call["name"], &call["input"], None)),
+                block.get("toolUse").map(|call| {
+                    Event::call(&call["toolUseId"], &call["name"], &call["input"], None)
+                }),
             );
             events.push(Event::Break);
         }
@@ -29,15 +33,15 @@ impl Reader for ReplyReader {
         match name {
             "messageStart" => events.push(Event::begin(&Value::Null, &Value::Null)),
             "contentBlockStart" => {
-                events.extend(
-                    event["start"]
-                        .get("toolUse")
-                        .map(|call| Event::call(&call["toolUseId"], &call["name"], &Value::Null, None)),
-                );
+                events.extend(event["start"].get("toolUse").map(|call| {
+                    Event::call(&call["toolUseId"], &call["name"], &Value::Null, None)
+                }));
             }
             "contentBlockDelta" => {
                 read_content(&event["delta"], events);
-                events.push(Event::Arguments(text(&event["delta"]["toolUse"]["input"]).into()));
+                events.push(Event::Arguments(
+                    text(&event["delta"]["toolUse"]["input"]).into(),
+                ));
             }
             "contentBlockStop" => events.push(Event::Break),
             "messageStop" => {
@@ -53,10 +57,17 @@ impl Reader for ReplyReader {
             }
             "metadata" => {
                 let (counts, mut usage) = (&event["usage"], Usage::default());
-                (usage.input, usage.output) = (count(&counts["inputTokens"]), count(&counts["outputTokens"]));
-                (usage.cache_read, usage.cache_write) =
-                    (count(&counts["cacheReadInputTokens"]), count(&counts["cacheWriteInputTokens"]));
-                let hourly = items(&counts["cacheDetails"]).iter().find(|it| it["ttl"] == "1h");
+                (usage.input, usage.output) = (
+                    count(&counts["inputTokens"]),
+                    count(&counts["outputTokens"]),
+                );
+                (usage.cache_read, usage.cache_write) = (
+                    count(&counts["cacheReadInputTokens"]),
+                    count(&counts["cacheWriteInputTokens"]),
+                );
+                let hourly = items(&counts["cacheDetails"])
+                    .iter()
+                    .find(|it| it["ttl"] == "1h");
                 usage.cache_write_1h = hourly.map_or(0, |it| count(&it["inputTokens"]));
                 events.push(Event::Usage(usage));
                 self.close(false, events);
@@ -74,7 +85,10 @@ impl Reader for ReplyReader {
 fn read_content(content: &Value, events: &mut Vec<Event>) {
     let reasoning = &content["reasoningContent"];
     let shown = reasoning.get("reasoningText").unwrap_or(reasoning);
-    events.extend([Event::Text(text(&content["text"]).into()), Event::Thinking(text(&shown["text"]).into())]);
+    events.extend([
+        Event::Text(text(&content["text"]).into()),
+        Event::Thinking(text(&shown["text"]).into()),
+    ]);
     events.extend(
         Seal::new(text(&shown["signature"]))
             .or_else(|| Seal::redacted(text(&reasoning["redactedContent"])))

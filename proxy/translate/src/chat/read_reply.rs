@@ -75,8 +75,16 @@ impl Reader for ReplyReader {
     }
 
     fn plain_text(&self, data: &[u8]) -> Option<String> {
-        let chunk = (self.has_begun && self.calls.is_empty()).then(|| serde_json::from_slice(data).ok()).flatten();
-        chunk.map(|Plain { choices: [choice], .. }| choice.delta.content).filter(|text| !text.is_empty())
+        let chunk = (self.has_begun && self.calls.is_empty())
+            .then(|| serde_json::from_slice(data).ok())
+            .flatten();
+        chunk
+            .map(
+                |Plain {
+                     choices: [choice], ..
+                 }| choice.delta.content,
+            )
+            .filter(|text| !text.is_empty())
     }
 
     fn close(&mut self, by_marker: bool, events: &mut Vec<Event>) {
@@ -89,10 +97,14 @@ impl Reader for ReplyReader {
 
 impl ReplyReader {
     fn read(&mut self, reply: &Value, field: &str, events: &mut Vec<Event>) {
-        let usage = [&reply["usage"], &reply["x_groq"]["usage"]].into_iter().find(|usage| usage.is_object());
+        let usage = [&reply["usage"], &reply["x_groq"]["usage"]]
+            .into_iter()
+            .find(|usage| usage.is_object());
         events.extend(usage.map(|usage| Event::Usage(Usage::from_openai(usage))));
         // Azure opens with a chunk that has no choices, id or model.
-        let Some(choice) = reply["choices"].get(0) else { return };
+        let Some(choice) = reply["choices"].get(0) else {
+            return;
+        };
         events.push(Event::begin(&reply["id"], &reply["model"]));
         self.has_begun = true;
 
@@ -101,34 +113,42 @@ impl ReplyReader {
         read_reasoning(message, &mut thinking);
         // Mistral's reasoning models give a list.
         for part in items(&message["content"]) {
-            thinking
-                .extend(items(&part["thinking"]).iter().map(|thought| Event::Thinking(text(&thought["text"]).into())));
+            thinking.extend(
+                items(&part["thinking"])
+                    .iter()
+                    .map(|thought| Event::Thinking(text(&thought["text"]).into())),
+            );
             self.held_text += text(&part["text"]);
         }
         thinking.into_iter().for_each(|event| self.hold(event));
-        self.held_text.extend([text(&message["content"]), text(&message["refusal"])]);
+        self.held_text
+            .extend([text(&message["content"]), text(&message["refusal"])]);
         self.release(false, events);
 
         for (position, call) in items(&message["tool_calls"]).iter().enumerate() {
             self.add(call, position, field == "message");
         }
         if self.calls.len() > MAX_CALLS || self.received + self.held_text.len() > MAX_HELD {
-            return events.push(Event::failed(&json!("the reply has more than 1024 tool calls, or 64 MiB of them")));
+            return events.push(Event::failed(&json!(
+                "the reply has more than 1024 tool calls, or 64 MiB of them"
+            )));
         }
         self.release(false, events);
         events.extend(match text(&choice["finish_reason"]) {
             "length" | "model_length" => Some(Event::Stop(Stop::Length)),
             "content_filter" => Some(Event::Stop(Stop::Filtered)),
-            reason @ ("error" | "insufficient_system_resource") => {
-                Some(Event::failed(&json!(format!("the model stopped with: {reason}"))))
-            }
+            reason @ ("error" | "insufficient_system_resource") => Some(Event::failed(&json!(
+                format!("the model stopped with: {reason}")
+            ))),
             _ => None,
         });
     }
 
     fn hold(&mut self, thinking: Event) {
         let size = match &thinking {
-            Event::Thinking(text) | Event::Seal(Seal { value: text, .. }) if !text.is_empty() => text.len(),
+            Event::Thinking(text) | Event::Seal(Seal { value: text, .. }) if !text.is_empty() => {
+                text.len()
+            }
             _ => return,
         };
         if self.current < self.calls.len() {
@@ -139,7 +159,11 @@ impl ReplyReader {
 
     /// A fragment belongs to the call with its id, or else its index, or else to the last.
     fn add(&mut self, fragment: &Value, position: usize, whole: bool) {
-        let (id, index, function) = (text(&fragment["id"]), fragment["index"].as_u64(), &fragment["function"]);
+        let (id, index, function) = (
+            text(&fragment["id"]),
+            fragment["index"].as_u64(),
+            &fragment["function"],
+        );
         let name = text(&function["name"]);
         let continues = |known: &Pending| match (id, index) {
             _ if whole => false,
@@ -150,14 +174,24 @@ impl ReplyReader {
             (_, index) => index.is_some() && known.index == index && name.is_empty(),
         };
         let at = self.calls.iter().rposition(continues).unwrap_or_else(|| {
-            self.calls.push(Pending { index, call: Call { id: id.into(), ..Call::default() }, sent: None });
+            self.calls.push(Pending {
+                index,
+                call: Call {
+                    id: id.into(),
+                    ..Call::default()
+                },
+                sent: None,
+            });
             self.calls.len() - 1
         });
         let call = &mut self.calls[at].call;
         if call.name.is_empty() {
             call.name = name.into();
         }
-        call.seal = Seal::new(text(&fragment["extra_content"]["google"]["thought_signature"])).or(call.seal.take());
+        call.seal = Seal::new(text(
+            &fragment["extra_content"]["google"]["thought_signature"],
+        ))
+        .or(call.seal.take());
         let before = call.arguments.len();
         match &function["arguments"] {
             object @ Value::Object(_) => call.arguments = object.to_string(),
@@ -168,16 +202,29 @@ impl ReplyReader {
 
     fn release(&mut self, all: bool, events: &mut Vec<Event>) {
         let count = self.calls.len();
-        while let Some(Pending { call, sent, .. }) =
-            self.calls.get_mut(self.current).filter(|it| all || !it.call.name.is_empty())
+        while let Some(Pending { call, sent, .. }) = self
+            .calls
+            .get_mut(self.current)
+            .filter(|it| all || !it.call.name.is_empty())
         {
             // Groq writes `null` for no arguments, where other formats need an object.
-            let arguments = if "null".starts_with(call.arguments.trim()) { "" } else { &call.arguments };
+            let arguments = if "null".starts_with(call.arguments.trim()) {
+                ""
+            } else {
+                &call.arguments
+            };
             match sent.replace(arguments.len()) {
-                None => events.push(Event::Call(Call { arguments: arguments.into(), ..call.clone() })),
-                Some(sent) => events.push(Event::Arguments(arguments.get(sent..).unwrap_or_default().into())),
+                None => events.push(Event::Call(Call {
+                    arguments: arguments.into(),
+                    ..call.clone()
+                })),
+                Some(sent) => events.push(Event::Arguments(
+                    arguments.get(sent..).unwrap_or_default().into(),
+                )),
             }
-            let others_wait = self.current + 1 < count || !self.held_thinking.is_empty() || !self.held_text.is_empty();
+            let others_wait = self.current + 1 < count
+                || !self.held_thinking.is_empty()
+                || !self.held_text.is_empty();
             if !(all || (others_wait && is_complete(call))) {
                 return;
             }
@@ -197,8 +244,10 @@ fn is_complete(call: &Call) -> bool {
 }
 
 fn read_reasoning(message: &Value, events: &mut Vec<Event>) {
-    let plain =
-        [&message["reasoning_content"], &message["reasoning"]].into_iter().map(text).find(|text| !text.is_empty());
+    let plain = [&message["reasoning_content"], &message["reasoning"]]
+        .into_iter()
+        .map(text)
+        .find(|text| !text.is_empty());
     events.extend(plain.map(|text| Event::Thinking(text.into())));
     // OpenRouter's, which repeat that text and add its signature.
     for detail in items(&message["reasoning_details"]) {
@@ -206,7 +255,9 @@ fn read_reasoning(message: &Value, events: &mut Vec<Event>) {
             events.push(Event::Thinking(text(&detail["text"]).into()));
         }
         events.extend(
-            Seal::new(text(&detail["signature"])).or_else(|| Seal::redacted(text(&detail["data"]))).map(Event::Seal),
+            Seal::new(text(&detail["signature"]))
+                .or_else(|| Seal::redacted(text(&detail["data"])))
+                .map(Event::Seal),
         );
     }
 }

@@ -1,7 +1,8 @@
 use serde_json::Value;
 
 use crate::conversation::{
-    Call, Choice, Content, Conversation, Media, MediaKind, Output, Part, Role, Setting, Source, Tool,
+    Call, Choice, Content, Conversation, Media, MediaKind, Output, Part, Role, Setting, Source,
+    Tool,
 };
 use crate::fields::{Fields, Unfit};
 
@@ -23,7 +24,10 @@ const SETTINGS: [(&str, Setting); 15] = [
     ("prompt_cache_key", Setting::CacheKey),
 ];
 
-pub(crate) fn read_request(fields: &mut Fields, conversation: &mut Conversation) -> Result<(), Unfit> {
+pub(crate) fn read_request(
+    fields: &mut Fields,
+    conversation: &mut Conversation,
+) -> Result<(), Unfit> {
     fields.refuse(&["logprobs", "audio", "web_search_options", "functions"])?;
     if fields.take("n").is_some_and(|n| n != 1) {
         return Err(Unfit::feature("`n` above 1"));
@@ -38,7 +42,9 @@ pub(crate) fn read_request(fields: &mut Fields, conversation: &mut Conversation)
     conversation.settings.read(&mut reasoning, &table);
     crate::anthropic::thinking::read(fields, &mut conversation.settings)?;
     conversation.settings.read(fields, &SETTINGS);
-    conversation.settings.read(fields, &[("verbosity", Setting::Verbosity)]);
+    conversation
+        .settings
+        .read(fields, &[("verbosity", Setting::Verbosity)]);
 
     for message in fields.objects("messages")? {
         read_message(message, conversation)?;
@@ -48,29 +54,51 @@ pub(crate) fn read_request(fields: &mut Fields, conversation: &mut Conversation)
             return Err(Unfit::feature(format_args!("the tool type `{type_}`")));
         }
         let function = Tool::function(tool.object("function")?, "parameters")?;
-        conversation.tools.push(Tool { cache: tool.take("cache_control").or(function.cache), ..function });
+        conversation.tools.push(Tool {
+            cache: tool.take("cache_control").or(function.cache),
+            ..function
+        });
     }
     conversation.choice = fields.take("tool_choice").map(read_choice).transpose()?;
     let mut format = fields.object("response_format")?;
-    conversation.output = Output::read(format.text("type")?.as_deref(), format.object("json_schema")?)?;
+    conversation.output = Output::read(
+        format.text("type")?.as_deref(),
+        format.object("json_schema")?,
+    )?;
     Ok(())
 }
 
 fn read_choice(choice: Value) -> Result<Choice, Unfit> {
     match choice["function"]["name"].as_str() {
         Some(name) => Ok(Choice::Tool(name.to_owned())),
-        None => Choice::named(choice.as_str().or(choice["type"].as_str()).unwrap_or_default()),
+        None => Choice::named(
+            choice
+                .as_str()
+                .or(choice["type"].as_str())
+                .unwrap_or_default(),
+        ),
     }
 }
 
 fn read_message(mut message: Fields, conversation: &mut Conversation) -> Result<(), Unfit> {
     let role = message.required("role")?;
-    let content = message.blocks("content", "text")?.into_iter().map(read_part).collect::<Result<Vec<_>, _>>()?;
+    let content = message
+        .blocks("content", "text")?
+        .into_iter()
+        .map(read_part)
+        .collect::<Result<Vec<_>, _>>()?;
     let (role, mut parts) = match role.as_str() {
         "system" | "developer" => (Role::System, content),
         "user" => (Role::User, content),
         "assistant" => (Role::Assistant, read_assistant(&mut message, content)?),
-        "tool" => (Role::User, vec![Part::result(&message.required("tool_call_id")?, content, false)]),
+        "tool" => (
+            Role::User,
+            vec![Part::result(
+                &message.required("tool_call_id")?,
+                content,
+                false,
+            )],
+        ),
         other => return Err(Unfit::feature(format_args!("the role `{other}`"))),
     };
     if let (Some(last), Some(cache)) = (parts.last_mut(), message.take("cache_control")) {
@@ -89,20 +117,34 @@ fn read_assistant(message: &mut Fields, content: Vec<Part>) -> Result<Vec<Part>,
         .objects("thinking_blocks")?
         .into_iter()
         .map(|mut block| crate::anthropic::thinking::read_block(&mut block));
-    let mut parts: Vec<Part> = blocks.map(|content| content.map(Part::from)).collect::<Result<_, _>>()?;
-    if let (true, Some(Value::String(text))) =
-        (parts.is_empty(), message.take("reasoning_content").or(message.take("reasoning")))
-    {
+    let mut parts: Vec<Part> = blocks
+        .map(|content| content.map(Part::from))
+        .collect::<Result<_, _>>()?;
+    if let (true, Some(Value::String(text))) = (
+        parts.is_empty(),
+        message
+            .take("reasoning_content")
+            .or(message.take("reasoning")),
+    ) {
         parts.push(Content::Thinking { text, seal: None }.into());
     }
     parts.extend(content);
     parts.extend(message.text("refusal")?.map(Part::text));
     for mut call in message.objects("tool_calls")? {
         let mut function = call.object("function")?;
-        let arguments =
-            function.take("arguments").map(|json| json.as_str().map_or_else(|| json.to_string(), str::to_owned));
-        let read = Call::read(&call.required("id")?, function.required("name")?, arguments.unwrap_or_default());
-        parts.push(Part { content: Content::Call(read), cache: call.take("cache_control") });
+        let arguments = function.take("arguments").map(|json| {
+            json.as_str()
+                .map_or_else(|| json.to_string(), str::to_owned)
+        });
+        let read = Call::read(
+            &call.required("id")?,
+            function.required("name")?,
+            arguments.unwrap_or_default(),
+        );
+        parts.push(Part {
+            content: Content::Call(read),
+            cache: call.take("cache_control"),
+        });
     }
     Ok(parts)
 }
@@ -115,20 +157,35 @@ fn read_part(mut part: Fields) -> Result<Part, Unfit> {
             Value::String(url) => Media::at(MediaKind::Image, url),
             image => {
                 let mut image = Fields::of(image, "image_url")?;
-                Media { detail: image.text("detail")?, ..Media::at(MediaKind::Image, image.required("url")?) }
+                Media {
+                    detail: image.text("detail")?,
+                    ..Media::at(MediaKind::Image, image.required("url")?)
+                }
             }
         }),
         "file" => {
             let mut file = part.object("file")?;
             file.refuse(&["file_id"])?;
-            Content::Media(Media::file(file.required("file_data")?, file.text("filename")?))
+            Content::Media(Media::file(
+                file.required("file_data")?,
+                file.text("filename")?,
+            ))
         }
         "input_audio" => {
             let mut audio = part.object("input_audio")?;
-            let (media_type, data) = (format!("audio/{}", audio.required("format")?), audio.required("data")?);
-            Content::Media(Media::new(MediaKind::Audio, Source::Base64 { media_type, data }))
+            let (media_type, data) = (
+                format!("audio/{}", audio.required("format")?),
+                audio.required("data")?,
+            );
+            Content::Media(Media::new(
+                MediaKind::Audio,
+                Source::Base64 { media_type, data },
+            ))
         }
         other => return Err(Unfit::feature(format_args!("content of type `{other}`"))),
     };
-    Ok(Part { content, cache: part.take("cache_control") })
+    Ok(Part {
+        content,
+        cache: part.take("cache_control"),
+    })
 }

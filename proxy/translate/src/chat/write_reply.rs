@@ -23,12 +23,18 @@ impl Writer for ReplyWriter {
                 Block::Text(text) => content += text,
                 Block::Thinking(text, seal) => {
                     reasoning += text;
-                    sealed.extend(seal.is_some().then(|| thinking::write_block(text, seal.as_ref())));
+                    sealed.extend(
+                        seal.is_some()
+                            .then(|| thinking::write_block(text, seal.as_ref())),
+                    );
                 }
                 Block::Call(..) => {}
             }
         }
-        let calls: Vec<_> = answer.calls().map(|(call, tool)| self::call(call, &tool.name)).collect();
+        let calls: Vec<_> = answer
+            .calls()
+            .map(|(call, tool)| self::call(call, &tool.name))
+            .collect();
         let content = (!content.is_empty() || calls.is_empty()).then_some(content);
         let mut message = object([
             ("role", "assistant".into()),
@@ -37,8 +43,14 @@ impl Writer for ReplyWriter {
             ("tool_calls", unless_empty(calls)),
         ]);
         message["content"] = content.into();
-        let choice = json!({"index": 0, "message": message, "finish_reason": finish_reason(answer.stop)});
-        Ok(envelope(answer, "chat.completion", json!([choice]), usage(answer)))
+        let choice =
+            json!({"index": 0, "message": message, "finish_reason": finish_reason(answer.stop)});
+        Ok(envelope(
+            answer,
+            "chat.completion",
+            json!([choice]),
+            usage(answer),
+        ))
     }
 
     fn step(&mut self, answer: &Answer, step: Step<'_>, out: &mut Vec<u8>) {
@@ -66,7 +78,13 @@ impl Writer for ReplyWriter {
         }
         let finish = matches!(step, Step::End).then(|| finish_reason(answer.stop));
         let chunk = |choices, usage| envelope(answer, "chat.completion.chunk", choices, usage);
-        send(out, &chunk(json!([{"index": 0, "delta": delta, "finish_reason": finish}]), Value::Null));
+        send(
+            out,
+            &chunk(
+                json!([{"index": 0, "delta": delta, "finish_reason": finish}]),
+                Value::Null,
+            ),
+        );
         if finish.is_some() {
             send(out, &chunk(json!([]), usage(answer)));
             out.extend_from_slice(b"data: [DONE]\n\n");
@@ -86,7 +104,10 @@ fn around_text(answer: &Answer) -> (String, String) {
     let choices = json!([{"index": 0, "delta": {"content": null}, "finish_reason": null}]);
     let chunk = envelope(answer, "chat.completion.chunk", choices, Value::Null).to_string();
     let (before, after) = chunk.split_once("\"content\":null").unwrap_or_default();
-    (format!("data: {before}\"content\":"), format!("{after}\n\n"))
+    (
+        format!("data: {before}\"content\":"),
+        format!("{after}\n\n"),
+    )
 }
 
 fn envelope(answer: &Answer, kind: &str, choices: Value, usage: Value) -> Value {

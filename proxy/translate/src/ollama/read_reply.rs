@@ -20,14 +20,26 @@ impl Reader for ReplyReader {
         ]);
         for call in items(&message["tool_calls"]) {
             events.extend([
-                Event::call(&call["id"], &call["function"]["name"], &call["function"]["arguments"], None),
+                Event::call(
+                    &call["id"],
+                    &call["function"]["name"],
+                    &call["function"]["arguments"],
+                    None,
+                ),
                 Event::Break,
             ]);
         }
         if line["done"] == true {
             let mut usage = Usage::default();
-            (usage.input, usage.output) = (count(&line["prompt_eval_count"]), count(&line["eval_count"]));
-            let stop = if line["done_reason"] == "length" { Stop::Length } else { Stop::Done };
+            (usage.input, usage.output) = (
+                count(&line["prompt_eval_count"]),
+                count(&line["eval_count"]),
+            );
+            let stop = if line["done_reason"] == "length" {
+                Stop::Length
+            } else {
+                Stop::Done
+            };
             events.extend([Event::Usage(usage), Event::Stop(stop), Event::End]);
         }
     }

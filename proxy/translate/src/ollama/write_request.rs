@@ -2,18 +2,32 @@ use serde_json::{Value, json};
 
 use crate::Destination;
 use crate::conversation::{
-    Choice, Content, Conversation, Media, MediaKind, Output, Part, Role, Setting, Source, Turn, flatten,
+    Choice, Content, Conversation, Media, MediaKind, Output, Part, Role, Setting, Source, Turn,
+    flatten,
 };
 use crate::fields::{Unfit, object, unless_empty};
 use crate::settings::Settings;
 
-pub(crate) fn write_request(conversation: &mut Conversation, to: &Destination<'_>) -> Result<Value, Unfit> {
+pub(crate) fn write_request(
+    conversation: &mut Conversation,
+    to: &Destination<'_>,
+) -> Result<Value, Unfit> {
     conversation.drop_cache_markers();
     conversation.fold_later_system_text();
     let called = conversation.tools_by_call();
-    let Conversation { turns, tools, choice, output, stream, settings, .. } = conversation;
+    let Conversation {
+        turns,
+        tools,
+        choice,
+        output,
+        stream,
+        settings,
+        ..
+    } = conversation;
     match choice {
-        Some(Choice::Required | Choice::Tool(_)) => return Err(Unfit::feature("a `tool_choice` that forces a call")),
+        Some(Choice::Required | Choice::Tool(_)) => {
+            return Err(Unfit::feature("a `tool_choice` that forces a call"));
+        }
         Some(Choice::None) => tools.clear(),
         _ => {}
     }
@@ -46,12 +60,19 @@ pub(crate) fn write_request(conversation: &mut Conversation, to: &Destination<'_
             messages.push(message(
                 role,
                 rest,
-                [("thinking", unless_empty(thinking)), ("tool_calls", unless_empty(calls))],
+                [
+                    ("thinking", unless_empty(thinking)),
+                    ("tool_calls", unless_empty(calls)),
+                ],
             )?);
         }
     }
-    let tools =
-        tools.drain(..).map(|tool| object([("type", "function".into()), ("function", tool.declare("parameters", []))]));
+    let tools = tools.drain(..).map(|tool| {
+        object([
+            ("type", "function".into()),
+            ("function", tool.declare("parameters", [])),
+        ])
+    });
     let options = object([
         ("num_predict", settings.max_tokens(to).into()),
         ("temperature", settings.take(Setting::Temperature)),
@@ -59,7 +80,10 @@ pub(crate) fn write_request(conversation: &mut Conversation, to: &Destination<'_
         ("top_k", settings.take(Setting::TopK)),
         ("seed", settings.take(Setting::Seed)),
         ("stop", unless_empty(settings.take(Setting::Stop))),
-        ("frequency_penalty", settings.take(Setting::FrequencyPenalty)),
+        (
+            "frequency_penalty",
+            settings.take(Setting::FrequencyPenalty),
+        ),
         ("presence_penalty", settings.take(Setting::PresencePenalty)),
     ]);
     Ok(object([
@@ -70,7 +94,13 @@ pub(crate) fn write_request(conversation: &mut Conversation, to: &Destination<'_
             "format",
             output
                 .take()
-                .map(|output| if let Output::Schema { schema, .. } = output { schema } else { "json".into() })
+                .map(|output| {
+                    if let Output::Schema { schema, .. } = output {
+                        schema
+                    } else {
+                        "json".into()
+                    }
+                })
                 .into(),
         ),
         ("think", think(settings, to)),
@@ -82,8 +112,10 @@ pub(crate) fn write_request(conversation: &mut Conversation, to: &Destination<'_
 /// A model that can think does so by default, and one that cannot refuses to be asked.
 fn think(settings: &mut Settings, to: &Destination<'_>) -> Value {
     let has_levels = to.model.contains("gpt-oss");
-    let thinks =
-        has_levels || ["qwen3:", "deepseek-r1", "thinking", "magistral"].iter().any(|name| to.model.contains(name));
+    let thinks = has_levels
+        || ["qwen3:", "deepseek-r1", "thinking", "magistral"]
+            .iter()
+            .any(|name| to.model.contains(name));
     let think = match settings.effort() {
         Some("none") => false.into(),
         Some(_) if !to.reasoning.unwrap_or(thinks) => return Value::Null,
@@ -97,12 +129,29 @@ fn think(settings: &mut Settings, to: &Destination<'_>) -> Value {
     think
 }
 
-fn message(role: &str, parts: Vec<Part>, [first, second]: [(&str, Value); 2]) -> Result<Value, Unfit> {
+fn message(
+    role: &str,
+    parts: Vec<Part>,
+    [first, second]: [(&str, Value); 2],
+) -> Result<Value, Unfit> {
     let (text, media) = flatten(parts);
     let image = |media| match media {
-        Media { kind: MediaKind::Image, source: Source::Base64 { data, .. }, .. } => Ok(data),
+        Media {
+            kind: MediaKind::Image,
+            source: Source::Base64 { data, .. },
+            ..
+        } => Ok(data),
         other => Err(other.unfit()),
     };
-    let images = media.into_iter().map(image).collect::<Result<Vec<_>, _>>()?;
-    Ok(object([("role", role.into()), ("content", text.into()), ("images", unless_empty(images)), first, second]))
+    let images = media
+        .into_iter()
+        .map(image)
+        .collect::<Result<Vec<_>, _>>()?;
+    Ok(object([
+        ("role", role.into()),
+        ("content", text.into()),
+        ("images", unless_empty(images)),
+        first,
+        second,
+    ]))
 }

@@ -1,6 +1,8 @@
 use serde_json::{Value, json};
 
-use crate::conversation::{Call, Choice, Content, Conversation, Media, MediaKind, Output, Part, Role, Setting, Tool};
+use crate::conversation::{
+    Call, Choice, Content, Conversation, Media, MediaKind, Output, Part, Role, Setting, Tool,
+};
 use crate::fields::{Fields, Unfit, items, text};
 use crate::seal::Seal;
 
@@ -15,29 +17,51 @@ const SETTINGS: [(&str, Setting); 8] = [
     ("prompt_cache_key", Setting::CacheKey),
 ];
 
-pub(crate) fn read_request(fields: &mut Fields, conversation: &mut Conversation) -> Result<(), Unfit> {
-    fields.refuse(&["previous_response_id", "conversation", "prompt", "background"])?;
+pub(crate) fn read_request(
+    fields: &mut Fields,
+    conversation: &mut Conversation,
+) -> Result<(), Unfit> {
+    fields.refuse(&[
+        "previous_response_id",
+        "conversation",
+        "prompt",
+        "background",
+    ])?;
     conversation.settings.read(fields, &SETTINGS);
     // A translated response is never stored, and always has its encrypted reasoning.
     if fields.take("store").is_some_and(|store| store == true) {
         conversation.dropped.add("store");
     }
-    if items(&fields.take("include").unwrap_or_default()).iter().any(|extra| extra != "reasoning.encrypted_content") {
+    if items(&fields.take("include").unwrap_or_default())
+        .iter()
+        .any(|extra| extra != "reasoning.encrypted_content")
+    {
         conversation.dropped.add("include");
     }
     let mut reasoning = fields.object("reasoning")?;
-    conversation.settings.read(&mut reasoning, &[("reasoning.effort", Setting::Effort)]);
+    conversation
+        .settings
+        .read(&mut reasoning, &[("reasoning.effort", Setting::Effort)]);
     reasoning.ignore(&["summary"]);
     reasoning.finish("reasoning.", &mut conversation.dropped);
 
     let mut output = fields.object("text")?;
-    conversation.settings.read(&mut output, &[("text.verbosity", Setting::Verbosity)]);
+    conversation
+        .settings
+        .read(&mut output, &[("text.verbosity", Setting::Verbosity)]);
     let mut format = output.object("format")?;
     conversation.output = Output::read(format.text("type")?.as_deref(), format)?;
 
     read_tools(fields, None, conversation)?;
     conversation.choice = fields.take("tool_choice").map(read_choice).transpose()?;
-    conversation.push(Role::System, fields.text("instructions")?.map(Part::text).into_iter().collect());
+    conversation.push(
+        Role::System,
+        fields
+            .text("instructions")?
+            .map(Part::text)
+            .into_iter()
+            .collect(),
+    );
     for item in fields.blocks("input", "input_text")? {
         read_item(item, conversation)?;
     }
@@ -45,17 +69,32 @@ pub(crate) fn read_request(fields: &mut Fields, conversation: &mut Conversation)
 }
 
 fn read_choice(choice: Value) -> Result<Choice, Unfit> {
-    match choice["name"].as_str().filter(|_| matches!(text(&choice["type"]), "function" | "custom")) {
+    match choice["name"]
+        .as_str()
+        .filter(|_| matches!(text(&choice["type"]), "function" | "custom"))
+    {
         Some(name) => Ok(Choice::Tool(qualified(choice["namespace"].as_str(), name))),
-        None => Choice::named(choice.as_str().or(choice["type"].as_str()).unwrap_or_default()),
+        None => Choice::named(
+            choice
+                .as_str()
+                .or(choice["type"].as_str())
+                .unwrap_or_default(),
+        ),
     }
 }
 
 fn qualified(namespace: Option<&str>, name: &str) -> String {
-    namespace.map_or_else(|| name.to_owned(), |namespace| format!("{namespace}__{name}"))
+    namespace.map_or_else(
+        || name.to_owned(),
+        |namespace| format!("{namespace}__{name}"),
+    )
 }
 
-fn read_tools(holder: &mut Fields, namespace: Option<&str>, conversation: &mut Conversation) -> Result<(), Unfit> {
+fn read_tools(
+    holder: &mut Fields,
+    namespace: Option<&str>,
+    conversation: &mut Conversation,
+) -> Result<(), Unfit> {
     for mut declared in holder.objects("tools")? {
         let mut tool = match declared.required("type")?.as_str() {
             "function" => Tool::function(declared, "parameters")?,
@@ -66,7 +105,11 @@ fn read_tools(holder: &mut Fields, namespace: Option<&str>, conversation: &mut C
                 continue;
             }
             // Codex offers this offline search unasked, and works without it.
-            "web_search" if declared.take("external_web_access").is_some_and(|live| live == false) => {
+            "web_search"
+                if declared
+                    .take("external_web_access")
+                    .is_some_and(|live| live == false) =>
+            {
                 conversation.dropped.add("tools.web_search");
                 continue;
             }
@@ -84,12 +127,19 @@ fn freeform(mut declared: Fields) -> Result<Tool, Unfit> {
     let format = declared.take("format").unwrap_or_default();
     let description = match format["definition"].as_str() {
         Some(grammar) => {
-            format!("The tool's whole input. It must follow this {} grammar:\n{grammar}", text(&format["syntax"]))
+            format!(
+                "The tool's whole input. It must follow this {} grammar:\n{grammar}",
+                text(&format["syntax"])
+            )
         }
         None => "The tool's whole input, as plain text.".to_owned(),
     };
     let schema = json!({"type": "object", "properties": {"input": {"type": "string", "description": description}}, "required": ["input"]});
-    Ok(Tool { schema, freeform: true, ..Tool::function(declared, "parameters")? })
+    Ok(Tool {
+        schema,
+        freeform: true,
+        ..Tool::function(declared, "parameters")?
+    })
 }
 
 fn read_item(mut item: Fields, conversation: &mut Conversation) -> Result<(), Unfit> {
@@ -109,11 +159,19 @@ fn read_item(mut item: Fields, conversation: &mut Conversation) -> Result<(), Un
                 _ => json!({"input": item.required("input")?}).to_string(),
             };
             let name = qualified(item.text("namespace")?.as_deref(), &item.required("name")?);
-            (Role::Assistant, vec![Content::Call(Call::read(&item.required("call_id")?, name, arguments)).into()])
+            (
+                Role::Assistant,
+                vec![Content::Call(Call::read(&item.required("call_id")?, name, arguments)).into()],
+            )
         }
-        "function_call_output" | "custom_tool_call_output" => {
-            (Role::User, vec![Part::result(&item.required("call_id")?, read_parts(&mut item, "output")?, false)])
-        }
+        "function_call_output" | "custom_tool_call_output" => (
+            Role::User,
+            vec![Part::result(
+                &item.required("call_id")?,
+                read_parts(&mut item, "output")?,
+                false,
+            )],
+        ),
         "reasoning" => (Role::Assistant, vec![read_reasoning(&mut item)?.into()]),
         "additional_tools" => return read_tools(&mut item, None, conversation),
         past @ ("web_search_call" | "file_search_call") => {
@@ -129,14 +187,29 @@ fn read_item(mut item: Fields, conversation: &mut Conversation) -> Result<(), Un
 fn read_reasoning(item: &mut Fields) -> Result<Content, Unfit> {
     let encrypted = item.text("encrypted_content")?.unwrap_or_default();
     if let Some((seal, text)) = Seal::unwrap(&encrypted) {
-        return Ok(Content::Thinking { text, seal: Some(seal) });
+        return Ok(Content::Thinking {
+            text,
+            seal: Some(seal),
+        });
     }
-    let shown =
-        [item.take("content"), item.take("summary")].into_iter().flatten().find(|parts| !items(parts).is_empty());
-    let texts: Vec<_> = shown.iter().flat_map(items).map(|part| text(&part["text"])).collect();
+    let shown = [item.take("content"), item.take("summary")]
+        .into_iter()
+        .flatten()
+        .find(|parts| !items(parts).is_empty());
+    let texts: Vec<_> = shown
+        .iter()
+        .flat_map(items)
+        .map(|part| text(&part["text"]))
+        .collect();
     // OpenAI's own, which no other format can open.
-    let seal = Seal::new(&encrypted).map(|seal| Seal { issuer: Some(String::new()), ..seal });
-    Ok(Content::Thinking { text: texts.join("\n\n"), seal })
+    let seal = Seal::new(&encrypted).map(|seal| Seal {
+        issuer: Some(String::new()),
+        ..seal
+    });
+    Ok(Content::Thinking {
+        text: texts.join("\n\n"),
+        seal,
+    })
 }
 
 fn read_parts(item: &mut Fields, name: &str) -> Result<Vec<Part>, Unfit> {
@@ -155,7 +228,13 @@ fn read_parts(item: &mut Fields, name: &str) -> Result<Vec<Part>, Unfit> {
             }),
             other => return Err(Unfit::feature(format_args!("content of type `{other}`"))),
         };
-        Ok(Part { content, cache: part.take("cache_control") })
+        Ok(Part {
+            content,
+            cache: part.take("cache_control"),
+        })
     };
-    item.blocks(name, "input_text")?.into_iter().map(part).collect()
+    item.blocks(name, "input_text")?
+        .into_iter()
+        .map(part)
+        .collect()
 }

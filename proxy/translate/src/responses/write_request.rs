@@ -1,16 +1,32 @@
 use serde_json::{Value, json};
 
-use crate::conversation::{Content, Conversation, Media, MediaKind, Part, Role, Setting, Source, Turn, flatten};
+use crate::conversation::{
+    Content, Conversation, Media, MediaKind, Part, Role, Setting, Source, Turn, flatten,
+};
 use crate::fields::{Dropped, Unfit, object, unless_empty};
 use crate::{Destination, family};
 
 const MIN_OUTPUT_TOKENS: u64 = 16;
 
-pub(crate) fn write_request(conversation: &mut Conversation, to: &Destination<'_>) -> Result<Value, Unfit> {
+pub(crate) fn write_request(
+    conversation: &mut Conversation,
+    to: &Destination<'_>,
+) -> Result<Value, Unfit> {
     conversation.drop_cache_markers();
-    let Conversation { turns, tools, choice, output, stream, settings, dropped, .. } = conversation;
-    let instructions =
-        turns.first().is_some_and(|first| first.role == Role::System).then(|| flatten(turns.remove(0).parts).0);
+    let Conversation {
+        turns,
+        tools,
+        choice,
+        output,
+        stream,
+        settings,
+        dropped,
+        ..
+    } = conversation;
+    let instructions = turns
+        .first()
+        .is_some_and(|first| first.role == Role::System)
+        .then(|| flatten(turns.remove(0).parts).0);
     let mut input = Vec::new();
     for turn in turns.drain(..) {
         write_turn(turn, to, &mut input, dropped)?;
@@ -20,17 +36,26 @@ pub(crate) fn write_request(conversation: &mut Conversation, to: &Destination<'_
         let more = [("type", "function".into()), ("strict", tool.strict.into())];
         tool.declare("parameters", more)
     });
-    let choice = choice
-        .take()
-        .map(|choice| choice.word().map_or_else(|name| json!({"type": "function", "name": name}), Value::from));
-    let format = output.take().map(|output| output.for_openai()).map(|(type_, mut details)| {
-        details["type"] = type_.into();
-        details
+    let choice = choice.take().map(|choice| {
+        choice.word().map_or_else(
+            |name| json!({"type": "function", "name": name}),
+            Value::from,
+        )
     });
+    let format = output
+        .take()
+        .map(|output| output.for_openai())
+        .map(|(type_, mut details)| {
+            details["type"] = type_.into();
+            details
+        });
     let effort = settings.take_openai_effort(to);
     let reasons = family::openai_reasons(to.model) == Some(true);
     let summary = (!effort.is_null() && effort != "none").then_some("auto");
-    let short_user = settings.peek(Setting::User).and_then(Value::as_str).is_some_and(|user| user.len() <= 64);
+    let short_user = settings
+        .peek(Setting::User)
+        .and_then(Value::as_str)
+        .is_some_and(|user| user.len() <= 64);
     Ok(object([
         ("model", to.model.into()),
         ("instructions", instructions.into()),
@@ -45,12 +70,29 @@ pub(crate) fn write_request(conversation: &mut Conversation, to: &Destination<'_
                 ("verbosity", settings.take_if(reasons, Setting::Verbosity)),
             ])),
         ),
-        ("max_output_tokens", settings.max_tokens(to).map(|limit| limit.max(MIN_OUTPUT_TOKENS)).into()),
+        (
+            "max_output_tokens",
+            settings
+                .max_tokens(to)
+                .map(|limit| limit.max(MIN_OUTPUT_TOKENS))
+                .into(),
+        ),
         // The caller holds the conversation, so the reasoning must travel with it.
         ("store", false.into()),
-        ("include", (reasons || summary.is_some()).then_some(["reasoning.encrypted_content"]).into()),
-        ("reasoning", unless_empty(object([("effort", effort), ("summary", summary.into())]))),
-        ("temperature", settings.take_if(!reasons, Setting::Temperature)),
+        (
+            "include",
+            (reasons || summary.is_some())
+                .then_some(["reasoning.encrypted_content"])
+                .into(),
+        ),
+        (
+            "reasoning",
+            unless_empty(object([("effort", effort), ("summary", summary.into())])),
+        ),
+        (
+            "temperature",
+            settings.take_if(!reasons, Setting::Temperature),
+        ),
         ("top_p", settings.take_if(!reasons, Setting::TopP)),
         ("user", settings.take_if(short_user, Setting::User)),
         ("prompt_cache_key", settings.take(Setting::CacheKey)),
@@ -99,7 +141,15 @@ fn write_turn(
     }
     if !rest.is_empty() {
         input.push(object([
-            ("role", if role == Role::System { "system" } else { "user" }.into()),
+            (
+                "role",
+                if role == Role::System {
+                    "system"
+                } else {
+                    "user"
+                }
+                .into(),
+            ),
             ("content", content(rest)?),
         ]));
     }
@@ -107,27 +157,39 @@ fn write_turn(
 }
 
 fn content(parts: Vec<Part>) -> Result<Value, Unfit> {
-    if !parts.iter().any(|part| matches!(part.content, Content::Media(_))) {
+    if !parts
+        .iter()
+        .any(|part| matches!(part.content, Content::Media(_)))
+    {
         return Ok(flatten(parts).0.into());
     }
     let part = |part: Part| match part.content {
         Content::Media(it) => media(it),
-        _ => Ok(object([("type", "input_text".into()), ("text", flatten(vec![part]).0.into())])),
+        _ => Ok(object([
+            ("type", "input_text".into()),
+            ("text", flatten(vec![part]).0.into()),
+        ])),
     };
     parts.into_iter().map(part).collect()
 }
 
 fn media(mut media: Media) -> Result<Value, Unfit> {
-    let (name, detail) =
-        (media.name.take().unwrap_or("document.pdf".into()), media.detail.take().unwrap_or("auto".into()));
+    let (name, detail) = (
+        media.name.take().unwrap_or("document.pdf".into()),
+        media.detail.take().unwrap_or("auto".into()),
+    );
     Ok(match (media.kind, &media.source) {
-        (MediaKind::Image, _) => {
-            object([("type", "input_image".into()), ("image_url", media.url().into()), ("detail", detail.into())])
-        }
+        (MediaKind::Image, _) => object([
+            ("type", "input_image".into()),
+            ("image_url", media.url().into()),
+            ("detail", detail.into()),
+        ]),
         (MediaKind::Document, Source::Url(url)) => json!({"type": "input_file", "file_url": url}),
-        (MediaKind::Document, _) => {
-            object([("type", "input_file".into()), ("filename", name.into()), ("file_data", media.url().into())])
-        }
+        (MediaKind::Document, _) => object([
+            ("type", "input_file".into()),
+            ("filename", name.into()),
+            ("file_data", media.url().into()),
+        ]),
         (MediaKind::Audio, _) => return Err(media.unfit()),
     })
 }

@@ -4,12 +4,28 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 /// The formats that both callers and upstreams speak.
-pub const BOTH_SIDES: [(Api, Wire); 3] =
-    [(Api::ChatCompletions, Wire::Chat), (Api::Messages, Wire::Anthropic), (Api::Responses, Wire::Responses)];
-pub const WIRES: [Wire; 6] = [Wire::Chat, Wire::Responses, Wire::Anthropic, Wire::Gemini, Wire::Bedrock, Wire::Ollama];
+pub const BOTH_SIDES: [(Api, Wire); 3] = [
+    (Api::ChatCompletions, Wire::Chat),
+    (Api::Messages, Wire::Anthropic),
+    (Api::Responses, Wire::Responses),
+];
+pub const WIRES: [Wire; 6] = [
+    Wire::Chat,
+    Wire::Responses,
+    Wire::Anthropic,
+    Wire::Gemini,
+    Wire::Bedrock,
+    Wire::Ollama,
+];
 
 pub fn to(wire: Wire) -> Destination<'static> {
-    Destination { wire, host: "example.com", model: "m", issuer: "here".into(), ..Destination::default() }
+    Destination {
+        wire,
+        host: "example.com",
+        model: "m",
+        issuer: "here".into(),
+        ..Destination::default()
+    }
 }
 
 /// Text that is not blank, with what tends to break framing and escaping.
@@ -19,7 +35,10 @@ pub fn text() -> impl Strategy<Value = String> {
 
 /// Keys out of order, which must stay so.
 pub fn arguments() -> impl Strategy<Value = Value> {
-    prop_oneof![Just(json!({})), (text(), any::<i16>()).prop_map(|(z, a)| json!({"z": z, "a": [a]}))]
+    prop_oneof![
+        Just(json!({})),
+        (text(), any::<i16>()).prop_map(|(z, a)| json!({"z": z, "a": [a]}))
+    ]
 }
 
 /// Any JSON, built mostly of the words that the formats use.
@@ -35,10 +54,14 @@ pub fn plausible_json() -> impl Strategy<Value = Value> {
         any::<u64>().prop_map(Value::from),
         word().prop_map(Value::from)
     ];
-    let object = move |inner| prop::collection::vec((word(), inner), 0..8).prop_map(Value::from_iter);
+    let object =
+        move |inner| prop::collection::vec((word(), inner), 0..8).prop_map(Value::from_iter);
     object(
         leaf.prop_recursive(4, 48, 6, move |inner| {
-            prop_oneof![prop::collection::vec(inner.clone(), 0..3).prop_map(Value::from), object(inner)]
+            prop_oneof![
+                prop::collection::vec(inner.clone(), 0..3).prop_map(Value::from),
+                object(inner)
+            ]
         })
         .boxed(),
     )

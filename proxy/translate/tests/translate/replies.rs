@@ -17,19 +17,33 @@ fn translate(
     caller: Api,
     stream: bool,
 ) -> Result<Vec<u8>, Broken> {
-    let request = json!({"messages": [{"role": "user", "content": "hi"}], "input": "hi", "stream": stream});
-    let translation =
-        Translation::new(caller, request.to_string().as_bytes(), &Destination { model: "claude-x-9", ..to(wire) })
-            .unwrap();
-    let (mut translator, mut out) = (translation.reply(content_type.as_bytes(), "0".into(), 0), Vec::new());
-    reply.chunks(size).try_for_each(|read| translator.push(read, &mut out))?;
+    let request =
+        json!({"messages": [{"role": "user", "content": "hi"}], "input": "hi", "stream": stream});
+    let translation = Translation::new(
+        caller,
+        request.to_string().as_bytes(),
+        &Destination {
+            model: "claude-x-9",
+            ..to(wire)
+        },
+    )
+    .unwrap();
+    let (mut translator, mut out) = (
+        translation.reply(content_type.as_bytes(), "0".into(), 0),
+        Vec::new(),
+    );
+    reply
+        .chunks(size)
+        .try_for_each(|read| translator.push(read, &mut out))?;
     translator.finish(&mut out).map(|()| out)
 }
 
 /// What a reply says, in Anthropic's form, without the id and signatures that a format may wrap.
 fn meaning(wire: Wire, content_type: &str, reply: &[u8], size: usize) -> Value {
-    let mut message: Value =
-        serde_json::from_slice(&translate(wire, content_type, reply, size, Api::Messages, false).unwrap()).unwrap();
+    let mut message: Value = serde_json::from_slice(
+        &translate(wire, content_type, reply, size, Api::Messages, false).unwrap(),
+    )
+    .unwrap();
     message["id"].take();
     for block in message["content"].as_array_mut().unwrap() {
         block["signature"].take();

@@ -7,12 +7,20 @@ use crate::pairs::*;
 
 fn translate(caller: Api, body: &Value, to: &Destination<'_>) -> (Value, String) {
     let translation = Translation::new(caller, body.to_string().as_bytes(), to).unwrap();
-    (serde_json::from_slice(&translation.request.body).unwrap(), translation.dropped)
+    (
+        serde_json::from_slice(&translation.request.body).unwrap(),
+        translation.dropped,
+    )
 }
 
 /// A chat request with only what all three formats have, written as the chat writer would.
 fn conversation() -> impl Strategy<Value = Value> {
-    let round = (text(), any::<bool>(), text(), prop::collection::vec((arguments(), text()), 0..3));
+    let round = (
+        text(),
+        any::<bool>(),
+        text(),
+        prop::collection::vec((arguments(), text()), 0..3),
+    );
     let choice = prop::sample::select(vec![
         json!("auto"),
         json!("none"),
@@ -77,8 +85,7 @@ proptest! {
 
 #[test]
 fn claudes_version_decides_how_it_is_asked_to_think() {
-    let request =
-        json!({"messages": [{"role": "user", "content": "hi"}], "reasoning_effort": "medium", "temperature": 0.5});
+    let request = json!({"messages": [{"role": "user", "content": "hi"}], "reasoning_effort": "medium", "temperature": 0.5});
     for (model, thinking, dropped) in [
         ("claude-3-5-haiku-20241022", Value::Null, "reasoning_effort"),
         ("claude-sonnet-4-20250514", json!("enabled"), "temperature"),
@@ -86,8 +93,19 @@ fn claudes_version_decides_how_it_is_asked_to_think() {
         ("claude-sonnet-4-6", json!("adaptive"), "temperature"),
         ("claude-sonnet-5", json!("adaptive"), "temperature"),
     ] {
-        let (body, named) = translate(Api::ChatCompletions, &request, &Destination { model, ..to(Wire::Anthropic) });
-        assert_eq!((&body["thinking"]["type"], named.as_str()), (&thinking, dropped), "{model}");
+        let (body, named) = translate(
+            Api::ChatCompletions,
+            &request,
+            &Destination {
+                model,
+                ..to(Wire::Anthropic)
+            },
+        );
+        assert_eq!(
+            (&body["thinking"]["type"], named.as_str()),
+            (&thinking, dropped),
+            "{model}"
+        );
     }
 }
 
@@ -98,9 +116,18 @@ fn a_signature_wrapped_in_format_1_goes_back_to_its_issuer_alone() {
     let call = json!({"id": id, "function": {"name": "f", "arguments": ""}});
     let request = json!({"messages": [{"role": "user", "content": "hi"}, {"role": "assistant", "tool_calls": [call]}]});
     let signature = |issuer: &str| {
-        let (body, _) =
-            translate(Api::ChatCompletions, &request, &Destination { issuer: issuer.into(), ..to(Wire::Gemini) });
+        let (body, _) = translate(
+            Api::ChatCompletions,
+            &request,
+            &Destination {
+                issuer: issuer.into(),
+                ..to(Wire::Gemini)
+            },
+        );
         body["contents"][1]["parts"][0]["thoughtSignature"].clone()
     };
-    assert_eq!([signature("here"), signature("elsewhere")], ["sig", "skip_thought_signature_validator"]);
+    assert_eq!(
+        [signature("here"), signature("elsewhere")],
+        ["sig", "skip_thought_signature_validator"]
+    );
 }

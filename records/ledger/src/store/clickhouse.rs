@@ -37,15 +37,29 @@ impl ClickHouse {
         let unusable = || Error::Unavailable("its URL or its certificates cannot be used".into());
         let mut url: Url = url.expose_secret().parse().map_err(|_| unusable())?;
         let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-        let login = (login != ":").then(|| BASE64_STANDARD.encode(percent_decode_str(&login).collect::<Vec<_>>()));
-        let authorization = login.and_then(|login| HeaderValue::try_from(format!("Basic {login}")).ok());
-        url.set_username("").and(url.set_password(None)).map_err(|()| unusable())?;
-        let database = percent_decode_str(url.path().trim_matches('/')).decode_utf8_lossy().into_owned();
+        let login = (login != ":")
+            .then(|| BASE64_STANDARD.encode(percent_decode_str(&login).collect::<Vec<_>>()));
+        let authorization =
+            login.and_then(|login| HeaderValue::try_from(format!("Basic {login}")).ok());
+        url.set_username("")
+            .and(url.set_password(None))
+            .map_err(|()| unusable())?;
+        let database = percent_decode_str(url.path().trim_matches('/'))
+            .decode_utf8_lossy()
+            .into_owned();
         url.set_path("/");
-        url.query_pairs_mut().extend_pairs((!database.is_empty()).then_some(("database", database)));
-        let trust = ca.map(|pem| Trust::pem(pem.expose_secret()).map_err(|_| unusable())).transpose()?;
+        url.query_pairs_mut()
+            .extend_pairs((!database.is_empty()).then_some(("database", database)));
+        let trust = ca
+            .map(|pem| Trust::pem(pem.expose_secret()).map_err(|_| unusable()))
+            .transpose()?;
 
-        Ok(Self { transport: ReqwestTransport::default(), url, authorization, trust })
+        Ok(Self {
+            transport: ReqwestTransport::default(),
+            url,
+            authorization,
+            trust,
+        })
     }
 
     /// It has no locks, so each statement is one that may be run twice.
@@ -61,11 +75,14 @@ impl ClickHouse {
             .concat()
             .first()
             .map_or(0, |it| it.int());
-        for (number, statements) in pending(version, [include_str!("../../migrations/clickhouse/1.sql")])? {
+        for (number, statements) in
+            pending(version, [include_str!("../../migrations/clickhouse/1.sql")])?
+        {
             for statement in statements.split_terminator(";\n") {
                 self.post(statement.to_owned(), []).await?;
             }
-            self.post(format!("INSERT INTO penstock_schema SELECT {number}"), []).await?;
+            self.post(format!("INSERT INTO penstock_schema SELECT {number}"), [])
+                .await?;
         }
         Ok(())
     }
@@ -78,55 +95,107 @@ impl ClickHouse {
         self.send(self.request(body, settings)).await
     }
 
-    fn request(&self, body: impl Into<Bytes>, settings: impl IntoIterator<Item = (String, String)>) -> HttpRequest {
+    fn request(
+        &self,
+        body: impl Into<Bytes>,
+        settings: impl IntoIterator<Item = (String, String)>,
+    ) -> HttpRequest {
         let mut request = HttpRequest::new(Method::POST, self.url.clone(), body.into());
-        request.url.query_pairs_mut().append_pair("wait_end_of_query", "1").extend_pairs(settings);
-        request.headers.extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
+        request
+            .url
+            .query_pairs_mut()
+            .append_pair("wait_end_of_query", "1")
+            .extend_pairs(settings);
+        request.headers.extend(
+            self.authorization
+                .clone()
+                .map(|value| (AUTHORIZATION, value)),
+        );
         request.trust.clone_from(&self.trust);
         request
     }
 
     async fn send(&self, request: HttpRequest) -> Result<Vec<u8>, Error> {
-        let unreachable =
-            |error: penstock_engine::Error| Error::Unavailable(error.message().replace("the provider", "ClickHouse"));
-        let (head, body) = self.transport.send(request).await.map_err(unreachable)?.into_parts();
-        let body = body.into_stream().map_ok(Vec::from).try_concat().await.map_err(unreachable)?;
+        let unreachable = |error: penstock_engine::Error| {
+            Error::Unavailable(error.message().replace("the provider", "ClickHouse"))
+        };
+        let (head, body) = self
+            .transport
+            .send(request)
+            .await
+            .map_err(unreachable)?
+            .into_parts();
+        let body = body
+            .into_stream()
+            .map_ok(Vec::from)
+            .try_concat()
+            .await
+            .map_err(unreachable)?;
         if head.status.is_success() {
             return Ok(body);
         }
         // Its message may quote a record, so only the name of the error is kept.
         let text = String::from_utf8_lossy(&body);
-        let is_name =
-            |word: &&str| word.len() > 3 && word.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
+        let is_name = |word: &&str| {
+            word.len() > 3
+                && word
+                    .bytes()
+                    .all(|byte| byte.is_ascii_uppercase() || byte == b'_')
+        };
         let name = text.rsplit(['(', ')']).find(is_name).unwrap_or_default();
-        let code =
-            head.headers.get("x-clickhouse-exception-code").and_then(|code| code.to_str().ok()).unwrap_or_default();
+        let code = head
+            .headers
+            .get("x-clickhouse-exception-code")
+            .and_then(|code| code.to_str().ok())
+            .unwrap_or_default();
         let why = format!("ClickHouse answered {} {name}", head.status.as_u16());
-        Err(if BAD_DATA.contains(&code) { Error::Rejected(why) } else { Error::Unavailable(why) })
+        Err(if BAD_DATA.contains(&code) {
+            Error::Rejected(why)
+        } else {
+            Error::Unavailable(why)
+        })
     }
 
     pub async fn query(&self, text: &str, parameters: &[String]) -> Result<Rows, Error> {
-        let escaped =
-            |text: &str| text.replace('\\', r"\\").replace('\t', r"\t").replace('\n', r"\n").replace('\r', r"\r");
-        let parameters: Vec<_> =
-            (1..).zip(parameters).map(|(number, text)| (format!("param_p{number}"), escaped(text))).collect();
+        let escaped = |text: &str| {
+            text.replace('\\', r"\\")
+                .replace('\t', r"\t")
+                .replace('\n', r"\n")
+                .replace('\r', r"\r")
+        };
+        let parameters: Vec<_> = (1..)
+            .zip(parameters)
+            .map(|(number, text)| (format!("param_p{number}"), escaped(text)))
+            .collect();
         let settings = format!(
             "output_format_json_quote_64bit_integers = 0, do_not_merge_across_partitions_select_final = 1, max_execution_time = {}",
             TIMEOUT.as_secs()
         );
-        let body = self.post(format!("{text} FORMAT JSONCompactEachRow SETTINGS {settings}"), parameters).await?;
-        let rows = serde_json::Deserializer::from_slice(&body).into_iter().collect::<Result<_, _>>();
+        let body = self
+            .post(
+                format!("{text} FORMAT JSONCompactEachRow SETTINGS {settings}"),
+                parameters,
+            )
+            .await?;
+        let rows = serde_json::Deserializer::from_slice(&body)
+            .into_iter()
+            .collect::<Result<_, _>>();
         rows.map_err(|_| {
-            Error::Unavailable("the answer is not ClickHouse's; the URL must be that of its HTTP port".into())
+            Error::Unavailable(
+                "the answer is not ClickHouse's; the URL must be that of its HTTP port".into(),
+            )
         })
     }
 
     pub async fn insert(&self, records: &[&Record]) -> Result<(), Error> {
-        let mut body = format!("INSERT INTO penstock_records ({COLUMNS}) FORMAT JSONCompactEachRow\n").into_bytes();
+        let mut body =
+            format!("INSERT INTO penstock_records ({COLUMNS}) FORMAT JSONCompactEachRow\n")
+                .into_bytes();
         let mut token = Sha256::new();
         for record in records {
             let row: Vec<_> = row::write(record).collect();
-            serde_json::to_writer(&mut body, &row).map_err(|error| Error::Rejected(error.to_string()))?;
+            serde_json::to_writer(&mut body, &row)
+                .map_err(|error| Error::Rejected(error.to_string()))?;
             body.push(b'\n');
             token.update(&record.id);
             token.update(record.version.to_be_bytes());
@@ -134,16 +203,28 @@ impl ClickHouse {
         // A batch that arrives late, after it was given up and sent again, is counted once.
         let settings = [
             ("insert_deduplication_token", hex::encode(token.finalize())),
-            ("deduplicate_blocks_in_dependent_materialized_views", "1".into()),
+            (
+                "deduplicate_blocks_in_dependent_materialized_views",
+                "1".into(),
+            ),
             ("async_insert", "0".into()),
             ("max_partitions_per_insert_block", "0".into()),
         ];
-        self.post(body, settings.map(|(name, value)| (name.to_owned(), value))).await.map(drop)
+        self.post(body, settings.map(|(name, value)| (name.to_owned(), value)))
+            .await
+            .map(drop)
     }
 
     pub async fn claim(&self, name: &str) -> Result<bool, Error> {
-        let (name, owner) = (hex::encode(Sha256::digest(name)), format!("{:x}", fastrand::u128(..)));
-        self.post(format!("INSERT INTO penstock_claims (name, owner) SELECT '{name}', '{owner}'"), []).await?;
+        let (name, owner) = (
+            hex::encode(Sha256::digest(name)),
+            format!("{:x}", fastrand::u128(..)),
+        );
+        self.post(
+            format!("INSERT INTO penstock_claims (name, owner) SELECT '{name}', '{owner}'"),
+            [],
+        )
+        .await?;
         // For an earlier offer that is still being written.
         tokio::time::sleep(std::time::Duration::from_millis(500)).await;
         let first = self
@@ -159,9 +240,13 @@ impl ClickHouse {
     pub async fn replace(&self, record: &Record) -> Result<bool, Error> {
         self.insert(&[record]).await?;
         let columns = COLUMNS.trim_end_matches(", bodies");
-        let text =
-            format!("SELECT {columns} FROM penstock_records WHERE id = {{p1:String}} ORDER BY version DESC LIMIT 1");
-        let stored = self.query(&text, std::slice::from_ref(&record.id)).await?.concat();
+        let text = format!(
+            "SELECT {columns} FROM penstock_records WHERE id = {{p1:String}} ORDER BY version DESC LIMIT 1"
+        );
+        let stored = self
+            .query(&text, std::slice::from_ref(&record.id))
+            .await?
+            .concat();
         Ok(row::write(record).take(WIDTH - 1).eq(stored))
     }
 
@@ -183,7 +268,9 @@ impl ClickHouse {
             AND name IN ('penstock_records', 'penstock_rollups') ORDER BY name FORMAT TabSeparated";
         let mut request = self.request(statement, []);
         // A Service chooses a server for each connection, not for each request.
-        request.headers.insert(CONNECTION, HeaderValue::from_static("close"));
+        request
+            .headers
+            .insert(CONNECTION, HeaderValue::from_static("close"));
         Ok(String::from_utf8_lossy(&self.send(request).await?).into_owned())
     }
 
@@ -191,7 +278,8 @@ impl ClickHouse {
     pub async fn expire(&self, before: i64) -> Result<(), Error> {
         let mut outcome = Ok(());
         for table in ["penstock_rollups", "penstock_records"] {
-            let days = format!("SELECT DISTINCT intDiv(at_ms, {DAY}) FROM {table} WHERE at_ms < {before}");
+            let days =
+                format!("SELECT DISTINCT intDiv(at_ms, {DAY}) FROM {table} WHERE at_ms < {before}");
             for day in self.query(&days, &[]).await?.concat() {
                 outcome = outcome.and(self.drop_partition(table, day.int()).await);
             }
@@ -202,7 +290,13 @@ impl ClickHouse {
     async fn drop_partition(&self, table: &str, day: i64) -> Result<(), Error> {
         let statement = format!("ALTER TABLE {table} DROP PARTITION {day}");
         // By default ClickHouse refuses to drop more than 50 GB.
-        let Err(error) = self.post(format!("{statement} SETTINGS max_partition_size_to_drop = 0"), []).await else {
+        let Err(error) = self
+            .post(
+                format!("{statement} SETTINGS max_partition_size_to_drop = 0"),
+                [],
+            )
+            .await
+        else {
             return Ok(());
         };
         // An older server lacks that setting, and a user may be forbidden to change it.
@@ -212,7 +306,10 @@ impl ClickHouse {
 
 /// Whether the tables in an answer of [`ClickHouse::describe_tables`] exist, and have the same rows on every server.
 fn are_shared(tables: &str) -> bool {
-    !tables.is_empty() && tables.lines().all(|line| SHARED_ENGINES.iter().any(|engine| line.starts_with(engine)))
+    !tables.is_empty()
+        && tables
+            .lines()
+            .all(|line| SHARED_ENGINES.iter().any(|engine| line.starts_with(engine)))
 }
 
 #[cfg(test)]
@@ -221,9 +318,15 @@ mod tests {
 
     #[test]
     fn tables_are_shared_only_if_each_is_replicated() {
-        assert!(are_shared("ReplicatedReplacingMergeTree\tid\ta\nReplicatedAggregatingMergeTree\tid\ta\n"));
-        assert!(are_shared("SharedReplacingMergeTree\tid\ta\nSharedAggregatingMergeTree\tid\ta\n"));
-        assert!(!are_shared("ReplicatedReplacingMergeTree\tid\ta\nAggregatingMergeTree\tid\ta\n"));
+        assert!(are_shared(
+            "ReplicatedReplacingMergeTree\tid\ta\nReplicatedAggregatingMergeTree\tid\ta\n"
+        ));
+        assert!(are_shared(
+            "SharedReplacingMergeTree\tid\ta\nSharedAggregatingMergeTree\tid\ta\n"
+        ));
+        assert!(!are_shared(
+            "ReplicatedReplacingMergeTree\tid\ta\nAggregatingMergeTree\tid\ta\n"
+        ));
         assert!(!are_shared(""));
     }
 }

@@ -95,7 +95,11 @@ impl Backend {
 
 impl Store {
     pub fn new(address: Address) -> Self {
-        Self { address, backend: OnceCell::new(), warning: ArcSwapOption::empty() }
+        Self {
+            address,
+            backend: OnceCell::new(),
+            warning: ArcSwapOption::empty(),
+        }
     }
 
     /// `sqlite`, `postgres` or `clickhouse`.
@@ -114,7 +118,11 @@ impl Store {
 
     /// The size of SQLite's file.
     pub fn size(&self) -> Option<u64> {
-        if let Address::Sqlite(path) = &self.address { Some(path.metadata().ok()?.len()) } else { None }
+        if let Address::Sqlite(path) = &self.address {
+            Some(path.metadata().ok()?.len())
+        } else {
+            None
+        }
     }
 
     pub(crate) fn sql(&self) -> Sql {
@@ -129,8 +137,12 @@ impl Store {
         let open = async {
             let backend = match &self.address {
                 Address::Sqlite(path) => Backend::Sql(Database::sqlite(path)?),
-                Address::Postgres(url, ca) => Backend::Sql(Database::postgres(url, ca.as_ref()).await?),
-                Address::ClickHouse(url, ca) => Backend::ClickHouse(ClickHouse::open(url, ca.as_ref())?),
+                Address::Postgres(url, ca) => {
+                    Backend::Sql(Database::postgres(url, ca.as_ref()).await?)
+                }
+                Address::ClickHouse(url, ca) => {
+                    Backend::ClickHouse(ClickHouse::open(url, ca.as_ref())?)
+                }
             };
             backend.migrate().await.map(|()| backend)
         };
@@ -175,12 +187,26 @@ impl Store {
     pub async fn missing<'a>(&self, records: &'a [Record]) -> Result<Vec<&'a Record>, Error> {
         let mut known = HashSet::new();
         for chunk in records.chunks(2000) {
-            let ids =
-                chunk.iter().filter(|record| Record::is_id(&record.id)).map(|record| format!("'{}', ", record.id));
-            let text = format!("SELECT id FROM penstock_records WHERE id IN ({}'')", ids.collect::<String>());
-            known.extend(self.query(self.sql(), &text).await?.into_iter().flatten().map(Cell::into_text));
+            let ids = chunk
+                .iter()
+                .filter(|record| Record::is_id(&record.id))
+                .map(|record| format!("'{}', ", record.id));
+            let text = format!(
+                "SELECT id FROM penstock_records WHERE id IN ({}'')",
+                ids.collect::<String>()
+            );
+            known.extend(
+                self.query(self.sql(), &text)
+                    .await?
+                    .into_iter()
+                    .flatten()
+                    .map(Cell::into_text),
+            );
         }
-        Ok(records.iter().filter(|record| known.insert(record.id.clone())).collect())
+        Ok(records
+            .iter()
+            .filter(|record| known.insert(record.id.clone()))
+            .collect())
     }
 
     /// Writes a record's next version; false if another has been written meanwhile.
@@ -212,11 +238,20 @@ impl Store {
 
     /// Brings [`Self::warning`] up to date. While the store is away, it stays as it is.
     pub(crate) async fn inspect(&self) {
-        let Some(Backend::ClickHouse(server)) = self.backend.get() else { return };
-        let Ok(is_split) = bounded(server.is_split()).await else { return };
-        let previous = self.warning.swap(is_split.then(|| Arc::new(SPLIT_WARNING.to_owned())));
+        let Some(Backend::ClickHouse(server)) = self.backend.get() else {
+            return;
+        };
+        let Ok(is_split) = bounded(server.is_split()).await else {
+            return;
+        };
+        let previous = self
+            .warning
+            .swap(is_split.then(|| Arc::new(SPLIT_WARNING.to_owned())));
         if is_split && previous.is_none() {
-            tracing::warn!(cause = SPLIT_WARNING, "the request log's answers are incomplete");
+            tracing::warn!(
+                cause = SPLIT_WARNING,
+                "the request log's answers are incomplete"
+            );
         }
     }
 
@@ -254,5 +289,7 @@ fn pending<const N: usize>(
             "its tables have version {version}, and this Penstock knows {SCHEMA}; upgrade it"
         )));
     }
-    Ok((1..).zip(migrations).filter(move |(number, _)| *number > version))
+    Ok((1..)
+        .zip(migrations)
+        .filter(move |(number, _)| *number > version))
 }

@@ -9,7 +9,8 @@ use super::{Error, TIMEOUT};
 
 /// How to open a SQLite file, which is made for its owner alone if there is none.
 pub fn sqlite_options(path: &Path) -> Result<SqliteConnectOptions, Error> {
-    let unwritable = |error| Error::Unavailable(format!("cannot write {}: {error}", path.display()));
+    let unwritable =
+        |error| Error::Unavailable(format!("cannot write {}: {error}", path.display()));
     // Closing a file that SQLite has open would release this process's locks on it.
     if !path.exists() {
         crate::spool::private_file(path).map_err(unwritable)?;
@@ -22,7 +23,10 @@ pub fn sqlite_options(path: &Path) -> Result<SqliteConnectOptions, Error> {
     // The setting holds for the whole process, whose databases are all in one folder.
     let options = SqliteConnectOptions::new()
         .filename(path)
-        .pragma("temp_store_directory", string_literal(&folder.to_string_lossy()))
+        .pragma(
+            "temp_store_directory",
+            string_literal(&folder.to_string_lossy()),
+        )
         .busy_timeout(TIMEOUT)
         .disable_statement_logging();
     Ok(options)

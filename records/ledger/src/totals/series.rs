@@ -15,13 +15,26 @@ impl Store {
     /// The sums, with percentiles, of each step of time that had requests.
     pub async fn series(&self, filter: &Filter, step: i64) -> Result<Vec<Group>, Error> {
         let (from, until) = (filter.from.unwrap_or(0), filter.until.unwrap_or(NEVER));
-        let fits = |grain: &i64| filter.is_rolled_up() && [step, from, until].iter().all(|time| time % grain == 0);
+        let fits = |grain: &i64| {
+            filter.is_rolled_up() && [step, from, until].iter().all(|time| time % grain == 0)
+        };
         let Some(grain) = [DAY, HOUR].into_iter().find(fits) else {
-            return self.totals(filter, &Grouping { step: Some(step), percentiles: true, ..Grouping::default() }).await;
+            return self
+                .totals(
+                    filter,
+                    &Grouping {
+                        step: Some(step),
+                        percentiles: true,
+                        ..Grouping::default()
+                    },
+                )
+                .await;
         };
         let sum = |column: &str| format!(", CAST(SUM({column}) AS BIGINT)");
-        let (sums, buckets): (String, String) =
-            (SUMS.iter().map(|(name, _)| sum(name)).collect(), (0..BUCKETS).map(|at| sum(&format!("b{at}"))).collect());
+        let (sums, buckets): (String, String) = (
+            SUMS.iter().map(|(name, _)| sum(name)).collect(),
+            (0..BUCKETS).map(|at| sum(&format!("b{at}"))).collect(),
+        );
         let mut sql = self.sql();
         let text = format!(
             "SELECT CAST('' AS TEXT), at_ms, CAST(MIN(first_ms) AS BIGINT), CAST(MAX(last_ms) AS BIGINT){sums}, \
@@ -45,7 +58,10 @@ impl AddAssign<&Self> for Totals {
     fn add_assign(&mut self, other: &Self) {
         let mut histogram = std::mem::take(&mut self.histogram);
         histogram.resize(histogram.len().max(other.histogram.len()), 0);
-        histogram.iter_mut().zip(&other.histogram).for_each(|(count, more)| *count += more);
+        histogram
+            .iter_mut()
+            .zip(&other.histogram)
+            .for_each(|(count, more)| *count += more);
         let times = [&*self, other].into_iter().filter(|it| it.requests > 0);
         *self = Self {
             first: times.map(|it| it.first).min().unwrap_or(0),

@@ -43,25 +43,36 @@ impl Address {
         let pairs = parse(uri.query().unwrap_or_default().as_bytes()).into_owned();
         Self {
             path: uri.path().into(),
-            pairs: pairs.filter(|(name, value)| !value.is_empty() && name != "done").take(64).collect(),
+            pairs: pairs
+                .filter(|(name, value)| !value.is_empty() && name != "done")
+                .take(64)
+                .collect(),
         }
     }
 
     /// Empty if it is not given.
     pub fn get(&self, name: &str) -> &str {
-        self.pairs.iter().find(|(given, _)| given == name).map_or("", |(_, value)| value)
+        self.pairs
+            .iter()
+            .find(|(given, _)| given == name)
+            .map_or("", |(_, value)| value)
     }
 
     /// With this parameter, or without it if the value is empty.
     pub fn with(&self, name: &str, value: &str) -> Self {
-        let mut new = self.keeping(&self.path, |given| given != name && !POSITION.contains(&given));
-        new.pairs.extend((!value.is_empty()).then(|| (name.into(), value.into())));
+        let mut new = self.keeping(&self.path, |given| {
+            given != name && !POSITION.contains(&given)
+        });
+        new.pairs
+            .extend((!value.is_empty()).then(|| (name.into(), value.into())));
         new
     }
 
     /// Another page, about the same requests.
     pub fn on(&self, path: &str) -> Self {
-        self.keeping(path, |name| SHARED.contains(&name) || FILTERS.iter().any(|(filter, _)| *filter == name))
+        self.keeping(path, |name| {
+            SHARED.contains(&name) || FILTERS.iter().any(|(filter, _)| *filter == name)
+        })
     }
 
     /// Another page, of which only the project is the same.
@@ -78,20 +89,37 @@ impl Address {
             // A browser takes these out of a path, however they are written.
             "." | ".." => self.to("/ui/sessions/-").with("id", id),
             _ => {
-                let segment = byte_serialize(id.as_bytes()).collect::<String>().replace('+', "%20");
+                let segment = byte_serialize(id.as_bytes())
+                    .collect::<String>()
+                    .replace('+', "%20");
                 self.to(&format!("/ui/sessions/{segment}"))
             }
         }
     }
 
     pub fn keeping(&self, path: &str, keeps: impl Fn(&str) -> bool) -> Self {
-        Self { path: path.into(), pairs: self.pairs.iter().filter(|(name, _)| keeps(name)).cloned().collect() }
+        Self {
+            path: path.into(),
+            pairs: self
+                .pairs
+                .iter()
+                .filter(|(name, _)| keeps(name))
+                .cloned()
+                .collect(),
+        }
     }
 }
 
 impl std::fmt::Display for Address {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let query = Serializer::new(String::new()).extend_pairs(&self.pairs).finish();
-        write!(f, "{}{}{query}", self.path, if query.is_empty() { "" } else { "?" })
+        let query = Serializer::new(String::new())
+            .extend_pairs(&self.pairs)
+            .finish();
+        write!(
+            f,
+            "{}{}{query}",
+            self.path,
+            if query.is_empty() { "" } else { "?" }
+        )
     }
 }

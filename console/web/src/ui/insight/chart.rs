@@ -78,14 +78,21 @@ impl Unit {
         let least = [1.0, 0.01, 1.0, 1e6][self as usize];
         let rough = (most / 4.0).max(least);
         let power = 10f64.powf(rough.log10().floor());
-        let distance = [1.0, 2.0, 5.0].map(|it| it * power).into_iter().find(|it| *it >= rough).unwrap_or(10.0 * power);
+        let distance = [1.0, 2.0, 5.0]
+            .map(|it| it * power)
+            .into_iter()
+            .find(|it| *it >= rough)
+            .unwrap_or(10.0 * power);
         (distance, ((most / distance).ceil() as usize).max(1))
     }
 }
 
 impl Axis {
     pub fn of(period: Period) -> Self {
-        Self { starts: period.starts(now()), step: period.step() }
+        Self {
+            starts: period.starts(now()),
+            step: period.step(),
+        }
     }
 
     pub fn series<'a>(
@@ -94,29 +101,60 @@ impl Axis {
         groups: impl IntoIterator<Item = &'a Group> + Clone,
         value: impl Fn(&Totals) -> Option<f64>,
     ) -> Series {
-        let at = |start: &i64| value(&groups.clone().into_iter().find(|group| group.start == *start)?.totals);
+        let at = |start: &i64| {
+            value(
+                &groups
+                    .clone()
+                    .into_iter()
+                    .find(|group| group.start == *start)?
+                    .totals,
+            )
+        };
         Series(name, ink, self.starts.iter().map(at).collect())
     }
 
     /// Stacked, the first at the bottom.
     pub fn bars(&self, title: &'static str, unit: Unit, series: &[Series]) -> Chart {
-        let below = |index: usize, at: usize| series[..index].iter().filter_map(|it| it.2[at]).sum::<f64>();
-        let most = (0..self.starts.len()).map(|at| below(series.len(), at)).fold(0.0, f64::max);
+        let below = |index: usize, at: usize| {
+            series[..index]
+                .iter()
+                .filter_map(|it| it.2[at])
+                .sum::<f64>()
+        };
+        let most = (0..self.starts.len())
+            .map(|at| below(series.len(), at))
+            .fold(0.0, f64::max);
         self.chart(title, (unit, most), series, "bars", |index, at, height| {
             let value = series[index].2[at].filter(|value| *value > 0.0)?;
             let (left, width) = (self.width() * (at as f64 + 0.12), self.width() * 0.76);
             let bottom = 100.0 - height(below(index, at));
-            Some(format!("M{left:.2} {bottom:.2}v-{:.2}h{width:.2}V{bottom:.2}z", height(value).max(0.5)))
+            Some(format!(
+                "M{left:.2} {bottom:.2}v-{:.2}h{width:.2}V{bottom:.2}z",
+                height(value).max(0.5)
+            ))
         })
     }
 
     /// A step without requests breaks a line, and a value between two such steps is a dot.
     pub fn lines(&self, title: &'static str, unit: Unit, series: &[Series]) -> Chart {
-        let most = series.iter().flat_map(|it| &it.2).flatten().copied().fold(0.0, f64::max);
+        let most = series
+            .iter()
+            .flat_map(|it| &it.2)
+            .flatten()
+            .copied()
+            .fold(0.0, f64::max);
         self.chart(title, (unit, most), series, "line", |index, at, height| {
             let values = &series[index].2;
-            let point = format!("{:.2} {:.2}", self.width() * (at as f64 + 0.5), 100.0 - height(values[at]?));
-            Some(if at > 0 && values[at - 1].is_some() { format!("L{point}") } else { format!("M{point}h0.3") })
+            let point = format!(
+                "{:.2} {:.2}",
+                self.width() * (at as f64 + 0.5),
+                100.0 - height(values[at]?)
+            );
+            Some(if at > 0 && values[at - 1].is_some() {
+                format!("L{point}")
+            } else {
+                format!("M{point}h0.3")
+            })
         })
     }
 
@@ -135,13 +173,32 @@ impl Axis {
     ) -> Chart {
         let (distance, levels) = unit.scale(most);
         let height = |value: f64| value / (distance * levels as f64) * 100.0;
-        let shapes = series.iter().enumerate().map(|(index, &Series(name, ink, _))| {
-            let path = (0..self.starts.len()).filter_map(|at| draw(index, at, &height)).collect();
-            Shape { name, ink, kind, path }
-        });
+        let shapes = series
+            .iter()
+            .enumerate()
+            .map(|(index, &Series(name, ink, _))| {
+                let path = (0..self.starts.len())
+                    .filter_map(|at| draw(index, at, &height))
+                    .collect();
+                Shape {
+                    name,
+                    ink,
+                    kind,
+                    path,
+                }
+            });
         let spots = self.starts.iter().enumerate().map(|(at, start)| {
-            let values = series.iter().filter_map(|it| Some(format!("\n{}: {}", it.0, unit.exact(it.2[at]?))));
-            let time = dated(*start, if self.step < DAY { "%b %-d, %H:%M UTC" } else { "%b %-d" });
+            let values = series
+                .iter()
+                .filter_map(|it| Some(format!("\n{}: {}", it.0, unit.exact(it.2[at]?))));
+            let time = dated(
+                *start,
+                if self.step < DAY {
+                    "%b %-d, %H:%M UTC"
+                } else {
+                    "%b %-d"
+                },
+            );
             (self.width() * at as f64, time + &values.collect::<String>())
         });
         Chart {
@@ -152,8 +209,13 @@ impl Axis {
                 unit.exact(most)
             ),
             shapes: shapes.collect(),
-            levels: (0..=levels).rev().map(|level| unit.brief(distance * level as f64)).collect(),
-            rules: (0..=levels).map(|level| format!("M0 {:.2}H100", height(distance * level as f64))).collect(),
+            levels: (0..=levels)
+                .rev()
+                .map(|level| unit.brief(distance * level as f64))
+                .collect(),
+            rules: (0..=levels)
+                .map(|level| format!("M0 {:.2}H100", height(distance * level as f64)))
+                .collect(),
             ticks: self.ticks(),
             spots: spots.collect(),
             width: self.width(),
@@ -163,8 +225,15 @@ impl Axis {
     fn ticks(&self) -> Vec<(f64, String)> {
         let least = (self.starts.len() as i64 * self.step / MAX_TICKS).max(self.step);
         let round = [HOUR / 12, HOUR / 6, HOUR / 2, HOUR, 3 * HOUR, 6 * HOUR, DAY];
-        let every = round.into_iter().find(|it| *it >= least).unwrap_or(self.step * (least / self.step + 1));
-        let marked = self.starts.iter().enumerate().filter(|(_, start)| start.rem_euclid(every) < self.step);
+        let every = round
+            .into_iter()
+            .find(|it| *it >= least)
+            .unwrap_or(self.step * (least / self.step + 1));
+        let marked = self
+            .starts
+            .iter()
+            .enumerate()
+            .filter(|(_, start)| start.rem_euclid(every) < self.step);
         let label = |start: i64| dated(start, if start % DAY == 0 { "%b %-d" } else { "%H:%M" });
         let placed = marked.map(|(at, start)| (self.width() * (at as f64 + 0.5), label(*start)));
         placed.collect()

@@ -34,7 +34,9 @@ impl Conversation {
     /// Without what the requests before it have said already.
     pub fn news(bodies: &Bodies) -> Self {
         let mut turns = transcript::dialogue(&bodies.request);
-        let known = turns.iter().rposition(|(role, _)| !matches!(role.as_str(), "user" | "tool"));
+        let known = turns
+            .iter()
+            .rposition(|(role, _)| !matches!(role.as_str(), "user" | "tool"));
         turns.drain(..known.map_or(0, |last| last + 1));
         Self::of(turns, bodies, MAX_TURNS / 10)
     }
@@ -49,14 +51,28 @@ impl Conversation {
                 _ => "system",
             };
             let text = clipped(&text, MAX_TEXT);
-            let (start, rest) = text.split_at(text.char_indices().nth(OPEN_TEXT).map_or(text.len(), |(at, _)| at));
-            Turn { role: clipped(&role, 40), class, start: start.into(), rest: rest.into() }
+            let (start, rest) = text.split_at(
+                text.char_indices()
+                    .nth(OPEN_TEXT)
+                    .map_or(text.len(), |(at, _)| at),
+            );
+            Turn {
+                role: clipped(&role, 40),
+                class,
+                start: start.into(),
+                rest: rest.into(),
+            }
         });
-        Self { turns: turns.collect(), skipped }
+        Self {
+            turns: turns.collect(),
+            skipped,
+        }
     }
 }
 
 /// At most this many characters, and a mark if there were more.
 pub fn clipped(text: &str, most: usize) -> String {
-    text.char_indices().nth(most).map_or_else(|| text.into(), |(end, _)| format!("{} […]", &text[..end]))
+    text.char_indices()
+        .nth(most)
+        .map_or_else(|| text.into(), |(end, _)| format!("{} […]", &text[..end]))
 }

@@ -8,32 +8,54 @@ pub const NONE: &str = "–";
 
 pub fn count(number: u64) -> String {
     let digits = number.to_string();
-    let groups = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy);
+    let groups = digits
+        .as_bytes()
+        .rchunks(3)
+        .rev()
+        .map(String::from_utf8_lossy);
     groups.collect::<Vec<_>>().join(",")
 }
 
 /// `1 request`, `2 requests`.
 pub fn counted(number: u64, noun: &str) -> String {
-    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
+    format!(
+        "{} {noun}{}",
+        count(number),
+        if number == 1 { "" } else { "s" }
+    )
 }
 
 /// To three digits, as in `1.25M`.
 pub fn short(number: f64) -> String {
     let units = [(1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")];
-    let (size, unit) = units.into_iter().find(|(size, _)| number >= size * 0.9995).unwrap_or((1.0, ""));
+    let (size, unit) = units
+        .into_iter()
+        .find(|(size, _)| number >= size * 0.9995)
+        .unwrap_or((1.0, ""));
     let text = format!("{:.*}", places(number / size, 3), number / size);
-    let text = if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { &text };
+    let text = if text.contains('.') {
+        text.trim_end_matches('0').trim_end_matches('.')
+    } else {
+        &text
+    };
     format!("{text}{unit}")
 }
 
 /// How many decimals show this many digits of a number.
 fn places(number: f64, digits: i32) -> usize {
-    if number > 0.0 { (digits - 1 - number.log10().floor() as i32).clamp(0, 9) as usize } else { 0 }
+    if number > 0.0 {
+        (digits - 1 - number.log10().floor() as i32).clamp(0, 9) as usize
+    } else {
+        0
+    }
 }
 
 /// In cents, or else to the two digits that a smaller amount starts with.
 pub fn usd(billionths: u64) -> String {
-    let (dollars, cents) = (billionths as f64 / 1e9, billionths.saturating_add(5_000_000) / 10_000_000);
+    let (dollars, cents) = (
+        billionths as f64 / 1e9,
+        billionths.saturating_add(5_000_000) / 10_000_000,
+    );
     match billionths {
         1..100_000_000 => format!("${dollars:.*}", places(dollars, 2)),
         _ => format!("${}.{:02}", count(cents / 100), cents % 100),
@@ -80,11 +102,16 @@ pub fn latency_at(totals: &Totals, share: f64) -> String {
 
 /// How a figure differs from the one that it is compared with, where there is one.
 pub fn change(figure: f64, base: f64) -> Option<String> {
-    (base > 0.0).then(|| format!("{:+.0}%", ((figure / base - 1.0) * 100.0).round() + 0.0).replace('-', "−"))
+    (base > 0.0).then(|| {
+        format!("{:+.0}%", ((figure / base - 1.0) * 100.0).round() + 0.0).replace('-', "−")
+    })
 }
 
 pub fn dated(time: i64, format: &str) -> String {
-    Timestamp::from_millisecond(time).unwrap_or_default().strftime(format).to_string()
+    Timestamp::from_millisecond(time)
+        .unwrap_or_default()
+        .strftime(format)
+        .to_string()
 }
 
 pub fn when(time: i64) -> String {
@@ -97,13 +124,25 @@ mod tests {
 
     #[test]
     fn rounding_carries_into_the_next_unit() {
-        assert_eq!([999.0, 999.6, 1250.0, 999_999.0, 0.0].map(short), ["999", "1k", "1.25k", "1M", "0"]);
-        assert_eq!([0.012, 0.9999, 999.7, 1500.0].map(millis), ["12 µs", "1 ms", "1 s", "1.5 s"]);
-        assert_eq!([0, 34_000, 999_999_999, 1_234_560_000_000].map(usd), ["$0.00", "$0.000034", "$1.00", "$1,234.56"]);
+        assert_eq!(
+            [999.0, 999.6, 1250.0, 999_999.0, 0.0].map(short),
+            ["999", "1k", "1.25k", "1M", "0"]
+        );
+        assert_eq!(
+            [0.012, 0.9999, 999.7, 1500.0].map(millis),
+            ["12 µs", "1 ms", "1 s", "1.5 s"]
+        );
+        assert_eq!(
+            [0, 34_000, 999_999_999, 1_234_560_000_000].map(usd),
+            ["$0.00", "$0.000034", "$1.00", "$1,234.56"]
+        );
     }
 
     #[test]
     fn one_failure_in_a_million_is_not_shown_as_none() {
-        assert_eq!([0.0, 1e-6, 0.25, 0.999_999, 1.0].map(percent), ["0%", "<0.1%", "25.0%", ">99.9%", "100%"]);
+        assert_eq!(
+            [0.0, 1e-6, 0.25, 0.999_999, 1.0].map(percent),
+            ["0%", "<0.1%", "25.0%", ">99.9%", "100%"]
+        );
     }
 }

@@ -13,9 +13,24 @@ use super::table::{Cell, Pager, Table, Tabs, Tiles};
 
 /// Each with its name, its colour and what it means.
 const VERDICTS: [(Verdict, &str, &str, &str); 3] = [
-    (Verdict::Blocked, "Blocked", "alarm", "Refused before any provider saw them"),
-    (Verdict::Flagged, "Flagged", "c2", "Let through, suspect or unchecked"),
-    (Verdict::Redacted, "Redacted", "c0", "For the provider, or for the log"),
+    (
+        Verdict::Blocked,
+        "Blocked",
+        "alarm",
+        "Refused before any provider saw them",
+    ),
+    (
+        Verdict::Flagged,
+        "Flagged",
+        "c2",
+        "Let through, suspect or unchecked",
+    ),
+    (
+        Verdict::Redacted,
+        "Redacted",
+        "c0",
+        "For the provider, or for the log",
+    ),
 ];
 
 #[derive(Template)]
@@ -36,25 +51,65 @@ pub async fn page(mut lens: Lens) -> Shown {
     lens.bound().await?;
     let mut counted = lens.filter.clone();
     counted.notes = vec![Note::Guarded(None)];
-    let over_time = Grouping { by: Some(Dimension::Verdict), step: Some(lens.period.step()), ..Grouping::default() };
-    let (listing, groups) = tokio::join!(Listing::read(&lens, &events), lens.reader.store.totals(&counted, &over_time));
-    let (Listing { records, pager }, groups, at, axis) = (listing?, groups?, &lens.at, Axis::of(lens.period));
+    let over_time = Grouping {
+        by: Some(Dimension::Verdict),
+        step: Some(lens.period.step()),
+        ..Grouping::default()
+    };
+    let (listing, groups) = tokio::join!(
+        Listing::read(&lens, &events),
+        lens.reader.store.totals(&counted, &over_time)
+    );
+    let (Listing { records, pager }, groups, at, axis) =
+        (listing?, groups?, &lens.at, Axis::of(lens.period));
 
-    let of = |verdict: Verdict| groups.iter().filter(move |group| group.value == verdict.name());
+    let of = |verdict: Verdict| {
+        groups
+            .iter()
+            .filter(move |group| group.value == verdict.name())
+    };
     let tiles = VERDICTS.map(|(verdict, name, _, meaning)| {
-        (name, count(of(verdict).map(|group| group.totals.requests).sum()), meaning.to_owned())
+        (
+            name,
+            count(of(verdict).map(|group| group.totals.requests).sum()),
+            meaning.to_owned(),
+        )
     });
-    let series =
-        VERDICTS.map(|(verdict, name, ink, _)| axis.series((name, ink), of(verdict), |it| Some(it.requests as f64)));
-    let choices = [("", "All")].into_iter().chain(VERDICTS.map(|(verdict, name, ..)| (verdict.name(), name)));
-    let links = choices.map(|(value, name)| (name.into(), at.with("guard", value), at.get("guard") == value)).collect();
-    let (visitor, heads) = (&lens.reader.visitor, ["Time (UTC)", "Event", "Found", "Project", "Key", "User"]);
+    let series = VERDICTS.map(|(verdict, name, ink, _)| {
+        axis.series((name, ink), of(verdict), |it| Some(it.requests as f64))
+    });
+    let choices = [("", "All")]
+        .into_iter()
+        .chain(VERDICTS.map(|(verdict, name, ..)| (verdict.name(), name)));
+    let links = choices
+        .map(|(value, name)| {
+            (
+                name.into(),
+                at.with("guard", value),
+                at.get("guard") == value,
+            )
+        })
+        .collect();
+    let (visitor, heads) = (
+        &lens.reader.visitor,
+        ["Time (UTC)", "Event", "Found", "Project", "Key", "User"],
+    );
     let page = Guardrails {
         tiles: Tiles(tiles.into()),
-        chart: (!groups.is_empty()).then(|| axis.bars("Requests with an event", Unit::Count, &series)),
-        settings: visitor.is_own_org().then(|| settings(&visitor.routing().policy)),
-        tabs: Tabs { label: "Kind of event", links },
-        table: Table::new("Events", heads, records.iter().map(|record| row(at, record))),
+        chart: (!groups.is_empty())
+            .then(|| axis.bars("Requests with an event", Unit::Count, &series)),
+        settings: visitor
+            .is_own_org()
+            .then(|| settings(&visitor.routing().policy)),
+        tabs: Tabs {
+            label: "Kind of event",
+            links,
+        },
+        table: Table::new(
+            "Events",
+            heads,
+            records.iter().map(|record| row(at, record)),
+        ),
         pager,
     };
     lens.show("Guardrails", &page)
@@ -62,16 +117,29 @@ pub async fn page(mut lens: Lens) -> Shown {
 
 /// Adds a badge for it.
 pub fn finding(cell: Cell, finding: &Finding) -> Cell {
-    let tone = Verdict::of(&finding.action).map_or("good", |verdict| ["bad", "warn", ""][verdict as usize]);
-    cell.badge(tone, format!("{}: {}", finding.guard, finding.action.replace('_', " ")))
+    let tone = Verdict::of(&finding.action)
+        .map_or("good", |verdict| ["bad", "warn", ""][verdict as usize]);
+    cell.badge(
+        tone,
+        format!("{}: {}", finding.guard, finding.action.replace('_', " ")),
+    )
 }
 
 fn row(at: &Address, record: &Record) -> [Cell; 6] {
-    let events = record.detail.findings.iter().filter(|it| Verdict::of(&it.action).is_some());
+    let events = record
+        .detail
+        .findings
+        .iter()
+        .filter(|it| Verdict::of(&it.action).is_some());
     [
         listing::time(at, record),
         events.clone().fold(Cell::default(), finding),
-        Cell::text(events.map(|it| it.note.as_str()).collect::<Vec<_>>().join("; ")),
+        Cell::text(
+            events
+                .map(|it| it.note.as_str())
+                .collect::<Vec<_>>()
+                .join("; "),
+        ),
         Cell::text(&record.project),
         Cell::text(&record.key),
         listing::user(at, &record.user),
@@ -80,21 +148,44 @@ fn row(at: &Address, record: &Record) -> [Cell; 6] {
 
 /// The blocklist's terms are not told.
 fn settings(policy: &Policy) -> [(&'static str, String); 3] {
-    let pii = match policy.pii.mode.or(policy.logging.capture.map(|_| PiiMode::RedactStorage)) {
+    let pii = match policy
+        .pii
+        .mode
+        .or(policy.logging.capture.map(|_| PiiMode::RedactStorage))
+    {
         None | Some(PiiMode::Disabled) => "Off",
         Some(PiiMode::RedactStorage) => "Redacted in the log",
         Some(PiiMode::RedactUpstream) => "Redacted for providers and in the log",
         Some(PiiMode::Block) => "Blocked",
     };
-    let scopes = if policy.pii.scopes.is_empty() { "" } else { ", unless a scope says otherwise" };
-    let classifier = policy.firewall.classifier.as_ref().map_or("Off".into(), |it| {
-        let action = if it.blocks { "blocks" } else { "flags" };
-        format!("Function {} {action} from a score of {}", it.function, f64::from(it.threshold) / 1e6)
-    });
+    let scopes = if policy.pii.scopes.is_empty() {
+        ""
+    } else {
+        ", unless a scope says otherwise"
+    };
+    let classifier = policy
+        .firewall
+        .classifier
+        .as_ref()
+        .map_or("Off".into(), |it| {
+            let action = if it.blocks { "blocks" } else { "flags" };
+            format!(
+                "Function {} {action} from a score of {}",
+                it.function,
+                f64::from(it.threshold) / 1e6
+            )
+        });
     let terms = policy.firewall.blocklist.len() as u64;
     [
         ("Personal data", format!("{pii}{scopes}")),
-        ("Blocklist", if terms == 0 { "Off".into() } else { counted(terms, "term") }),
+        (
+            "Blocklist",
+            if terms == 0 {
+                "Off".into()
+            } else {
+                counted(terms, "term")
+            },
+        ),
         ("Classifier", classifier),
     ]
 }

@@ -4,7 +4,9 @@ use askama::Template;
 use axum::extract::FromRequestParts;
 use axum::response::{IntoResponse, Response};
 use http::request::Parts;
-use penstock_ledger::{DAY, Dimension, Filter, Group, Grouping, HOUR, Note, Totals, Verdict, now, step_start};
+use penstock_ledger::{
+    DAY, Dimension, Filter, Group, Grouping, HOUR, Note, Totals, Verdict, now, step_start,
+};
 use penstock_manage::Actor;
 use penstock_server::Visitor;
 use serde::Deserialize;
@@ -115,7 +117,12 @@ impl FromRequestParts<Shared> for Page {
         let frame = Frame::from_request_parts(head, console).await?;
         let Query(Position { offset }) = Query::from_request_parts(head, console).await?;
         let (at, is_generated) = (Address::of(&head.uri), console.proxy.ledger.is_generated());
-        Ok(Self { frame, at, offset: input::offset(offset)?, is_generated })
+        Ok(Self {
+            frame,
+            at,
+            offset: input::offset(offset)?,
+            is_generated,
+        })
     }
 }
 
@@ -133,16 +140,28 @@ impl Page {
     }
 
     fn framed<'a>(&'a self, title: &'a str, body: &impl Template) -> Result<Framed<'a>, Failure> {
-        let body = body.render().map_err(|error| Failure::new(500, "internal", error.to_string()))?;
+        let body = body
+            .render()
+            .map_err(|error| Failure::new(500, "internal", error.to_string()))?;
         let (frame, is_generated) = (&self.frame, self.is_generated);
-        Ok(Framed { frame, title, is_generated, ranges: None, chips: Vec::new(), cuts: Vec::new(), body })
+        Ok(Framed {
+            frame,
+            title,
+            is_generated,
+            ranges: None,
+            chips: Vec::new(),
+            cuts: Vec::new(),
+            body,
+        })
     }
 }
 
 impl Logged {
     /// `usual` is the period of an address that names none.
     async fn read(head: &mut Parts, console: &Shared, usual: Range) -> Result<Self, Response> {
-        let page = Page::from_request_parts(head, console).await.map_err(IntoResponse::into_response)?;
+        let page = Page::from_request_parts(head, console)
+            .await
+            .map_err(IntoResponse::into_response)?;
         let reader = match Reader::from_request_parts(head, console).await {
             Err(failure) if failure.code == "log_off" => return Ok(Self::No(page.into())),
             reader => reader.map_err(IntoResponse::into_response)?,
@@ -153,9 +172,15 @@ impl Logged {
             Ok::<_, Failure>((selection.filter(&reader, None)?, choices))
         };
         match asked.await {
-            Ok((filter, choices)) => Ok(Self::Yes(Lens::new(page, reader, filter, choices, usual).into())),
+            Ok((filter, choices)) => Ok(Self::Yes(
+                Lens::new(page, reader, filter, choices, usual).into(),
+            )),
             Err(failure) => {
-                let refusal = Refused { error: &failure.error, form: Form::new(&page.at, &FIELDS), at: &page.at };
+                let refusal = Refused {
+                    error: &failure.error,
+                    form: Form::new(&page.at, &FIELDS),
+                    at: &page.at,
+                };
                 Err((failure.status(), page.show("Filters", &refusal)).into_response())
             }
         }
@@ -191,22 +216,61 @@ impl std::ops::Deref for Lens {
 
 impl Lens {
     fn new(page: Page, reader: Reader, mut filter: Filter, choices: Choices, usual: Range) -> Self {
-        let (Choices { range, cache, guard, all }, now) = (choices, now());
+        let (
+            Choices {
+                range,
+                cache,
+                guard,
+                all,
+            },
+            now,
+        ) = (choices, now());
         let is_custom = filter.from.is_some() || filter.until.is_some();
-        let Period { from, until } = range.unwrap_or(usual).period(now, filter.from, filter.until);
+        let Period { from, until } = range
+            .unwrap_or(usual)
+            .period(now, filter.from, filter.until);
         // Nothing is kept of the time before, and nothing has happened in the time after.
-        let (oldest, latest) = (step_start(reader.ledger.horizon(), DAY), step_start(now, DAY) + DAY);
-        let from = if is_custom { from.clamp(oldest.min(latest), latest) } else { from };
-        let period = Period { from, until: until.clamp(from, latest) };
+        let (oldest, latest) = (
+            step_start(reader.ledger.horizon(), DAY),
+            step_start(now, DAY) + DAY,
+        );
+        let from = if is_custom {
+            from.clamp(oldest.min(latest), latest)
+        } else {
+            from
+        };
+        let period = Period {
+            from,
+            until: until.clamp(from, latest),
+        };
         (filter.from, filter.until) = (Some(period.from), Some(period.until));
-        filter.notes.extend(cache.map(|it| if matches!(it, Cache::Hit) { Note::CacheHit } else { Note::CacheMiss }));
-        filter.notes.extend(guard.map(|verdict| Note::Guarded(Some(verdict))));
+        filter.notes.extend(cache.map(|it| {
+            if matches!(it, Cache::Hit) {
+                Note::CacheHit
+            } else {
+                Note::CacheMiss
+            }
+        }));
+        filter
+            .notes
+            .extend(guard.map(|verdict| Note::Guarded(Some(verdict))));
         let range = (!is_custom).then_some(range.unwrap_or(usual));
-        Self { page, reader, filter, period, reads_all: all == Some(true), range, cuts: Vec::new() }
+        Self {
+            page,
+            reader,
+            filter,
+            period,
+            reads_all: all == Some(true),
+            range,
+            cuts: Vec::new(),
+        }
     }
 
     pub fn is_filtered(&self) -> bool {
-        self.range.is_none() || FILTERS.iter().any(|(name, _)| !self.at.get(name).is_empty())
+        self.range.is_none()
+            || FILTERS
+                .iter()
+                .any(|(name, _)| !self.at.get(name).is_empty())
     }
 
     /// Shortens the period to one stride of records, for a question that no rollup answers.
@@ -220,7 +284,11 @@ impl Lens {
 
     /// The same, unless the rollups have both the filter and the steps of the period.
     pub async fn bound_sums(&mut self) -> Result<(), Failure> {
-        if self.filter.is_rolled_up() && self.period.step() >= HOUR { Ok(()) } else { self.bound().await }
+        if self.filter.is_rolled_up() && self.period.step() >= HOUR {
+            Ok(())
+        } else {
+            self.bound().await
+        }
     }
 
     /// The filter for the scores of its requests.
@@ -235,22 +303,42 @@ impl Lens {
     }
 
     async fn edge(&self, filter: &Filter) -> Result<Option<i64>, Failure> {
-        Ok(if self.reads_all { None } else { self.reader.store.reach(filter).await? })
+        Ok(if self.reads_all {
+            None
+        } else {
+            self.reader.store.reach(filter).await?
+        })
     }
 
     pub async fn whole(&self) -> Result<Totals, Failure> {
-        Ok(self.reader.store.totals(&self.filter, &Grouping::default()).await?.pop().unwrap_or_default().totals)
+        Ok(self
+            .reader
+            .store
+            .totals(&self.filter, &Grouping::default())
+            .await?
+            .pop()
+            .unwrap_or_default()
+            .totals)
     }
 
     /// The dearest first.
     pub async fn sums(&self, by: Dimension, limit: usize) -> Result<Vec<Group>, Failure> {
-        let grouping = Grouping { by: Some(by), limit: Some(limit), ..Grouping::default() };
+        let grouping = Grouping {
+            by: Some(by),
+            limit: Some(limit),
+            ..Grouping::default()
+        };
         Ok(self.reader.store.totals(&self.filter, &grouping).await?)
     }
 
     /// The groups at the address's offset.
     pub async fn page_of(&self, grouping: Grouping) -> Result<(Vec<Group>, Pager), Failure> {
-        let grouping = Grouping { skip_empty: true, offset: self.offset, limit: Some(PAGE + 1), ..grouping };
+        let grouping = Grouping {
+            skip_empty: true,
+            offset: self.offset,
+            limit: Some(PAGE + 1),
+            ..grouping
+        };
         let mut groups = self.reader.store.totals(&self.filter, &grouping).await?;
         let pager = Pager::by_offset(&self.at, &mut groups, self.offset, PAGE);
         Ok((groups, pager))
@@ -259,20 +347,43 @@ impl Lens {
     /// With the choice of periods, and the filters that are set.
     pub fn show(&self, title: &str, body: &impl Template) -> Shown {
         let (at, stride) = (&self.at, count(self.reader.store.stride()));
-        let undated = at.keeping(&at.path, |name| !["from", "to", "since", "until", "all"].contains(&name));
-        let ranges =
-            Range::ALL.map(|(it, name, text)| (text.into(), undated.with("range", name), self.range == Some(it)));
-        let times = [("from", "From"), ("to", "To"), ("since", "From"), ("until", "To")];
-        let set = FILTERS.into_iter().chain(times).filter(|(name, _)| !at.get(name).is_empty());
+        let undated = at.keeping(&at.path, |name| {
+            !["from", "to", "since", "until", "all"].contains(&name)
+        });
+        let ranges = Range::ALL.map(|(it, name, text)| {
+            (
+                text.into(),
+                undated.with("range", name),
+                self.range == Some(it),
+            )
+        });
+        let times = [
+            ("from", "From"),
+            ("to", "To"),
+            ("since", "From"),
+            ("until", "To"),
+        ];
+        let set = FILTERS
+            .into_iter()
+            .chain(times)
+            .filter(|(name, _)| !at.get(name).is_empty());
         let cuts = self.cuts.iter().map(|(what, edge)| {
             (
-                format!("{what} only the time since {} UTC, as a page reads at most {stride} records.", when(*edge)),
+                format!(
+                    "{what} only the time since {} UTC, as a page reads at most {stride} records.",
+                    when(*edge)
+                ),
                 at.with("all", "true"),
             )
         });
         render(Framed {
-            ranges: Some(Tabs { label: "Period", links: ranges.into() }),
-            chips: set.map(|(name, label)| (format!("{label}: {}", at.get(name)), at.with(name, ""))).collect(),
+            ranges: Some(Tabs {
+                label: "Period",
+                links: ranges.into(),
+            }),
+            chips: set
+                .map(|(name, label)| (format!("{label}: {}", at.get(name)), at.with(name, "")))
+                .collect(),
             cuts: cuts.collect(),
             ..self.framed(title, body)?
         })
@@ -285,7 +396,14 @@ impl Lens {
 
     pub fn show_nothing(&self, title: &str) -> Shown {
         let is_off = self.visitor().capture().is_err();
-        self.show(title, &Quiet { at: &self.at, is_filtered: self.is_filtered(), is_off })
+        self.show(
+            title,
+            &Quiet {
+                at: &self.at,
+                is_filtered: self.is_filtered(),
+                is_off,
+            },
+        )
     }
 }
 

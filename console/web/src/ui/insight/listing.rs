@@ -21,7 +21,9 @@ impl Listing {
         let (store, at, mut filter) = (&lens.reader.store, &lens.at, filter.clone());
         let cursor = Some(at.get("cursor")).filter(|cursor| !cursor.is_empty());
         let unreadable = || Failure::invalid("cursor", "must be a request's id");
-        let position = cursor.map(|id| Record::time_of(id).ok_or_else(unreadable)).transpose()?;
+        let position = cursor
+            .map(|id| Record::time_of(id).ok_or_else(unreadable))
+            .transpose()?;
         let mut edge = None;
         if !filter.is_indexed() && !lens.reads_all {
             let mut rest = filter.clone();
@@ -29,15 +31,27 @@ impl Listing {
             edge = store.reach(&rest).await?;
             filter.from = edge.or(filter.from);
         }
-        let (mut records, mut pager) = (store.newest(&filter, cursor, PAGE + 1).await?, Pager::default());
-        pager.links.extend(cursor.map(|_| ("Newest", at.with("cursor", ""))));
+        let (mut records, mut pager) = (
+            store.newest(&filter, cursor, PAGE + 1).await?,
+            Pager::default(),
+        );
+        pager
+            .links
+            .extend(cursor.map(|_| ("Newest", at.with("cursor", ""))));
         if records.len() > PAGE {
             records.truncate(PAGE);
-            pager.links.push(("Older", at.with("cursor", &records[PAGE - 1].id)));
+            pager
+                .links
+                .push(("Older", at.with("cursor", &records[PAGE - 1].id)));
         } else if let Some(edge) = edge {
             pager.note = format!("Searched back to {} UTC.", when(edge));
-            pager.links.push(("Search further", at.with("cursor", &Record::id_at(edge, [0; 10]))));
-            pager.links.push(("Search the whole period", at.with("all", "true")));
+            pager.links.push((
+                "Search further",
+                at.with("cursor", &Record::id_at(edge, [0; 10])),
+            ));
+            pager
+                .links
+                .push(("Search the whole period", at.with("all", "true")));
         }
         Ok(Self { records, pager })
     }
@@ -56,7 +70,9 @@ pub fn status(record: &Record) -> Cell {
     let (status, outcome) = (record.status, &record.detail.outcome);
     let cell = match record.failed {
         true => Cell::default().badge("bad", format!("{status} {outcome}")),
-        false if outcome == "cancelled" => Cell::default().badge("warn", format!("{status} {outcome}")),
+        false if outcome == "cancelled" => {
+            Cell::default().badge("warn", format!("{status} {outcome}"))
+        }
         false => Cell::default().badge("good", status.to_string()),
     };
     match record.detail.attempts.len() {

@@ -3,7 +3,15 @@
 use penstock_ledger::{DAY, HOUR, step_start};
 
 const MINUTE: i64 = 60_000;
-const STEPS: [i64; 7] = [MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR, 3 * HOUR, 6 * HOUR, DAY];
+const STEPS: [i64; 7] = [
+    MINUTE,
+    5 * MINUTE,
+    15 * MINUTE,
+    HOUR,
+    3 * HOUR,
+    6 * HOUR,
+    DAY,
+];
 /// The most bars in a chart, but for one that is begun.
 const MAX_STEPS: i64 = 62;
 
@@ -38,7 +46,10 @@ impl Range {
         let (count, unit) = [(60, MINUTE), (24, HOUR), (7, DAY), (30, DAY)][self as usize];
         let last = if from.is_some() { DAY } else { unit };
         let until = until.unwrap_or(step_start(now, last) + last);
-        Period { from: from.unwrap_or(until - count * unit), until }
+        Period {
+            from: from.unwrap_or(until - count * unit),
+            until,
+        }
     }
 }
 
@@ -46,12 +57,17 @@ impl Period {
     /// The length of a chart's bars.
     pub fn step(self) -> i64 {
         let least = (self.until - self.from + MAX_STEPS - 1) / MAX_STEPS;
-        STEPS.into_iter().find(|step| *step >= least).unwrap_or((least + 7 * DAY - 1) / (7 * DAY) * 7 * DAY)
+        STEPS
+            .into_iter()
+            .find(|step| *step >= least)
+            .unwrap_or((least + 7 * DAY - 1) / (7 * DAY) * 7 * DAY)
     }
 
     /// When each of them starts.
     pub fn starts(self, now: i64) -> Vec<i64> {
         let step = self.step();
-        (step_start(self.from, step)..self.until.min(now + 1)).step_by(step as usize).collect()
+        (step_start(self.from, step)..self.until.min(now + 1))
+            .step_by(step as usize)
+            .collect()
     }
 }

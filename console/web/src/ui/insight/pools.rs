@@ -34,8 +34,14 @@ pub fn visible(visitor: &Visitor) -> Vec<Pool<'_>> {
         steps: &function.steps,
     });
     let is_own = |name: &str| {
-        let org = routing.projects.get(name).map(|project| project.org.as_deref().unwrap_or(DEFAULT_NAME));
+        let org = routing
+            .projects
+            .get(name)
+            .map(|project| project.org.as_deref().unwrap_or(DEFAULT_NAME));
         org == Some(&visitor.org) && (!visitor.is_confined || visitor.project == name)
     };
-    routes.chain(functions).filter(|pool| pool.project.map_or(visitor.is_own_org(), is_own)).collect()
+    routes
+        .chain(functions)
+        .filter(|pool| pool.project.map_or(visitor.is_own_org(), is_own))
+        .collect()
 }

@@ -20,9 +20,21 @@ struct Properties {
 
 pub async fn page(mut lens: Lens) -> Shown {
     lens.bound().await?;
-    let (at, names) = (&lens.at, lens.reader.store.property_names(&lens.filter, MAX_NAMES).await?);
-    let name = Some(at.get("name")).filter(|it| !it.is_empty()).or(names.first().map(String::as_str)).unwrap_or("");
-    let by_value = Grouping { by: Some(Dimension::Property(name.into())), ..Grouping::default() };
+    let (at, names) = (
+        &lens.at,
+        lens.reader
+            .store
+            .property_names(&lens.filter, MAX_NAMES)
+            .await?,
+    );
+    let name = Some(at.get("name"))
+        .filter(|it| !it.is_empty())
+        .or(names.first().map(String::as_str))
+        .unwrap_or("");
+    let by_value = Grouping {
+        by: Some(Dimension::Property(name.into())),
+        ..Grouping::default()
+    };
     let ((values, pager), whole) = tokio::try_join!(lens.page_of(by_value), lens.whole())?;
     let rows = values.iter().map(|Group { value, totals, .. }| {
         let about = |path| at.on(path).with("property", &format!("{name}:{value}"));
@@ -36,8 +48,26 @@ pub async fn page(mut lens: Lens) -> Shown {
             Cell::share(totals.cost, whole.cost),
         ]
     });
-    let heads = ["Value", "Requests", "Errors", "Mean latency", "Tokens", "Spend", "Share of spend"];
-    let links = names.iter().map(|it| (it.clone(), at.with("name", it), it == name)).collect();
-    let page = Properties { names: Tabs { label: "Property", links }, table: Table::new(name, heads, rows), pager };
+    let heads = [
+        "Value",
+        "Requests",
+        "Errors",
+        "Mean latency",
+        "Tokens",
+        "Spend",
+        "Share of spend",
+    ];
+    let links = names
+        .iter()
+        .map(|it| (it.clone(), at.with("name", it), it == name))
+        .collect();
+    let page = Properties {
+        names: Tabs {
+            label: "Property",
+            links,
+        },
+        table: Table::new(name, heads, rows),
+        pager,
+    };
     lens.show("Properties", &page)
 }

@@ -62,9 +62,22 @@ impl HtmlSafe for Tabs {}
 impl HtmlSafe for Pager {}
 
 impl Table {
-    pub fn new<const N: usize>(label: &str, heads: [&'static str; N], rows: impl Iterator<Item = [Cell; N]>) -> Self {
-        let heads = heads.map(|text| Head { text, sorting: None }).into();
-        Self { label: label.into(), heads, rows: rows.map(Vec::from).collect() }
+    pub fn new<const N: usize>(
+        label: &str,
+        heads: [&'static str; N],
+        rows: impl Iterator<Item = [Cell; N]>,
+    ) -> Self {
+        let heads = heads
+            .map(|text| Head {
+                text,
+                sorting: None,
+            })
+            .into();
+        Self {
+            label: label.into(),
+            heads,
+            rows: rows.map(Vec::from).collect(),
+        }
     }
 
     fn is_numeric(&self, column: &usize) -> bool {
@@ -74,11 +87,18 @@ impl Table {
 
 impl Cell {
     pub fn text(text: impl Into<String>) -> Self {
-        Self { text: text.into(), ..Self::default() }
+        Self {
+            text: text.into(),
+            ..Self::default()
+        }
     }
 
     pub fn number(text: String) -> Self {
-        Self { text, is_number: true, ..Self::default() }
+        Self {
+            text,
+            is_number: true,
+            ..Self::default()
+        }
     }
 
     pub fn count(number: u64) -> Self {
@@ -91,20 +111,33 @@ impl Cell {
 
     pub fn share(part: u64, whole: u64) -> Self {
         let share = figures::share(part, whole);
-        Self { text: figures::percent(share), bar: Some(("", share)), ..Self::default() }
+        Self {
+            text: figures::percent(share),
+            bar: Some(("", share)),
+            ..Self::default()
+        }
     }
 
     pub fn band(pieces: Vec<(&'static str, f64, f64)>) -> Self {
-        Self { pieces, ..Self::default() }
+        Self {
+            pieces,
+            ..Self::default()
+        }
     }
 
     /// An empty cell stays without one.
     pub fn link(self, to: Address) -> Self {
-        Self { link: (!self.text.is_empty()).then_some(to), ..self }
+        Self {
+            link: (!self.text.is_empty()).then_some(to),
+            ..self
+        }
     }
 
     pub fn note(self, note: impl Into<String>) -> Self {
-        Self { note: note.into(), ..self }
+        Self {
+            note: note.into(),
+            ..self
+        }
     }
 
     pub fn badge(mut self, tone: &'static str, text: impl Into<String>) -> Self {
@@ -113,7 +146,10 @@ impl Cell {
     }
 
     pub fn tone(self, tone: &'static str) -> Self {
-        Self { bar: self.bar.map(|(_, share)| (tone, share)), ..self }
+        Self {
+            bar: self.bar.map(|(_, share)| (tone, share)),
+            ..self
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -128,10 +164,22 @@ impl Cell {
 impl Pager {
     /// For a list that is read by its offset, one item more than a page at a time. That item is dropped.
     pub fn by_offset<T>(at: &Address, items: &mut Vec<T>, offset: u64, size: usize) -> Self {
-        let to = |offset: u64| at.with("offset", &if offset > 0 { offset.to_string() } else { String::new() });
+        let to = |offset: u64| {
+            at.with(
+                "offset",
+                &if offset > 0 {
+                    offset.to_string()
+                } else {
+                    String::new()
+                },
+            )
+        };
         let previous = (offset > 0).then(|| ("Previous", to(offset.saturating_sub(size as u64))));
         let next = (items.len() > size).then(|| ("Next", to(offset + size as u64)));
         items.truncate(size);
-        Self { note: String::new(), links: previous.into_iter().chain(next).collect() }
+        Self {
+            note: String::new(),
+            links: previous.into_iter().chain(next).collect(),
+        }
     }
 }

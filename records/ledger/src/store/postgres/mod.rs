@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
 use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
-use sqlx::{ConnectOptions, Connection, Executor, PgConnection, PgPool, PgTransaction, Row, SqlSafeStr};
+use sqlx::{
+    ConnectOptions, Connection, Executor, PgConnection, PgPool, PgTransaction, Row, SqlSafeStr,
+};
 
 use super::Error;
 
@@ -63,7 +65,10 @@ impl PostgresPool {
     }
 
     /// Begins with `BEGIN` and any further statements, in one round trip.
-    pub async fn begin_with(&self, statements: impl SqlSafeStr) -> sqlx::Result<PgTransaction<'static>> {
+    pub async fn begin_with(
+        &self,
+        statements: impl SqlSafeStr,
+    ) -> sqlx::Result<PgTransaction<'static>> {
         self.0.begin_with(statements).await
     }
 }

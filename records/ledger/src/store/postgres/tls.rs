@@ -25,7 +25,11 @@ enum Authority {
 }
 
 /// Sets the mode and the trusted authorities. `ca` is the value of the Gateway's `caRef`.
-pub(super) fn configure(options: PgConnectOptions, url: &str, ca: Option<&str>) -> Result<PgConnectOptions, Error> {
+pub(super) fn configure(
+    options: PgConnectOptions,
+    url: &str,
+    ca: Option<&str>,
+) -> Result<PgConnectOptions, Error> {
     let requested = options.get_ssl_mode();
     let authority = match ca {
         Some(pem) => Authority::Secret(pem.to_owned()),
@@ -35,17 +39,23 @@ pub(super) fn configure(options: PgConnectOptions, url: &str, ca: Option<&str>) 
     let trusted = match (mode, authority) {
         // No name is checked, so a public authority would vouch for anyone.
         (PgSslMode::VerifyCa, Authority::Secret(pem) | Authority::File(pem)) => pem,
-        (PgSslMode::VerifyFull, Authority::Secret(pem) | Authority::File(pem)) => system_authorities() + &pem,
+        (PgSslMode::VerifyFull, Authority::Secret(pem) | Authority::File(pem)) => {
+            system_authorities() + &pem
+        }
         (PgSslMode::VerifyCa | PgSslMode::VerifyFull, _) => system_authorities(),
         _ => String::new(),
     };
-    Ok(options.ssl_mode(mode).ssl_root_cert_from_pem(trusted.into_bytes()))
+    Ok(options
+        .ssl_mode(mode)
+        .ssl_root_cert_from_pem(trusted.into_bytes()))
 }
 
 fn effective_mode(requested: PgSslMode, authority: &Authority) -> PgSslMode {
     match (requested, authority) {
         // As in psql, `require` checks the chain once there is an authority to check it against.
-        (PgSslMode::Require | PgSslMode::VerifyCa, Authority::Secret(_) | Authority::File(_)) => PgSslMode::VerifyCa,
+        (PgSslMode::Require | PgSslMode::VerifyCa, Authority::Secret(_) | Authority::File(_)) => {
+            PgSslMode::VerifyCa
+        }
         // Whoever sets `caRef` never means to go without TLS.
         (_, Authority::Secret(_) | Authority::System) => PgSslMode::VerifyFull,
         // sqlx would never try TLS under `allow`, and so fail on a server that requires it.
@@ -56,7 +66,9 @@ fn effective_mode(requested: PgSslMode, authority: &Authority) -> PgSslMode {
 
 fn authority_in(url: &str, requested: PgSslMode) -> Result<Authority, Error> {
     let in_url = Url::parse(url).ok().and_then(|url| {
-        let named = url.query_pairs().filter(|(name, _)| ROOT_PARAMETERS.contains(&name.as_ref()));
+        let named = url
+            .query_pairs()
+            .filter(|(name, _)| ROOT_PARAMETERS.contains(&name.as_ref()));
         named.last().map(|(_, value)| value.into_owned())
     });
     let Some(location) = in_url.or_else(|| std::env::var("PGSSLROOTCERT").ok()) else {
@@ -71,9 +83,11 @@ fn authority_in(url: &str, requested: PgSslMode) -> Result<Authority, Error> {
     }
     match std::fs::read_to_string(location) {
         Ok(pem) => Ok(Authority::File(pem)),
-        Err(error) if matches!(requested, PgSslMode::VerifyCa | PgSslMode::VerifyFull) => Err(Error::Unavailable(
-            format!("the file that sslrootcert names cannot be read: {error}; give the certificates in caRef"),
-        )),
+        Err(error) if matches!(requested, PgSslMode::VerifyCa | PgSslMode::VerifyFull) => {
+            Err(Error::Unavailable(format!(
+                "the file that sslrootcert names cannot be read: {error}; give the certificates in caRef"
+            )))
+        }
         // psql goes on without the file too.
         Err(_) => Ok(Authority::Unnamed),
     }
@@ -86,7 +100,9 @@ fn system_authorities() -> String {
     for certificate in rustls_native_certs::load_native_certs().certs {
         let encoded = BASE64_STANDARD.encode(&certificate);
         if usable.add(certificate).is_ok() {
-            pem.push_str(&format!("-----BEGIN CERTIFICATE-----\n{encoded}\n-----END CERTIFICATE-----\n"));
+            pem.push_str(&format!(
+                "-----BEGIN CERTIFICATE-----\n{encoded}\n-----END CERTIFICATE-----\n"
+            ));
         }
     }
     pem
@@ -105,7 +121,13 @@ mod tests {
 
     #[test]
     fn with_ca_ref_the_server_is_always_verified() {
-        for query in ["", "sslmode=disable", "sslmode=allow", "sslmode=prefer", "sslmode=verify-full"] {
+        for query in [
+            "",
+            "sslmode=disable",
+            "sslmode=allow",
+            "sslmode=prefer",
+            "sslmode=verify-full",
+        ] {
             assert_eq!(mode(query, Some("pem")).unwrap(), "VerifyFull", "{query}");
         }
         for query in ["sslmode=require", "sslmode=verify-ca"] {
@@ -116,8 +138,13 @@ mod tests {
     /// An update of sqlx that got past the patch would make `verify-ca` trust every public authority again.
     #[test]
     fn the_only_built_in_list_of_authorities_is_the_empty_one() {
-        let lock = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../Cargo.lock")).unwrap();
-        let lists: Vec<_> = lock.split("[[package]]").filter(|it| it.contains(r#"name = "webpki-roots""#)).collect();
+        let lock =
+            std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../Cargo.lock"))
+                .unwrap();
+        let lists: Vec<_> = lock
+            .split("[[package]]")
+            .filter(|it| it.contains(r#"name = "webpki-roots""#))
+            .collect();
         assert_eq!(lists.len(), 1);
         assert!(!lists[0].contains("source = "), "{}", lists[0]);
     }
@@ -126,8 +153,14 @@ mod tests {
     fn a_root_certificate_in_the_url_counts_as_in_psql() {
         let file = tempfile::NamedTempFile::new().unwrap();
         let path = file.path().display();
-        assert_eq!(mode(&format!("sslmode=require&sslrootcert={path}"), None).unwrap(), "VerifyCa");
-        assert_eq!(mode(&format!("sslmode=require&sslrootcert={path}.gone"), None).unwrap(), "Require");
+        assert_eq!(
+            mode(&format!("sslmode=require&sslrootcert={path}"), None).unwrap(),
+            "VerifyCa"
+        );
+        assert_eq!(
+            mode(&format!("sslmode=require&sslrootcert={path}.gone"), None).unwrap(),
+            "Require"
+        );
         assert_eq!(mode("sslrootcert=system", None).unwrap(), "VerifyFull");
 
         let error = mode(&format!("sslmode=verify-ca&sslrootcert={path}.gone"), None).unwrap_err();
