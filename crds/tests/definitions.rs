@@ -52,7 +52,7 @@ fn checked_in_definitions_are_current() {
 }
 
 #[test]
-fn k21_the_chart_has_the_same_definitions_and_keeps_them_on_uninstall() {
+fn the_chart_has_the_same_definitions_and_keeps_them_on_uninstall() {
     let mut template = format!("{NOTICE}{{{{- if .Values.crds.install }}}}\n");
     for kind in Kind::ALL {
         let mut definition = kind.definition();
@@ -158,7 +158,7 @@ fn every_field_is_explained() {
 }
 
 #[test]
-fn k1_k3_only_the_status_has_a_default() {
+fn only_the_status_has_a_default() {
     each_field_of_every_kind(|path, field| match path.split_once('.') {
         Some((_, "status")) => assert_eq!(field["default"], json!({"observedGeneration": -1})),
         _ => assert!(field["default"].is_null(), "{path} has a default"),
@@ -166,7 +166,7 @@ fn k1_k3_only_the_status_has_a_default() {
 }
 
 #[test]
-fn k17_only_a_keys_gateway_can_be_in_another_namespace() {
+fn only_a_keys_gateway_can_be_in_another_namespace() {
     let is_allowed = |path: &str| {
         !path.ends_with("Ref.namespace") || path == "GatewayKey.spec.gatewayRef.namespace"
     };
@@ -174,7 +174,7 @@ fn k17_only_a_keys_gateway_can_be_in_another_namespace() {
 }
 
 #[test]
-fn k20_definitions_fit_client_side_apply() {
+fn definitions_fit_client_side_apply() {
     for kind in Kind::ALL {
         assert!(
             kind.definition().to_string().len() < 100 * 1024,

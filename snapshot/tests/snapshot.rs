@@ -75,7 +75,7 @@ fn dot_segments_are_refused_however_they_are_spelt() {
 }
 
 #[test]
-fn k6_a_large_value_is_split_below_the_limit_of_a_config_map() {
+fn a_large_value_is_split_below_the_limit_of_a_config_map() {
     let noise: Vec<u64> = std::iter::successors(Some(1u64), |n| {
         Some(n.wrapping_mul(6364136223846793005).wrapping_add(1))
     })
@@ -124,7 +124,7 @@ fn provider_and_model_scopes_must_both_hold() {
 }
 
 #[test]
-fn k18_a_cloud_owns_its_ai_hosts_and_not_its_customers() {
+fn a_cloud_owns_its_ai_hosts_and_not_its_customers() {
     let aws = |region: &str| Cloud::Aws {
         region: region.into(),
     };

@@ -8,7 +8,7 @@ from .manifests import gateway, mock, resource, route, secret
 from .observing import ask, comes_to, events, message, proxy, reaches, serve, stalls
 
 
-def test_k8_a_missing_secret_holds_up_only_its_dependants_until_it_arrives(namespace):
+def test_a_missing_secret_holds_up_only_its_dependants_until_it_arrives(namespace):
     namespace.apply(mock("locked", credentialRef={"name": "vendor"}), route("dependant", provider="locked"))
     serve(namespace, gateway(), mock(), route())
     pod = proxy(namespace)
@@ -52,7 +52,7 @@ def test_of_two_routes_for_one_model_the_one_that_serves_it_keeps_it(namespace):
     reaches(namespace, "Conflict", "route/c")
 
 
-def test_k9_an_unreadable_object_is_stalled_and_the_watch_goes_on(cluster, namespace):
+def test_an_unreadable_object_is_stalled_and_the_watch_goes_on(cluster, namespace):
     """A looser schema, as an older or newer CRD may have, lets in what the operator's types cannot hold."""
     serve(namespace, gateway(), mock())
     field = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/strategy/enum"
@@ -82,7 +82,7 @@ def test_k9_an_unreadable_object_is_stalled_and_the_watch_goes_on(cluster, names
         patch(op="remove", path=f"{field}/0")
 
 
-def test_k10_deleting_the_last_route_and_provider_is_published(namespace):
+def test_deleting_the_last_route_and_provider_is_published(namespace):
     serve(namespace, gateway(), mock(), route())
     pod = proxy(namespace)
     namespace.kubectl("delete", "route/chat", "provider/mock")

@@ -54,7 +54,7 @@ def test_the_gateway_warns_while_its_limits_are_not_shared(namespace, redis):
     assert PASSWORD not in json.dumps(shown)
 
 
-def test_k15_pods_share_a_budget_and_its_alert_is_raised_once_and_then_nothing_is_written(
+def test_pods_share_a_budget_and_its_alert_is_raised_once_and_then_nothing_is_written(
     cluster, namespace, redis, provider
 ):
     serve(

@@ -22,7 +22,7 @@ def content(child: dict) -> dict:
     return {field: value for field, value in child.items() if field != "status"} | {"metadata": metadata}
 
 
-def test_k5_k14_children_have_an_owner_none_of_its_labels_and_go_with_it(namespace):
+def test_children_have_an_owner_none_of_its_labels_and_go_with_it(namespace):
     tracked = {"labels": {"app.kubernetes.io/instance": "tracked"}, "annotations": {"example.com/id": "tracked"}}
     owners = [each | {"metadata": each["metadata"] | tracked} for each in (gateway(), key())]
     serve(namespace, *owners, mock(), route())

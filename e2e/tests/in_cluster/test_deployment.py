@@ -100,7 +100,7 @@ def test_every_field_has_its_effect_and_loses_it_when_removed(namespace):
     assert effects(namespace, {"replicas": 0}) == defaults
 
 
-def test_k16_replicas_belong_to_the_autoscaler_unless_the_gateway_sets_them(namespace):
+def test_replicas_belong_to_the_autoscaler_unless_the_gateway_sets_them(namespace):
     def replicas() -> int:
         return namespace.get("deployment", "penstock")["spec"]["replicas"]
 

@@ -15,7 +15,7 @@ def guarded(namespace, *more):
     return proxy(namespace)
 
 
-def test_k22_k23_edits_of_a_key_take_effect_and_keep_its_token(namespace):
+def test_edits_of_a_key_take_effect_and_keep_its_token(namespace):
     pod = guarded(namespace, route("other", to="v2"), key())
     issued = namespace.secret("app")
     token = issued["token"]
@@ -30,7 +30,7 @@ def test_k22_k23_edits_of_a_key_take_effect_and_keep_its_token(namespace):
     assert namespace.secret("app") == issued
 
 
-def test_k22_a_damaged_secret_is_repaired_around_its_token_and_a_deleted_one_is_minted_anew(namespace):
+def test_a_damaged_secret_is_repaired_around_its_token_and_a_deleted_one_is_minted_anew(namespace):
     pod = guarded(namespace, key())
     issued = namespace.secret("app")
     namespace.kubectl("patch", "secret/app", '--patch={"data": {"OPENAI_API_KEY": null, "OPENAI_BASE_URL": ""}}')
@@ -51,7 +51,7 @@ def test_a_key_that_is_deleted_and_made_again_does_not_revive_its_token(namespac
     assert ask(pod, token=old) == 401
 
 
-def test_k11_a_token_of_ones_own_follows_its_secret(namespace):
+def test_a_token_of_ones_own_follows_its_secret(namespace):
     pod = guarded(namespace, secret("mine", token=f"{TOKEN}\n"), key(tokenRef={"name": "mine"}))
     assert (ask(pod, token=TOKEN), namespace.secret("app")) == ("v1", {})
 

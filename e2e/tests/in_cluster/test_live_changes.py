@@ -20,7 +20,7 @@ def comes_to_send(credential: str, pod, provider, model: str) -> None:
     wait_for(sent, f"{model} to be asked with {credential}")
 
 
-def test_k13_k19_an_edit_a_rotation_and_a_revocation_fail_no_request_and_restart_no_pod(namespace, provider):
+def test_an_edit_a_rotation_and_a_revocation_fail_no_request_and_restart_no_pod(namespace, provider):
     serve(
         namespace,
         gateway(policy={}, deployment={"replicas": 2}),
@@ -48,7 +48,7 @@ def test_k13_k19_an_edit_a_rotation_and_a_revocation_fail_no_request_and_restart
     assert lives(namespace) == before
 
 
-def test_k11_each_kind_of_credential_rotates_and_is_revoked_even_while_frozen(namespace, provider):
+def test_each_kind_of_credential_rotates_and_is_revoked_even_while_frozen(namespace, provider):
     places = ("provider", "target", "step", "variant")
 
     def own(place: str) -> dict:
@@ -90,7 +90,7 @@ def test_moving_to_another_secret_fails_no_request(namespace, provider):
     assert provider.last.headers["authorization"] == "Bearer b"
 
 
-def test_k19_a_rollout_lets_a_stream_finish(namespace, provider):
+def test_a_rollout_lets_a_stream_finish(namespace, provider):
     serve(namespace, gateway(), mock(), route("quick"), secret("vendor", VENDOR_API_KEY="a"))
     serve(namespace, stand_in(provider), route(provider="vendor"))
     old, go_on = proxy(namespace), threading.Event()

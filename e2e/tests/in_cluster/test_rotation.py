@@ -6,7 +6,7 @@ from .manifests import gateway, key, mock, route
 from .observing import ask, comes_to, proxies, serve, traffic
 
 
-def test_k24_a_rotation_under_load_fails_no_request_and_the_old_token_ends_with_the_overlap(namespace):
+def test_a_rotation_under_load_fails_no_request_and_the_old_token_ends_with_the_overlap(namespace):
     serve(namespace, gateway(policy={}, deployment={"replicas": 2}), mock(), route(), key())
     pods, old = proxies(namespace, 2), namespace.secret("app")["token"]
 

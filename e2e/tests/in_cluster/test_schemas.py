@@ -107,6 +107,6 @@ def test_kubectl_explains_a_field(cluster):
     assert "Its share of requests" in cluster.kubectl("explain", "route.spec.targets.weight")
 
 
-def test_k25_nothing_depends_on_a_webhook(cluster):
+def test_nothing_depends_on_a_webhook(cluster):
     assert cluster.system.items("validatingwebhookconfigurations,mutatingwebhookconfigurations") == []
     assert {each["spec"]["conversion"]["strategy"] for each in cluster.system.items("crd")} == {"None"}

@@ -12,7 +12,7 @@ from .manifests import TOKEN, gateway, hashed_key, mock, route, secret
 from .observing import ask, comes_to, head, proxy, reaches, send, serve, snapshot, unwritable_head
 
 
-def test_k6_a_configuration_over_one_mebibyte_compressed_is_split_and_served(namespace):
+def test_a_configuration_over_one_mebibyte_compressed_is_split_and_served(namespace):
     noise = random.Random(6)
     models = [[base64.b64encode(noise.randbytes(189)).decode() for _ in range(1024)] for _ in range(6)]
     large = [route(f"large-{index}", to=f"v{index}", models=each) for index, each in enumerate(models)]

@@ -11,7 +11,7 @@ from .manifests import gateway, key, mock, release, resource, route, secret
 from .observing import ask, events, name_of, provoke_passes, proxies, proxy, reaches, serve
 
 
-def test_k1_k2_k3_a_status_starts_unobserved_and_the_spec_stays_as_written(namespace):
+def test_a_status_starts_unobserved_and_the_spec_stays_as_written(namespace):
     written = [
         resource("Gateway", "penstock"),
         resource("Provider", "mock", type="Mock"),
@@ -32,7 +32,7 @@ def test_k1_k2_k3_a_status_starts_unobserved_and_the_spec_stays_as_written(names
         assert live["metadata"]["generation"] == live["status"]["observedGeneration"] == 1
 
 
-def test_k4_k7_a_change_is_reconciling_until_the_proxy_reports_it(namespace):
+def test_a_change_is_reconciling_until_the_proxy_reports_it(namespace):
     namespace.apply(gateway(deployment={"replicas": 0}), mock(), route())
     assert condition(reaches(namespace, "NoProxyReady", "route/chat"), "Reconciling")["status"] == "True"
     serve(namespace, gateway(deployment={"replicas": 1}))
@@ -55,7 +55,7 @@ def test_k4_k7_a_change_is_reconciling_until_the_proxy_reports_it(namespace):
     assert ask(pod) == "v2"
 
 
-def test_k7_ready_means_that_every_proxy_serves_the_edit(namespace):
+def test_ready_means_that_every_proxy_serves_the_edit(namespace):
     serve(namespace, gateway(deployment={"replicas": 3}), mock())
     pods = proxies(namespace, 3)
     for version in ("v1", "v2", "v3"):
@@ -85,7 +85,7 @@ def test_events_tell_of_results_and_not_of_the_steps_between(namespace):
     wait_for(told, "the Events")
 
 
-def test_k15_an_idle_operator_and_a_restarted_one_write_nothing(cluster, namespace):
+def test_an_idle_operator_and_a_restarted_one_write_nothing(cluster, namespace):
     # The API server stores these in another form than they are written in.
     deployment = {"resources": {"requests": {"cpu": "0.1"}, "limits": {"cpu": 1}}, "httpsProxy": "http://127.0.0.1:9"}
     serve(

@@ -28,7 +28,7 @@ def test_two_gateways_of_one_namespace_serve_only_their_own(namespace):
     reaches(namespace, "MissingReference", "route/across")
 
 
-def test_k17_namespaces_share_neither_routes_nor_keys_nor_secrets(namespace, neighbour):
+def test_namespaces_share_neither_routes_nor_keys_nor_secrets(namespace, neighbour):
     neighbour.apply(secret("vendor", LOCKED_API_KEY="a-credential"))
     for each in (namespace, neighbour):
         each.apply(mock("locked", credentialRef={"name": "vendor"}))

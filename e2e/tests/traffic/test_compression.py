@@ -42,7 +42,7 @@ def zstd_zeros(window_log, mebibytes):
     return b"\x28\xb5\x2f\xfd\0" + bytes([window_log - 10 << 3]) + block * (mebibytes * 8 - 1) + last
 
 
-def test_w32_w33_a_body_is_decoded_before_routing_and_sent_on_plain(serve, provider):
+def test_a_body_is_decoded_before_routing_and_sent_on_plain(serve, provider):
     gateway = serve(upstream("p", provider.url, lists="other"), route("m", "p"))
     for coding, compress in [*CODINGS.items(), *VARIATIONS]:
         assert gateway.post(CHAT, compress(BODY), {"content-encoding": coding}).served_by == "p"
@@ -51,7 +51,7 @@ def test_w32_w33_a_body_is_decoded_before_routing_and_sent_on_plain(serve, provi
 
 
 @pytest.mark.parametrize("coding", CODINGS)
-def test_w32_a_bomb_is_refused_without_being_unpacked(serve, coding):
+def test_a_bomb_is_refused_without_being_unpacked(serve, coding):
     gateway = serve(mock("mock"), maxRequestSize="1Mi")
     before, bomb = peak_mebibytes(gateway), CODINGS[coding](bytes(100 << 20))
     assert len(bomb) < 1 << 20
@@ -60,14 +60,14 @@ def test_w32_a_bomb_is_refused_without_being_unpacked(serve, coding):
 
 
 @pytest.mark.parametrize("window_log", [26, 28])
-def test_w32_a_zstd_window_does_not_get_around_the_limit(serve, window_log):
+def test_a_zstd_window_does_not_get_around_the_limit(serve, window_log):
     gateway = serve(mock("mock"), maxRequestSize="1Mi")
     before = peak_mebibytes(gateway)
     assert gateway.post(CHAT, zstd_zeros(window_log, 200), {"content-encoding": "zstd"}).status in (400, 413)
     assert peak_mebibytes(gateway) - before < 50
 
 
-def test_w32_brotli_with_a_window_of_a_gibibyte_is_refused(serve):
+def test_brotli_with_a_window_of_a_gibibyte_is_refused(serve):
     body = bytes.fromhex("111e1800027b226d6f64656c223a226d227d03")  # {"model":"m"}
     assert serve(mock("mock")).post(CHAT, body, {"content-encoding": "br"}).error == (400, "invalid_encoding")
 
@@ -81,7 +81,7 @@ def test_a_body_that_is_not_what_its_encoding_says_is_refused(serve):
 
 
 @pytest.mark.parametrize("coding", ["gzip", "deflate", "br"])
-def test_w33_a_reply_that_was_compressed_unasked_is_described_as_it_is_sent(serve, provider, coding):
+def test_a_reply_that_was_compressed_unasked_is_described_as_it_is_sent(serve, provider, coding):
     plain = json.dumps(answers.completion("Hello")).encode()
     provider.reply = whole(CODINGS[coding](plain), headers={"content-encoding": coding})
     reply = serve(upstream("p", provider.url)).chat("m", {"accept-encoding": coding})

@@ -27,7 +27,7 @@ def explain(*arguments, manifests=MANIFESTS):
     return penstock("explain", "-f", "-", *arguments, stdin=as_yaml(manifests))
 
 
-def test_w57_the_rule_and_the_targets_are_shown_with_final_urls_and_timeouts():
+def test_the_rule_and_the_targets_are_shown_with_final_urls_and_timeouts():
     ran = explain("chat")
     assert ran.returncode == 0
     assert "Route chat claims the model" in ran.stdout

@@ -105,7 +105,7 @@ def test_the_timeout_is_the_targets_then_the_models_the_providers_and_the_gatewa
 
 
 @pytest.mark.parametrize("form", ["seconds", "date", "milliseconds"])
-def test_w38_a_target_that_sent_retry_after_is_left_alone(serve, provider, form):
+def test_a_target_that_sent_retry_after_is_left_alone(serve, provider, form):
     date = email.utils.formatdate(time.time() + 200, usegmt=True)
     provider.script({"seconds": busy(200), "date": busy(date), "milliseconds": busy(200_000, "retry-after-ms")}[form])
     gateway = serve(upstream("p", provider.url), mock("spare"), route("m", "p", "spare"))
@@ -113,7 +113,7 @@ def test_w38_a_target_that_sent_retry_after_is_left_alone(serve, provider, form)
     assert len(provider.requests) == 1
 
 
-def test_w38_retry_after_reaches_the_caller_and_the_pause_ends(serve, provider):
+def test_retry_after_reaches_the_caller_and_the_pause_ends(serve, provider):
     provider.script(busy(1))
     gateway = serve(upstream("p", provider.url), retry=retries(3))
     reply = gateway.chat("m")
@@ -121,7 +121,7 @@ def test_w38_retry_after_reaches_the_caller_and_the_pause_ends(serve, provider):
     wait_for(lambda: gateway.chat("m").status == 200, "the pause to end")
 
 
-def test_w39_with_every_target_busy_retry_after_is_the_earliest_recovery(serve, first, second):
+def test_with_every_target_busy_retry_after_is_the_earliest_recovery(serve, first, second):
     first.reply, second.reply = busy(100), busy(250)
     gateway = serve(upstream("a", first.url), upstream("b", second.url), route("m", "a", "b"), retry=retries(3))
     reply = gateway.chat("m")

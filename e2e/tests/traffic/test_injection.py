@@ -128,7 +128,7 @@ def test_an_echoed_credential_is_hidden_however_it_is_spelt_or_cut(gateway, firs
     assert echoed(whole(b"opaque", headers={"content-encoding": "unknown"})).status == 502
 
 
-def test_w33_a_compressed_body_is_forwarded_as_it_came(gateway, first):
+def test_a_compressed_body_is_forwarded_as_it_came(gateway, first):
     body = gzip.compress(b"data")
     gateway.post(f"/gw/{first.host}/base", body, {"content-encoding": "gzip"})
     assert (first.last.body, first.last.headers["content-encoding"]) == (body, "gzip")

@@ -74,7 +74,7 @@ def test_an_issued_token_is_private_and_is_replaced_when_its_file_is_deleted(ser
 
 
 @pytest.mark.parametrize("path", [CHAT, f"/p{CHAT}", "/p/v1/files"])
-def test_w44_only_listed_headers_go_upstream(serve, provider, path):
+def test_only_listed_headers_go_upstream(serve, provider, path):
     gateway = serve(upstream("p", provider.url, routePrefix="/p", forwardHeaders=["X-Title"]))
     private = ["authorization", "x-api-key", "api-key", "x-goog-api-key", "proxy-authorization", "cookie"]
     private += ["x-amz-security-token", "openai-organization", "x-forwarded-for", "x-penstock-user-id", "x-other"]

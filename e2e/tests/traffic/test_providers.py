@@ -105,7 +105,7 @@ def test_a_suspended_provider_is_sent_nothing(serve, first, second):
     assert not first.requests
 
 
-def test_w57_w58_only_the_operation_is_appended_to_a_url_with_a_path(serve, provider):
+def test_only_the_operation_is_appended_to_a_url_with_a_path(serve, provider):
     cases = [
         ("OpenAI", "", {}, CHAT, CHAT),
         ("OpenAI", "/", {}, CHAT, CHAT),
@@ -173,7 +173,7 @@ def test_a_route_prefix_serves_the_providers_whole_api(serve, provider):
     assert gateway.get("/vendor-other/v1/files").status == 404
 
 
-def test_w42_anthropic_gets_its_beta_flags_and_version_unchanged(serve, provider):
+def test_anthropic_gets_its_beta_flags_and_version_unchanged(serve, provider):
     gateway = serve(upstream("a", provider.url, "Anthropic"), upstream("o", provider.url))
     gateway.chat("m", BETAS, MESSAGES)
     assert BETAS.items() <= provider.last.headers.items()
@@ -182,13 +182,13 @@ def test_w42_anthropic_gets_its_beta_flags_and_version_unchanged(serve, provider
 
 
 @pytest.mark.parametrize(("accepted", "sent"), [(["known-1"], "known-1"), ([], None)])
-def test_w43_beta_flags_are_filtered_for_each_provider(serve, provider, accepted, sent):
+def test_beta_flags_are_filtered_for_each_provider(serve, provider, accepted, sent):
     serve(upstream("p", provider.url, "Anthropic", anthropicBetas=accepted)).chat("m", BETAS, MESSAGES)
     assert provider.last.headers.get("anthropic-beta") == sent
 
 
 @pytest.mark.parametrize(("type", "path"), [("OpenAI", CHAT), ("Anthropic", MESSAGES), ("Ollama", "/api/chat")])
-def test_w47_w59_no_byte_of_a_body_changes_but_the_models_name(serve, provider, type, path):
+def test_no_byte_of_a_body_changes_but_the_models_name(serve, provider, type, path):
     body = rb"""{ "z": 1.50, "enable_thinking" :true, "big": 123456789012345678901234567890, "lone": "\ud83d",
       "messages": [{"role": "new", "content": [{"type": "unheard_of", "model": "alias"}]}],
       "model" : "%b" , "a": 1e400 }"""

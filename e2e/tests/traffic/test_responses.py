@@ -24,7 +24,7 @@ def respond(gateway, **fields):
 
 
 @pytest.mark.parametrize("streams", [False, True])
-def test_w50_a_stored_response_stays_with_its_issuer(serve, balanced, first, second, streams):
+def test_a_stored_response_stays_with_its_issuer(serve, balanced, first, second, streams):
     gateway = serve(*balanced)
     respond(gateway)
     id = re.search(r"resp_\w+", respond(gateway, stream=streams).body.decode())[0]
@@ -37,7 +37,7 @@ def test_w50_a_stored_response_stays_with_its_issuer(serve, balanced, first, sec
     assert len(first.requests) == 1
 
 
-def test_w50_another_process_finds_the_issuer(serve, balanced, first, second):
+def test_another_process_finds_the_issuer(serve, balanced, first, second):
     missing = whole({"error": {"message": "no such response"}}, 404)
     first.reply = missing
     gateway = serve(*balanced)
@@ -47,14 +47,14 @@ def test_w50_another_process_finds_the_issuer(serve, balanced, first, second):
     assert respond(gateway, previous_response_id="resp_nowhere").error == (404, "response_not_found")
 
 
-def test_w50_an_issuer_that_is_no_longer_a_target_is_a_clear_error(serve, balanced, second):
+def test_an_issuer_that_is_no_longer_a_target_is_a_clear_error(serve, balanced, second):
     gateway = serve(*balanced, route("only-b", "b"))
     id = respond(gateway).json["id"]
     assert respond(gateway, model="only-b", previous_response_id=id).error == (410, "issuer_gone")
     assert not second.requests
 
 
-def test_w51_encrypted_items_go_to_their_issuer_or_are_removed(serve, balanced, first, second):
+def test_encrypted_items_go_to_their_issuer_or_are_removed(serve, balanced, first, second):
     first.script(whole(answers.response("") | {"output": [REASONING]}))
     gateway = serve(*balanced)
     respond(gateway, store=False)

@@ -145,7 +145,7 @@ def test_both_sdks_raise_their_own_errors(gpt, claude):
         claude.messages.create(model="typo::m", max_tokens=9, messages=HI)
 
 
-def test_w31_keep_alives_do_not_disturb_the_sdks(gpt, claude, provider):
+def test_keep_alives_do_not_disturb_the_sdks(gpt, claude, provider):
     for events in (answers.completion_events("Hello"), answers.message_events("Hello")):
         provider.script(stream(*(b": keep-alive\n\n" + event for event in events)))
     chunks = gpt.chat.completions.create(model="alias", messages=HI, stream=True)
@@ -154,7 +154,7 @@ def test_w31_keep_alives_do_not_disturb_the_sdks(gpt, claude, provider):
         assert events.get_final_text() == "Hello"
 
 
-def test_w35_the_sdks_raise_when_a_stream_is_cut(gpt, claude, provider):
+def test_the_sdks_raise_when_a_stream_is_cut(gpt, claude, provider):
     for events in (answers.completion_events("Hi"), answers.response_events("Hi"), answers.message_events("Hi")):
         provider.script(stream(*events[:-1]))
     with pytest.raises(openai.APIError, match="end marker"):

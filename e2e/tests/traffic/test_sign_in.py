@@ -82,7 +82,7 @@ def test_a_google_service_account_signs_in_before_any_request_and_only_once(serv
     assert (second.last.headers["authorization"], len(first.requests)) == ("Bearer googles-token", 1)
 
 
-def test_k11_a_rotated_azure_secret_signs_in_again(serve, first, second):
+def test_a_rotated_azure_secret_signs_in_again(serve, first, second):
     def azure(**values):
         return secret("cloud", **(AZURE | {"AZURE_AUTHORITY_HOST": f"http://{first.host}"} | values))
 

@@ -44,7 +44,7 @@ def test_an_event_is_passed_on_before_the_next_one_exists(serve, provider):
 
 
 @pytest.mark.parametrize("options", [None, {}, {"include_usage": False, "include_obfuscation": False}])
-def test_w19_usage_is_asked_for_and_hidden_from_a_caller_that_did_not_ask(serve, provider, options):
+def test_usage_is_asked_for_and_hidden_from_a_caller_that_did_not_ask(serve, provider, options):
     gateway = serve(upstream("p", provider.url))
     reply = gateway.chat("m", stream=True, **({} if options is None else {"stream_options": options}))
     assert provider.last.json["stream_options"] == (options or {}) | {"include_usage": True}
@@ -52,12 +52,12 @@ def test_w19_usage_is_asked_for_and_hidden_from_a_caller_that_did_not_ask(serve,
     wait_for(lambda: gateway.metric("penstock_tokens_total", type="output") == 7, "the tokens to be counted")
 
 
-def test_w19_a_caller_that_asked_for_usage_gets_it(serve, provider):
+def test_a_caller_that_asked_for_usage_gets_it(serve, provider):
     reply = serve(upstream("p", provider.url)).chat("m", stream=True, **USAGE)
     assert reply.body == b"".join(answers.completion_events("Hello", usage=True))
 
 
-def test_w19_a_provider_that_refuses_stream_options_still_serves(serve, provider):
+def test_a_provider_that_refuses_stream_options_still_serves(serve, provider):
     provider.script(whole({"error": {"message": "unknown field stream_options"}}, 400))
     gateway = serve(upstream("p", provider.url))
     assert [gateway.chat("m", stream=True).status for _ in range(2)] == [200, 200]
@@ -66,7 +66,7 @@ def test_w19_a_provider_that_refuses_stream_options_still_serves(serve, provider
 
 @pytest.mark.parametrize("ending", [b"\n", b"\r", b"\r\n"], ids=["LF", "CR", "CRLF"])
 @pytest.mark.parametrize("field", [b"data: ", b"data:"], ids=["space", "no space"])
-def test_w28_w29_a_stream_may_be_cut_at_any_byte(serve, provider, ending, field):
+def test_a_stream_may_be_cut_at_any_byte(serve, provider, ending, field):
     sent = b"".join(answers.completion_events("é😀漢字", usage=True)).replace(b"\n", ending).replace(b"data: ", field)
     gateway = serve(upstream("p", provider.url))
     for at in range(len(sent)):
@@ -75,13 +75,13 @@ def test_w28_w29_a_stream_may_be_cut_at_any_byte(serve, provider, ending, field)
     wait_for(lambda: gateway.metric("penstock_tokens_total", type="output") == 7 * len(sent), "every stream's usage")
 
 
-def test_w29_an_endless_event_ends_the_stream_in_an_error(serve, provider):
+def test_an_endless_event_ends_the_stream_in_an_error(serve, provider):
     provider.reply = stream(chunk("one"), b"data: ", *[b"x" * (1 << 20)] * 17, stall)
     body = serve(upstream("p", provider.url)).chat("m", stream=True).body
     assert json.loads(body.removeprefix(chunk("one") + b"data: "))["error"]["code"] == "upstream_bad_reply"
 
 
-def test_w30_w35_comments_and_an_unreadable_event_pass_as_they_are(serve, provider):
+def test_comments_and_an_unreadable_event_pass_as_they_are(serve, provider):
     events = [b": wait\n\n", chunk("one"), b":\n\n", b'data: {"usage": {broken\n\n', chunk("two"), DONE]
     provider.reply = stream(*events)
     assert serve(upstream("p", provider.url)).chat("m", stream=True).body == b"".join(events)
@@ -89,7 +89,7 @@ def test_w30_w35_comments_and_an_unreadable_event_pass_as_they_are(serve, provid
 
 @pytest.mark.parametrize("path", [MESSAGES, RESPONSES])
 @pytest.mark.parametrize("opened", [0, 1], ids=["first event", "after the opening"])
-def test_w34_an_error_before_any_output_falls_back(pair, first, path, opened):
+def test_an_error_before_any_output_falls_back(pair, first, path, opened):
     type, start = STARTS[path]
     first.reply = stream(b"".join([*start[:opened], OVERLOADED]))
     reply = pair(type).chat("m", path=path, stream=True)
@@ -98,7 +98,7 @@ def test_w34_an_error_before_any_output_falls_back(pair, first, path, opened):
     assert reply.body.count(start[0].partition(b"\n")[0]) == 1
 
 
-def test_w34_an_error_after_output_is_passed_on_and_counted(pair, first, second):
+def test_an_error_after_output_is_passed_on_and_counted(pair, first, second):
     events = [*STARTS[MESSAGES][1], OVERLOADED]
     first.reply = stream(*events)
     gateway = pair("Anthropic")
@@ -118,7 +118,7 @@ def test_w34_an_error_after_output_is_passed_on_and_counted(pair, first, second)
     ],
     ids=["no end marker", "half an event", "reset", "stall"],
 )
-def test_w35_a_broken_stream_ends_in_an_error_and_never_in_a_second_answer(pair, first, second, path, steps, code):
+def test_a_broken_stream_ends_in_an_error_and_never_in_a_second_answer(pair, first, second, path, steps, code):
     (type, start), gate = STARTS[path], threading.Event()
     framing = {"content-type": "application/x-ndjson"} if type == "Ollama" else {}
     first.reply = stream(*start, gate, *steps, headers=framing)
@@ -132,13 +132,13 @@ def test_w35_a_broken_stream_ends_in_an_error_and_never_in_a_second_answer(pair,
     assert (len(first.requests), len(second.requests)) == (1, 0)
 
 
-def test_w36_a_timeout_inside_a_stream_stays_retryable(serve, provider):
+def test_a_timeout_inside_a_stream_stays_retryable(serve, provider):
     provider.reply = stream(event({"error": {"type": "invalid_request_error", "code": "timeout", "message": "slow"}}))
     reply = serve(upstream("p", provider.url), retry=retries(1)).chat("m", stream=True)
     assert (reply.status, reply.attempts) == (504, 2)
 
 
-def test_w37_a_rate_limit_inside_a_stream_with_no_other_target_ends_the_request(serve, provider):
+def test_a_rate_limit_inside_a_stream_with_no_other_target_ends_the_request(serve, provider):
     provider.reply = stream(event({"error": {"code": "rate_limit_exceeded", "message": "slow down"}}))
     reply = serve(upstream("p", provider.url), retry=retries(2)).chat("m", stream=True)
     assert (reply.status, len(provider.requests)) == (429, 3)
@@ -147,7 +147,7 @@ def test_w37_a_rate_limit_inside_a_stream_with_no_other_target_ends_the_request(
 
 @pytest.mark.parametrize("ending", [b"\n", b"\r", b"\r\n"], ids=["LF", "CR", "CRLF"])
 @pytest.mark.parametrize("field", [b"data: ", b"data:"], ids=["space", "no space"])
-def test_w19_w29_hiding_the_usage_chunk_changes_no_other_byte(serve, provider, ending, field):
+def test_hiding_the_usage_chunk_changes_no_other_byte(serve, provider, ending, field):
     def spelt(usage):
         events = b"".join(answers.completion_events("é😀漢字", usage=usage))
         return events.replace(b"\n", ending).replace(b"data: ", field)

@@ -28,7 +28,7 @@ def crowd_under(start, provider, redis):
 @pytest.mark.parametrize(
     ("limit", "code"), [("requestsPerMinute", "rate_limited"), ("totalRequests", "budget_exhausted")]
 )
-def test_w52_a_request_limit_is_exact(crowd_under, redis, limit, code, mishap):
+def test_a_request_limit_is_exact(crowd_under, redis, limit, code, mishap):
     crowd = crowd_under(**{limit: 300})
     if mishap == "a proxy is killed":
         crowd.proxies[0].stop()
@@ -45,7 +45,7 @@ def test_w52_a_request_limit_is_exact(crowd_under, redis, limit, code, mishap):
 
 
 @pytest.mark.parametrize("mishap", MISHAPS)
-def test_w40_w52_a_budget_ends_within_one_request_of_its_amount(crowd_under, redis, mishap):
+def test_a_budget_ends_within_one_request_of_its_amount(crowd_under, redis, mishap):
     crowd = crowd_under(costPerMonth="10")
     proxies, seller = crowd.proxies, crowd.seller
     seller.answering.clear()

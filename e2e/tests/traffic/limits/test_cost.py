@@ -73,7 +73,7 @@ def test_the_tables_price_comes_out_in_every_format_streamed_and_whole(start, pr
             assert charged(gateway, path, body(caller, SONNET, stream=streams)) == Decimal(cost), (caller, streams)
 
 
-def test_w18_bedrocks_hourly_writes_have_their_own_rate(start, provider):
+def test_bedrocks_hourly_writes_have_their_own_rate(start, provider):
     gateway = start(speaking("bedrock", provider.url, "p", models=[{"name": "m", "price": RATES}]), KEY)
     usage = {
         "inputTokens": 1,
@@ -102,7 +102,7 @@ def written_to_cache(recording):
 
 
 @pytest.mark.parametrize("recording", recordings(lambda it: not it.error() and any(it.answer().tokens)))
-def test_w17_a_recording_costs_the_same_streamed_and_whole(start, provider, recording: Recording):
+def test_a_recording_costs_the_same_streamed_and_whole(start, provider, recording: Recording):
     gateway = start(speaking(recording.format, provider.url, "p", models=[{"name": "m", "price": RATES}]), KEY)
     provider.reply = stream(recording.body, headers={"content-type": recording.content_type})
     (input, output, read, reasoning), (written, for_an_hour) = recording.answer().tokens, written_to_cache(recording)

@@ -34,33 +34,33 @@ def leave_a_stream(gateway, path=CHAT):
 @pytest.mark.parametrize(
     "reply", [whole({}, 500), whole({}, 400), reset, stall], ids=["500", "400", "reset", "timeout"]
 )
-def test_w40_a_failure_before_the_reply_costs_nothing(selling, provider, reply):
+def test_a_failure_before_the_reply_costs_nothing(selling, provider, reply):
     gateway, provider.reply = selling(timeout="200ms"), reply
     assert gateway.post(CHAT, asking(), as_key()).status >= 400
     assert settles(gateway) == 0
 
 
-def test_w40_a_reply_without_usage_is_estimated_and_says_so(selling, provider):
+def test_a_reply_without_usage_is_estimated_and_says_so(selling, provider):
     gateway = selling()
     provider.reply = whole(json.dumps(answers.completion("Hi") | {"usage": None}).encode().ljust(400))
     headers = gateway.post(CHAT, asking(), as_key()).headers
     assert (headers["x-penstock-cost"], headers["x-penstock-estimated"], settles(gateway)) == ("103", "true", 103)
 
 
-def test_w40_a_broken_stream_costs_its_input_and_its_output_so_far(selling, provider):
+def test_a_broken_stream_costs_its_input_and_its_output_so_far(selling, provider):
     gateway, provider.reply = selling(), stream(TEN_TOKENS, TEN_TOKENS, cut)
     assert b"error" in gateway.post(CHAT, asking(stream=True), as_key()).body
     assert settles(gateway) == 3 + 20
 
 
-def test_w40_w41_a_stream_that_is_left_is_cancelled_and_costs_what_was_reported_and_what_came_since(selling, provider):
+def test_a_stream_that_is_left_is_cancelled_and_costs_what_was_reported_and_what_came_since(selling, provider):
     gateway, provider.reply = selling(type="Anthropic"), stream(*answers.message_events("word" * 10)[:3], stall)
     leave_a_stream(gateway, MESSAGES)
     wait_for(lambda: provider.last.abandoned, "the call to be cancelled")
     assert settles(gateway) == 0.11 + 1 + 10
 
 
-def test_w40_a_whole_reply_that_is_left_costs_the_output_that_it_held(selling, provider):
+def test_a_whole_reply_that_is_left_costs_the_output_that_it_held(selling, provider):
     gateway, provider.reply = selling(), stall
     with contextlib.closing(Client(gateway.url, as_key())) as client:
         client.send("POST", CHAT, asking())
@@ -68,7 +68,7 @@ def test_w40_a_whole_reply_that_is_left_costs_the_output_that_it_held(selling, p
     assert settles(gateway) == 3 + 100
 
 
-def test_w41_read_after_cancel_learns_the_real_usage(selling, provider):
+def test_read_after_cancel_learns_the_real_usage(selling, provider):
     gateway, gate = selling(readAfterCancel="60s"), threading.Event()
     provider.script(stream(TEN_TOKENS, gate, *answers.completion_events("Hello", usage=True)))
     leave_a_stream(gateway)
@@ -77,7 +77,7 @@ def test_w41_read_after_cancel_learns_the_real_usage(selling, provider):
     assert (settles(gateway), provider.last.abandoned) == (7.11, False)
 
 
-def test_w41_read_after_cancel_gives_up_in_time(selling, provider):
+def test_read_after_cancel_gives_up_in_time(selling, provider):
     gateway, provider.reply = selling(readAfterCancel="200ms"), stream(TEN_TOKENS, stall)
     leave_a_stream(gateway)
     wait_for(lambda: provider.last.abandoned, "the call to be cancelled")

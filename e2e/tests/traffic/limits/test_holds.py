@@ -40,7 +40,7 @@ def left_open(gateway, provider, body, path=CHAT):
     ],
     ids=str,
 )
-def test_w54_the_output_that_is_held_is_capped_and_no_stray_field_shrinks_it(start, provider, path, fields, held):
+def test_the_output_that_is_held_is_capped_and_no_stray_field_shrinks_it(start, provider, path, fields, held):
     gateway = start(priced(provider.url, OUTPUT_ONLY), key("k", limits={"costPerMonth": "9000"}))
     with left_open(gateway, provider, prompt("m", **fields), path):
         assert (budget(gateway, "held"), budget(gateway, "used"), budget(gateway, "limit")) == (held, 0, 9000)
@@ -58,7 +58,7 @@ def test_a_hold_is_a_token_for_three_bytes_at_the_dearest_targets_price(start, p
         assert budget(gateway, "held") == 400 + 2 * 5000
 
 
-def test_w54_a_budget_that_is_only_held_asks_for_a_retry(start, provider):
+def test_a_budget_that_is_only_held_asks_for_a_retry(start, provider):
     gateway = start(priced(provider.url, OUTPUT_ONLY), key("k", limits={"costPerMonth": "100"}))
     with left_open(gateway, provider, prompt("m", stream=True)):
         refusal = call(gateway)
@@ -68,7 +68,7 @@ def test_w54_a_budget_that_is_only_held_asks_for_a_retry(start, provider):
     assert call(gateway).status == 200
 
 
-def test_w53_a_model_without_a_price_is_skipped_or_refused_under_dollars_alone(start, first, second):
+def test_a_model_without_a_price_is_skipped_or_refused_under_dollars_alone(start, first, second):
     gateway = start(
         upstream("unknown", first.url, lists="ours"),
         priced(second.url),

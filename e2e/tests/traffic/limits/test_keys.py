@@ -52,7 +52,7 @@ def test_a_data_directory_of_format_1_keeps_its_tokens_and_its_spend(start, prov
     assert (gateway.token("app"), ask(gateway, old), ask(gateway, new)) == (new, 200, 402)
 
 
-def test_k24_a_rotation_under_load_fails_no_request_and_the_old_token_ends_with_the_overlap(start, provider):
+def test_a_rotation_under_load_fails_no_request_and_the_old_token_ends_with_the_overlap(start, provider):
     gateway = start(*issued(provider, limits={"totalRequests": 10**6}))
     old = gateway.token("app")
     with traffic(lambda: ask(gateway, gateway.token("app"))) as followed:
@@ -68,7 +68,7 @@ def test_k24_a_rotation_under_load_fails_no_request_and_the_old_token_ends_with_
     assert gateway.token("app") in (gateway.data / "secrets/app/env").read_text()
 
 
-def test_k22_k23_a_token_changes_only_when_its_revision_rises_above_what_it_has_been(start, provider):
+def test_a_token_changes_only_when_its_revision_rises_above_what_it_has_been(start, provider):
     gateway = start(*issued(provider, rotation={"revision": 3}))
     token, staged = gateway.token("app"), gateway.data / "secrets/app/next_token"
     for spec in [{"rotation": {"revision": 2}}, {}, {"rotation": {"revision": 3}, "role": "Viewer"}]:
@@ -77,7 +77,7 @@ def test_k22_k23_a_token_changes_only_when_its_revision_rises_above_what_it_has_
     assert ask(gateway, token) == 403
 
 
-def test_k24_a_token_is_rotated_on_its_schedule_and_the_old_one_outlives_a_restart(start, provider):
+def test_a_token_is_rotated_on_its_schedule_and_the_old_one_outlives_a_restart(start, provider):
     gateway = start(*issued(provider, rotation={"every": "5s"}))
     old = gateway.token("app")
     wait_for(lambda: gateway.token("app") != old, "a new token")

@@ -32,7 +32,7 @@ def test_a_stream_may_be_cut_at_every_byte(bench, caller, format):
 
 
 @pytest.mark.parametrize(("caller", "format"), PAIRS)
-def test_w24_a_stop_after_calls_is_for_the_calls_unless_it_is_for_length(bench, caller, format, streams):
+def test_a_stop_after_calls_is_for_the_calls_unless_it_is_for_length(bench, caller, format, streams):
     assert bench.ask(caller, format, Answer(calls=CALLS, stop="stop"), streams).stop == "calls"
     assert bench.ask(caller, format, Answer(calls=CALLS, stop="length"), streams).stop == "length"
 
@@ -43,17 +43,17 @@ def test_an_answer_that_was_filtered_away_says_so(bench, caller, format, streams
 
 
 @pytest.mark.parametrize("format", [format for format in SPECS if format != "anthropic"])
-def test_w8_no_blank_block_comes_beside_a_call(bench, format, streams):
+def test_no_blank_block_comes_beside_a_call(bench, format, streams):
     bench.ask("anthropic", format, Answer("\n\n", CALLS[:1]), streams)
     assert [block["type"] for block in bench.callers.said[0]["content"]] == ["tool_use"]
 
 
-def test_w19_a_chat_upstream_is_asked_for_usage(bench):
+def test_a_chat_upstream_is_asked_for_usage(bench):
     assert bench.sent("anthropic", "chat", stream=True)["stream_options"] == {"include_usage": True}
 
 
 @pytest.mark.parametrize("format", [format for format in SPECS if format != "chat"])
-def test_w19_a_chat_caller_gets_the_usage_chunk_only_if_it_asks(bench, format):
+def test_a_chat_caller_gets_the_usage_chunk_only_if_it_asks(bench, format):
     unasked = data_of(bench.post("chat", format, stream=True).body)
     assert all(chunk["choices"] and "usage" not in chunk for chunk in unasked)
     *chunks, last = data_of(bench.post("chat", format, stream=True, stream_options={"include_usage": True}).body)
@@ -77,7 +77,7 @@ def test_each_of_anthropics_last_counts_replaces_its_first(bench, caller, closin
 
 
 @pytest.mark.parametrize("format", ["chat", "responses", "gemini", "bedrock"])
-def test_w23_the_last_delta_has_the_full_counts(bench, format):
+def test_the_last_delta_has_the_full_counts(bench, format):
     bench.ask("anthropic", format, FULL, True)
     usage = data_of(bench.callers.raw)[-2]["usage"]
     assert (usage["input_tokens"], usage["cache_read_input_tokens"], usage["output_tokens"]) == (20, 100, 45)

@@ -77,7 +77,7 @@ def test_an_output_schema_arrives_unchanged(bench, caller, format):
 
 
 @pytest.mark.parametrize("format", ["anthropic", "bedrock", "gemini"])
-def test_w7_w8_blank_text_is_left_out_and_the_calls_stay(bench, format):
+def test_blank_text_is_left_out_and_the_calls_stay(bench, format):
     call = {"id": "x", "type": "function", "function": {"name": "clock", "arguments": "{}"}}
     history = [turn("system", ""), *HI, turn("assistant", " "), *HI, turn("assistant", "") | {"tool_calls": [call]}]
     sent = bench.sent("chat", format, [*history, turn("tool", "noon") | {"tool_call_id": "x"}])
@@ -87,7 +87,7 @@ def test_w7_w8_blank_text_is_left_out_and_the_calls_stay(bench, format):
 
 
 @pytest.mark.parametrize(("caller", "format"), PAIRS)
-def test_w7_a_blank_last_turn_does_not_make_the_model_continue_its_own(bench, caller, format):
+def test_a_blank_last_turn_does_not_make_the_model_continue_its_own(bench, caller, format):
     history = [*HI, turn("assistant", "Hello")]
     assert under("role", bench.sent(caller, format, [*history, turn("user", "")]))[-1] == "user"
     assert under("role", bench.sent(caller, format, history))[-1] != "user"
@@ -102,7 +102,7 @@ def marked(caller):
 
 
 @pytest.mark.parametrize(("caller", "format"), PAIRS)
-def test_w14_cache_markers_are_kept_or_named_as_dropped(bench, caller, format):
+def test_cache_markers_are_kept_or_named_as_dropped(bench, caller, format):
     sent = bench.sent(caller, format, **marked(caller))
     if format == "anthropic":
         assert [under("cache_control", sent[key]) for key in ("system", "messages", "tools")] == [[MARKER]] * 3

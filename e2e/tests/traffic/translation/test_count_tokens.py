@@ -28,7 +28,7 @@ def count(bench, format, messages=HI, **fields):
 
 
 @pytest.mark.parametrize("format", COUNTS)
-def test_w45_an_upstream_that_can_count_does(bench, format):
+def test_an_upstream_that_can_count_does(bench, format):
     path, key = COUNTS[format]
     bench.provider.reply = whole({key: 4321})
     assert count(bench, format, system="Be brief", tools=tools("anthropic", "clock")) == (4321, False)
@@ -45,14 +45,14 @@ def test_w45_an_upstream_that_can_count_does(bench, format):
 
 
 @pytest.mark.parametrize("format", SPECS)
-def test_w45_any_other_gets_an_estimate(bench, format):
+def test_any_other_gets_an_estimate(bench, format):
     bench.provider.reply = whole({"error": "no such path"}, 404)
     tokens, estimated = count(bench, format, [{"role": "user", "content": LONG}])
     assert estimated
     assert 150 < tokens < 400
 
 
-def test_w46_an_estimate_counts_every_part(bench):
+def test_an_estimate_counts_every_part(bench):
     image = {"type": "image", "source": {"type": "base64", "media_type": "image/png", "data": "AAAA"}}
     nested = {"type": "tool_result", "tool_use_id": "x", "content": [{"type": "text", "text": LONG}]}
     blocks = [image, nested, {"type": "hologram", "words": LONG}]

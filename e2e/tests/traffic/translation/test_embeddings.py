@@ -47,7 +47,7 @@ def embed(request):
 
 
 @pytest.mark.parametrize("kind", UPSTREAMS)
-def test_w60_vectors_come_in_order_and_in_the_encoding_asked_for(serve, provider, kind):
+def test_vectors_come_in_order_and_in_the_encoding_asked_for(serve, provider, kind):
     format, spec, model, path = UPSTREAMS[kind]
     gateway, provider.reply = serve(speaking(format, provider.url, **spec)), embed
     reply = gateway.post(PATH, {"model": f"{format}::{model}", "input": TEXTS, "dimensions": 3})

@@ -30,7 +30,7 @@ def test_the_output_limit_has_the_upstreams_name(bench, caller, format):
     assert not bench.dropped
 
 
-def test_w25_both_names_of_the_limit_are_read_and_the_newer_wins(bench):
+def test_both_names_of_the_limit_are_read_and_the_newer_wins(bench):
     assert bench.sent("chat", "anthropic", max_completion_tokens=20)["max_tokens"] == 20
     assert bench.sent("chat", "anthropic", max_completion_tokens=20, max_tokens=10)["max_tokens"] == 20
 
@@ -44,12 +44,12 @@ def test_w25_both_names_of_the_limit_are_read_and_the_newer_wins(bench):
         ("gpt-5", {"maxCompletionTokens": False}, "max_tokens"),
     ],
 )
-def test_w26_one_name_of_the_limit_is_sent(serve, provider, model, spec, name):
+def test_one_name_of_the_limit_is_sent(serve, provider, model, spec, name):
     serve(speaking("chat", provider.url, **spec)).post(MESSAGES, body("anthropic", f"chat::{model}"))
     assert [key for key in provider.last.json if key.startswith("max_")] == [name]
 
 
-def test_w27_the_models_limit_is_the_default_and_the_most(serve, provider):
+def test_the_models_limit_is_the_default_and_the_most(serve, provider):
     gateway = serve(speaking("anthropic", provider.url, models=[{"name": "m", "maxOutputTokens": 12345}]))
     for asked, sent in ((None, 12345), (99999, 12345), (10, 10)):
         gateway.post(CHAT, body("chat", "m", max_tokens=asked))
@@ -80,7 +80,7 @@ def test_a_model_that_does_not_reason_gets_no_effort(bench):
 
 
 @pytest.mark.parametrize(("caller", "format"), PAIRS)
-def test_w49_an_unknown_field_is_dropped_and_named(bench, caller, format, streams):
+def test_an_unknown_field_is_dropped_and_named(bench, caller, format, streams):
     sent = bench.sent(caller, format, stream=streams, client_metadata={"from": "an agent"}, unset=None)
     assert "an agent" not in as_text(sent)
     assert bench.dropped == {"client_metadata"}

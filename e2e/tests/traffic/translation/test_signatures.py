@@ -18,7 +18,7 @@ def signed(signature):
 
 
 @pytest.mark.parametrize(("caller", "format"), [pair for pair in PAIRS if "ollama" not in pair])
-def test_w9_w11_signatures_return_unchanged_and_in_order(bench, caller, format, streams):
+def test_signatures_return_unchanged_and_in_order(bench, caller, format, streams):
     history = HI
     for signature in (FIRST, SECOND):
         bench.ask(caller, format, signed(signature), streams, history, tools=tools(caller, "clock"))
@@ -29,7 +29,7 @@ def test_w9_w11_signatures_return_unchanged_and_in_order(bench, caller, format, 
     assert "pst1-" not in as_text(sent)
 
 
-def test_w10_unsigned_thinking_is_dropped_and_the_rest_kept(bench):
+def test_unsigned_thinking_is_dropped_and_the_rest_kept(bench):
     blocks = [
         {"type": "thinking", "thinking": "unsigned", "signature": ""},
         {"type": "thinking", "thinking": "signed", "signature": FIRST},
@@ -40,7 +40,7 @@ def test_w10_unsigned_thinking_is_dropped_and_the_rest_kept(bench):
     assert bench.dropped == {"thinking_blocks"}
 
 
-def test_w11_a_chat_client_that_keeps_only_the_calls_still_returns_the_signature(bench, streams):
+def test_a_chat_client_that_keeps_only_the_calls_still_returns_the_signature(bench, streams):
     bench.ask("chat", "gemini", signed(FIRST), streams)
     bench.callers.said = [{"role": "assistant", "tool_calls": bench.callers.said[0]["tool_calls"]}]
     assert under("thoughtSignature", bench.sent("chat", "gemini", bench.callers.follow_up("chat"))) == [FIRST]
@@ -67,12 +67,12 @@ def second_turn(serve, first, second, callers_of):
 
 
 @pytest.mark.parametrize("caller", PATHS)
-def test_w12_another_gemini_endpoint_gets_the_stand_in_signature(second_turn, caller):
+def test_another_gemini_endpoint_gets_the_stand_in_signature(second_turn, caller):
     assert under("thoughtSignature", second_turn(caller, "gemini", "gemini")) == ["skip_thought_signature_validator"]
 
 
 @pytest.mark.parametrize("caller", others("responses"))
-def test_w12_another_account_gets_no_encrypted_reasoning(second_turn, caller):
+def test_another_account_gets_no_encrypted_reasoning(second_turn, caller):
     assert under("encrypted_content", second_turn(caller, "responses", "responses")) == []
 
 
@@ -82,14 +82,14 @@ def test_claudes_signature_holds_wherever_claude_is_served(second_turn, caller):
 
 
 @pytest.mark.parametrize(("caller", "signer"), [pair for pair in PAIRS if pair != ("anthropic", "bedrock")])
-def test_w12_a_native_upstream_gets_nothing_that_another_format_signed(second_turn, caller, signer):
+def test_a_native_upstream_gets_nothing_that_another_format_signed(second_turn, caller, signer):
     sent = second_turn(caller, signer, caller)
     assert [it for it in ("pst1-", FIRST, '"signature"', "encrypted_content") if it in as_text(sent)] == []
     assert "clock" in under("name", sent)
 
 
 @pytest.mark.parametrize("caller", others("chat"))
-def test_w13_deepseek_gets_its_reasoning_back(bench, caller, streams):
+def test_deepseek_gets_its_reasoning_back(bench, caller, streams):
     bench.ask(caller, "chat", signed(""), streams)
     sent = bench.sent(caller, "chat", bench.callers.follow_up(caller), model="deepseek-reasoner")
     assert under("reasoning_content", sent) == ["What time is it?"]

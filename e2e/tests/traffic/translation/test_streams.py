@@ -35,7 +35,7 @@ def test_each_piece_reaches_the_caller_before_the_next_is_sent(bench, caller, fo
 
 
 @pytest.mark.parametrize(("caller", "format"), PAIRS)
-def test_w31_unknown_events_and_keep_alives_are_skipped(bench, caller, format):
+def test_unknown_events_and_keep_alives_are_skipped(bench, caller, format):
     start, rest = split(format)
     extra = [framed(format, {"novelty": {}} if format == "bedrock" else {"type": "novelty", "text": "no"})]
     extra += [b": ping\n\n", b"id: 7\n\n", b"event: ping\ndata: alive\n\n"] * (format not in ("bedrock", "ollama"))
@@ -44,7 +44,7 @@ def test_w31_unknown_events_and_keep_alives_are_skipped(bench, caller, format):
 
 
 @pytest.mark.parametrize("format", [format for format in SPECS if format != "responses"])
-def test_w48_a_responses_stream_has_each_items_whole_life(bench, format):
+def test_a_responses_stream_has_each_items_whole_life(bench, format):
     bench.ask("responses", format, Answer("Hello", [("weather", {"city": "Oslo"})], "Hmm", signature="c2ln"), True)
     sent = data_of(bench.callers.raw)
     thinking = "reasoning_summary_part.added reasoning_summary_text.delta reasoning_summary_text.done"
@@ -86,7 +86,7 @@ def test_a_stream_without_its_end_is_an_error(bench, caller, format, streams):
 
 
 @pytest.mark.parametrize(("caller", "format"), PAIRS)
-def test_w34_an_error_after_output_is_raised_by_the_sdk(bench, caller, format):
+def test_an_error_after_output_is_raised_by_the_sdk(bench, caller, format):
     with pytest.raises(ERRORS, match="Too busy"):
         bench.ask(caller, format, streamed(format, *split(format)[0], overloaded(format)), True)
     assert b"Hello," in bench.callers.raw

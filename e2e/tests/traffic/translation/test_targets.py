@@ -78,7 +78,7 @@ def test_a_fallback_crosses_every_vendor(serve, first, second, caller, streams):
 
 
 @pytest.mark.parametrize(("caller", "format"), PAIRS)
-def test_w34_an_error_before_any_output_falls_back(serve, provider, caller, format):
+def test_an_error_before_any_output_falls_back(serve, provider, caller, format):
     gateway = serve(speaking(format, provider.url), mock("spare"), route("m", format, "spare"))
     opening = events(format, HELLO)[:1] if format not in ("gemini", "ollama") else []
     provider.reply = streamed(format, b"".join([*opening, overloaded(format)]))

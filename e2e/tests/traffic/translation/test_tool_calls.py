@@ -24,7 +24,7 @@ def calls_in(*deltas):
 
 
 @pytest.mark.parametrize("format", [format for format in SPECS if format != "chat"])
-def test_w1_w2_calls_are_numbered_from_zero_whatever_comes_before(bench, format):
+def test_calls_are_numbered_from_zero_whatever_comes_before(bench, format):
     bench.ask("chat", format, Answer("Looking.", CALLS * 2, "Hmm.", signature="c2ln"), True)
     pieces = [call for calls in under("tool_calls", data_of(bench.callers.raw)) for call in calls]
     assert [call["index"] for call in pieces if "id" in call] == [0, 1, 2, 3]
@@ -51,7 +51,7 @@ TWO_CALLS = {
 
 @pytest.mark.parametrize("caller", others("chat"))
 @pytest.mark.parametrize("shape", TWO_CALLS)
-def test_w3_calls_are_told_apart_however_they_are_labelled(bench, caller, shape):
+def test_calls_are_told_apart_however_they_are_labelled(bench, caller, shape):
     answer = bench.ask(caller, "chat", calls_in(*TWO_CALLS[shape]), True)
     assert answer.calls == [("a", {"city": "Oslo"}), ("b", {"city": "Rome"})]
 
@@ -66,7 +66,7 @@ def test_words_in_the_middle_of_a_call_do_not_cut_its_arguments(bench, caller, f
 
 @pytest.mark.parametrize("caller", others("chat"))
 @pytest.mark.parametrize("none", ["", "null"])
-def test_w4_a_call_without_arguments_ends_with_an_empty_object(bench, caller, none):
+def test_a_call_without_arguments_ends_with_an_empty_object(bench, caller, none):
     reply = calls_in([piece(none[:2], "a", id="x", index=0)], [piece(none[2:], index=0), piece(none, "b", index=1)])
     assert bench.ask(caller, "chat", reply, True).calls == [("a", {}), ("b", {})]
 
@@ -82,7 +82,7 @@ def test_w4_a_call_without_arguments_ends_with_an_empty_object(bench, caller, no
     ],
 )
 @pytest.mark.parametrize("none", ["", "null"])
-def test_w4_empty_arguments_in_the_history_are_an_empty_object(bench, format, key, empty, none):
+def test_empty_arguments_in_the_history_are_an_empty_object(bench, format, key, empty, none):
     call = {"role": "assistant", "tool_calls": [piece(none, "clock", id="x", type="function")]}
     history = [*HI, call, {"role": "tool", "tool_call_id": "x", "content": "noon"}]
     assert under(key, bench.sent("chat", format, history)) == [empty]
@@ -107,7 +107,7 @@ def test_each_result_goes_back_tied_to_its_call(bench, caller, format, streams):
 
 
 @pytest.mark.parametrize(("format", "key"), [("anthropic", "tool_use_id"), ("bedrock", "toolResult")])
-def test_w5_adjacent_results_make_one_turn_and_come_before_its_text(bench, format, key):
+def test_adjacent_results_make_one_turn_and_come_before_its_text(bench, format, key):
     calls = {"role": "assistant", "tool_calls": [piece("{}", "clock", id=id, type="function") for id in "xy"]}
     x, y = ({"role": "tool", "tool_call_id": id, "content": "noon"} for id in "xy")
     turns = bench.sent("chat", format, [*HI, calls, x, {"role": "user", "content": "Hurry"}, y])["messages"]
@@ -116,7 +116,7 @@ def test_w5_adjacent_results_make_one_turn_and_come_before_its_text(bench, forma
 
 
 @pytest.mark.parametrize("format", [format for format in SPECS if format != "anthropic"])
-def test_w6_long_names_are_shortened_apart_and_restored(bench, format, streams):
+def test_long_names_are_shortened_apart_and_restored(bench, format, streams):
     names = [f"mcp__{'server_' * 10}{end}" for end in ("read", "write")]
     declared = tools("anthropic", *names)
     short = under("name", bench.sent("anthropic", format, tools=declared))

@@ -13,7 +13,7 @@ fn holders(world: &World, token: &str) -> Vec<String> {
 }
 
 #[test]
-fn k23_a_key_passes_a_closed_gate_and_keeps_its_token_through_an_edit() {
+fn a_key_passes_a_closed_gate_and_keeps_its_token_through_an_edit() {
     let mut world = World::new("Gated");
     world.apply("GatewayKey/app", "");
     let token = world.secrets["app/token"].clone();

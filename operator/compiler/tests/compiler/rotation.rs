@@ -23,7 +23,7 @@ fn wait(world: &mut World, seconds: i64) {
 }
 
 #[test]
-fn k24_a_raised_revision_rotates_once_and_the_old_token_lasts_through_the_overlap() {
+fn a_raised_revision_rotates_once_and_the_old_token_lasts_through_the_overlap() {
     let mut world = World::new("Immediate");
     world.apply("GatewayKey/k", "");
     let first = token(&world);

@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use crate::world::{World, route};
 
 #[test]
-fn k8_a_bad_resource_stops_only_what_depends_on_it() {
+fn a_bad_resource_stops_only_what_depends_on_it() {
     let mut world = World::new("Immediate");
     world.apply(
         "Provider/keyless",
@@ -25,7 +25,7 @@ fn k8_a_bad_resource_stops_only_what_depends_on_it() {
 }
 
 #[test]
-fn k9_a_bad_edit_leaves_the_last_good_version_serving() {
+fn a_bad_edit_leaves_the_last_good_version_serving() {
     let mut world = World::new("Immediate");
     world.apply("Route/a", &route("x"));
     for bad in ["models: 7", "models: [y], targets: [{provider: gone}]"] {
@@ -40,7 +40,7 @@ fn k9_a_bad_edit_leaves_the_last_good_version_serving() {
 }
 
 #[test]
-fn k10_deleting_the_last_route_is_a_change() {
+fn deleting_the_last_route_is_a_change() {
     let mut world = World::new("Immediate");
     world.apply("Route/a", &route("x"));
     let before = world.state.revision();
@@ -74,7 +74,7 @@ fn two_routes_can_swap_their_models() {
 }
 
 #[test]
-fn k7_ready_waits_for_the_slowest_proxy() {
+fn ready_waits_for_the_slowest_proxy() {
     let verdict = Verdict::Serving {
         since: 5,
         message: String::new(),

@@ -71,7 +71,7 @@ async fn a_failing_target_is_tried_last_until_it_recovers() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn w38_w39_busy_targets_give_the_earliest_recovery_without_being_called_again() {
+async fn busy_targets_give_the_earliest_recovery_without_being_called_again() {
     let (engine, log) = engine(|host| {
         Play::Reply(
             429,
@@ -94,7 +94,7 @@ async fn w38_w39_busy_targets_give_the_earliest_recovery_without_being_called_ag
 }
 
 #[tokio::test(start_paused = true)]
-async fn w37_an_empty_pool_ends_the_request() {
+async fn an_empty_pool_ends_the_request() {
     let error = engine(|_| status(200))
         .0
         .execute(&chain(&[]), whole())
@@ -128,7 +128,7 @@ async fn a_targets_timeout_outranks_the_pools() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn w34_a_stream_that_fails_before_any_output_falls_back() {
+async fn a_stream_that_fails_before_any_output_falls_back() {
     let (engine, log) = engine(|host| match host {
         "error" => events(": wait\n\ndata: {\"error\": {\"code\": 503}}\n\n", true),
         "empty" => events("", true),
@@ -150,7 +150,7 @@ async fn w34_a_stream_that_fails_before_any_output_falls_back() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn w35_a_stream_that_fails_after_output_ends_in_an_error_event() {
+async fn a_stream_that_fails_after_output_ends_in_an_error_event() {
     for (ends, code) in [(true, "upstream_cut"), (false, "upstream_timeout")] {
         let (engine, log) = engine(move |_| events(&format!("{CHUNK}data: {{\"half"), ends));
         let mut reply = engine
@@ -169,7 +169,7 @@ async fn w35_a_stream_that_fails_after_output_ends_in_an_error_event() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn w40_a_caller_that_leaves_is_reported_exactly_once() {
+async fn a_caller_that_leaves_is_reported_exactly_once() {
     let (engine, log) = engine(|host| {
         if host == "stall" {
             Play::Stall

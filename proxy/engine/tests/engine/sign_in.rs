@@ -75,7 +75,7 @@ fn sent(log: &Log) -> Vec<String> {
 }
 
 #[tokio::test(start_paused = true)]
-async fn k12_a_token_is_renewed_between_requests_and_outlasts_a_failing_service() {
+async fn a_token_is_renewed_between_requests_and_outlasts_a_failing_service() {
     let asked = Arc::new(AtomicUsize::new(0));
     let (engine, log) = engine(move |host| match host {
         "model.test" => status(200),
@@ -120,7 +120,7 @@ async fn k12_a_token_is_renewed_between_requests_and_outlasts_a_failing_service(
 }
 
 #[tokio::test(start_paused = true)]
-async fn k12_a_stuck_sign_in_holds_up_no_other_provider() {
+async fn a_stuck_sign_in_holds_up_no_other_provider() {
     let (engine, _) = engine(|host| match host {
         "stuck.test" => Play::Stall,
         "identity.test" => reply(json!({"access_token": "t", "expires_in": 3600})),

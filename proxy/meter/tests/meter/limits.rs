@@ -96,7 +96,7 @@ proptest! {
     }
 
     #[test]
-    fn w52_a_budget_ends_within_one_request(steps in prop::collection::vec((any::<bool>(), 1..=100u64, 0..=100u64), 1..300)) {
+    fn a_budget_ends_within_one_request(steps in prop::collection::vec((any::<bool>(), 1..=100u64, 0..=100u64), 1..300)) {
         let bench = Bench::new();
         let (allowance, mut open, mut spent) = (bench.allow(key(), Limit::CostPerDay, 1000), Vec::new(), 0);
         let closing = std::iter::repeat_n((false, 1, 100), steps.len());
@@ -116,7 +116,7 @@ proptest! {
 }
 
 #[test]
-fn w54_what_is_held_is_not_spent() {
+fn what_is_held_is_not_spent() {
     let bench = Bench::new();
     let allowance = bench.allow(key(), Limit::CostPerDay, 10);
     let ticket = bench.admit(&[&allowance], 50).unwrap();

@@ -38,7 +38,7 @@ fn sonnet(counts: Value) -> String {
 }
 
 #[test]
-fn w16_written_tokens_are_priced_once() {
+fn written_tokens_are_priced_once() {
     assert_eq!(
         sonnet(
             json!({"input_tokens": 3, "cache_creation_input_tokens": 12304, "output_tokens": 550})
@@ -48,7 +48,7 @@ fn w16_written_tokens_are_priced_once() {
 }
 
 #[test]
-fn w18_hourly_writes_have_their_own_rate_in_each_tier() {
+fn hourly_writes_have_their_own_rate_in_each_tier() {
     let written = |input: u64| {
         let hourly = json!({"ephemeral_1h_input_tokens": 1000});
         sonnet(
@@ -63,7 +63,7 @@ fn w18_hourly_writes_have_their_own_rate_in_each_tier() {
 }
 
 #[test]
-fn w53_an_unknown_price_is_not_zero() {
+fn an_unknown_price_is_not_zero() {
     let known = |prices: Prices, model, endpoint| prices.of("p", model, endpoint, None).is_some();
     let openai = |url| provider("OpenAI", url, json!({}));
     assert!(known(

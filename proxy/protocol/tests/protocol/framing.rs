@@ -25,7 +25,7 @@ fn frame<'a>(
 }
 
 #[test]
-fn w28_w29_w30_events_survive_a_cut_at_every_byte() {
+fn events_survive_a_cut_at_every_byte() {
     for ending in ["\n", "\r\n", "\r"] {
         let stream = "\u{FEFF}data: né 🌊\n\n: keep-alive\n\nevent: x\ndata:tight\n\ndata: one\ndata: two\n\n"
             .replace('\n', ending);
@@ -40,7 +40,7 @@ fn w28_w29_w30_events_survive_a_cut_at_every_byte() {
 }
 
 #[test]
-fn w29_an_endless_event_is_refused() {
+fn an_endless_event_is_refused() {
     let mut framer = Framer::new(Framing::Sse);
     let refused = (0..=MAX_FRAME >> 20).any(|_| {
         framer.push(&[b'x'; 1 << 20]);

@@ -16,7 +16,7 @@ fn read_form(body: impl Into<Bytes>) -> Result<Payload, BadPayload> {
 }
 
 #[test]
-fn w15_w47_w59_a_splice_changes_no_other_byte() {
+fn a_splice_changes_no_other_byte() {
     let body = r#" { "z": 1.50, "messages": [{"type": "new", "model": "inner"}], "mod\u0065l" : "old", "enable_thinking": true } "#;
     let payload = read(body).unwrap();
     assert_eq!(payload.model(), Some("old"));
@@ -54,7 +54,7 @@ fn deep_nesting_needs_no_stack() {
 }
 
 #[test]
-fn w19_usage_is_asked_for_without_losing_other_options() {
+fn usage_is_asked_for_without_losing_other_options() {
     let options = |body| read(body).unwrap().usage_options(Api::ChatCompletions);
     assert_eq!(
         options(r#"{"stream": true}"#),

@@ -27,7 +27,7 @@ fn counts(usage: Option<Usage>) -> [u64; 4] {
 }
 
 #[test]
-fn w20_w21_w22_anthropics_last_count_wins_and_absent_ones_stay() {
+fn anthropics_last_count_wins_and_absent_ones_stay() {
     let start = r#"{"type": "message_start", "message": {"usage": {"input_tokens": 900, "cache_read_input_tokens": 800, "output_tokens": 1}}}"#;
     let delta = r#"{"type": "message_delta", "usage": {"input_tokens": 100, "cache_read_input_tokens": null, "output_tokens": 7}}"#;
     let (seen, usage) = watch(
@@ -39,7 +39,7 @@ fn w20_w21_w22_anthropics_last_count_wins_and_absent_ones_stay() {
 }
 
 #[test]
-fn w16_openais_cached_tokens_are_not_counted_twice() {
+fn openais_cached_tokens_are_not_counted_twice() {
     let chunk = r#"{"choices": [], "usage": {"prompt_tokens": 50, "completion_tokens": 5, "prompt_tokens_details": {"cached_tokens": 40}}}"#;
     let (seen, usage) = watch(Api::ChatCompletions, &[chunk, chunk, "[DONE]"]);
     assert_eq!(seen, [Seen::UsageOnly, Seen::UsageOnly, Seen::End]);
@@ -56,7 +56,7 @@ fn text_that_looks_like_an_error_or_usage_is_only_text() {
 }
 
 #[test]
-fn w36_an_error_is_classified_by_its_most_specific_code() {
+fn an_error_is_classified_by_its_most_specific_code() {
     for (error, status) in [
         (
             r#"{"error": {"type": "invalid_request_error", "code": "request_timeout", "message": "m"}}"#,

@@ -69,7 +69,7 @@ proptest! {
     #![proptest_config(ProptestConfig::with_cases(64))]
 
     #[test]
-    fn w17_a_stream_adds_up_to_the_whole_reply_and_both_to_the_original(answer in answer(), size in 1..200usize) {
+    fn a_stream_adds_up_to_the_whole_reply_and_both_to_the_original(answer in answer(), size in 1..200usize) {
         let original = answer.to_string();
         let meant = meaning(Wire::Anthropic, JSON, original.as_bytes(), size);
         prop_assert_eq!(meant["content"].as_array().unwrap().len(), answer["content"].as_array().unwrap().len());
@@ -83,7 +83,7 @@ proptest! {
     }
 
     #[test]
-    fn w35_a_stream_that_is_cut_anywhere_is_an_error(answer in answer(), cut: prop::sample::Index) {
+    fn a_stream_that_is_cut_anywhere_is_an_error(answer in answer(), cut: prop::sample::Index) {
         for (caller, wire) in BOTH_SIDES {
             let stream = translate(Wire::Anthropic, JSON, answer.to_string().as_bytes(), 99, caller, true).unwrap();
             let short = &stream[..cut.index(stream.trim_ascii_end().len())];
@@ -92,7 +92,7 @@ proptest! {
     }
 
     #[test]
-    fn w1_w3_interleaved_fragments_reach_their_own_calls(calls in prop::collection::vec(arguments(), 1..4), order in prop::collection::vec(0..4usize, 0..40)) {
+    fn interleaved_fragments_reach_their_own_calls(calls in prop::collection::vec(arguments(), 1..4), order in prop::collection::vec(0..4usize, 0..40)) {
         let mut left: Vec<Vec<char>> = calls.iter().map(|call| call.to_string().chars().collect()).collect();
         let opening = (0..calls.len()).map(|index| json!({"index": index, "id": format!("t{index}"), "function": {"name": "f"}}));
         let turns = order.into_iter().map(|index| (index % calls.len(), 2)).chain((0..calls.len()).map(|index| (index, 999)));
