@@ -4,22 +4,23 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use penstock_snapshot::{Crossing, Limit, Limits, Subject};
+use serde::{Deserialize, Serialize};
 
 use crate::counter::Counter;
 
 #[derive(Debug)]
 pub(crate) struct Account {
     pub subject: Subject,
-    book: Mutex<Book>,
+    state: Mutex<AccountState>,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Book {
-    /// Those that alerts go by. During a canary, a request may bring others.
+pub(crate) struct AccountState {
+    /// The limits that alerts go by. During a canary, a request may bring others.
     pub limits: Limits,
     pub counters: BTreeMap<Limit, Counter>,
-    /// Whether it is already waiting to be sent to Redis.
-    pub queued: bool,
+    /// Whether the account is already waiting to be sent to Redis.
+    pub is_queued: bool,
 }
 
 /// An account with the limits that one configuration gives it.
@@ -31,7 +32,7 @@ pub struct Allowance {
 
 /// How much of one limit is taken.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Standing {
+pub struct LimitUsage {
     pub limit: Limit,
     pub amount: u64,
     pub used: u64,
@@ -39,11 +40,19 @@ pub struct Standing {
     pub held: u64,
     /// When there is more room, in milliseconds since 1970, if time alone will bring that.
     pub frees_at: Option<i64>,
-    /// Whether a cap stays shut until its use is well below it.
+    /// Whether a cap has been reached, and stays shut until its use is well below it.
     pub closed: bool,
 }
 
-impl Standing {
+/// An alert at a percentage of a budget. Changing the budget's amount makes it another alert.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+#[serde(from = "(u64, u8)", into = "(u64, u8)")]
+pub(crate) struct BudgetAlert {
+    pub amount: u64,
+    pub percent: u8,
+}
+
+impl LimitUsage {
     pub fn remaining(&self) -> u64 {
         self.amount.saturating_sub(self.used + self.held)
     }
@@ -54,13 +63,12 @@ impl Standing {
     }
 
     pub(crate) fn of(counter: &Counter, limit: Limit, amount: u64) -> Self {
-        let (used, frees_at) = (counter.used(limit), counter.frees_at(limit));
         Self {
             limit,
             amount,
-            used,
+            used: counter.used(limit),
             held: counter.held,
-            frees_at,
+            frees_at: counter.frees_at(limit),
             closed: counter.closed,
         }
     }
@@ -75,13 +83,12 @@ impl Allowance {
         &self.account.subject
     }
 
-    /// How each of its limits stands, as far as this process knows.
-    pub fn standings(&self, now: i64) -> Vec<Standing> {
-        let mut book = self.account.book(now);
-        self.limits
-            .amounts
-            .iter()
-            .map(|(limit, amount)| Standing::of(book.counter(*limit, now), *limit, *amount))
+    /// Returns how each of the limits stands, as far as this process knows.
+    pub fn usage(&self, now: i64) -> Vec<LimitUsage> {
+        let mut state = self.account.lock(now);
+        let amounts = self.limits.amounts.iter();
+        amounts
+            .map(|(limit, amount)| LimitUsage::of(state.counter(*limit, now), *limit, *amount))
             .collect()
     }
 }
@@ -90,47 +97,43 @@ impl Account {
     pub fn new(subject: Subject) -> Self {
         Self {
             subject,
-            book: Mutex::default(),
+            state: Mutex::default(),
         }
     }
 
-    /// Its book, brought up to this time. Two are only ever locked in the order of their subjects.
-    pub fn book(&self, now: i64) -> MutexGuard<'_, Book> {
-        let mut book = self.book.lock().unwrap_or_else(PoisonError::into_inner);
-        let Book {
-            limits, counters, ..
-        } = &mut *book;
-        for (limit, counter) in counters {
+    /// Locks the state, and brings it up to this time.
+    ///
+    /// Two accounts are only ever locked in the order of their subjects.
+    pub fn lock(&self, now: i64) -> MutexGuard<'_, AccountState> {
+        let mut guard = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let state = &mut *guard;
+        for (limit, counter) in &mut state.counters {
             counter.advance(*limit, now);
-            match limits.amounts.get(limit).filter(|_| self.is_sticky(*limit)) {
-                Some(amount) => counter.latch(*limit, *amount),
-                None => counter.closed = false,
+            match state.limits.amounts.get(limit) {
+                Some(amount) if self.stays_closed(*limit) => counter.update_closed(*limit, *amount),
+                _ => counter.closed = false,
             }
         }
-        book
+        guard
     }
 
-    pub fn is_sticky(&self, limit: Limit) -> bool {
+    /// Whether this limit, once it is reached, stays shut until its use is well below it.
+    pub fn stays_closed(&self, limit: Limit) -> bool {
         matches!(self.subject, Subject::Environment(_)) && limit.counts_usd()
     }
 
-    pub fn crossing(
-        &self,
-        limit: Limit,
-        counter: &Counter,
-        (amount, percent): (u64, u8),
-    ) -> Crossing {
+    pub fn crossing(&self, limit: Limit, counter: &Counter, alert: BudgetAlert) -> Crossing {
         Crossing {
             subject: self.subject.clone(),
             limit,
-            amount,
-            percent,
-            resets: counter.ends,
+            amount: alert.amount,
+            percent: alert.percent,
+            resets: counter.period_ends,
         }
     }
 }
 
-impl Book {
+impl AccountState {
     pub fn counter(&mut self, limit: Limit, now: i64) -> &mut Counter {
         self.counters.entry(limit).or_insert_with(|| {
             let mut counter = Counter::default();
@@ -140,15 +143,32 @@ impl Book {
     }
 }
 
-/// Each alert of a budget, as its amount and percentage, with the use that raises it.
-pub(crate) fn alerts(limits: &Limits, limit: Limit) -> impl Iterator<Item = ((u64, u8), u64)> {
-    let amount = limits
-        .amounts
-        .get(&limit)
-        .copied()
-        .filter(|_| limit.is_budget());
-    limits.alert_at.iter().filter_map(move |percent| {
-        let threshold = (u128::from(amount?) * u128::from(*percent)).div_ceil(100) as u64;
-        Some(((amount?, *percent), threshold))
-    })
+impl BudgetAlert {
+    /// Lists the alerts of one limit. Only a budget has any.
+    pub fn all_of(limits: &Limits, limit: Limit) -> impl Iterator<Item = Self> {
+        let amount = limits.amounts.get(&limit).filter(|_| limit.is_budget());
+        limits.alert_at.iter().filter_map(move |percent| {
+            Some(Self {
+                amount: *amount?,
+                percent: *percent,
+            })
+        })
+    }
+
+    /// Returns the use that raises the alert.
+    pub fn threshold(self) -> u64 {
+        (u128::from(self.amount) * u128::from(self.percent)).div_ceil(100) as u64
+    }
+}
+
+impl From<(u64, u8)> for BudgetAlert {
+    fn from((amount, percent): (u64, u8)) -> Self {
+        Self { amount, percent }
+    }
+}
+
+impl From<BudgetAlert> for (u64, u8) {
+    fn from(alert: BudgetAlert) -> Self {
+        (alert.amount, alert.percent)
+    }
 }

@@ -1,4 +1,5 @@
-//! What this process knows of one limit's use. `script.lua` makes the same decisions for all proxies together.
+//! What this process knows of one limit's use. `script.lua` makes the same decisions for all
+//! proxies together.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -6,79 +7,97 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use penstock_snapshot::Limit;
 
-const DAY: i64 = 86_400_000;
-/// A window is kept in this many slots. Use is dated by its slot's end, so a limit is never exceeded.
-pub(crate) const SLOTS: i64 = 100;
-/// A sticky cap that was reached opens again below this share of it.
-const REOPENS_BELOW: u128 = 95;
+use crate::account::BudgetAlert;
+
+const MILLISECONDS_PER_DAY: i64 = 86_400_000;
+/// A window is kept in this many slots. Use is dated by its slot's end, so a limit is never
+/// exceeded.
+pub(crate) const SLOTS_PER_WINDOW: i64 = 100;
+/// A cap that stays closed opens again below this percentage of it.
+const REOPENS_BELOW_PERCENT: u128 = 95;
 
 #[derive(Debug, Default)]
 pub(crate) struct Counter {
-    /// When the period ends, in milliseconds since 1970; `None` if there are no periods.
-    pub ends: Option<i64>,
+    /// When the budget starts again, in milliseconds since 1970. Rates and totals have no period.
+    pub period_ends: Option<i64>,
     /// All that this process has used in the period.
-    pub mine: u64,
-    /// What its open requests hold.
+    pub own_total: u64,
+    /// What this process's open requests hold.
     pub held: u64,
-    /// What all proxies had used when Redis last said, and how much of `mine` was in that.
-    pub seen: u64,
-    pub synced: u64,
-    /// Whether `seen` is what an earlier process saved, and Redis has yet to say.
-    pub inherited: bool,
-    pub others_held: u64,
-    /// How things stood when all proxies were last in touch.
-    pub parting: Parting,
-    /// For a rate: this process's use by the end of each slot, and the sum of it.
-    slots: VecDeque<(i64, u64)>,
-    pub recent: u64,
-    /// Whether a sticky cap has been reached.
+    /// What all proxies had used when Redis last said.
+    pub shared_total: u64,
+    /// The part of `own_total` that is included in `shared_total`.
+    pub own_synced: u64,
+    /// Whether `shared_total` is what an earlier process saved, and Redis has yet to say.
+    pub is_restored: bool,
+    pub held_by_others: u64,
+    pub last_in_touch: TakenAtSync,
+    /// A rate has this process's use in slots, the oldest first.
+    slots: VecDeque<Slot>,
+    /// The sum of those slots.
+    pub used_in_window: u64,
+    /// Whether a cap that stays closed has been reached.
     pub closed: bool,
-    /// The alerts that some proxy has raised, each a budget's amount and a percentage of it.
-    pub alerted: BTreeSet<(u64, u8)>,
+    /// The alerts that some proxy has raised.
+    pub alerted: BTreeSet<BudgetAlert>,
 }
 
+/// What was used and held when all proxies were last in touch. Shares in an outage start from it.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Parting {
-    /// Used and held, by all proxies and by this one.
-    pub all: u64,
-    pub own: u64,
+pub(crate) struct TakenAtSync {
+    pub by_all: u64,
+    pub by_this_proxy: u64,
 }
 
-/// The length of a rate's window, in milliseconds.
-pub(crate) fn window(limit: Limit) -> Option<i64> {
+#[derive(Debug)]
+struct Slot {
+    ends: i64,
+    used: u64,
+}
+
+/// Returns the length of a rate's window, in milliseconds.
+pub(crate) fn window_length(limit: Limit) -> Option<i64> {
     match limit {
         Limit::RequestsPerSecond => Some(1000),
         Limit::RequestsPerMinute | Limit::TokensPerMinute => Some(60_000),
-        _ => None,
+        Limit::CostPerMonth
+        | Limit::CostPerDay
+        | Limit::TokensPerDay
+        | Limit::TotalRequests
+        | Limit::Concurrency => None,
     }
 }
 
-fn period_end(limit: Limit, now: i64) -> Option<i64> {
-    let tomorrow = (now.div_euclid(DAY) + 1) * DAY;
+fn end_of_period(limit: Limit, now: i64) -> Option<i64> {
+    let tomorrow = (now.div_euclid(MILLISECONDS_PER_DAY) + 1) * MILLISECONDS_PER_DAY;
     match limit {
         Limit::CostPerDay | Limit::TokensPerDay => Some(tomorrow),
         Limit::CostPerMonth => {
-            let today = TimeZone::UTC
-                .to_datetime(Timestamp::from_millisecond(now).ok()?)
-                .date();
-            Some(tomorrow + i64::from(today.days_in_month() - today.day()) * DAY)
+            let now = Timestamp::from_millisecond(now).ok()?;
+            let today = TimeZone::UTC.to_datetime(now).date();
+            let days_left = i64::from(today.days_in_month() - today.day());
+            Some(tomorrow + days_left * MILLISECONDS_PER_DAY)
         }
-        _ => None,
+        Limit::TotalRequests
+        | Limit::TokensPerMinute
+        | Limit::RequestsPerMinute
+        | Limit::RequestsPerSecond
+        | Limit::Concurrency => None,
     }
 }
 
 impl Counter {
     /// Forgets what has left the window or the period. What open requests hold carries over.
     pub fn advance(&mut self, limit: Limit, now: i64) {
-        if let Some(window) = window(limit) {
-            while let Some((_, amount)) = self.slots.pop_front_if(|(end, _)| *end + window <= now) {
-                self.recent -= amount;
+        if let Some(window) = window_length(limit) {
+            while let Some(slot) = self.slots.pop_front_if(|slot| slot.ends + window <= now) {
+                self.used_in_window -= slot.used;
             }
-        } else if self.ends.is_none_or(|ends| ends <= now)
-            && let Some(ends) = period_end(limit, now)
+        } else if self.period_ends.is_none_or(|ends| ends <= now)
+            && let Some(ends) = end_of_period(limit, now)
         {
             *self = Self {
-                ends: Some(ends),
+                period_ends: Some(ends),
                 held: self.held,
                 ..Self::default()
             };
@@ -86,52 +105,61 @@ impl Counter {
     }
 
     pub fn add(&mut self, limit: Limit, amount: u64, now: i64) {
-        self.mine += amount;
-        let Some(slot) = window(limit)
-            .filter(|_| amount > 0)
-            .map(|window| window / SLOTS)
-        else {
+        self.own_total += amount;
+        let Some(window) = window_length(limit).filter(|_| amount > 0) else {
             return;
         };
-        self.recent += amount;
+        self.used_in_window += amount;
         match self.slots.back_mut() {
-            Some((end, sum)) if *end > now => *sum += amount,
-            _ => self.slots.push_back(((now / slot + 1) * slot, amount)),
+            Some(slot) if slot.ends > now => slot.used += amount,
+            _ => {
+                let slot_length = window / SLOTS_PER_WINDOW;
+                self.slots.push_back(Slot {
+                    ends: (now / slot_length + 1) * slot_length,
+                    used: amount,
+                });
+            }
         }
     }
 
-    /// Of a budget, by all proxies as far as is known; of a rate, by this one.
+    /// Returns a budget's use by all proxies as far as is known, or a rate's use by this one.
     pub fn used(&self, limit: Limit) -> u64 {
         if limit.is_budget() {
-            self.seen + (self.mine - self.synced)
+            self.shared_total + (self.own_total - self.own_synced)
         } else {
-            self.recent
+            self.used_in_window
         }
     }
 
-    /// When the oldest use leaves the window, or the period ends.
+    /// Returns when the period ends, or when the oldest use leaves the window.
     pub fn frees_at(&self, limit: Limit) -> Option<i64> {
-        self.ends
-            .or_else(|| Some(self.slots.front()?.0 + window(limit)?))
+        let oldest_leaves = || Some(self.slots.front()?.ends + window_length(limit)?);
+        self.period_ends.or_else(oldest_leaves)
     }
 
-    pub fn latch(&mut self, limit: Limit, amount: u64) {
-        let used = u128::from(self.used(limit));
-        self.closed =
-            used * 100 >= u128::from(amount) * if self.closed { REOPENS_BELOW } else { 100 };
+    pub fn update_closed(&mut self, limit: Limit, amount: u64) {
+        let percent = if self.closed {
+            REOPENS_BELOW_PERCENT
+        } else {
+            100
+        };
+        self.closed = u128::from(self.used(limit)) * 100 >= u128::from(amount) * percent;
     }
 
-    /// Whether there is room, when this many proxies each decide alone and take an equal share of what was left.
-    /// What a request `needs` must fit in a share of a budget, or each proxy would overshoot it by a request.
-    pub fn has_room(&self, limit: Limit, amount: u64, needs: u64, proxies: u64) -> bool {
+    /// Whether there is room, when this many proxies each decide alone.
+    ///
+    /// Each takes an equal share of what was left. What a request needs must then fit in its
+    /// proxy's share of a budget, or every proxy would overshoot that by a request.
+    pub fn has_room(&self, limit: Limit, amount: u64, needed: u64, proxies: u64) -> bool {
         let taken = self.used(limit) + self.held;
-        match limit.is_budget() {
-            true if proxies > 1 => {
-                let share = amount.saturating_sub(self.parting.all) / proxies;
-                taken < amount && self.mine + self.held + needs <= self.parting.own + share
-            }
-            true => taken < amount,
-            false => taken < amount.div_ceil(proxies),
+        if !limit.is_budget() {
+            return taken < amount.div_ceil(proxies);
         }
+        if proxies <= 1 {
+            return taken < amount;
+        }
+        let share = amount.saturating_sub(self.last_in_touch.by_all) / proxies;
+        let own = self.own_total + self.held + needed;
+        taken < amount && own <= self.last_in_touch.by_this_proxy + share
     }
 }

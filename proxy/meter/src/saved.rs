@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering;
 use penstock_snapshot::{Limit, Subject};
 use serde::{Deserialize, Serialize};
 
+use crate::account::BudgetAlert;
 use crate::counter::Counter;
-use crate::{Meter, Standing};
+use crate::{LimitUsage, Meter};
 
-/// One budget's use in its period.
+/// One budget's use in its period. The names of these fields are stored in the data directory.
 #[derive(Debug, PartialEq, Deserialize, Serialize)]
 pub struct Saved {
     subject: Subject,
@@ -17,16 +18,16 @@ pub struct Saved {
     ends: Option<i64>,
     used: u64,
     closed: bool,
-    alerted: BTreeSet<(u64, u8)>,
+    alerted: BTreeSet<BudgetAlert>,
 }
 
 impl Saved {
-    /// The same budget in the same period, with this much used.
-    pub fn with_use(subject: Subject, standing: &Standing, used: u64) -> Self {
+    /// Describes the same budget in the same period, with this much used.
+    pub fn with_use(subject: Subject, usage: &LimitUsage, used: u64) -> Self {
         Self {
             subject,
-            limit: standing.limit,
-            ends: standing.frees_at,
+            limit: usage.limit,
+            ends: usage.frees_at,
             used,
             closed: false,
             alerted: BTreeSet::new(),
@@ -35,56 +36,49 @@ impl Saved {
 }
 
 impl Meter {
-    /// Every budget's use, if any has changed since the last call. What open requests hold counts as used, since this
-    /// is what is left of them after a crash, unless Redis will count it.
+    /// Returns every budget's use, if any has changed since the last call.
+    ///
+    /// What open requests hold counts as used, since nothing else is left of them after a crash.
+    /// With Redis it does not, since Redis counts the holds of a proxy that has died.
     pub fn save(&self) -> Option<Vec<Saved>> {
-        self.unsaved.swap(false, Ordering::Relaxed).then(|| {
-            let (mut all, with_holds) = (Vec::new(), u64::from(self.redis().is_none()));
-            for (subject, account) in self.accounts().iter() {
-                for (limit, counter) in account
-                    .book(self.now())
-                    .counters
-                    .iter()
-                    .filter(|(limit, _)| limit.is_budget())
-                {
-                    let (used, alerted) = (
-                        counter.used(*limit) + counter.held * with_holds,
-                        counter.alerted.clone(),
-                    );
-                    let Counter { ends, closed, .. } = *counter;
-                    all.push(Saved {
-                        subject: subject.clone(),
-                        limit: *limit,
-                        ends,
-                        used,
-                        closed,
-                        alerted,
-                    });
+        if !self.has_unsaved_changes.swap(false, Ordering::Relaxed) {
+            return None;
+        }
+        let counts_holds = self.redis().is_none();
+        let mut budgets = Vec::new();
+        for (subject, account) in self.accounts().iter() {
+            for (&limit, counter) in &account.lock(self.now()).counters {
+                if !limit.is_budget() {
+                    continue;
                 }
+                let held = if counts_holds { counter.held } else { 0 };
+                budgets.push(Saved {
+                    subject: subject.clone(),
+                    limit,
+                    ends: counter.period_ends,
+                    used: counter.used(limit) + held,
+                    closed: counter.closed,
+                    alerted: counter.alerted.clone(),
+                });
             }
-            all
-        })
+        }
+        Some(budgets)
     }
 
-    /// Takes up where [`Self::save`] left off, before any request.
-    pub fn restore(&self, saved: Vec<Saved>) {
-        for Saved {
-            subject,
-            limit,
-            ends,
-            used,
-            closed,
-            alerted,
-        } in saved
-        {
+    /// Takes up where [`Self::save`] left off. Call it before any request.
+    pub fn restore(&self, budgets: Vec<Saved>) {
+        for saved in budgets {
             let mut counter = Counter::default();
-            (counter.ends, counter.seen, counter.closed, counter.alerted) =
-                (ends, used, closed, alerted);
-            counter.inherited = true;
-            self.account(subject)
-                .book(self.now())
+            counter.period_ends = saved.ends;
+            counter.shared_total = saved.used;
+            counter.closed = saved.closed;
+            counter.alerted = saved.alerted;
+            counter.is_restored = true;
+            let account = self.account(saved.subject);
+            account
+                .lock(self.now())
                 .counters
-                .insert(limit, counter);
+                .insert(saved.limit, counter);
         }
     }
 }

@@ -12,68 +12,63 @@ use penstock_snapshot::{Endpoint, Price, Provider, ProviderType, Rate, Rates, Us
 use crate::vendor::Vendor;
 
 /// Some prices depend on the time of day, and change on the half hour.
-const SLOT_SECONDS: i64 = 1800;
+const PRICE_LIFETIME_SECONDS: i64 = 1800;
 /// Callers choose model names, so a thread forgets what it has looked up beyond this many.
-const REMEMBERED: usize = 4096;
-/// More input than any model takes.
-const LONGEST: u64 = 1 << 24;
+const MAX_CACHED_PRICES: usize = 4096;
+/// This is more tokens than any model takes.
+const MAX_TOKENS: u64 = 1 << 24;
+const MAX_TIERS: usize = 8;
+/// The table has prices of their own for these service tiers.
+const PRICED_SERVICE_TIERS: [&str; 3] = ["flex", "priority", "fast"];
 
-type Remembered = HashMap<u64, Option<Arc<Price>>>;
-
-thread_local! {
-    static KNOWN: (RandomState, RefCell<Remembered>) = Default::default();
+/// What one thread has looked up in the table, by a hash of the question.
+#[derive(Default)]
+struct PriceCache {
+    hasher: RandomState,
+    prices: HashMap<u64, Option<Arc<Price>>>,
 }
 
-/// The prices of one configuration.
+thread_local! {
+    static PRICE_CACHE: RefCell<PriceCache> = RefCell::default();
+}
+
+/// The prices of one configuration, by Provider.
 #[derive(Debug)]
-pub struct Prices(HashMap<String, Seller>);
+pub struct Prices(HashMap<String, ProviderPrices>);
 
 #[derive(Debug)]
-struct Seller {
-    type_: ProviderType,
+struct ProviderPrices {
+    provider_type: ProviderType,
     url: String,
-    /// By the model that is sent.
+    /// The prices that the resource sets, by the model that is sent.
     own: HashMap<String, Arc<Price>>,
 }
 
 impl Prices {
     pub fn new(providers: &BTreeMap<String, Provider>) -> Self {
-        let seller = |Provider {
-                          upstream, prices, ..
-                      }: &Provider| {
-            let mapped = prices
-                .iter()
-                .filter_map(|(model, price)| Some((upstream.model_mapping.get(model)?, price)));
-            let own = mapped
-                .chain(prices)
-                .map(|(model, price)| (model.clone(), Arc::new(price.clone())))
-                .collect();
-            Seller {
-                type_: upstream.type_,
-                url: upstream.base_url.to_string(),
-                own,
-            }
-        };
+        let all = providers.iter();
         Self(
-            providers
-                .iter()
-                .map(|(name, provider)| (name.clone(), seller(provider)))
+            all.map(|(name, provider)| (name.clone(), ProviderPrices::new(provider)))
                 .collect(),
         )
     }
 
     /// Whether any Provider may need the table.
     pub fn need_table(&self) -> bool {
-        self.0.values().any(Seller::is_in_table)
+        self.0.values().any(ProviderPrices::may_be_in_table)
     }
 
-    /// Reads the parts of the table that the Providers are likely to need, so that no request has to.
+    /// Reads the parts of the table that the Providers are likely to need, so that no request has
+    /// to.
     pub fn load_table(&self) {
-        for seller in self.0.values().filter(|seller| seller.is_in_table()) {
-            let _read = seller
-                .vendor()
-                .or_else(|| seller.likely_vendor())
-                .map(Vendor::calculator);
+        for provider in self
+            .0
+            .values()
+            .filter(|provider| provider.may_be_in_table())
+        {
+            if let Some(vendor) = provider.vendor().or_else(|| provider.likely_vendor()) {
+                vendor.calculator();
+            }
         }
     }
 
@@ -88,18 +83,36 @@ impl Prices {
         self.0.get(provider)?.price(model, endpoint, service_tier)
     }
 
-    /// The price of a model at its own vendor, going by its name alone.
-    pub fn elsewhere(&self, model: &str) -> Option<Arc<Price>> {
-        Seller {
-            type_: ProviderType::OpenAI,
+    /// Returns the price of a model at its own vendor, going by its name alone.
+    pub fn by_model_name(&self, model: &str) -> Option<Arc<Price>> {
+        let at_unknown_host = ProviderPrices {
+            provider_type: ProviderType::OpenAI,
             url: String::new(),
             own: HashMap::new(),
-        }
-        .price(model, Endpoint::Chat, None)
+        };
+        at_unknown_host.price(model, Endpoint::Chat, None)
     }
 }
 
-impl Seller {
+impl ProviderPrices {
+    fn new(provider: &Provider) -> Self {
+        // A price also holds for the name that its model is mapped to, unless that has its own.
+        let mut own = HashMap::new();
+        for (model, price) in &provider.prices {
+            if let Some(mapped) = provider.upstream.model_mapping.get(model) {
+                own.insert(mapped.clone(), Arc::new(price.clone()));
+            }
+        }
+        for (model, price) in &provider.prices {
+            own.insert(model.clone(), Arc::new(price.clone()));
+        }
+        Self {
+            provider_type: provider.upstream.type_,
+            url: provider.upstream.base_url.to_string(),
+            own,
+        }
+    }
+
     fn price(
         &self,
         model: &str,
@@ -109,50 +122,59 @@ impl Seller {
         if let Some(own) = self.own.get(model) {
             return Some(own.clone());
         }
-        // The others are billed by the second, the character or the picture, which replies do not report.
-        if !self.is_in_table() || !matches!(endpoint, Endpoint::Chat | Endpoint::Embeddings) {
+        let is_billed_by_token = match endpoint {
+            Endpoint::Chat | Endpoint::Embeddings => true,
+            // These go by the second, the character or the picture, which replies do not report.
+            Endpoint::AudioSpeech | Endpoint::AudioTranscription | Endpoint::ImageGeneration => {
+                false
+            }
+        };
+        if !is_billed_by_token || !self.may_be_in_table() {
             return None;
         }
-        let service_tier = service_tier.filter(|tier| ["flex", "priority", "fast"].contains(tier));
+
+        let service_tier = service_tier.filter(|tier| PRICED_SERVICE_TIERS.contains(tier));
         let now = Timestamp::now();
-        KNOWN.with(|(hasher, known)| {
-            let id = (
+        let half_hour = now.as_second() / PRICE_LIFETIME_SECONDS;
+        PRICE_CACHE.with_borrow_mut(|cache| {
+            if cache.prices.len() >= MAX_CACHED_PRICES {
+                cache.prices.clear();
+            }
+            let question = (
                 &self.url,
-                self.type_ as u8,
+                self.provider_type as u8,
                 model,
                 service_tier,
-                now.as_second() / SLOT_SECONDS,
+                half_hour,
             );
-            let mut known = known.borrow_mut();
-            if known.len() >= REMEMBERED {
-                known.clear();
-            }
-            known
-                .entry(hasher.hash_one(id))
+            let entry = cache.prices.entry(cache.hasher.hash_one(question));
+            entry
                 .or_insert_with(|| self.look_up(model, service_tier, now))
                 .clone()
         })
     }
 
-    fn is_in_table(&self) -> bool {
+    fn may_be_in_table(&self) -> bool {
         !matches!(
-            self.type_,
+            self.provider_type,
             ProviderType::Ollama | ProviderType::Http | ProviderType::Mock
         )
     }
 
-    /// `None` at a host that the table does not know, such as a company's proxy. There the model's name decides.
+    /// Returns `None` for a host that the table does not know, such as a company's proxy. There the
+    /// model's name decides.
     fn vendor(&self) -> Option<&'static Vendor> {
-        Vendor::at(&self.url).or_else(|| match self.type_ {
+        Vendor::at(&self.url).or_else(|| match self.provider_type {
             ProviderType::Bedrock => Vendor::named("aws"),
             ProviderType::Gemini => Vendor::named("google"),
             _ => None,
         })
     }
 
-    /// The table tells a vendor by the names of its chat models alone.
+    /// The table tells a vendor only by the names of its chat models. Any other model at an unknown
+    /// host is taken for OpenAI's, if the host has that format.
     fn likely_vendor(&self) -> Option<&'static Vendor> {
-        Vendor::named("openai").filter(|_| self.type_ == ProviderType::OpenAI)
+        Vendor::named("openai").filter(|_| self.provider_type == ProviderType::OpenAI)
     }
 
     fn look_up(
@@ -161,83 +183,92 @@ impl Seller {
         service_tier: Option<&str>,
         now: Timestamp,
     ) -> Option<Arc<Price>> {
-        let price = |vendor| {
-            Entry {
+        let price_at = |vendor| {
+            let entry = TableEntry {
                 vendor,
                 model,
                 service_tier,
                 now,
-            }
-            .price()
+            };
+            entry.price()
         };
-        let found = match self.vendor() {
-            Some(vendor) => price(vendor),
+        let price = match self.vendor() {
+            Some(vendor) => price_at(vendor),
             None => Vendor::of(model)
-                .and_then(price)
-                .or_else(|| price(self.likely_vendor()?)),
+                .and_then(price_at)
+                .or_else(|| price_at(self.likely_vendor()?)),
         };
-        found.map(Arc::new)
+        price.map(Arc::new)
     }
 }
 
-/// One model in the table. The crate gives totals in floating point and keeps its rates to itself, so they are read
-/// off the totals of chosen requests.
-struct Entry<'a> {
+/// One model in the table.
+///
+/// The crate gives totals in floating point and keeps its rates to itself. So the rates are read
+/// off the totals of requests that are made up for the purpose.
+struct TableEntry<'a> {
     vendor: &'a Vendor,
     model: &'a str,
     service_tier: Option<&'a str>,
     now: Timestamp,
 }
 
-impl Entry<'_> {
+impl TableEntry<'_> {
     fn price(&self) -> Option<Price> {
-        let per_request = Usd((self.total(&[])? * 1e9).round() as u64);
-        let (rates, last) = (self.rates(1)?, self.rates(LONGEST)?);
-        let (mut tiers, mut reached) = (Vec::new(), (1, rates));
-        while reached.1 != last && tiers.len() < 8 {
-            let (mut same, mut other) = (reached.0, LONGEST);
-            while other - same > 1 {
-                let middle = same.midpoint(other);
-                *(if self.rates(middle)? == reached.1 {
-                    &mut same
-                } else {
-                    &mut other
-                }) = middle;
-            }
-            reached = (other, self.rates(other)?);
-            tiers.push((same, reached.1));
+        let mut price = Price {
+            rates: self.rates(1)?,
+            tiers: Vec::new(),
+            per_request: Usd((self.total(&[])? * 1e9).round() as u64),
+        };
+        let highest_rates = self.rates(MAX_TOKENS)?;
+        let mut rates = price.rates;
+        let mut tier_starts = 1;
+        while rates != highest_rates && price.tiers.len() < MAX_TIERS {
+            let tier_ends = self.last_input_with(rates, tier_starts)?;
+            tier_starts = tier_ends + 1;
+            rates = self.rates(tier_starts)?;
+            price.tiers.push((tier_ends, rates));
         }
-        Some(Price {
-            rates,
-            tiers,
-            per_request,
-        })
+        Some(price)
     }
 
-    /// The rates of a request with this much input.
+    /// Finds by bisection the largest input that has the same rates as this one.
+    fn last_input_with(&self, rates: Rates, input: u64) -> Option<u64> {
+        let mut same = input;
+        let mut different = MAX_TOKENS;
+        while different - same > 1 {
+            let middle = same.midpoint(different);
+            if self.rates(middle)? == rates {
+                same = middle;
+            } else {
+                different = middle;
+            }
+        }
+        Some(same)
+    }
+
+    /// Returns the rates of a request with this much input.
     fn rates(&self, input: u64) -> Option<Rates> {
+        let total_with = |kinds: &[UsageKey], tokens: u64| {
+            let mut usage: Vec<_> = kinds.iter().map(|kind| (kind.clone(), tokens)).collect();
+            usage.push((UsageKey::INPUT_TOKENS, input));
+            self.total(&usage)
+        };
         let rate =
             |dollars: f64, tokens: u64| Rate((dollars * 1e12 / tokens as f64).round() as u64);
-        let (nothing, prompt) = (self.total(&[])?, (UsageKey::INPUT_TOKENS, input));
-        let of_input = |kinds: &[UsageKey]| {
-            let usage: Vec<_> = kinds
-                .iter()
-                .map(|kind| (kind.clone(), input))
-                .chain([prompt.clone()])
-                .collect();
-            Some(rate(self.total(&usage)? - nothing, input))
-        };
-        let unanswered = self.total(std::slice::from_ref(&prompt))?;
+        let without_tokens = self.total(&[])?;
+        let without_output = total_with(&[], 0)?;
+        let of_input =
+            |kinds: &[UsageKey]| Some(rate(total_with(kinds, input)? - without_tokens, input));
         let of_output = |kinds: &[UsageKey]| {
-            let usage: Vec<_> = kinds
-                .iter()
-                .map(|kind| (kind.clone(), LONGEST))
-                .chain([prompt.clone()])
-                .collect();
-            Some(rate(self.total(&usage)? - unanswered, LONGEST))
+            Some(rate(
+                total_with(kinds, MAX_TOKENS)? - without_output,
+                MAX_TOKENS,
+            ))
         };
+
         Some(Rates {
-            input: rate(unanswered - nothing, input),
+            input: rate(without_output - without_tokens, input),
             cache_read: of_input(&[UsageKey::CACHE_READ_TOKENS])?,
             cache_write: of_input(&[UsageKey::CACHE_WRITE_TOKENS])?,
             cache_write_1h: of_input(&[
@@ -249,6 +280,7 @@ impl Entry<'_> {
         })
     }
 
+    /// Returns the cost of these tokens, in dollars.
     fn total(&self, tokens: &[(UsageKey, u64)]) -> Option<f64> {
         let usage = tokens
             .iter()
@@ -259,12 +291,7 @@ impl Entry<'_> {
         request
             .price_context
             .extend(self.service_tier.map(|tier| ("service_tier", tier)));
-        Some(
-            self.vendor
-                .calculator()?
-                .calculate(&request)
-                .ok()?
-                .total_price,
-        )
+        let result = self.vendor.calculator()?.calculate(&request).ok()?;
+        Some(result.total_price)
     }
 }

@@ -1,12 +1,14 @@
-//! The table of genai-prices, read one vendor at a time. Reading all of it takes 15 MiB, which the allocator then keeps.
-//! The crate does not give out its data, so the file is a copy, and a test fails when the two differ.
+//! The table of genai-prices, read one vendor at a time.
+//!
+//! Reading all of it takes 15 MiB, which the allocator then keeps. The crate does not give out its
+//! data, so the file is a copy, and a test fails when the two differ.
 
 use std::sync::{LazyLock, OnceLock};
 
 use genai_prices::{Calculator, PriceRequest, Usage};
 use serde::Deserialize;
-use serde_json::json;
 use serde_json::value::RawValue;
+use serde_json::{Value, json};
 
 const TABLE: &str = include_str!("../genai-prices/prices.json");
 
@@ -14,47 +16,48 @@ static VENDORS: LazyLock<Option<Vendors>> = LazyLock::new(Vendors::read);
 
 struct Vendors {
     all: Vec<Vendor>,
-    /// It knows how to tell the vendors apart, and has one free model for each that stands for any name.
+    /// This only tells the vendors apart. Each has one free model in it that stands for any name.
     index: Calculator,
 }
 
 pub(crate) struct Vendor {
-    heading: Heading,
+    summary: VendorSummary,
     json: &'static str,
     calculator: OnceLock<Option<Calculator>>,
 }
 
+/// A vendor's entry in the table, without its models.
 #[derive(Deserialize)]
-struct Heading {
+struct VendorSummary {
     id: String,
     api_pattern: String,
     model_match: Option<Box<RawValue>>,
-    /// Whose models it sells too.
+    /// The vendors whose models this one sells too.
     #[serde(default)]
     fallback_model_providers: Vec<String>,
 }
 
 impl Vendors {
     fn read() -> Option<Self> {
-        let vendor = |json: &'static RawValue| {
-            let (json, calculator) = (json.get(), OnceLock::new());
-            Some(Vendor {
-                heading: serde_json::from_str(json).ok()?,
-                json,
-                calculator,
-            })
-        };
-        let all: Vec<_> = serde_json::from_str::<Vec<_>>(TABLE)
-            .ok()?
-            .into_iter()
-            .map(vendor)
-            .collect::<Option<_>>()?;
-        let headings = all.iter().map(|Vendor { heading: Heading { id, api_pattern, model_match, .. }, .. }| {
-            let models = json!([{"id": "any", "match": {"contains": ""}}]);
-            json!({"id": id, "name": id, "api_pattern": api_pattern, "model_match": model_match, "models": models})
-        });
-        let index =
-            Calculator::from_json(headings.collect::<serde_json::Value>().to_string()).ok()?;
+        let entries: Vec<&'static RawValue> = serde_json::from_str(TABLE).ok()?;
+        let mut all = Vec::new();
+        let mut index = Vec::new();
+        for entry in entries {
+            let summary: VendorSummary = serde_json::from_str(entry.get()).ok()?;
+            index.push(json!({
+                "id": summary.id,
+                "name": summary.id,
+                "api_pattern": summary.api_pattern,
+                "model_match": summary.model_match,
+                "models": [{"id": "any", "match": {"contains": ""}}],
+            }));
+            all.push(Vendor {
+                summary,
+                json: entry.get(),
+                calculator: OnceLock::new(),
+            });
+        }
+        let index = Calculator::from_json(Value::from(index).to_string()).ok()?;
         Some(Self { all, index })
     }
 }
@@ -69,45 +72,33 @@ impl Vendor {
     }
 
     pub fn at(url: &str) -> Option<&'static Self> {
-        Self::named(
-            VENDORS
-                .as_ref()?
-                .index
-                .find_provider(None, Some(url))
-                .ok()??
-                .id(),
-        )
+        let index = &VENDORS.as_ref()?.index;
+        Self::named(index.find_provider(None, Some(url)).ok()??.id())
     }
 
-    /// Going by the model's name alone.
+    /// Finds the vendor of a model by its name alone.
     pub fn of(model: &str) -> Option<&'static Self> {
-        Self::named(
-            &VENDORS
-                .as_ref()?
-                .index
-                .calculate(&PriceRequest::new(model, &Usage::default()))
-                .ok()?
-                .provider_id,
-        )
+        let index = &VENDORS.as_ref()?.index;
+        let result = index
+            .calculate(&PriceRequest::new(model, &Usage::default()))
+            .ok()?;
+        Self::named(&result.provider_id)
     }
 
     pub fn id(&self) -> &str {
-        &self.heading.id
+        &self.summary.id
     }
 
-    /// For requests that name this vendor.
+    /// Returns a calculator for requests that name this vendor. The first call reads its entry.
     pub fn calculator(&self) -> Option<&Calculator> {
         let read = || {
-            let others = self
-                .heading
-                .fallback_model_providers
-                .iter()
-                .filter_map(|id| Self::named(id));
-            let parts: Vec<_> = [self.json]
-                .into_iter()
-                .chain(others.map(|other| other.json))
-                .collect();
-            Calculator::from_json(format!("[{}]", parts.join(","))).ok()
+            let mut entries = vec![self.json];
+            for id in &self.summary.fallback_model_providers {
+                if let Some(other) = Self::named(id) {
+                    entries.push(other.json);
+                }
+            }
+            Calculator::from_json(format!("[{}]", entries.join(","))).ok()
         };
         self.calculator.get_or_init(read).as_ref()
     }
@@ -121,35 +112,33 @@ mod tests {
 
     const STALE: &str = "copy the crate's data/prices.json to proxy/meter/genai-prices";
 
-    /// Every model, at its own vendor, at two that resell others' and at none.
+    /// It asks for every model: at its own vendor, at two that resell others', and at none.
     #[test]
     fn the_parts_give_the_prices_of_the_crates_whole_table() {
         let whole = Calculator::bundled();
-        let usage = [
+        let usage = Usage::from_iter([
             (UsageKey::INPUT_TOKENS, 3e5),
             (UsageKey::CACHE_READ_TOKENS, 7e3),
             (UsageKey::OUTPUT_TOKENS, 11.0),
-        ];
-        let (usage, now, mut priced) =
-            (usage.into_iter().collect(), std::time::SystemTime::now(), 0);
-        for (own, model) in whole
-            .providers()
-            .flat_map(|it| it.models().map(move |model| (it.id(), model.id())))
-        {
-            for id in [Some(own), Some("azure"), Some("google"), None] {
-                let price = |calculator: &Calculator, id| {
-                    let mut request = PriceRequest::new(model, &usage).with_timestamp(now);
-                    request.provider_id = id;
-                    calculator
-                        .calculate(&request)
-                        .ok()
-                        .map(|it| (it.provider_id, it.model_id, it.total_price))
-                };
-                let vendor = id.map_or_else(|| Vendor::of(model), Vendor::named);
-                let found =
-                    vendor.and_then(|vendor| price(vendor.calculator()?, Some(vendor.id())));
-                assert_eq!(found, price(whole, id), "{model} at {id:?}: {STALE}");
-                priced += usize::from(found.is_some());
+        ]);
+        let now = std::time::SystemTime::now();
+        let price = |calculator: &Calculator, model: &str, vendor_id: Option<&str>| {
+            let mut request = PriceRequest::new(model, &usage).with_timestamp(now);
+            request.provider_id = vendor_id;
+            let result = calculator.calculate(&request).ok()?;
+            Some((result.provider_id, result.model_id, result.total_price))
+        };
+
+        let mut priced = 0;
+        for provider in whole.providers() {
+            for model in provider.models().map(|model| model.id()) {
+                for id in [Some(provider.id()), Some("azure"), Some("google"), None] {
+                    let vendor = id.map_or_else(|| Vendor::of(model), Vendor::named);
+                    let found = vendor
+                        .and_then(|vendor| price(vendor.calculator()?, model, Some(vendor.id())));
+                    assert_eq!(found, price(whole, model, id), "{model} at {id:?}: {STALE}");
+                    priced += usize::from(found.is_some());
+                }
             }
         }
         assert!(priced > 2000, "{priced}");
@@ -158,12 +147,7 @@ mod tests {
     #[test]
     fn a_vendor_is_known_by_its_host() {
         let at = |url| Vendor::at(url).map(Vendor::id);
-        assert_eq!(
-            (
-                at("https://api.groq.com/openai/v1"),
-                at("https://llm.example.com/v1")
-            ),
-            (Some("groq"), None)
-        );
+        assert_eq!(at("https://api.groq.com/openai/v1"), Some("groq"));
+        assert_eq!(at("https://llm.example.com/v1"), None);
     }
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
 use jiff::Timestamp;
-use penstock_meter::{Allowance, Meter, Refusal, Spend, Standing, Ticket};
+use penstock_meter::{Allowance, LimitUsage, Meter, Refusal, Spend, Ticket};
 use penstock_snapshot::{Limit, Limits, Subject, Usd};
 use proptest::prelude::*;
 
@@ -57,19 +57,19 @@ impl Bench {
             .unwrap()
     }
 
-    fn admit(&self, allowances: &[&Arc<Allowance>], hold: u64) -> Result<Ticket, Standing> {
+    fn admit(&self, allowances: &[&Arc<Allowance>], hold: u64) -> Result<Ticket, LimitUsage> {
         let admitting = pin!(
             self.meter
                 .admit(allowances.iter().copied().cloned().collect(), costing(hold))
         );
         match admitting.poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(Ok(ticket)) => Ok(ticket),
-            Poll::Ready(Err(Refusal::Exceeded(_, standing))) => Err(standing),
+            Poll::Ready(Err(Refusal::Exceeded(_, limit_usage))) => Err(limit_usage),
             _ => panic!("without Redis nothing is waited for"),
         }
     }
 
-    fn spend(&self, allowance: &Arc<Allowance>, cost: u64) -> Result<(), Standing> {
+    fn spend(&self, allowance: &Arc<Allowance>, cost: u64) -> Result<(), LimitUsage> {
         self.admit(&[allowance], 0)
             .map(|ticket| ticket.settle(costing(cost)))
     }
@@ -86,8 +86,8 @@ proptest! {
             let (strictly, loosely) = (within(1000), within(1010));
             match bench.admit(&[&allowance], 0) {
                 Ok(_) => prop_assert!(strictly < limit),
-                Err(standing) => {
-                    prop_assert!(loosely >= limit && standing.frees_at.unwrap() > now);
+                Err(limit_usage) => {
+                    prop_assert!(loosely >= limit && limit_usage.frees_at.unwrap() > now);
                     continue;
                 }
             }
@@ -120,9 +120,9 @@ fn what_is_held_is_not_spent() {
     let bench = Bench::new();
     let allowance = bench.allow(key(), Limit::CostPerDay, 10);
     let ticket = bench.admit(&[&allowance], 50).unwrap();
-    let standing = bench.admit(&[&allowance], 1).err().unwrap();
+    let limit_usage = bench.admit(&[&allowance], 1).err().unwrap();
     assert_eq!(
-        (standing.used, standing.held, standing.is_spent()),
+        (limit_usage.used, limit_usage.held, limit_usage.is_spent()),
         (0, 50, false)
     );
     drop(ticket);

@@ -17,7 +17,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 /// An address, with the login and the authority that also hold for the servers that it announces.
 #[derive(Clone)]
-pub(super) struct Endpoint {
+pub(crate) struct Endpoint {
     pub address: NodeAddress,
     pub info: ConnectionInfo,
     pub certificates: Option<TlsCertificates>,
@@ -25,7 +25,7 @@ pub(super) struct Endpoint {
 
 /// The name that an announced server's certificate was valid for.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum VerifiedAs {
+pub(crate) enum VerifiedAs {
     /// The one that was announced. It is also the answer without TLS.
     AnnouncedHost,
     UrlHost,
@@ -104,7 +104,7 @@ impl Endpoint {
 
 /// A resolver that leads from the address that TLS verifies to the one where the server is.
 #[derive(Default)]
-pub(super) struct Redirects(pub HashMap<NodeAddress, NodeAddress>);
+pub(crate) struct Redirects(pub HashMap<NodeAddress, NodeAddress>);
 
 impl AsyncDNSResolver for Redirects {
     fn resolve<'a, 'b: 'a>(

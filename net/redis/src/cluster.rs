@@ -9,18 +9,17 @@ use redis::cluster_async::ClusterConnection;
 use redis::{RedisResult, Value, cmd, from_redis_value_ref};
 use tokio::time::timeout;
 
-use super::endpoint::{Endpoint, Redirects, VerifiedAs};
-use super::{describe, within};
-use crate::script::probe;
+use crate::endpoint::{Endpoint, Redirects, VerifiedAs};
+use crate::{describe, probe, with_timeout};
 
 /// How long a node that is down may hold up the connection to the others.
 const NODE_TIMEOUT: Duration = Duration::from_millis(500);
 
-pub(super) async fn connect(
+pub(crate) async fn connect(
     endpoint: &Endpoint,
     prefix: &str,
 ) -> Result<ClusterConnection, String> {
-    let nodes = within(announced_nodes(endpoint)).await?;
+    let nodes = with_timeout(announced_nodes(endpoint)).await?;
     let checks = join_all(nodes.iter().map(|node| check(endpoint, node))).await;
     let verified_as_url_host = nodes
         .iter()
@@ -58,7 +57,7 @@ pub(super) async fn connect(
     if let Some(certificates) = endpoint.certificates.clone() {
         builder = builder.certs(certificates);
     }
-    let connected = within(async {
+    let connected = with_timeout(async {
         let mut connection = builder.build()?.get_async_connection().await?;
         probe(&mut connection, prefix).await?;
         Ok(connection)

@@ -9,12 +9,11 @@ use redis::cluster::NodeAddress;
 use redis::{RedisConnectionInfo, RedisResult, cmd};
 use url::Url;
 
-use super::endpoint::Endpoint;
-use super::within;
-use crate::script::probe;
+use crate::endpoint::Endpoint;
+use crate::{probe, with_timeout};
 
 /// What a URL's parameters say about Sentinel.
-pub(super) struct Sentinels {
+pub(crate) struct Sentinels {
     master_name: String,
     /// Those beside the URL's own host.
     others: Vec<NodeAddress>,
@@ -66,13 +65,13 @@ impl Sentinels {
         endpoint: &Endpoint,
         prefix: &str,
     ) -> Result<MultiplexedConnection, String> {
-        let master = within(self.find_master(sentinel, endpoint))
+        let master = with_timeout(self.find_master(sentinel, endpoint))
             .await
             .map_err(|why| format!("the Sentinel at {sentinel} cannot be asked: {why}"))?
             .ok_or_else(|| {
                 format!("the Sentinel at {sentinel} knows no master of the URL's master_name")
             })?;
-        let connected = within(async {
+        let connected = with_timeout(async {
             let (mut connection, _) = endpoint.open_announced(&master).await?;
             probe(&mut connection, prefix).await?;
             Ok(connection)
