@@ -1,71 +1,69 @@
-//! Identical calls that are under way at once. The first leads, and the others wait for its answer.
+//! Identical calls that are under way at once. The first leads, and the others wait for its reply.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry as Slot;
+use std::collections::hash_map::Entry;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::watch;
 
-use crate::{Entry, Id};
+use crate::{CachedReply, Fingerprint};
 
-type Answer = Option<Arc<Entry>>;
-type Shard = HashMap<Id, watch::Receiver<Answer>>;
+/// The calls are spread over this many locks, so that no lock is shared by all requests.
+const SHARDS: usize = 32;
 
+type Shard = HashMap<Fingerprint, watch::Receiver<Option<Arc<CachedReply>>>>;
+
+/// The calls that are under way.
 #[derive(Default)]
-pub(crate) struct Flights([Mutex<Shard>; 32]);
+pub(crate) struct Flights([Mutex<Shard>; SHARDS]);
 
-pub enum Turn {
-    Lead(Flight),
-    /// The leader's answer, if it got one that can be kept.
-    Followed(Answer),
+/// The part that a call plays among identical ones.
+pub enum FlightRole {
+    Leader(Flight),
+    /// A follower has the leader's reply, if that could be kept.
+    Follower(Option<Arc<CachedReply>>),
 }
 
-/// Dropping it lets those who wait go on by themselves.
+/// The leader's duty to its followers. Dropping it lets them go on by themselves.
 pub struct Flight {
     flights: Arc<Flights>,
-    id: Id,
-    answer: watch::Sender<Answer>,
+    key: Fingerprint,
+    reply: watch::Sender<Option<Arc<CachedReply>>>,
 }
 
 impl Flights {
-    fn shard(&self, id: &Id) -> MutexGuard<'_, Shard> {
-        self.0[usize::from(id[0]) % self.0.len()]
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
+    fn shard(&self, key: &Fingerprint) -> MutexGuard<'_, Shard> {
+        let shard = &self.0[usize::from(key[0]) % SHARDS];
+        shard.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub async fn join(self: &Arc<Self>, id: Id) -> Turn {
-        let mut answer = match self.shard(&id).entry(id) {
-            Slot::Occupied(leader) => leader.get().clone(),
-            Slot::Vacant(free) => {
-                let (answer, followers) = watch::channel(None);
-                free.insert(followers);
-                return Turn::Lead(Flight {
+    pub async fn join(self: &Arc<Self>, key: Fingerprint) -> FlightRole {
+        let mut leaders_reply = match self.shard(&key).entry(key) {
+            Entry::Occupied(leader) => leader.get().clone(),
+            Entry::Vacant(vacant) => {
+                let (sender, receiver) = watch::channel(None);
+                vacant.insert(receiver);
+                return FlightRole::Leader(Flight {
                     flights: self.clone(),
-                    id,
-                    answer,
+                    key,
+                    reply: sender,
                 });
             }
         };
-        Turn::Followed(
-            answer
-                .wait_for(Option::is_some)
-                .await
-                .ok()
-                .and_then(|answer| answer.clone()),
-        )
+        let shared = leaders_reply.wait_for(Option::is_some).await;
+        FlightRole::Follower(shared.ok().and_then(|reply| reply.clone()))
     }
 }
 
 impl Flight {
-    /// Those who come until it is dropped get this too.
-    pub fn share(&self, entry: &Arc<Entry>) {
-        self.answer.send_replace(Some(entry.clone()));
+    /// Gives this reply to the followers, and to all who join until the flight is dropped.
+    pub fn share(&self, reply: &Arc<CachedReply>) {
+        self.reply.send_replace(Some(reply.clone()));
     }
 }
 
 impl Drop for Flight {
     fn drop(&mut self) {
-        self.flights.shard(&self.id).remove(&self.id);
+        self.flights.shard(&self.key).remove(&self.key);
     }
 }

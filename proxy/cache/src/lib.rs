@@ -1,38 +1,26 @@
-//! Keeps answers by an [`Id`] that stands for everything that could change them. Whatever fails here is a miss.
+//! Keeps replies in the process or, encrypted, in Redis. Whatever fails here is a miss.
+//!
+//! A reply is kept under a [`Fingerprint`] of everything that could change it. It can also be found
+//! by a [`SemanticKey`], for a question that was put in other words.
 
-mod entry;
+mod encryption;
+mod fingerprint;
 mod flight;
 mod question;
-mod remote;
-mod seal;
+mod redis_store;
+mod reply;
 mod store;
 mod vectors;
 
-use aws_lc_rs::digest::{Context, SHA256};
-pub use entry::{About, Entry};
-pub use flight::{Flight, Turn};
+pub use fingerprint::{Fingerprint, fingerprint};
+pub use flight::{Flight, FlightRole};
 pub use question::{Question, Wording};
-pub use store::Cache;
-pub use vectors::Likeness;
+pub use reply::{CachedReply, ReplyMetadata};
+pub use store::{Cache, CacheSettings, CacheSlot, SimilarReply};
+pub use vectors::SemanticKey;
 
-/// A SHA-256.
-pub type Id = [u8; 32];
-
-/// The id of these parts, in this order.
-pub fn id_of(parts: &[&[u8]]) -> Id {
-    let mut hash = Context::new(&SHA256);
-    for part in parts {
-        hash.update(&(part.len() as u64).to_be_bytes());
-        hash.update(part);
-    }
-    let digest = hash.finish();
-    std::array::from_fn(|at| digest.as_ref()[at])
-}
-
-/// Seconds since 1970.
-pub fn now() -> u64 {
-    std::time::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_secs()
+/// Returns the time in seconds since 1970.
+pub fn now_in_seconds() -> u64 {
+    let elapsed = std::time::UNIX_EPOCH.elapsed();
+    elapsed.unwrap_or_default().as_secs()
 }

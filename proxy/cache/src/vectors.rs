@@ -1,197 +1,250 @@
-//! Finds the nearest earlier question among those that were asked in the same circumstances.
+//! Finds the nearest earlier question among those that were asked in the same context.
+//!
+//! It compares the question with every one of them. There are few enough for that, and unlike a
+//! graph, a scan always finds the nearest.
 
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::VecDeque;
 
-use usearch::{Index, IndexOptions, MetricKind, ScalarKind};
-
-use crate::{Id, Wording, now};
+use crate::redis_store::{PublishedVector, StreamId};
+use crate::{Fingerprint, Wording, now_in_seconds};
 
 /// Beyond this many, the oldest are forgotten.
 pub(crate) const MAX_VECTORS: usize = 10_000;
 const MAX_DIMENSIONS: usize = 8192;
+/// A shorter vector has no direction to speak of.
+const MIN_LENGTH: f64 = 1e-4;
 
 /// A question's meaning, and all else about its request.
 #[derive(Clone, Debug)]
-pub struct Likeness {
-    pub circumstances: Id,
+pub struct SemanticKey {
+    /// A hash of everything that must match exactly, the tenant included.
+    pub context: Fingerprint,
     pub wording: Wording,
-    pub vector: Vec<f32>,
+    pub embedding: Vec<f32>,
 }
 
 #[derive(Default)]
-pub(crate) struct Vectors {
-    /// By the number of dimensions.
-    indexes: HashMap<usize, Index>,
-    /// By their keys in the index, which rise.
-    members: BTreeMap<u64, Member>,
-    /// How many members each set of circumstances has.
-    counts: HashMap<Id, usize>,
-    /// The place in Redis's stream of the last one from there.
-    pub heard: (u64, u64),
+pub(crate) struct VectorIndex {
+    /// The oldest comes first.
+    questions: VecDeque<IndexedQuestion>,
+    /// The last vector that was read from Redis.
+    pub last_published: StreamId,
 }
 
-struct Member {
-    circumstances: Id,
+pub(crate) struct Nearest {
+    pub reply_key: Fingerprint,
+    pub similarity: f32,
+}
+
+struct IndexedQuestion {
+    context: Fingerprint,
     wording: Wording,
-    entry: Id,
+    reply_key: Fingerprint,
     expires: u64,
-    dimensions: usize,
+    direction: Direction,
 }
 
-impl Likeness {
-    pub(crate) fn to_bytes(&self, entry: &Id, expires: u64) -> Vec<u8> {
-        let head = [
-            &self.circumstances[..],
-            &self.wording.0,
-            entry,
-            &expires.to_le_bytes(),
-        ]
-        .concat();
-        head.into_iter()
-            .chain(self.vector.iter().flat_map(|it| it.to_le_bytes()))
-            .collect()
+/// An embedding that is scaled to the length [`i16::MAX`] and rounded.
+///
+/// That halves its memory, and moves a similarity by about 0.00001. The dot product of two such
+/// vectors fits in an `i32`, which the compiler turns into SIMD instructions.
+struct Direction {
+    components: Box<[i16]>,
+    /// The length after rounding.
+    length: f64,
+}
+
+impl SemanticKey {
+    /// Writes the form in which Redis passes a vector from proxy to proxy.
+    pub(crate) fn to_bytes(&self, reply_key: &Fingerprint, expires: u64) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        bytes.extend(self.context);
+        bytes.extend(self.wording.in_any_order);
+        bytes.extend(self.wording.in_own_order);
+        bytes.extend(reply_key);
+        bytes.extend(expires.to_le_bytes());
+        for component in &self.embedding {
+            bytes.extend(component.to_le_bytes());
+        }
+        bytes
     }
 }
 
-impl Vectors {
-    /// Takes what [`Likeness::to_bytes`] gave.
-    pub fn add(&mut self, bytes: &[u8]) -> Option<()> {
-        let (circumstances, rest) = bytes.split_first_chunk()?;
-        let (wording, rest) = rest.split_first_chunk()?;
-        let (entry, rest) = rest.split_first_chunk()?;
+impl IndexedQuestion {
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (context, rest) = bytes.split_first_chunk()?;
+        let (in_any_order, rest) = rest.split_first_chunk()?;
+        let (in_own_order, rest) = rest.split_first_chunk()?;
+        let (reply_key, rest) = rest.split_first_chunk()?;
         let (expires, rest) = rest.split_first_chunk()?;
-        let vector: Vec<_> = rest
-            .as_chunks()
-            .0
-            .iter()
-            .map(|it| f32::from_le_bytes(*it))
-            .collect();
-        let member = Member {
-            circumstances: *circumstances,
-            wording: Wording(*wording),
-            entry: *entry,
+        let (components, _) = rest.as_chunks();
+        let embedding: Vec<_> = components.iter().copied().map(f32::from_le_bytes).collect();
+        Some(Self {
+            context: *context,
+            wording: Wording {
+                in_any_order: *in_any_order,
+                in_own_order: *in_own_order,
+            },
+            reply_key: *reply_key,
             expires: u64::from_le_bytes(*expires),
-            dimensions: vector.len(),
-        };
-        if member.expires <= now() || !is_usable(&vector) {
+            direction: Direction::of(&embedding)?,
+        })
+    }
+}
+
+impl Direction {
+    /// Returns `None` for a vector that cannot be compared, such as one of zeros.
+    fn of(embedding: &[f32]) -> Option<Self> {
+        let squares = embedding.iter().map(|value| f64::from(*value).powi(2));
+        let length = squares.sum::<f64>().sqrt();
+        if embedding.len() > MAX_DIMENSIONS || !length.is_finite() || length < MIN_LENGTH {
             return None;
         }
-        let key = self.members.last_key_value().map_or(1, |(key, _)| key + 1);
-        while self.members.len() >= MAX_VECTORS {
-            self.forget_oldest();
-        }
-        if let Entry::Vacant(place) = self.indexes.entry(vector.len()) {
-            let options = IndexOptions {
-                dimensions: vector.len(),
-                metric: MetricKind::Cos,
-                quantization: ScalarKind::F16,
-                ..Default::default()
-            };
-            place.insert(Index::new(&options).ok()?);
-        }
-        let index = self.indexes.get(&vector.len())?;
-        if index.size() >= index.capacity() {
-            index
-                .reserve((2 * index.capacity()).clamp(64, MAX_VECTORS))
-                .ok()?;
-        }
-        index.add(key, &vector).ok()?;
-        *self.counts.entry(member.circumstances).or_default() += 1;
-        self.members.insert(key, member);
-        Some(())
+        let scale = f64::from(i16::MAX) / length;
+        let components: Box<[i16]> = embedding
+            .iter()
+            .map(|value| (f64::from(*value) * scale).round() as i16)
+            .collect();
+        Some(Self {
+            length: f64::from(dot_product(&components, &components)).sqrt(),
+            components,
+        })
     }
 
-    fn forget_oldest(&mut self) {
-        let Some((key, member)) = self.members.pop_first() else {
-            return;
-        };
-        if self
-            .indexes
-            .get(&member.dimensions)
-            .is_some_and(|index| index.remove(key).is_ok() && index.size() == 0)
-        {
-            self.indexes.remove(&member.dimensions);
-        }
-        let left = self.counts.remove(&member.circumstances).unwrap_or(1) - 1;
-        self.counts
-            .extend((left > 0).then_some((member.circumstances, left)));
-    }
-
-    /// The entry of the nearest question, and its cosine similarity.
-    pub fn nearest(
-        &self,
-        Likeness {
-            circumstances,
-            wording,
-            vector,
-        }: &Likeness,
-    ) -> Option<(Id, f32)> {
-        let index = self
-            .indexes
-            .get(&vector.len())
-            .filter(|_| self.counts.contains_key(circumstances) && is_usable(vector))?;
-        let now = now();
-        let fits = |key| {
-            self.members.get(&key).is_some_and(|it| {
-                it.circumstances == *circumstances
-                    && now < it.expires
-                    && !it.wording.is_rearranged(*wording)
-            })
-        };
-        let found = index.filtered_search(vector, 1, fits).ok()?;
-        Some((
-            self.members.get(found.keys.first()?)?.entry,
-            1.0 - found.distances.first()?,
-        ))
+    fn cosine_similarity(&self, other: &Self) -> f32 {
+        let product = dot_product(&self.components, &other.components);
+        (f64::from(product) / (self.length * other.length)) as f32
     }
 }
 
-/// A vector of zeros would be like every other one.
-fn is_usable(vector: &[f32]) -> bool {
-    vector.len() <= MAX_DIMENSIONS
-        && vector.iter().all(|it| it.abs() < 6e4)
-        && vector.iter().any(|it| it.abs() > 1e-4)
+fn dot_product(left: &[i16], right: &[i16]) -> i32 {
+    let pairs = left.iter().zip(right);
+    pairs.map(|(a, b)| i32::from(*a) * i32::from(*b)).sum()
+}
+
+impl VectorIndex {
+    /// Adds what [`SemanticKey::to_bytes`] wrote, unless it has expired or cannot be compared.
+    pub fn add(&mut self, bytes: &[u8]) {
+        let Some(question) = IndexedQuestion::from_bytes(bytes) else {
+            return;
+        };
+        if question.expires <= now_in_seconds() {
+            return;
+        }
+        if self.questions.len() == MAX_VECTORS {
+            self.questions.pop_front();
+        }
+        self.questions.push_back(question);
+    }
+
+    /// Adds these vectors. Two requests may have fetched the same ones.
+    pub fn catch_up(&mut self, published: Vec<PublishedVector>) {
+        for vector in published {
+            if vector.id <= self.last_published {
+                continue;
+            }
+            self.last_published = vector.id;
+            if let Some(bytes) = vector.bytes {
+                self.add(&bytes);
+            }
+        }
+    }
+
+    /// Of questions that are equally near, this returns the newest.
+    pub fn nearest(&self, key: &SemanticKey) -> Option<Nearest> {
+        let direction = Direction::of(&key.embedding)?;
+        let now = now_in_seconds();
+        let is_candidate = |question: &&IndexedQuestion| {
+            question.context == key.context
+                && now < question.expires
+                && question.direction.components.len() == direction.components.len()
+                && !question.wording.is_rearranged(key.wording)
+        };
+        self.questions
+            .iter()
+            .filter(is_candidate)
+            .map(|question| Nearest {
+                reply_key: question.reply_key,
+                similarity: question.direction.cosine_similarity(&direction),
+            })
+            .max_by(|a, b| a.similarity.total_cmp(&b.similarity))
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
 
-    #[test]
-    fn the_oldest_make_room_and_circumstances_never_mix() {
-        let likeness = |at: usize, circumstances: u8| {
-            let vector = (0..8)
-                .map(|part| ((at * 8 + part) as f32 * (1.0 + part as f32)).sin())
-                .collect();
-            Likeness {
-                circumstances: [circumstances; 32],
-                wording: Wording::default(),
-                vector,
-            }
-        };
-        let (mut vectors, last) = (Vectors::default(), MAX_VECTORS + 100);
-        for at in 0..=last {
-            let circumstances = if at < 100 {
-                0
-            } else {
-                1 + u8::from(at == 5000)
-            };
-            assert!(
-                vectors
-                    .add(&likeness(at, circumstances).to_bytes(&[(at % 251) as u8; 32], u64::MAX))
-                    .is_some()
-            );
+    /// Each number has an embedding of its own.
+    fn key(number: usize, context: u8) -> SemanticKey {
+        let component = |place: usize| ((number * 8 + place) as f32 * (1.0 + place as f32)).sin();
+        SemanticKey {
+            context: [context; 32],
+            wording: Wording::default(),
+            embedding: (0..8).map(component).collect(),
         }
-        let nearest = |at, circumstances| {
-            vectors
-                .nearest(&likeness(at, circumstances))
-                .map(|(entry, _)| usize::from(entry[0]))
+    }
+
+    fn reply_key(number: usize) -> Fingerprint {
+        crate::fingerprint(&[&number.to_le_bytes()])
+    }
+
+    #[test]
+    fn the_oldest_make_room_and_contexts_never_mix() {
+        let last = MAX_VECTORS + 100;
+        let mut index = VectorIndex::default();
+        for number in 0..=last {
+            let context = match number {
+                ..100 => 0,
+                5000 => 2,
+                _ => 1,
+            };
+            index.add(&key(number, context).to_bytes(&reply_key(number), u64::MAX));
+        }
+
+        let nearest = |number, context| Some(index.nearest(&key(number, context))?.reply_key);
+        assert_eq!(nearest(0, 0), None);
+        assert_eq!(nearest(last, 1), Some(reply_key(last)));
+        assert_eq!(nearest(last, 2), Some(reply_key(5000)));
+        assert_eq!(index.questions.len(), MAX_VECTORS);
+    }
+
+    #[test]
+    fn a_vector_without_a_direction_or_of_another_size_matches_nothing() {
+        let mut index = VectorIndex::default();
+        index.add(&key(1, 0).to_bytes(&reply_key(1), u64::MAX));
+        for embedding in [vec![0.0; 8], vec![f32::NAN; 8], vec![1.0; 7], Vec::new()] {
+            let asked = SemanticKey {
+                embedding,
+                ..key(1, 0)
+            };
+            assert!(index.nearest(&asked).is_none(), "{asked:?}");
+        }
+    }
+
+    fn exact_similarity(left: &[f32], right: &[f32]) -> f64 {
+        let dot = |left: &[f32], right: &[f32]| -> f64 {
+            let pairs = left.iter().zip(right);
+            pairs.map(|(a, b)| f64::from(*a) * f64::from(*b)).sum()
         };
-        assert_eq!(
-            [nearest(0, 0), nearest(last, 1), nearest(last, 2)],
-            [None, Some(last % 251), Some(5000 % 251)]
-        );
-        assert_eq!(vectors.indexes[&8].size(), MAX_VECTORS);
+        dot(left, right) / (dot(left, left) * dot(right, right)).sqrt()
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(32))]
+
+        #[test]
+        fn rounding_hardly_moves_a_similarity(
+            pairs in prop::collection::vec((-9.0_f32..9.0, -9.0_f32..9.0), 2..=MAX_DIMENSIONS),
+        ) {
+            let (left, right): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
+            let direction = Direction::of(&left).unwrap();
+            let similarity = direction.cosine_similarity(&Direction::of(&right).unwrap());
+
+            assert!((f64::from(similarity) - exact_similarity(&left, &right)).abs() < 1e-4);
+            assert_eq!(direction.cosine_similarity(&direction), 1.0);
+        }
     }
 }
