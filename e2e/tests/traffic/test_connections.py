@@ -14,8 +14,9 @@ import trustme
 
 import answers
 from providers import Server, read_head
+from standalone import resource
 
-from .resources import credential, secret, upstream
+from .resources import credential, gateway_with, secret, upstream
 
 PRIVATE = {"caRef": {"name": "ca"}}
 
@@ -102,6 +103,22 @@ def test_http2_is_used_where_it_is_offered(serve, authority):
         for _ in range(3):
             assert gateway.chat("m", stream=True).body == b"".join(answers.completion_events("over h2"))
     assert server.connections == 1
+
+
+def test_a_change_keeps_the_connections_to_a_provider_until_its_authority_changes(serve, authority):
+    with closing(Http2(tls(authority, protocol="h2"))) as server:
+        gateway = serve(upstream("p", server.url, **PRIVATE), trusted(authority))
+        assert gateway.chat("p::m", stream=True).status == 200
+
+        def call_after(*resources):
+            gateway.apply([gateway_with(auth={"required": False}, retry={"maxRetries": 0}), *resources])
+            return gateway.chat("p::m", stream=True).status
+
+        another = resource("Provider", "another", type="Mock")
+        assert call_after(upstream("p", server.url, **PRIVATE), trusted(authority), another) == 200
+        assert call_after(upstream("p", server.url, timeout="9s", **PRIVATE), trusted(authority)) == 200
+        assert server.connections == 1
+        assert call_after(upstream("p", server.url, **PRIVATE), trusted(trustme.CA())) == 502
 
 
 @pytest.mark.parametrize("streams", [False, True])

@@ -71,7 +71,7 @@ impl<'a> Attempt<'a> {
         changes.extend(model.map(|model| ("model", Value::from(model).to_string())));
         changes.extend(stream_options.map(|options| ("stream_options", options.to_string())));
         changes.extend(self.history.clone());
-        if !matches!(self.request.api, Api::CountTokens | Api::StoredResponse) {
+        if self.request.api.runs_model() {
             changes.extend(
                 self.target
                     .params

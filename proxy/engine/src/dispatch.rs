@@ -130,8 +130,7 @@ impl Engine {
                 };
                 Error::new(400, "unsupported_operation", message)
             }
-            None if pool.targets().next().is_some() => scope_denied(),
-            None => no_target(),
+            None => why_no_target(pool),
         })
     }
 
@@ -231,6 +230,14 @@ fn waits(pool: &Pool) -> impl Iterator<Item = Duration> + use<> {
         .with_jitter()
         .with_max_times(pool.max_retries as usize)
         .build()
+}
+
+/// Returns the error for a request that may try none of a pool's targets.
+pub(crate) fn why_no_target(pool: &Pool) -> Error {
+    match pool.targets().next() {
+        Some(_) => scope_denied(),
+        None => no_target(),
+    }
 }
 
 pub(crate) fn no_target() -> Error {

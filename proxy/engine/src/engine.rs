@@ -4,6 +4,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 use crate::cloud::{Sessions, Signing};
+use crate::dispatch::why_no_target;
 use crate::driver::TranslatingDriver;
 use crate::health::Health;
 use crate::pins::Pins;
@@ -141,6 +142,14 @@ impl Engine {
             Ok(answer) => Ok(Reply::new(answer, recorder)),
             Err(error) => Err(recorder.fail(error)),
         }
+    }
+
+    /// Ends a request that may try none of a pool's targets, with the error and the report that
+    /// [`Engine::execute`] would give it. See [`Request::has_target`].
+    pub fn refuse_without_target(&self, pool: &Pool, request: &Request) -> Error {
+        let mut recorder = self.recorder(request.id, Some(request.api), pool);
+        recorder.tag(&[&pool.metadata, &request.metadata]);
+        recorder.fail(why_no_target(pool))
     }
 
     pub(crate) fn recorder(&self, id: RequestId, api: Option<Api>, pool: &Pool) -> Recorder {

@@ -11,7 +11,6 @@ use penstock_snapshot::Endpoint;
 use crate::redact::Redactor;
 use crate::relay::Relay;
 use crate::report::Recorder;
-use crate::router::endpoint_of;
 use crate::source::Source;
 use crate::{Error, Outcome, Report, Usage, headers};
 
@@ -51,7 +50,7 @@ impl Reply {
             let is_text = recorder
                 .report
                 .api
-                .is_some_and(|api| endpoint_of(api) == Endpoint::Chat);
+                .is_some_and(|api| api.endpoint() == Endpoint::Chat);
             recorder.report.usage = *usage;
             recorder.report.uncounted_output = if usage.is_none() && is_text {
                 body.len() as u64 / 4

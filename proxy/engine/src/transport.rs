@@ -87,6 +87,8 @@ pub struct Trust(Arc<Clients>);
 
 struct Clients {
     tls: ClientConfig,
+    /// The private authority that is trusted, if it is not the system's.
+    pem: Option<String>,
     /// One pool of connections for each thread, so that requests share no lock.
     by_thread: ThreadLocal<reqwest::Client>,
 }
@@ -103,10 +105,14 @@ impl Trust {
                 "the private authority has no valid PEM certificate",
             ));
         }
-        Ok(Self::new(roots))
+        Ok(Self::new(roots, Some(pem.to_owned())))
     }
 
-    fn new(roots: RootCertStore) -> Self {
+    pub(crate) fn as_pem(&self) -> Option<&str> {
+        self.0.pem.as_deref()
+    }
+
+    fn new(roots: RootCertStore, pem: Option<String>) -> Self {
         let mut tls = ClientConfig::builder_with_provider(
             rustls::crypto::aws_lc_rs::default_provider().into(),
         )
@@ -117,6 +123,7 @@ impl Trust {
         tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Self(Arc::new(Clients {
             tls,
+            pem,
             by_thread: ThreadLocal::new(),
         }))
     }
@@ -150,7 +157,7 @@ impl Default for ReqwestTransport {
     fn default() -> Self {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        Self(Trust::new(roots))
+        Self(Trust::new(roots, None))
     }
 }
 

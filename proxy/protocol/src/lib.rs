@@ -15,7 +15,7 @@ mod summary;
 mod usage;
 mod watch;
 
-pub use api::{Api, Format};
+pub use api::{Api, Format, Metering};
 pub use error::{Fault, error_body, error_event};
 pub use frame::{Frame, Framer, Framing, MAX_FRAME, TooLong};
 pub use payload::{BadPayload, Payload};

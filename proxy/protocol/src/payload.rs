@@ -139,8 +139,24 @@ impl Payload {
 
     /// Whether the caller asks for a stream of events.
     pub fn streams(&self, api: Api) -> bool {
-        self.get("stream")
-            .unwrap_or(matches!(api, Api::OllamaChat | Api::OllamaGenerate))
+        self.get("stream").unwrap_or(api.streams_by_default())
+    }
+
+    /// Whether the provider is to answer at once, and make the response afterwards.
+    pub fn runs_in_background(&self, api: Api) -> bool {
+        api == Api::Responses && self.get("background") == Some(true)
+    }
+
+    /// Returns the most output tokens that the caller asks for.
+    ///
+    /// Only the API's own fields count, so one that the provider ignores cannot lower the result.
+    pub fn output_limit(&self, api: Api) -> Option<u64> {
+        let read = |field: &&str| match field.split_once('.') {
+            Some((object, name)) => self.get::<Value>(object)?[name].as_u64(),
+            None => self.get(field),
+        };
+        let limit = api.output_limit_fields().iter().filter_map(read).max()?;
+        (limit > 0).then_some(limit)
     }
 
     /// The end user that the body names, in OpenAI's or Anthropic's way.

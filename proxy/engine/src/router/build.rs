@@ -13,7 +13,14 @@ use crate::{Api, Credential, Pool, Provider, ProviderType, Strategy, Target, Tru
 impl Router {
     /// Indexes a configuration.
     pub fn new(routing: &Routing, credentials: &Credentials) -> Self {
-        let parts = Parts::new(routing, credentials);
+        Self::replacing(routing, credentials, &[])
+    }
+
+    /// Indexes a configuration that takes over from these routers.
+    ///
+    /// A Provider that is unchanged keeps its connections, and what has been learnt about it.
+    pub fn replacing(routing: &Routing, credentials: &Credentials, earlier: &[&Self]) -> Self {
+        let parts = Parts::new(routing, credentials, earlier);
         let named = |name: String, project: &Option<String>, endpoint, steps, retry| Named {
             project: project.clone(),
             endpoint,
@@ -133,6 +140,32 @@ impl Router {
     }
 }
 
+/// Connections belong to a [`Trust`], so they last for as long as the authority stays the same.
+fn reuse_or_build(
+    name: &str,
+    upstream: &Upstream,
+    authority: Option<&str>,
+    earlier: &[&Router],
+) -> Arc<Provider> {
+    let mut trust = None;
+    for direct in earlier
+        .iter()
+        .filter_map(|router| router.providers.get(name))
+    {
+        let provider = &direct.provider;
+        if provider.trust.as_ref().and_then(Trust::as_pem) != authority {
+            continue;
+        }
+        if provider.upstream() == upstream {
+            return provider.clone();
+        }
+        trust.clone_from(&provider.trust);
+    }
+    let mut provider = Provider::from_upstream(name, upstream.clone());
+    provider.trust = trust.or_else(|| Trust::pem(authority?).ok());
+    Arc::new(provider)
+}
+
 struct Parts<'a> {
     routing: &'a Routing,
     credentials: &'a Credentials,
@@ -143,16 +176,16 @@ struct Parts<'a> {
 }
 
 impl<'a> Parts<'a> {
-    fn new(routing: &'a Routing, credentials: &'a Credentials) -> Self {
+    fn new(routing: &'a Routing, credentials: &'a Credentials, earlier: &[&Router]) -> Self {
         let provider = |(name, settings): (&'a String, &'a snapshot::Provider)| {
-            let mut provider = Provider::from_upstream(name, settings.upstream.clone());
             let pem = settings
                 .ca
                 .as_ref()
                 .and_then(|key| credentials.get(&key.id()));
-            provider.trust = pem.and_then(|pem| Trust::pem(pem.expose_secret()).ok());
+            let pem = pem.map(ExposeSecret::expose_secret);
+            let provider = reuse_or_build(name, &settings.upstream, pem, earlier);
             let usable = !settings.suspended && provider.trust.is_some() == settings.ca.is_some();
-            (name.as_str(), (Arc::new(provider), usable))
+            (name.as_str(), (provider, usable))
         };
         let providers = routing.providers.iter().map(provider).collect();
         let parts = Self {

@@ -69,13 +69,7 @@ impl Router {
     }
 }
 
-/// The kind of call that an operation is.
+/// Returns the kind of call that an operation is, as [`Api::endpoint`] does.
 pub fn endpoint_of(api: Api) -> Endpoint {
-    match api {
-        Api::Embeddings | Api::OllamaEmbed => Endpoint::Embeddings,
-        Api::Speech => Endpoint::AudioSpeech,
-        Api::Transcriptions | Api::Translations => Endpoint::AudioTranscription,
-        Api::ImageGenerations | Api::ImageEdits => Endpoint::ImageGeneration,
-        _ => Endpoint::Chat,
-    }
+    api.endpoint()
 }

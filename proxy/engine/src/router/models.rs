@@ -1,4 +1,5 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
 
 use penstock_snapshot::Key;
 
@@ -6,13 +7,11 @@ use super::{Query, Router, Rule, Tenant};
 use crate::Api;
 
 /// One operation of each endpoint.
-const OPERATIONS: [Api; 5] = [
-    Api::ChatCompletions,
-    Api::Embeddings,
-    Api::Speech,
-    Api::Transcriptions,
-    Api::ImageGenerations,
-];
+static OPERATIONS: LazyLock<Vec<Api>> = LazyLock::new(|| {
+    let mut endpoints = BTreeSet::new();
+    let all = Api::ALL.iter().copied();
+    all.filter(|api| endpoints.insert(api.endpoint())).collect()
+});
 
 impl Router {
     /// The names that this key can call, each with the resource that takes it. Wildcards have no name to list.
@@ -28,7 +27,7 @@ impl Router {
     }
 
     fn owner(&self, model: &str, key: Option<&Key>, tenant: Tenant<'_>) -> Option<&str> {
-        let mut resolutions = OPERATIONS.into_iter().filter_map(|api| {
+        let mut resolutions = OPERATIONS.iter().copied().filter_map(|api| {
             let resolution = self
                 .resolve(&Query {
                     key,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use penstock_snapshot::{Key, ModelPattern};
 
 use super::tenant::binding;
-use super::{Direct, Named, Router, Tenant, endpoint_of};
+use super::{Direct, Named, Router, Tenant};
 use crate::{Api, Credential, Error, Format, Pool, ProviderType, Request, Scopes, Target, headers};
 
 /// What a request says about where it should go. Start from [`Query::new`].
@@ -23,6 +23,8 @@ pub struct Query<'a> {
     pub header: Option<&'a str>,
     /// The caller's key.
     pub key: Option<&'a Key>,
+    /// The Route that takes the call whatever its model. It outranks the key's own.
+    pub route: Option<&'a str>,
     /// The caller's project.
     pub tenant: Tenant<'a>,
 }
@@ -36,6 +38,7 @@ impl<'a> Query<'a> {
             prefixed: None,
             header: None,
             key: None,
+            route: None,
             tenant: Tenant::default(),
         }
     }
@@ -194,7 +197,7 @@ impl Router {
         if let Some(function) = query.model.and_then(|model| self.function(model, query)) {
             return Ok(Some(function));
         }
-        if let Some(name) = query.key.and_then(|key| key.route.as_ref()) {
+        if let Some(name) = query.route.or_else(|| query.key?.route.as_deref()) {
             if !self
                 .routes
                 .get(name)
@@ -352,7 +355,7 @@ impl Named {
         query: &Query<'_>,
         model: Option<&str>,
     ) -> Option<Resolution<'a>> {
-        let applies = self.endpoint == endpoint_of(query.api) && self.exists_for(query.tenant);
+        let applies = self.endpoint == query.api.endpoint() && self.exists_for(query.tenant);
         applies.then(|| Resolution::new(rule, &self.pool, model))
     }
 }
