@@ -105,10 +105,18 @@ def _manifests(
 
 @contextmanager
 def penstock(
-    machine: Machine, upstream: Upstream, directory: Path, logs: bool, count: int = 10, limited: bool = True
+    machine: Machine,
+    upstream: Upstream,
+    directory: Path,
+    logs: bool,
+    count: int = 10,
+    limited: bool = True,
+    other: Path | None = None,
 ) -> Iterator[Proxy]:
-    """With `count` Routes, and as many keys."""
-    name = f"Penstock, log {'on' if logs else 'off'}" + f", {count:,}" * (count != 10)
+    """With `count` Routes, and as many keys. `other` is a binary to run in place of the machine's."""
+    name = f"{'Other build' if other else 'Penstock'}, log {'on' if logs else 'off'}"
+    if count != 10:
+        name += f", {count:,}"
     (port, console_port, metrics_port), token = free_ports(3), new_token()
     # A folder of its own, so that it is not woken by the logs.
     manifests = directory / name / "manifests" / "all.yaml"
@@ -118,7 +126,7 @@ def penstock(
 
     change(0)
     command = [
-        *(str(machine.penstock), "run", "-f", str(manifests)),
+        *(str(other or machine.penstock), "run", "-f", str(manifests)),
         *("--listen", f"{HOST}:{port}"),
         *("--console-listen", f"{HOST}:{console_port}"),
         *("--metrics-listen", f"{HOST}:{metrics_port}"),

@@ -12,6 +12,7 @@ from .workloads import Workload
 @dataclass
 class Figures:
     proxy: str
+    idle_heap_mib: float
     idle_mib: float
     after_mib: float = 0
     # CPU time for each request, one entry a round.
@@ -26,7 +27,8 @@ def table(figures: Sequence[Figures]) -> str:
     """The first proxy is the baseline."""
     baseline = figures[0]
     titles = [title for workload in baseline.microseconds for title in (f"{workload.title}, µs", "×")]
-    return markdown(["Proxy", *titles, "MiB idle / after"], [_row(each, baseline) for each in figures])
+    header = ["Proxy", *titles, "Idle heap, MiB", "Resident idle / after"]
+    return markdown(header, [_row(each, baseline) for each in figures])
 
 
 def _row(figures: Figures, baseline: Figures) -> list[str]:
@@ -34,7 +36,7 @@ def _row(figures: Figures, baseline: Figures) -> list[str]:
     for workload, floor in baseline.microseconds.items():
         cost = median(figures.microseconds.get(workload, [0]))
         cells += [f"{cost:,.0f}", f"{cost / median(floor):.2f}"] if cost else ["", ""]
-    return [*cells, f"{figures.idle_mib:.1f} / {figures.after_mib:.1f}"]
+    return [*cells, f"{figures.idle_heap_mib:.1f}", f"{figures.idle_mib:.1f} / {figures.after_mib:.1f}"]
 
 
 def chart(figures: Sequence[Figures], workload: Workload) -> str:

@@ -27,6 +27,8 @@ def main() -> None:
     # The first is the baseline of every ratio.
     starters: list[Starter] = [nginx, partial(own, logs=False), partial(own, logs=True)]
     starters += [partial(own, logs=False, count=CROWD)] * options.crowd
+    if options.against:
+        starters += [partial(own, logs=logs, other=options.against.resolve()) for logs in (False, True)]
     starters += PEERS * options.peers
     if options.only == "streams":
         # It takes the memory for all of them as it starts.
@@ -52,7 +54,7 @@ def main() -> None:
 def _cpu(
     proxies: Sequence[Proxy], direct: int, load: Load, workloads: Sequence[Workload], rounds: int
 ) -> list[Figures]:
-    figures = [Figures(proxy.name, idle_mib=proxy.server.resident_mib()) for proxy in proxies]
+    figures = [Figures(proxy.name, proxy.server.heap_mib(), proxy.server.resident_mib()) for proxy in proxies]
     for workload in workloads:
         expected = workload.plain.ask(direct, {})
         # Taking turns spreads the machine's slow spells over all the proxies.
@@ -126,6 +128,7 @@ def _parse_options() -> argparse.Namespace:
     parser.add_argument("--only", choices=names, help="run one workload, or measure latency or open streams instead")
     parser.add_argument("--no-limit", action="store_true", help="give Penstock's key no rate limit")
     parser.add_argument("--crowd", action="store_true", help=f"add a Penstock with {CROWD:,} Routes and keys")
+    parser.add_argument("--against", type=Path, metavar="BINARY", help="add another build of Penstock, to compare")
     parser.add_argument("--peers", action="store_true", help="add other gateways, installed under target/bench")
     parser.add_argument("--tls", action="store_true", help="speak TLS to the upstream")
     parser.add_argument("--chart", type=Path, metavar="FILE", help="draw the first workload as SVG")

@@ -19,7 +19,11 @@ START_SECONDS = 120
 STOP_SECONDS = 5
 
 # Field numbers as in proc(5).
-STAT_GROUP, STAT_USER_TICKS, STAT_SYSTEM_TICKS, STAT_RESIDENT_PAGES = 5, 14, 15, 24
+STAT_PID = 1
+STAT_GROUP = 5
+STAT_USER_TICKS = 14
+STAT_SYSTEM_TICKS = 15
+STAT_RESIDENT_PAGES = 24
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,12 @@ class Server:
 
     def resident_mib(self) -> float:
         return self._total(STAT_RESIDENT_PAGES) * os.sysconf("SC_PAGE_SIZE") / 2**20
+
+    def heap_mib(self) -> float:
+        """The resident memory that no file backs. Unlike mapped code, the kernel can neither share nor drop it."""
+        statuses = (Path(f"/proc/{stat[STAT_PID].decode()}/status").read_text() for stat in self._group())
+        lines = (line for status in statuses for line in status.splitlines())
+        return sum(int(line.split()[1]) for line in lines if line.startswith("RssAnon:")) / 2**10
 
     def descriptors(self) -> int:
         return len(list(Path(f"/proc/{self.process.pid}/fd").iterdir()))
@@ -67,16 +77,19 @@ class Server:
             raise BenchmarkError(f"{self.name} exited with status {status}{self.log_tail()}")
 
     def _total(self, *fields: int) -> int:
-        """Sums over the process group, because nginx does its work in a child."""
+        return sum(int(stat[field]) for stat in self._group() for field in fields)
+
+    def _group(self) -> list[dict[int, bytes]]:
+        """The fields of each process in its group, because nginx does its work in a child."""
         self._require_running()
-        total = 0
+        members = []
         for path in Path("/proc").glob("[0-9]*"):
             with suppress(OSError):  # Unrelated processes come and go during the scan.
                 # Field 2 is the command's name, which may hold spaces and brackets.
                 stat = dict(enumerate((path / "stat").read_bytes().rpartition(b")")[2].split(), start=3))
                 if int(stat[STAT_GROUP]) == self.process.pid:
-                    total += sum(int(stat[field]) for field in fields)
-        return total
+                    members.append(stat | {STAT_PID: path.name.encode()})
+        return members
 
 
 @contextmanager
