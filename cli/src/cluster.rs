@@ -11,7 +11,8 @@ use penstock_compiler::children::{
     CONSOLE_PORT, DATA_PATH, METRICS_PORT, PodDefaults, TLS_PORT, TRAFFIC_PORT,
 };
 use penstock_controller::{Election, Operator, follow};
-use penstock_server::{Drain, Home, Proxy, TrafficPorts, admin_routes, listen, metrics_reply};
+use penstock_jobs::Job;
+use penstock_server::{DataDir, Drain, Proxy, TrafficPorts, admin_routes, listen, metrics_reply};
 use tokio::net::TcpListener;
 
 use crate::process::{self, Serving};
@@ -132,15 +133,12 @@ pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
         pod,
         serving,
     } = arguments;
-    let home = Home {
-        folder: data_dir,
+    let stop = process::stop_signal()?;
+    let client = pod_client().await?;
+    let proxy = Proxy::new(DataDir {
+        path: data_dir,
         always_logs: false,
-    };
-    let (stop, client, proxy) = (
-        process::stop_signal()?,
-        pod_client().await?,
-        Proxy::new(home)?,
-    );
+    })?;
     let workspace = Arc::new(crate::remote::workspace::Cluster::new(
         client.clone(),
         &gateway,
@@ -162,16 +160,20 @@ pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
         shutdown_delay,
         timeout: serving.drain_timeout,
     };
-    let snapshots = follow(
-        client,
-        &gateway,
-        Box::new(|snapshot, credentials| proxy.load(snapshot, credentials)),
-        Box::new(|behind| proxy.set_behind(behind)),
-    );
-    tokio::select! {
-        served = listen(proxy.clone(), ports, serving.means(), drain, stop) => Ok(served?),
-        () = snapshots => Ok(()),
-    }
+    follow_snapshots(proxy.clone(), client, gateway);
+    listen(proxy, ports, serving.resource_limits(), drain, stop).await?;
+    Ok(())
+}
+
+/// Snapshots are read and indexed on a thread of their own. A large one takes a second, in which
+/// the main thread goes on accepting connections and answering probes.
+fn follow_snapshots(proxy: Arc<Proxy>, client: kube::Client, gateway: String) {
+    Job::essential("snapshots").spawn(async move || {
+        let load = Box::new(|snapshot: &_, credentials: &_| proxy.load(snapshot, credentials));
+        let report = Box::new(|behind| proxy.set_behind(behind));
+        follow(client, &gateway, load, report).await;
+        Err(std::io::Error::other("its watch has ended"))
+    });
 }
 
 pub async fn config() -> Result<kube::Config> {

@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use penstock_server::{DEFAULT_IDLE_TIMEOUT, Means};
+use penstock_server::{DEFAULT_IDLE_TIMEOUT, ResourceLimits};
 use tokio::net::{TcpListener, TcpSocket};
 
 const MAX_DEFAULT_WORKERS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
@@ -33,17 +33,17 @@ impl Serving {
         self.idle_timeout.unwrap_or(DEFAULT_IDLE_TIMEOUT)
     }
 
-    pub fn means(&self) -> Means {
+    pub fn resource_limits(&self) -> ResourceLimits {
         let cores = || {
             std::thread::available_parallelism()
                 .map_or(NonZeroUsize::MIN, |cores| cores.min(MAX_DEFAULT_WORKERS))
         };
-        Means {
+        ResourceLimits {
             workers: self
                 .workers
                 .and_then(|workers| NonZeroUsize::new(workers.into()))
                 .unwrap_or_else(cores),
-            descriptors: descriptors(),
+            file_descriptors: descriptors(),
             memory: self
                 .memory
                 .or_else(container_limit)

@@ -28,6 +28,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Proxy {{ $labels.pod }} cannot use Redis, so its limits are not shared.
+      - alert: PenstockBackgroundJobFailed
+        expr: penstock_background_job_failed == 1
+        labels: {severity: warning}
+        annotations:
+          summary: The job {{ $labels.name }} of proxy {{ $labels.pod }} has failed. Read its log, and restart the pod.
       - alert: PenstockLogBehind
         expr: penstock_log_spool_bytes > 0
         for: 10m

@@ -53,9 +53,9 @@ async fn fill(proxy: &Proxy) -> Result<()> {
     }
     for account in proxy.accounts() {
         let budgets = account
-            .standings
+            .limits
             .iter()
-            .filter(|standing| standing.limit.is_budget());
+            .filter(|usage| usage.limit.is_budget());
         let used = |limit| {
             records
                 .iter()

@@ -12,7 +12,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use penstock_server::{Drain, Home, Proxy, TrafficPorts, admin_routes, listen};
+use penstock_jobs::Job;
+use penstock_server::{DataDir, Drain, Proxy, TrafficPorts, admin_routes, listen};
 
 use crate::files::Paths;
 use crate::process::{self, Serving, say};
@@ -72,7 +73,7 @@ pub async fn serve(
     prepare: impl AsyncFnOnce(&Proxy) -> Result<()>,
 ) -> Result<()> {
     let (stop, listeners) = (process::stop_signal()?, arguments.listeners);
-    let mut files = reload::Files::open(arguments.paths.clone())?;
+    let files = reload::Files::open(arguments.paths.clone())?;
     let traffic = process::bind(listeners.listen, "--listen")?;
     let tls = listeners
         .tls_listen
@@ -83,8 +84,8 @@ pub async fn serve(
 
     let data = data::DataDir::new(arguments.data_dir, &arguments.paths);
     let _lock = data.lock()?;
-    let proxy = Proxy::new(Home {
-        folder: data.folder(),
+    let proxy = Proxy::new(DataDir {
+        path: data.folder(),
         always_logs: true,
     })?;
     let spend = spend::Keeper::start(proxy.meter.clone(), data.spend_path())?;
@@ -116,30 +117,7 @@ pub async fn serve(
     ));
     summary.print_invitation();
 
-    let runtime = tokio::runtime::Handle::current();
-    std::thread::Builder::new()
-        .name("reload".into())
-        .spawn(move || {
-            // A new snapshot may start to sign in to a cloud.
-            let _runtime = runtime.enter();
-            let mut last = summary;
-            loop {
-                let edited =
-                    files.wait_for_change(|| gateway.changed_tokens(), || gateway.is_due());
-                let updated = edited.and_then(|edited| {
-                    gateway.due = None;
-                    Ok((edited, gateway.update(&files.manifests())?))
-                });
-                match updated {
-                    Ok((false, summary)) if summary == last => {}
-                    Ok((_, summary)) => {
-                        summary.print(Some(&last));
-                        last = summary;
-                    }
-                    Err(error) => say(format_args!("Not reloaded: {error:#}")),
-                }
-            }
-        })?;
+    Job::essential("reload").spawn_blocking(move || reload_forever(files, gateway, summary));
     process::serve_in_background(metrics, admin_routes(proxy.clone()));
     let idle_timeout = listeners.serving.idle_timeout();
     penstock_console::serve(proxy.clone(), workspace, console, idle_timeout)?;
@@ -152,6 +130,36 @@ pub async fn serve(
         shutdown_delay: Duration::ZERO,
         timeout: listeners.serving.drain_timeout,
     };
-    listen(proxy, ports, listeners.serving.means(), drain, stop).await?;
+    listen(
+        proxy,
+        ports,
+        listeners.serving.resource_limits(),
+        drain,
+        stop,
+    )
+    .await?;
     spend.save()
+}
+
+/// Serves each change to the files, and prints what differs from the last summary.
+fn reload_forever(
+    mut files: reload::Files,
+    mut gateway: gateway::Gateway,
+    mut last: summary::Summary,
+) -> ! {
+    loop {
+        let change = files.wait_for_change(|| gateway.changed_tokens(), || gateway.is_due());
+        let result = change.and_then(|was_edited| {
+            gateway.due = None;
+            let summary = gateway.update(&files.manifests())?;
+            if was_edited || summary != last {
+                summary.print(Some(&last));
+                last = summary;
+            }
+            Ok(())
+        });
+        if let Err(error) = result {
+            say(format_args!("Not reloaded: {error:#}"));
+        }
+    }
 }

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::caller::Caller;
 use axum::extract::FromRequestParts;
 use http::request::Parts;
 use penstock_ledger::{Dimension, Filter, Ledger, Store};
 use penstock_manage::Power;
-use penstock_server::Visitor;
 use tokio::time::Instant;
 
 use crate::Shared;
@@ -18,7 +18,7 @@ use crate::identity::Identity;
 const CATCH_UP: Duration = Duration::from_millis(100);
 
 pub(crate) struct Access<const WRITES: bool> {
-    pub visitor: Visitor,
+    pub caller: Caller,
     pub store: Arc<Store>,
     pub ledger: Arc<Ledger>,
     pub arrived: Instant,
@@ -30,14 +30,14 @@ pub(crate) type Reader = Access<false>;
 pub(crate) type Reporter = Access<true>;
 
 impl<const WRITES: bool> Access<WRITES> {
-    /// All that the visitor may see.
+    /// All that the caller may see.
     pub fn scope(&self) -> Filter {
-        let Visitor {
+        let Caller {
             org,
             project,
             is_confined,
             ..
-        } = &self.visitor;
+        } = &self.caller;
         Filter::org(org).with(Dimension::Project, is_confined.then_some(project.as_str()))
     }
 }
@@ -48,7 +48,7 @@ impl<const WRITES: bool> FromRequestParts<Shared> for Access<WRITES> {
     async fn from_request_parts(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
         let identity = Identity::from_request_parts(head, console).await?;
         identity.need(if WRITES { Power::Call } else { Power::Read })?;
-        let (visitor, ledger) = (identity.visitor, console.proxy.ledger.clone());
+        let (caller, ledger) = (identity.caller, console.proxy.ledger.clone());
         let none = || match ledger.trouble() {
             Some(_) => Failure::new(
                 503,
@@ -64,7 +64,7 @@ impl<const WRITES: bool> FromRequestParts<Shared> for Access<WRITES> {
         let store = ledger.store().ok_or_else(none)?;
         let _busy = tokio::time::timeout(CATCH_UP, ledger.flush()).await;
         Ok(Self {
-            visitor,
+            caller,
             store,
             ledger,
             arrived: Instant::now(),

@@ -133,7 +133,7 @@ pub(crate) async fn carry_out(
     });
     let plan = writing.await.map_err(|_| Failure::cut_short())??;
     let inventory = settle(&*console.workspace, &plan, || {
-        console.proxy.served().map_or(0, |it| it.revision)
+        console.proxy.config().map_or(0, |config| config.revision)
     })
     .await;
     Ok((plan, inventory))

@@ -9,6 +9,7 @@ use secrecy::SecretString;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
+use crate::caller::Caller;
 use crate::changes::{carry_out, note};
 use crate::failure::Failure;
 use crate::origin::Client;
@@ -39,8 +40,7 @@ pub(crate) struct Admitted {
 
 impl Console {
     pub fn key_works(&self, token: &TokenHash) -> bool {
-        self.proxy
-            .holder_of(token, &Default::default())
+        Caller::with_token(&self.proxy, token, &Default::default())
             .is_some_and(|holder| holder.is_ok())
     }
 }
@@ -53,7 +53,7 @@ pub(crate) async fn sign_up(
 ) -> Result<(Admitted, Option<SecretString>), Failure> {
     let (accounts, is_open) = (
         console.accounts()?,
-        console.proxy.served()?.console().open_signup,
+        console.config()?.settings().open_signup,
     );
     let invitation = signup.invitation.filter(|token| !token.trim().is_empty());
     if invitation.is_none() && !is_open {
@@ -141,20 +141,18 @@ pub(crate) async fn log_in_with_key(
     let (accounts, hash) = (console.accounts()?, TokenHash::of(token.trim().as_bytes()));
     accounts.attempt(client.address, now()).await?;
     let unknown = || Failure::new(401, "invalid_api_key", "this is not a key of this gateway");
-    let visitor = console
-        .proxy
-        .holder_of(&hash, &Default::default())
-        .ok_or_else(unknown)??;
+    let caller =
+        Caller::with_token(&console.proxy, &hash, &Default::default()).ok_or_else(unknown)??;
     note(
         console,
-        &visitor.org,
-        &format!("key {}", visitor.key),
+        &caller.org,
+        &format!("key {}", caller.name()),
         client,
         ["login", ""],
     )
     .await;
     Ok(accounts
-        .start_session(&Holder::Key(hash), &visitor.org, now(), None)
+        .start_session(&Holder::Key(hash), &caller.org, now(), None)
         .await?)
 }
 

@@ -3,26 +3,25 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use crate::caller::Caller;
 use axum::extract::FromRequestParts;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
-use http::{Extensions, HeaderName, Method};
+use http::{Extensions, Method};
 use penstock_accounts::{Holder, Session, User, is_session_token};
 use penstock_ledger::now;
 use penstock_manage::{Actor, Power};
-use penstock_server::Visitor;
-use penstock_snapshot::{DEFAULT_NAME, Key, Permission, Role, TokenHash};
+use penstock_server::PROJECT_HEADER;
+use penstock_snapshot::{DEFAULT_NAME, Key, Role, TokenHash};
 
 use crate::failure::Failure;
 use crate::origin::{self, Client};
 use crate::{Console, Shared, ui};
 
-const PROJECT: HeaderName = HeaderName::from_static("x-penstock-project-id");
-
 #[derive(Clone)]
 pub(crate) struct Identity {
     pub console: Shared,
-    pub visitor: Visitor,
+    pub caller: Caller,
     pub actor: Actor,
     pub session: Option<Session>,
     pub client: Client,
@@ -92,8 +91,8 @@ pub(crate) async fn confirm(extensions: &Extensions) -> Result<(), Failure> {
 
 impl Identity {
     async fn find(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
-        let (served, is_page) = (console.proxy.served()?, ui::is_page(head.uri.path()));
-        let client = Client::of(head, served.console());
+        let (config, is_page) = (console.config()?, ui::is_page(head.uri.path()));
+        let client = Client::of(head, config.settings());
         let session = match (
             bearer(head, console),
             ui::session_cookie(&head.headers).filter(|_| is_page),
@@ -121,10 +120,10 @@ impl Identity {
                 project
                     .transpose()
                     .map_err(|_| Failure::invalid("project", "is no name"))?
-                    .map(|it| (PROJECT, it)),
+                    .map(|it| (PROJECT_HEADER, it)),
             );
         }
-        let (visitor, actor) = match &session {
+        let (caller, actor) = match &session {
             Some(Session {
                 holder: Holder::User(user),
                 org,
@@ -134,16 +133,14 @@ impl Identity {
                 holder: Holder::Key(token),
                 ..
             }) => {
-                let holder = console
-                    .proxy
-                    .holder_of(token, &head.headers)
+                let holder = Caller::with_token(&console.proxy, token, &head.headers)
                     .ok_or(penstock_accounts::Error::SignedOut)?;
                 keyholder(holder?, false)
             }
             None => {
                 // A link from another site may open a page, whose forms are then the console's own.
                 let is_own = (is_page && head.method == Method::GET)
-                    || !origin::is_cross_origin(&head.headers, served.console());
+                    || !origin::is_cross_origin(&head.headers, config.settings());
                 let is_at_home = console.workspace.is_standalone()
                     && console.on_loopback
                     && !origin::is_forwarded(&head.headers);
@@ -151,16 +148,14 @@ impl Identity {
                     head.headers.remove("sec-fetch-site");
                 }
                 keyholder(
-                    console
-                        .proxy
-                        .visitor(head, Permission::ReadAnalytics, console.on_loopback)?,
+                    Caller::from_request(&console.proxy, head, console.on_loopback)?,
                     is_at_home && is_own,
                 )
             }
         };
         Ok(Self {
             console: console.clone(),
-            visitor,
+            caller,
             actor,
             session,
             client,
@@ -176,21 +171,23 @@ fn bearer<'a>(head: &'a Parts, console: &Console) -> Option<&'a str> {
         .to_str()
         .ok()?
         .split_once(' ')?;
-    let (token, header) = (token.trim(), console.proxy.key_header());
+    let (token, header) = (token.trim(), console.key_header());
     let has_key = || {
         (*header.name() != AUTHORIZATION && head.headers.contains_key(header.name()))
-            || console
-                .proxy
-                .holder_of(&TokenHash::of(token.as_bytes()), &head.headers)
-                .is_some()
+            || Caller::with_token(
+                &console.proxy,
+                &TokenHash::of(token.as_bytes()),
+                &head.headers,
+            )
+            .is_some()
     };
     (scheme.eq_ignore_ascii_case("bearer") && is_session_token(token) && !has_key())
         .then_some(token)
 }
 
 /// Without a key, whoever sits at the laptop owns the gateway, and anyone else is anonymous.
-fn keyholder(visitor: Visitor, is_at_home: bool) -> (Visitor, Actor) {
-    let (name, key) = match visitor.grant() {
+fn keyholder(caller: Caller, is_at_home: bool) -> (Caller, Actor) {
+    let (name, key) = match caller.key() {
         Some(key) => (format!("key {}", key.name), key.clone()),
         None if is_at_home => (
             "local user".into(),
@@ -207,15 +204,15 @@ fn keyholder(visitor: Visitor, is_at_home: bool) -> (Visitor, Actor) {
             },
         ),
     };
-    let is_anonymous = visitor.grant().is_none() && !is_at_home;
+    let is_anonymous = caller.key().is_none() && !is_at_home;
     let actor = Actor {
         name,
-        org: visitor.org.clone(),
+        org: caller.org.clone(),
         key,
         projects: None,
         is_anonymous,
     };
-    (visitor, actor)
+    (caller, actor)
 }
 
 /// Their roles are read for every request, so that a removal counts at once.
@@ -224,7 +221,7 @@ async fn person(
     user: &User,
     org: &str,
     head: &Parts,
-) -> Result<(Visitor, Actor), Failure> {
+) -> Result<(Caller, Actor), Failure> {
     let accounts = console.accounts()?;
     let membership = accounts
         .memberships(&user.id)
@@ -250,7 +247,7 @@ async fn person(
 
     let named = head
         .headers
-        .get(PROJECT)
+        .get(PROJECT_HEADER)
         .filter(|name| !name.is_empty())
         .map(|name| name.to_str().unwrap_or("?"));
     if let Some(name) = named.filter(|name| actor.role_in(name).is_none()) {
@@ -265,9 +262,7 @@ async fn person(
         .as_ref()
         .map(|projects| projects.keys().next().map_or(DEFAULT_NAME, String::as_str));
     Ok((
-        console
-            .proxy
-            .person(user.id.clone(), role, org, named.or(first))?,
+        Caller::person(&console.proxy, &user.id, role, org, named.or(first))?,
         actor,
     ))
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod caller;
 mod changes;
 mod entry;
 mod failure;
@@ -9,6 +10,7 @@ mod identity;
 mod input;
 mod origin;
 mod people;
+mod settings;
 mod ui;
 mod values;
 
@@ -23,8 +25,9 @@ use axum::response::{IntoResponse, Response};
 use http::header::*;
 use http::{HeaderValue, Method, StatusCode};
 use penstock_accounts::Accounts;
+use penstock_jobs::Job;
 use penstock_manage::Workspace;
-use penstock_server::{Proxy, serve_console};
+use penstock_server::{Proxy, serve_routes_with_tls};
 use tokio::net::TcpListener;
 use tower_service::Service;
 
@@ -48,10 +51,8 @@ impl Console {
     /// Those in the database that the Gateway names now.
     fn accounts(&self) -> Result<Arc<Accounts>, Failure> {
         let address = self
-            .proxy
-            .served()?
-            .accounts
-            .clone()
+            .config()?
+            .accounts_address(&self.proxy.data_dir)
             .transpose()
             .map_err(penstock_accounts::Error::Unavailable)?;
         let mut accounts = self.accounts.lock().unwrap_or_else(PoisonError::into_inner);
@@ -81,21 +82,13 @@ pub fn serve(
     // Made when it is first asked, as many proxies never are.
     let routes = Arc::new(LazyLock::new(move || routes(console)));
     let all = Router::new().fallback(move |request: Request| Router::clone(&routes).call(request));
-    let (listener, runtime) = (
-        listener.into_std()?,
-        tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?,
-    );
-    let listener = {
-        let _inside = runtime.enter();
-        TcpListener::from_std(listener)?
-    };
-    let work = serve_console(listener, all, proxy, idle_timeout);
-    std::thread::Builder::new()
-        .name("console".into())
-        .spawn(move || runtime.block_on(work))
-        .map(drop)
+    let listener = listener.into_std()?;
+    Job::essential("console").spawn(async move || {
+        let listener = TcpListener::from_std(listener)?;
+        serve_routes_with_tls(listener, all, proxy, idle_timeout).await;
+        Ok(())
+    });
+    Ok(())
 }
 
 fn routes(console: Shared) -> Router {
@@ -145,7 +138,7 @@ async fn cors(console: &Console, request: Request, next: Next) -> Response {
     };
     let allowed = format!(
         "Content-Type, Authorization, X-API-Key, X-Penstock-Key, X-Penstock-Project-Id, {}",
-        console.proxy.key_header()
+        console.key_header()
     );
     let headers = response.headers_mut();
     headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));

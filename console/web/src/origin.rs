@@ -7,7 +7,8 @@ use http::HeaderMap;
 use http::header::{HOST, ORIGIN};
 use http::request::Parts;
 use ipnet::IpNet;
-use penstock_server::Peer;
+use penstock_engine::Error;
+use penstock_server::{Peer, is_local_host};
 use penstock_snapshot::Console;
 
 use crate::Shared;
@@ -58,7 +59,7 @@ impl FromRequestParts<Shared> for Client {
     type Rejection = Failure;
 
     async fn from_request_parts(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
-        Ok(Self::of(head, console.proxy.served()?.console()))
+        Ok(Self::of(head, console.config()?.settings()))
     }
 }
 
@@ -110,6 +111,32 @@ pub(crate) fn is_cross_origin(headers: &HeaderMap, settings: &Console) -> bool {
     }
 }
 
+/// A site can point its own name at a loopback address. Its pages then read from there without
+/// sending an `Origin`, so only the `Host` gives them away.
+pub(crate) fn require_local_host(headers: &HeaderMap) -> Result<(), Error> {
+    if headers.get(HOST).is_none_or(is_local_host) {
+        return Ok(());
+    }
+    let message = "without a gateway key, call this as localhost or 127.0.0.1";
+    Err(Error::new(403, "origin_not_allowed", message))
+}
+
+/// A browser inside the network would otherwise let any site read an API that needs no key and
+/// allows every origin.
+pub(crate) fn require_own_origin(headers: &HeaderMap) -> Result<(), Error> {
+    let Some(origin) = headers.get(ORIGIN) else {
+        return Ok(());
+    };
+    let authority = origin.to_str().unwrap_or_default().split_once("://");
+    let is_own = authority
+        .is_some_and(|(_, authority)| headers.get(HOST).is_some_and(|host| host == authority));
+    if is_own || is_local_host(origin) {
+        return Ok(());
+    }
+    let message = "a web page of another site needs a gateway key";
+    Err(Error::new(403, "origin_not_allowed", message))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -122,6 +149,22 @@ mod tests {
             let headers = HeaderMap::from_iter(format!("{forged}{added}").parse().map(|it| (http::HeaderName::from_static(FORWARDED_FOR), it)));
             let peer = if hops == 0 { client } else { proxy };
             assert_eq!(address(peer, &headers, |it| it.to_string().starts_with("10.")), client);
+        }
+    }
+
+    #[test]
+    fn beyond_loopback_only_the_gateways_own_pages_and_local_ones_may_read_without_a_key() {
+        for (origin, is_allowed) in [
+            ("https://llm.internal:4001", true),
+            ("http://localhost:3000", true),
+            ("https://pages.example", false),
+            ("https://llm.internal:4001.example", false),
+            ("null", false),
+        ] {
+            let mut headers = HeaderMap::new();
+            headers.insert(HOST, "llm.internal:4001".parse().unwrap());
+            headers.insert(ORIGIN, origin.parse().unwrap());
+            assert_eq!(require_own_origin(&headers).is_ok(), is_allowed, "{origin}");
         }
     }
 }

@@ -131,8 +131,8 @@ impl Identity {
             return Err(Error::Denied("nobody gives or takes a role above their own").into());
         }
         let by_key = || {
-            self.visitor
-                .grant()
+            self.caller
+                .key()
                 .map_or(self.actor.name.clone(), |key| key.hash.to_string())
         };
         let (email, inviter): (Email, _) = (

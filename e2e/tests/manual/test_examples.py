@@ -61,6 +61,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_error_code_is_in_the_manual():
     sources = [path for crate in ("engine", "server") for path in (ROOT / "proxy" / crate / "src").rglob("*.rs")]
+    sources = [path for path in sources if path.stem not in ("tests", "testing")]
     codes = {code for path in sources for code in re.findall(r'::new\(\s*\d{3},\s*"(\w+)"', path.read_text())}
     only_in_the_library = {"unknown_pool", "invalid_ca"}
     assert len(codes) > 20

@@ -1,13 +1,14 @@
-//! Sends a share of the sessions to a configuration on trial, and counts how each side fares.
+//! Sends a share of the sessions to a new configuration, and counts how each side fares.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::Instant;
 
-use arc_swap::ArcSwapOption;
-use http::HeaderMap;
-use penstock_engine::{Hooks, Outcome, Report};
+use http::{HeaderMap, StatusCode};
+use penstock_engine::{Outcome, Report};
 use penstock_snapshot::{Canary, Counts, Tally};
+
+use crate::config::ActiveConfig;
 
 /// The first of these keeps a caller on one side. The side is chosen before the body is read.
 const SESSION_HEADERS: [&str; 4] = [
@@ -16,114 +17,120 @@ const SESSION_HEADERS: [&str; 4] = [
     "x-claude-code-session-id",
     "session-id",
 ];
-/// The key of a request's side in its metadata.
-pub(crate) const SIDE: &str = "canary";
 
-/// The counts of the running trial. They outlive its steps, each of which is a new snapshot.
+/// A second configuration that gets a share of the traffic.
+pub(crate) struct ActiveCanary {
+    pub config: ActiveConfig,
+    pub percent: u8,
+    pub counters: Arc<CanaryCounters>,
+}
+
+/// The counts of one canary. They outlive its steps, each of which is a new snapshot.
 #[derive(Default)]
-pub(crate) struct Scoreboard(ArcSwapOption<Scores>);
-
-pub(crate) struct Scores {
-    trial: u64,
-    /// The stable side, then the canary.
-    sides: [[AtomicU64; 3]; 2],
+pub(crate) struct CanaryCounters {
+    canary_id: u64,
+    stable: SideCounters,
+    canary: SideCounters,
 }
 
-/// Where one request is counted.
-pub(crate) struct Side {
-    scores: Arc<Scores>,
-    pub is_canary: bool,
+#[derive(Default)]
+struct SideCounters {
+    requests: AtomicU64,
+    errors: AtomicU64,
+    /// The time until each successful reply started, added up, in microseconds.
+    micros: AtomicU64,
 }
 
-impl Scoreboard {
-    pub fn follow(&self, trial: Option<u64>) -> Option<Arc<Scores>> {
-        let running = self
-            .0
-            .load_full()
-            .filter(|scores| Some(scores.trial) == trial);
-        let scores = running.or_else(|| {
-            Some(Arc::new(Scores {
-                trial: trial?,
-                sides: Default::default(),
-            }))
-        });
-        self.0.store(scores.clone());
-        scores
-    }
-
-    pub fn tally(&self) -> Option<Tally> {
-        let scores = self.0.load_full()?;
-        let [stable, canary] = scores.sides.each_ref().map(|side| {
-            // Errors first, so that they never outnumber the requests.
-            let [errors, requests, micros] =
-                side.each_ref().map(|count| count.load(Ordering::Acquire));
-            Counts {
-                requests,
-                errors,
-                micros,
-            }
-        });
-        Some(Tally {
-            trial: scores.trial,
-            stable,
-            canary,
-        })
-    }
+/// The side on which one request is served and counted.
+pub(crate) struct CanarySide {
+    counters: Arc<CanaryCounters>,
+    is_canary: bool,
+    started: Instant,
 }
 
-impl Side {
-    pub fn choose(scores: &Arc<Scores>, percent: u8, headers: &HeaderMap) -> Self {
+impl ActiveConfig {
+    /// Returns the configuration that serves a request, and its side while a canary runs.
+    pub(crate) fn choose_side(&self, headers: &HeaderMap) -> (&Self, Option<CanarySide>) {
+        let Some(canary) = &self.canary else {
+            return (self, None);
+        };
         let session = SESSION_HEADERS
             .into_iter()
             .filter_map(|name| headers.get(name))
             .find(|id| !id.is_empty());
-        let place = session.map_or_else(
-            || fastrand::u8(..100),
-            |id| Canary::place(scores.trial, id.as_bytes()),
-        );
-        Self {
-            scores: scores.clone(),
-            is_canary: place < percent,
-        }
-    }
-
-    /// Counts a request once its reply starts.
-    pub fn count(&self, failed: bool, waited: Duration) {
-        let [errors, requests, micros] = &self.scores.sides[usize::from(self.is_canary)];
-        requests.fetch_add(1, Ordering::Release);
-        match failed {
-            true => errors.fetch_add(1, Ordering::Release),
-            false => micros.fetch_add(
-                waited.as_micros().try_into().unwrap_or(0),
-                Ordering::Release,
-            ),
+        let percentile = match session {
+            Some(id) => Canary::place(canary.counters.canary_id, id.as_bytes()),
+            None => fastrand::u8(..100),
         };
-    }
 
-    pub fn tag(&self) -> String {
-        format!("{}/{}", self.scores.trial, self.is_canary)
+        let is_canary = percentile < canary.percent;
+        let side = CanarySide {
+            counters: canary.counters.clone(),
+            is_canary,
+            started: Instant::now(),
+        };
+        (if is_canary { &canary.config } else { self }, Some(side))
     }
 }
 
-/// A stream that breaks has already been counted as a request.
-impl Hooks for Scoreboard {
-    fn request_finished(&self, report: &Report) {
-        let (Outcome::Failed(_), Some(..400), Some(tag)) =
-            (report.outcome, report.status, report.metadata.get(SIDE))
-        else {
-            return;
-        };
-        let Some(scores) = self.0.load_full() else {
-            return;
-        };
-        for is_canary in [false, true].into_iter().filter(|side| {
-            *tag == Side {
-                scores: scores.clone(),
-                is_canary: *side,
-            }
-            .tag()
-        }) {
-            scores.sides[usize::from(is_canary)][0].fetch_add(1, Ordering::Release);
+impl CanaryCounters {
+    /// Goes on with the earlier configuration's counters, if that was a step of the same canary.
+    pub fn continuing(earlier: Option<&ActiveCanary>, canary_id: u64) -> Arc<Self> {
+        match earlier {
+            Some(earlier) if earlier.counters.canary_id == canary_id => earlier.counters.clone(),
+            _ => Arc::new(Self {
+                canary_id,
+                ..Self::default()
+            }),
+        }
+    }
+
+    pub fn tally(&self) -> Tally {
+        Tally {
+            trial: self.canary_id,
+            stable: self.stable.read(),
+            canary: self.canary.read(),
+        }
+    }
+}
+
+impl SideCounters {
+    fn read(&self) -> Counts {
+        // Errors are read first, so that they never outnumber the requests.
+        let errors = self.errors.load(Ordering::Acquire);
+        Counts {
+            errors,
+            requests: self.requests.load(Ordering::Acquire),
+            micros: self.micros.load(Ordering::Acquire),
+        }
+    }
+}
+
+impl CanarySide {
+    /// Counts a request once its response starts.
+    pub fn count_response(&self, status: StatusCode) {
+        let counters = self.own_counters();
+        counters.requests.fetch_add(1, Ordering::Release);
+        if status.as_u16() >= 400 {
+            counters.errors.fetch_add(1, Ordering::Release);
+        } else {
+            let waited = self.started.elapsed().as_micros().try_into().unwrap_or(0);
+            counters.micros.fetch_add(waited, Ordering::Release);
+        }
+    }
+
+    /// Counts the error of a stream that started well and then broke.
+    pub fn count_end(&self, report: &Report) {
+        if let (Outcome::Failed(_), Some(..400)) = (report.outcome, report.status) {
+            self.own_counters().errors.fetch_add(1, Ordering::Release);
+        }
+    }
+
+    fn own_counters(&self) -> &SideCounters {
+        if self.is_canary {
+            &self.counters.canary
+        } else {
+            &self.counters.stable
         }
     }
 }

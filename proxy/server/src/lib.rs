@@ -1,48 +1,41 @@
-//! The traffic listener: it authenticates a request, finds its targets, admits it, hands it to the engine and counts it.
+//! The proxy: it accepts connections, and takes each request through one pipeline of stages.
+//!
+//! Start reading at `pipeline.rs`.
+//!
+//! | Folder | Holds |
+//! | --- | --- |
+//! | `listener` | Ports, connections, workers, and the room that there is for them |
+//! | `auth` | Who is calling, and for which tenant |
+//! | `calls` | The kinds of call, and how a request becomes one |
+//! | `stages` | What happens to a call, one module for each step |
+//! | `recorder` | The record that a request leaves behind |
+//! | `background` | Work that no request waits for |
 
-mod admin;
-mod alerts;
-mod bill;
-mod body;
-mod budget_metrics;
-mod caching;
-mod caller;
+mod auth;
+mod background;
+mod calls;
 mod canary;
-mod capacity;
-mod classifier;
-mod conditions;
-mod connection;
-mod drain;
-mod errand;
-mod guards;
-mod health;
-mod http2;
-mod journal;
-mod keeper;
-mod labels;
-mod limits;
+mod completion;
+mod config;
+mod context;
 mod listener;
-mod lookout;
 mod metrics;
-mod models;
-mod operation;
+mod pipeline;
 mod proxy;
-mod serve;
-mod served;
-mod side;
-mod tenancy;
-mod tls;
-mod traffic;
-mod visitor;
+mod recorder;
+mod services;
+mod stages;
+#[cfg(test)]
+mod testing;
 
-pub use admin::{admin_routes, metrics_reply};
-pub use connection::DEFAULT_IDLE_TIMEOUT;
-pub use drain::Drain;
-pub use labels::{charge, without_tokens};
-pub use listener::{Means, TrafficPorts, listen};
-pub use penstock_meter::Standing;
-pub use proxy::{Home, Proxy};
-pub use served::Served;
-pub use side::{Peer, serve_console, serve_routes};
-pub use tenancy::accounts::Account;
-pub use visitor::Visitor;
+pub use auth::{
+    AccountUsage, KeyEntry, OnLoopback, PROJECT_HEADER, Principal, Subject, Tenant, User,
+    is_local_host,
+};
+pub use config::ActiveConfig;
+pub use listener::{
+    DEFAULT_IDLE_TIMEOUT, Drain, Peer, ResourceLimits, TrafficPorts, admin_routes, listen,
+    metrics_reply, serve_routes, serve_routes_with_tls,
+};
+pub use proxy::{DataDir, Proxy};
+pub use recorder::{record_usage, redact_gateway_tokens};

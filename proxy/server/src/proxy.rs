@@ -1,290 +1,190 @@
+//! What outlives a change of configuration: connections, health, counters and queues.
+
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Once};
 
 use arc_swap::ArcSwapOption;
-use http::{HeaderValue, StatusCode};
-use penstock_cache::{Cache, Id, id_of};
-use penstock_engine::router::Router;
-use penstock_engine::{Engine, Error};
-use penstock_ledger::{Address, Ledger, Settings};
-use penstock_meter::{Meter, Prices, RedisSettings};
-use penstock_snapshot::{
-    Behind, Credentials, LimitsReport, Policy, Routing, Services, Snapshot, Step, Storage, Store,
-    Tally,
-};
-use penstock_telemetry::{Settings as TelemetrySettings, Telemetry};
-use secrecy::ExposeSecret;
+use axum::body::Body;
+use http::{Request, Response};
+use penstock_cache::Cache;
+use penstock_engine::router::Condition;
+use penstock_engine::{Engine, Error, ReplyBody};
+use penstock_jobs::Job;
+use penstock_ledger::Ledger;
+use penstock_meter::{Meter, Prices};
+use penstock_snapshot::{Behind, Credentials, LimitsReport, Snapshot, Store, Tally, Target};
+use penstock_telemetry::Telemetry;
+use tokio::runtime::Handle;
 
-use crate::alerts::Alerts;
-use crate::budget_metrics::BudgetMetrics;
-use crate::caching::Semantics;
-use crate::canary::{Scoreboard, Scores};
-use crate::capacity::Capacity;
-use crate::classifier::Verdicts;
-use crate::guards::Guards;
-use crate::lookout::Lookout;
+use crate::auth::Subject;
+use crate::background::{AlertEvaluator, Webhook};
+use crate::config::{ActiveConfig, ConfigBuilder};
+use crate::listener::{Capacity, Certificate};
 use crate::metrics::Metrics;
-use crate::served::{self, Served};
-use crate::tenancy::Directory;
-use crate::tls::Certificate;
+use crate::pipeline;
+use crate::services::AppliedTelemetry;
+use crate::stages::guards::ScoreCache;
 
-/// What outlives a change of configuration: connections, health, and counters.
 pub struct Proxy {
+    /// It keeps the proxy's limits and budgets.
+    pub meter: Arc<Meter>,
+    /// It is the proxy's request log.
+    pub ledger: Arc<Ledger>,
+    pub data_dir: DataDir,
     pub(crate) engine: Engine,
     pub(crate) metrics: Arc<Metrics>,
-    pub(crate) scoreboard: Arc<Scoreboard>,
-    /// Its limits and budgets.
-    pub meter: Arc<Meter>,
-    /// Its request log.
-    pub ledger: Arc<Ledger>,
     pub(crate) cache: Arc<Cache>,
-    pub(crate) capacity: Capacity,
-    pub(crate) verdicts: Verdicts,
+    pub(crate) classifier_scores: ScoreCache,
     pub(crate) telemetry: Arc<Telemetry>,
-    /// What its settings were last made from, so that a change to something else keeps their connections.
-    sinks: ArcSwapOption<(Id, Arc<TelemetrySettings>)>,
-    lookout: Arc<Lookout>,
-    home: Home,
-    pub(crate) budget_metrics: BudgetMetrics,
-    alerts: Arc<Alerts>,
-    /// Why the newest snapshot is not being served.
-    pub(crate) behind: ArcSwapOption<Behind>,
+    pub(crate) applied_telemetry: ArcSwapOption<AppliedTelemetry>,
+    pub(crate) webhook: Arc<Webhook>,
+    pub(crate) alert_evaluator: Arc<AlertEvaluator>,
+    pub(crate) capacity: Capacity,
     pub(crate) certificate: Certificate,
-    gateway: ArcSwapOption<Gateway>,
-    stopping: AtomicBool,
+    /// This says why the newest snapshot is not being served.
+    pub(crate) behind: ArcSwapOption<Behind>,
+    config: ArcSwapOption<ActiveConfig>,
+    is_stopping: AtomicBool,
+    /// Sign-ins to clouds and the cache's connection live here, whichever thread loads a snapshot.
+    runtime: Handle,
 }
 
-/// Where a proxy keeps its files.
-pub struct Home {
-    pub folder: PathBuf,
-    /// Whether it keeps a request log there even if the Gateway has no `storage`.
+/// The folder in which a proxy keeps its files.
+pub struct DataDir {
+    pub path: PathBuf,
+    /// Whether the proxy keeps a request log there even if the Gateway has no `storage`.
     pub always_logs: bool,
 }
 
-/// One snapshot, ready for requests. A request keeps the one that it started with.
-pub(crate) struct Gateway {
-    pub served: Arc<Served>,
-    pub revision: u64,
-    pub policy: Policy,
-    pub release: Option<HeaderValue>,
-    pub router: Router,
-    pub directory: Directory,
-    pub prices: Arc<Prices>,
-    pub is_logged: bool,
-    pub telemetry: Arc<TelemetrySettings>,
-    pub guards: Arc<Guards>,
-    pub semantics: Semantics,
-    /// Stands for the models that the classifier asks.
-    pub classifier_id: Id,
-    pub trial: Option<Box<Trial>>,
-}
-
-/// A second configuration that gets a share of the traffic.
-pub(crate) struct Trial {
-    pub gateway: Gateway,
-    pub percent: u8,
-    pub scores: Arc<Scores>,
-}
-
 impl Proxy {
-    /// A proxy that is not ready until it has loaded a snapshot.
-    pub fn new(home: Home) -> prometheus::Result<Arc<Self>> {
+    /// Makes a proxy that is not ready until it has loaded a snapshot.
+    ///
+    /// # Panics
+    ///
+    /// It panics outside a Tokio runtime.
+    pub fn new(data_dir: DataDir) -> prometheus::Result<Arc<Self>> {
+        Self::with_engine(data_dir, Engine::builder())
+    }
+
+    pub(crate) fn with_engine(
+        data_dir: DataDir,
+        engine: penstock_engine::Builder,
+    ) -> prometheus::Result<Arc<Self>> {
         let metrics = Arc::new(Metrics::new()?);
-        let scoreboard = Arc::new(Scoreboard::default());
-        let engine = Engine::builder()
-            .builtin_drivers()
-            .hooks(metrics.clone())
-            .hooks(scoreboard.clone())
-            .build();
-        let (sinks, cache, verdicts, behind, gateway, stopping) = Default::default();
-        let ledger = Ledger::new(home.folder.join("spool"), &metrics.registry)?;
-        let budget_metrics = BudgetMetrics::new(&metrics.registry)?;
-        let alerts = Arc::new(Alerts::new(budget_metrics.deliveries.clone()));
-        let (telemetry, lookout) = (
-            Telemetry::new(&metrics.registry)?,
-            Lookout::new(ledger.clone(), alerts.clone()),
-        );
-        let (counted, posted) = (budget_metrics.clone(), alerts.clone());
-        let meter = Meter::new(move |crossing| {
-            counted.raised(&crossing);
-            posted.budget(&crossing);
+        let ledger = Ledger::new(data_dir.path.join("spool"), &metrics.registry)?;
+        let webhook = Arc::new(Webhook::new(&metrics.registry)?);
+        let meter = Meter::new({
+            let metrics = metrics.clone();
+            let webhook = webhook.clone();
+            move |crossing| {
+                metrics.budgets.count_alert(&crossing);
+                webhook.send_budget_alert(&crossing);
+            }
         });
         Ok(Arc::new(Self {
-            engine,
-            metrics,
-            scoreboard,
             meter,
-            ledger,
-            cache,
+            engine: engine.builtin_drivers().hooks(metrics.clone()).build(),
+            cache: Arc::default(),
+            classifier_scores: ScoreCache::default(),
+            telemetry: Telemetry::new(&metrics.registry)?,
+            applied_telemetry: ArcSwapOption::empty(),
+            alert_evaluator: AlertEvaluator::new(ledger.clone(), webhook.clone()),
             capacity: Capacity::default(),
-            verdicts,
-            telemetry,
-            sinks,
-            lookout,
-            home,
-            budget_metrics,
-            alerts,
-            behind,
             certificate: Certificate::default(),
-            gateway,
-            stopping,
+            behind: ArcSwapOption::empty(),
+            config: ArcSwapOption::empty(),
+            is_stopping: AtomicBool::new(false),
+            runtime: Handle::current(),
+            data_dir,
+            ledger,
+            metrics,
+            webhook,
         }))
     }
 
     /// Serves this snapshot from the next request on.
+    ///
+    /// A large one takes a second to index, so call this on a thread that serves no port.
     pub fn load(&self, snapshot: &Snapshot, credentials: &Credentials) {
-        let Snapshot {
-            revision,
-            routing,
-            keys,
-        } = snapshot;
-        self.connect(routing, credentials);
+        let _in_runtime = self.runtime.enter();
+        let routing = &snapshot.routing;
+        let services = &routing.services;
+        self.webhook
+            .configure(services.webhook.as_ref(), credentials);
         self.certificate
-            .configure(routing.services.tls.as_ref(), credentials);
-        let has_store = self.open_log(routing.services.storage.clone(), credentials);
-        let telemetry = self.open_sinks(&routing.services, credentials);
-        self.lookout.configure(routing);
-        let served = Arc::new(Served::new(snapshot, credentials, &self.home));
-        let build = |routing: &Routing, trial| {
-            let router = Router::new(routing, credentials);
-            self.engine.prepare(&router);
-            let release = routing.release.as_ref().and_then(|name| name.parse().ok());
-            let (directory, prices) = (
-                Directory::new(routing, keys, &self.meter),
-                Arc::new(Prices::new(&routing.providers)),
-            );
-            let classifier = routing
-                .policy
-                .firewall
-                .classifier
-                .as_ref()
-                .and_then(|it| routing.functions.get(&it.function));
-            if prices.need_table() {
-                static LOADING: Once = Once::new();
-                let prices = prices.clone();
-                LOADING.call_once(|| {
-                    drop(
-                        std::thread::Builder::new()
-                            .name("prices".into())
-                            .spawn(move || prices.load_table()),
-                    )
-                });
-            }
-            Gateway {
-                served: served.clone(),
-                revision: *revision,
-                policy: routing.policy.clone(),
-                release,
-                router,
-                directory,
-                prices,
-                guards: Arc::new(Guards::new(
-                    &routing.policy,
-                    routing.policy.logging.capture.is_some() || telemetry.captures_content,
-                    credentials,
-                )),
-                telemetry: telemetry.clone(),
-                semantics: Semantics::new(routing),
-                classifier_id: id_of_steps(routing, classifier.map_or(&[], |it| &it.steps)),
-                is_logged: has_store && !routing.policy.logging.disabled,
-                trial,
-            }
+            .configure(services.tls.as_ref(), credentials);
+        self.configure_redis_and_cache(routing, credentials);
+        let has_log = self.configure_log(services, credentials);
+        let telemetry = self.configure_telemetry(services, credentials);
+        self.alert_evaluator.configure(routing);
+
+        let earlier = self.try_config();
+        let builder = ConfigBuilder {
+            snapshot,
+            credentials,
+            earlier: earlier.as_deref(),
+            meter: &self.meter,
+            telemetry,
+            has_log,
         };
-        let scores = self
-            .scoreboard
-            .follow(routing.canary.as_ref().map(|canary| canary.trial));
-        let trial = routing.canary.as_ref().zip(scores);
-        let trial = trial.map(|(canary, scores)| {
-            Box::new(Trial {
-                gateway: build(&canary.routing, None),
-                percent: canary.percent,
-                scores,
-            })
-        });
-        self.gateway.store(Some(Arc::new(build(routing, trial))));
-        self.metrics.loaded(*revision);
-        self.meter.tidy();
+        let config = builder.build();
+        for side in config.sides() {
+            self.engine.prepare(&side.router);
+            preload_price_table(&side.prices);
+        }
+
+        self.config.store(Some(Arc::new(config)));
+        self.metrics.set_revision(snapshot.revision);
+        // Accounts that only the earlier configuration had are unused once it is gone.
+        drop(earlier);
+        self.meter.forget_unused_accounts();
     }
 
-    fn connect(&self, routing: &Routing, credentials: &Credentials) {
-        let Services { redis, webhook, .. } = &routing.services;
-        self.alerts.configure(webhook.as_ref(), credentials);
-        let redis = redis.as_ref().map(|settings| RedisSettings {
-            url: credentials.get(&settings.url.id()).cloned(),
-            ca: settings
-                .ca
-                .as_ref()
-                .and_then(|key| credentials.get(&key.id()))
-                .cloned(),
-            settings: settings.clone(),
-        });
-        self.meter.connect(redis.clone());
-        let cache = routing.policy.cache.as_ref().or(routing
-            .canary
-            .as_ref()
-            .and_then(|it| it.routing.policy.cache.as_ref()));
-        let secret = cache.and_then(|it| credentials.get(&it.encryption_key.as_ref()?.id()));
-        self.cache.configure(
-            cache.map_or(0, |it| it.memory),
-            cache.map_or(0, |it| it.max_entry_size),
-            redis.zip(secret),
-        );
+    /// Returns what is being served, or the error for a proxy that has no snapshot yet.
+    pub fn config(&self) -> Result<Arc<ActiveConfig>, Error> {
+        self.try_config().ok_or_else(not_ready)
     }
 
-    fn open_sinks(&self, services: &Services, credentials: &Credentials) -> Arc<TelemetrySettings> {
-        let values = services
-            .secret_keys()
-            .filter_map(|key| credentials.get(&key.id()))
-            .map(|it| it.expose_secret().as_bytes());
-        let written = format!("{:?}", services.telemetry);
-        let id = id_of(&values.chain([written.as_bytes()]).collect::<Vec<_>>());
-        let known = self
-            .sinks
-            .load()
-            .as_ref()
-            .filter(|it| it.0 == id)
-            .map(|it| it.1.clone());
-        let settings = known.unwrap_or_else(|| {
-            TelemetrySettings::new(&services.telemetry, credentials, |name| {
-                std::env::var(name).ok()
-            })
-            .into()
-        });
-        self.sinks.store(Some((id, settings.clone()).into()));
-        self.telemetry.configure(settings.clone());
-        settings
+    pub(crate) fn try_config(&self) -> Option<Arc<ActiveConfig>> {
+        self.config.load_full()
     }
 
-    /// Returns whether there is a log.
-    fn open_log(&self, storage: Option<Storage>, credentials: &Credentials) -> bool {
-        let values = |database: &_| served::database(database, credentials);
-        let settings = storage
-            .or(self.home.always_logs.then(Storage::default))
-            .map(|Storage { store, retention }| {
-                let address = match &store {
-                    Store::Sqlite => Ok(Address::Sqlite(self.home.folder.join("log.sqlite"))),
-                    Store::Postgres(database) => {
-                        values(database).map(|(url, ca)| Address::Postgres(url, ca))
-                    }
-                    Store::ClickHouse(database) => {
-                        values(database).map(|(url, ca)| Address::ClickHouse(url, ca))
-                    }
-                };
-                Settings { address, retention }
-            });
-        let exists = settings.is_some();
-        self.ledger.configure(settings);
-        exists
+    /// Serves a request for a caller who is already known, through the whole pipeline.
+    pub async fn call_as(
+        self: Arc<Self>,
+        subject: &Subject,
+        request: Request<Body>,
+    ) -> Response<ReplyBody> {
+        Box::pin(pipeline::handle(self, request, Some(subject))).await
     }
 
-    /// What the operator asks about, apart from the snapshot.
+    /// Returns what the operator asks about: alerts that stand, and the state of Redis and the log.
     pub fn report(&self) -> LimitsReport {
         LimitsReport {
             log_error: self.ledger.trouble().map(|why| why.to_string()),
             log_warning: self.ledger.warning().map(|why| why.to_string()),
             ..self.meter.report()
         }
+    }
+
+    /// Returns how each side of a canary has fared, while one is running.
+    pub fn tally(&self) -> Option<Tally> {
+        Some(self.try_config()?.canary.as_ref()?.counters.tally())
+    }
+
+    /// Returns the health of a Route's or Function's target, as this proxy has found it.
+    ///
+    /// `route` is the name that records have. `models` are those that callers ask for, which matter
+    /// for a target without a model of its own. It returns `None` for a target that is not in use.
+    pub fn target_health(
+        &self,
+        route: &str,
+        target: &Target,
+        models: &[&str],
+    ) -> Option<Condition> {
+        let config = self.try_config()?;
+        config.router.condition(&self.engine, route, target, models)
     }
 
     /// Says in `/status` why the newest snapshot cannot be read, or that it can again.
@@ -297,66 +197,39 @@ impl Proxy {
         self.certificate.acceptor().is_some()
     }
 
-    /// How each side of a canary has fared, while one is running.
-    pub fn tally(&self) -> Option<Tally> {
-        self.scoreboard.tally()
-    }
-
-    /// What is being served.
-    pub fn served(&self) -> Result<Arc<Served>, Error> {
-        Ok(self.gateway().ok_or_else(not_ready)?.served.clone())
-    }
-
-    pub(crate) fn gateway(&self) -> Option<Arc<Gateway>> {
-        self.gateway.load_full()
-    }
-
-    /// The answer to a check of whether it should be sent traffic.
-    pub(crate) fn readiness(&self) -> (StatusCode, &'static str) {
-        match self.gateway() {
-            _ if self.is_stopping() => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
-            None => (StatusCode::SERVICE_UNAVAILABLE, "no snapshot yet\n"),
-            Some(_) => (StatusCode::OK, "ok\n"),
-        }
-    }
-
     /// Whether this is a pod with SQLite, which the next pod cannot start beside.
     pub(crate) fn is_only_replica(&self) -> bool {
-        let Some(gateway) = self.gateway() else {
+        let Some(config) = self.try_config() else {
             return false;
         };
-        let storage = gateway.served.routing.services.storage.as_ref();
-        !self.home.always_logs && storage.is_some_and(|storage| storage.store == Store::Sqlite)
+        let storage = config.routing.services.storage.as_ref();
+        !self.data_dir.always_logs && storage.is_some_and(|storage| storage.store == Store::Sqlite)
     }
 
     pub(crate) fn begin_stopping(&self) {
-        self.stopping.store(true, Ordering::Relaxed);
+        self.is_stopping.store(true, Ordering::Relaxed);
     }
 
     pub(crate) fn is_stopping(&self) -> bool {
-        self.stopping.load(Ordering::Relaxed)
+        self.is_stopping.load(Ordering::Relaxed)
     }
 }
 
 pub(crate) fn not_ready() -> Error {
-    Error::new(
-        503,
-        "not_ready",
-        "this proxy has no configuration yet; see the Gateway's status",
-    )
+    let message = "this proxy has no configuration yet; see the Gateway's status";
+    Error::new(503, "not_ready", message)
 }
 
-/// Stands for these steps' models, wherever they are served.
-pub(crate) fn id_of_steps(routing: &Routing, steps: &[Step]) -> Id {
-    let targets = steps.iter().flat_map(|step| &step.targets);
-    let upstreams: Vec<_> = targets
-        .map(|it| {
-            (
-                &it.model,
-                &it.params,
-                routing.providers.get(&it.provider).map(|it| &it.upstream),
-            )
-        })
-        .collect();
-    id_of(&[serde_json::json!(upstreams).to_string().as_bytes()])
+/// Reads the table of prices in the background, so that the first request does not have to.
+fn preload_price_table(prices: &Arc<Prices>) {
+    static STARTED: Once = Once::new();
+    if prices.need_table() {
+        STARTED.call_once(|| {
+            let prices = prices.clone();
+            Job::optional("prices").spawn_blocking(move || {
+                prices.load_table();
+                Ok(())
+            });
+        });
+    }
 }

@@ -8,7 +8,7 @@ use penstock_ledger::{
     Bodies, HOUR, MAX_ID, MAX_PROPERTIES, MAX_PROPERTY_NAME, Record, Source, now,
 };
 use penstock_protocol::{Api, Framer, Framing, Usage, Watcher};
-use penstock_server::{charge, without_tokens};
+use penstock_server::{record_usage, redact_gateway_tokens};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
@@ -74,7 +74,7 @@ struct Refused {
 /// Records one call or a list of them. A bad one in a list is named in `errors`, and the rest are kept.
 #[utoipa::path(post, path = "/api/v1/ingest", request_body = Exchanges, responses((status = OK, body = Receipt)))]
 pub(super) async fn ingest(reporter: Reporter, Body(body): Body<Value>) -> Answer<Receipt> {
-    reporter.visitor.capture()?;
+    reporter.caller.capture()?;
     let (is_list, items) = if let Value::Array(items) = body {
         (true, items)
     } else {
@@ -145,19 +145,19 @@ pub(super) async fn amend(
 
 /// A record of the reporter's tenant. The same `name` and time give the same id.
 pub(super) fn record(reporter: &Reporter, source: Source, time: i64, name: Option<&str>) -> Record {
-    let visitor = &reporter.visitor;
+    let caller = &reporter.caller;
     let named =
-        name.map(|name| Sha256::digest(format!("{}/{}/{name}", visitor.org, visitor.project)));
+        name.map(|name| Sha256::digest(format!("{}/{}/{name}", caller.org, caller.project)));
     let mut record = Record {
         id: Record::id_at(
             time,
             std::array::from_fn(|at| named.map_or_else(|| fastrand::u8(..), |hash| hash[at])),
         ),
         time,
-        org: visitor.org.clone(),
-        project: visitor.project.clone(),
-        key: visitor.key.clone(),
-        environment: visitor.environment.clone(),
+        org: caller.org.clone(),
+        project: caller.project.clone(),
+        key: caller.name().into(),
+        environment: caller.subject.environment().unwrap_or_default().into(),
         ..Record::default()
     };
     (record.detail.source, record.detail.named_by) = (source, [source; 2]);
@@ -165,7 +165,7 @@ pub(super) fn record(reporter: &Reporter, source: Source, time: i64, name: Optio
 }
 
 pub(super) fn redacted(reporter: &Reporter, mut record: Record) -> Record {
-    reporter.visitor.redact(&mut record);
+    reporter.caller.config.redact_record(&mut record);
     record
 }
 
@@ -179,9 +179,9 @@ pub(super) fn check_time(reporter: &Reporter, name: &str, time: i64) -> Result<(
 
 /// The bodies as far as the policy keeps them.
 pub(super) fn bodies(reporter: &Reporter, texts: [&str; 2]) -> Option<Box<Bodies>> {
-    let limit = reporter.visitor.capture().ok()??;
+    let limit = reporter.caller.capture().ok()??;
     let [request, response] =
-        texts.map(|text| without_tokens(&text[..text.floor_char_boundary(limit)]));
+        texts.map(|text| redact_gateway_tokens(&text[..text.floor_char_boundary(limit)]));
     Some(Box::new(Bodies {
         request,
         response,
@@ -263,9 +263,9 @@ impl Exchange {
         usage.output =
             within("output_tokens", self.output_tokens, 0..=1_000_000_000)?.unwrap_or(usage.output);
         let cost = reporter
-            .visitor
+            .caller
             .cost(&record.provider, &record.model, &usage);
-        charge(&mut record, &usage, cost);
+        record_usage(&mut record, &usage, cost);
         record.bodies = bodies(reporter, [&request, &response]);
         Ok((None, record))
     }

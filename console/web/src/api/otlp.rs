@@ -14,7 +14,7 @@ use opentelemetry_proto::tonic::trace::v1::Span;
 use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
 use penstock_ledger::{Record, Source};
 use penstock_protocol::Usage;
-use penstock_server::charge;
+use penstock_server::record_usage;
 use prost::Message;
 use serde_json::json;
 
@@ -34,7 +34,7 @@ pub(super) async fn ingest_spans(
     reporter: Reporter,
     request: Request,
 ) -> Result<Response, Failure> {
-    reporter.visitor.capture()?;
+    reporter.caller.capture()?;
     let is_json = !request
         .headers()
         .get(CONTENT_TYPE)
@@ -233,9 +233,9 @@ fn told(reporter: &Reporter, span: &Span) -> Result<Record, Failure> {
         "gen_ai.usage.completion_tokens",
     ])?;
     let cost = reporter
-        .visitor
+        .caller
         .cost(&record.provider, &record.model, &usage);
-    charge(&mut record, &usage, cost);
+    record_usage(&mut record, &usage, cost);
     let wrapped = |field: &str, name| {
         text(span, &[name])
             .map(|json| format!(r#"{{"{field}": {json}}}"#))

@@ -75,7 +75,7 @@ impl Selection {
         let hashed = self
             .api_key_hash
             .as_ref()
-            .map(|hash| reader.visitor.key_with_hash(hash).unwrap_or("?"));
+            .map(|hash| reader.caller.key_with_hash(hash).unwrap_or("?"));
         filter = filter.with(Dimension::Key, hashed);
         if let Some(property) = &self.property {
             let pair = property

@@ -1,4 +1,4 @@
-//! The visitor's own account: their organisations and their password.
+//! The caller's own account: their organisations and their password.
 
 use askama::Template;
 use axum::response::{IntoResponse, Redirect};

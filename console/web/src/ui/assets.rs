@@ -32,9 +32,8 @@ pub(super) fn pages(pages: Pages) -> Pages {
 
 async fn brand(State(console): State<Shared>, asked: HeaderMap) -> Response {
     let settings = console
-        .proxy
-        .served()
-        .map(|served| served.console().clone())
+        .config()
+        .map(|config| config.settings().clone())
         .unwrap_or_default();
     let colours = [("brand", settings.color), ("accent", settings.accent_color)].into_iter();
     let rules: String = colours

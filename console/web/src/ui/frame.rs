@@ -134,8 +134,8 @@ impl FromRequestParts<Shared> for Frame {
             Look::from_request_parts(head, console).await?,
             Identity::from_request_parts(head, console).await?,
         );
-        let (visitor, actor) = (&identity.visitor, &identity.actor);
-        let declared = visitor
+        let (caller, actor) = (&identity.caller, &identity.actor);
+        let declared = caller
             .routing()
             .projects
             .iter()
@@ -158,7 +158,7 @@ impl FromRequestParts<Shared> for Frame {
         Ok(Self {
             look,
             path: head.uri.path().into(),
-            project: visitor.is_confined.then(|| visitor.project.clone()),
+            project: caller.is_confined.then(|| caller.project.clone()),
             projects,
             sees_all: actor.projects.is_none() && !actor.key.locked,
             notice: NOTICES
@@ -177,7 +177,7 @@ impl Frame {
         self.identity.actor.may(power)
     }
 
-    /// Those that the visitor may give, the highest first.
+    /// Those that the caller may give, the highest first.
     pub fn roles(&self) -> Vec<&'static str> {
         Role::ALL
             .into_iter()
@@ -213,7 +213,7 @@ impl Frame {
             .unwrap_or("/ui")
     }
 
-    /// The pages that this visitor can open, under their headings.
+    /// The pages that this caller can open, under their headings.
     pub fn navigation(&self) -> Vec<(&'static str, Vec<Link>)> {
         let is_current =
             |path: &str| path == self.section() && (path != "/ui" || self.path == path);

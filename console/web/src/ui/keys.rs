@@ -39,7 +39,7 @@ struct Keys {
 }
 
 impl Keys {
-    /// Those that the visitor may lock a key to.
+    /// Those that the caller may lock a key to.
     fn projects(&self) -> Vec<&(String, String)> {
         let actor = &self.frame.identity.actor;
         let declared = self

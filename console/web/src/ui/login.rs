@@ -1,5 +1,6 @@
 //! Signing in and up: with a password, a gateway key, an invitation or an identity provider.
 
+use crate::settings::ConsoleConfig;
 use askama::Template;
 use axum::extract::State;
 use axum::response::{IntoResponse, Redirect};
@@ -8,7 +9,6 @@ use http::header::SET_COOKIE;
 use penstock_accounts::oidc::Flow;
 use penstock_accounts::{Error, random};
 use penstock_ledger::now;
-use penstock_server::Served;
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
@@ -33,7 +33,7 @@ pub(super) fn pages(pages: Pages) -> Pages {
         .get("/ui/oidc/callback", finish_oidc)
 }
 
-/// The ways in that this Gateway has, and what the visitor has tried.
+/// The ways in that this Gateway has, and what the caller has tried.
 struct Door {
     form: Form,
     error: Option<String>,
@@ -65,8 +65,11 @@ struct Welcome {
 
 impl Door {
     fn new(console: &Shared, form: Form, failure: Option<&Failure>) -> Result<Self, Failure> {
-        let served = console.proxy.served()?;
-        let (settings, has_accounts) = (served.console(), served.accounts.is_some());
+        let config = console.config()?;
+        let (settings, has_accounts) = (
+            config.settings(),
+            config.accounts_address(&console.proxy.data_dir).is_some(),
+        );
         let error = failure.map(|failure| sentence(&failure.error));
         Ok(Self {
             form,
@@ -207,14 +210,14 @@ async fn sign_up(State(console): State<Shared>, look: Look, client: Client, form
     }
 }
 
-fn flow<'a>(served: &'a Served, verifier: &'a str) -> Result<Flow<'a>, Failure> {
-    let (settings, url) = served
-        .console()
+fn flow<'a>(config: &'a ConsoleConfig, verifier: &'a str) -> Result<Flow<'a>, Failure> {
+    let (settings, url) = config
+        .settings()
         .oidc
         .as_ref()
-        .zip(served.console().url.as_ref())
+        .zip(config.settings().url.as_ref())
         .ok_or(Failure::missing("identity provider"))?;
-    let secret = served.oidc_secret.as_ref().ok_or(Error::IdentityProvider(
+    let secret = config.oidc_secret().ok_or(Error::IdentityProvider(
         "has no client secret; see the Gateway's status".into(),
     ))?;
     let redirect_uri = format!(
@@ -224,7 +227,7 @@ fn flow<'a>(served: &'a Served, verifier: &'a str) -> Result<Flow<'a>, Failure> 
     Ok(Flow {
         settings,
         secret,
-        ca: served.oidc_ca.as_ref(),
+        ca: config.oidc_ca(),
         redirect_uri,
         verifier,
     })
@@ -235,8 +238,8 @@ async fn start_oidc(
     client: Client,
     Query(asked): Query<Asked>,
 ) -> Page {
-    let (served, verifier) = (console.proxy.served()?, random::<32>()?);
-    let url = flow(&served, &verifier)?.start().await?;
+    let (config, verifier) = (console.config()?, random::<32>()?);
+    let url = flow(&config, &verifier)?.start().await?;
     let kept = format!(
         "{verifier}={}",
         encoded(destination(asked.next.as_deref().unwrap_or_default()))
@@ -278,8 +281,8 @@ async fn finish_oidc(
     else {
         return Err(Error::Denied("the identity provider did not sign you in; start again").into());
     };
-    let (served, accounts) = (console.proxy.served()?, console.accounts()?);
-    let flow = flow(&served, &verifier)?;
+    let (config, accounts) = (console.config()?, console.accounts()?);
+    let flow = flow(&config, &verifier)?;
     let user = accounts
         .admit(
             flow.finish(&code, &state, now()).await?,

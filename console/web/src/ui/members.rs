@@ -107,7 +107,7 @@ async fn invite(frame: Frame, headers: HeaderMap, form: Form) -> Page {
     };
     let public = frame
         .identity
-        .visitor
+        .caller
         .routing()
         .services
         .console

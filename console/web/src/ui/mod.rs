@@ -99,10 +99,10 @@ fn render(template: impl Template) -> Page {
 /// What every page has around it: the checks before, and the headers and the error page after.
 pub(crate) async fn protect(console: &Console, request: Request, next: Next) -> Response {
     let (mut head, body) = request.into_parts();
-    let served = console.proxy.served().ok();
-    let settings = served
+    let config = console.config().ok();
+    let settings = config
         .as_ref()
-        .map(|served| served.console().clone())
+        .map(|config| config.settings().clone())
         .unwrap_or_default();
     let (csrf, new_cookie) = cookies::csrf(&head.headers, Client::of(&head, &settings));
     let look = head

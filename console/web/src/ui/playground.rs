@@ -1,4 +1,4 @@
-//! A conversation with any model that the visitor may call. It goes through the gateway like any other.
+//! A conversation with any model that the caller may call. It goes through the gateway like any other.
 
 use std::time::Instant;
 
@@ -50,7 +50,7 @@ struct Playground {
 
 fn show(frame: Frame, mut form: Form, turns: Vec<Turn>, receipt: Option<Receipt>) -> Page {
     frame.identity.need(Power::Call)?;
-    let mut models = frame.identity.visitor.models();
+    let mut models = frame.identity.caller.models();
     models.truncate(1000);
     if !form.has("session") {
         form.set("session", format!("playground-{}", random::<6>()?));
@@ -115,10 +115,8 @@ async fn ask(frame: &Frame, form: &Form, turns: &[Turn]) -> Result<(String, Rece
 
     let (identity, started) = (&frame.identity, Instant::now());
     let (head, body) = identity
-        .console
-        .proxy
-        .clone()
-        .call(&identity.visitor, request)
+        .caller
+        .call(identity.console.proxy.clone(), request)
         .await
         .into_parts();
     let broken = |_| {

@@ -1,5 +1,6 @@
 """What a record says."""
 
+import json
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -99,7 +100,7 @@ def test_the_user_and_the_session_default_to_what_clients_send(start, provider):
         assert b"x-penstock" not in provider.last.head
 
 
-def test_labels_have_limits(start, provider):
+def test_labels_past_their_limits_are_shortened_and_the_request_is_served(start, provider):
     gateway = start(priced(provider.url))
     most = labels(user_id="u" * 256, **{f"property_{number:064}": "v" * 256 for number in range(32)})
     record = gateway.api.record(gateway.chat("m", most))
@@ -108,11 +109,18 @@ def test_labels_have_limits(start, provider):
     names = (
         "user_id session_id session_name session_path trace_group_id thread_id run_id parent_checkpoint_id property_a"
     )
-    too_much = [labels(**{name: "x" * 257}) for name in names.split()]
-    too_much += [labels(checkpoint_seq="-1"), labels(**{f"property_{'n' * 65}": "v"}), most | labels(property_more="v")]
-    for headers in too_much:
+    too_long = labels(**dict.fromkeys(names.split(), "x" * 257))
+    reply = gateway.chat("m", too_long)
+    assert reply.status == 200
+    written = json.dumps(gateway.api.record(reply))
+    assert written.count(f'"{"x" * 256}"') >= len(too_long)
+    assert "x" * 257 not in written
+
+    for headers, properties in [
+        (labels(checkpoint_seq="-1"), []),
+        (labels(**{f"property_{'n' * 65}": "v"}), ["n" * 64]),
+        (most | labels(property_more="v"), [f"{number:064}" for number in range(32)]),
+    ]:
         reply = gateway.chat("m", headers)
-        assert reply.error == (400, "invalid_header")
-        assert "x-penstock-" in reply.json["error"]["message"]
-    assert gateway.api.reaches(1 + len(too_much))["error_count"] == len(too_much)
-    assert len(provider.requests) == 1
+        assert reply.status == 200
+        assert sorted(gateway.api.record(reply)["properties"]) == properties

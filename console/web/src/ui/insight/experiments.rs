@@ -60,7 +60,7 @@ pub async fn page(mut lens: Lens) -> Shown {
         .collect();
 
     let (pools, mut all) = (
-        pools::visible(&lens.reader.visitor),
+        pools::visible(&lens.reader.caller),
         BTreeMap::<_, Vec<Variant<'_>>>::new(),
     );
     for pool in &pools {

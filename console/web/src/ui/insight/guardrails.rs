@@ -90,17 +90,17 @@ pub async fn page(mut lens: Lens) -> Shown {
             )
         })
         .collect();
-    let (visitor, heads) = (
-        &lens.reader.visitor,
+    let (caller, heads) = (
+        &lens.reader.caller,
         ["Time (UTC)", "Event", "Found", "Project", "Key", "User"],
     );
     let page = Guardrails {
         tiles: Tiles(tiles.into()),
         chart: (!groups.is_empty())
             .then(|| axis.bars("Requests with an event", Unit::Count, &series)),
-        settings: visitor
+        settings: caller
             .is_own_org()
-            .then(|| settings(&visitor.routing().policy)),
+            .then(|| settings(&caller.routing().policy)),
         tabs: Tabs {
             label: "Kind of event",
             links,

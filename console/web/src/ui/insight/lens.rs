@@ -1,5 +1,6 @@
-//! What all these pages start from, and end in: a visitor's part of the log, narrowed by the address.
+//! What all these pages start from, and end in: a caller's part of the log, narrowed by the address.
 
+use crate::caller::Caller;
 use askama::Template;
 use axum::extract::FromRequestParts;
 use axum::response::{IntoResponse, Response};
@@ -8,7 +9,6 @@ use penstock_ledger::{
     DAY, Dimension, Filter, Group, Grouping, HOUR, Note, Totals, Verdict, now, step_start,
 };
 use penstock_manage::Actor;
-use penstock_server::Visitor;
 use serde::Deserialize;
 
 use super::address::{Address, FILTERS};
@@ -127,8 +127,8 @@ impl FromRequestParts<Shared> for Page {
 }
 
 impl Page {
-    pub fn visitor(&self) -> &Visitor {
-        &self.frame.identity.visitor
+    pub fn caller(&self) -> &Caller {
+        &self.frame.identity.caller
     }
 
     pub fn actor(&self) -> &Actor {
@@ -395,7 +395,7 @@ impl Lens {
     }
 
     pub fn show_nothing(&self, title: &str) -> Shown {
-        let is_off = self.visitor().capture().is_err();
+        let is_off = self.caller().capture().is_err();
         self.show(
             title,
             &Quiet {

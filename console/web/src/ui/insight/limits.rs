@@ -1,9 +1,10 @@
-//! Every budget and rate limit that a visitor may see, the fullest first.
+//! Every budget and rate limit that a caller may see, the fullest first.
 
 use askama::Template;
 use axum::extract::State;
 use penstock_ledger::now;
-use penstock_server::{Account, Standing};
+use penstock_meter::LimitUsage;
+use penstock_server::AccountUsage;
 use penstock_snapshot::Limit;
 
 use super::figures::{count, millis, share, usd};
@@ -24,16 +25,16 @@ struct Limits {
 }
 
 pub async fn page(State(console): State<Shared>, page: Page) -> Shown {
-    let (visitor, mut accounts) = (page.visitor(), console.proxy.accounts());
+    let (caller, mut accounts) = (page.caller(), console.proxy.accounts());
     // An environment counts the use of every organisation.
-    accounts.retain(|Account { org, project, .. }| {
+    accounts.retain(|AccountUsage { org, project, .. }| {
         org.as_ref()
-            .map_or(visitor.is_own_org(), |org| *org == visitor.org)
-            && (!visitor.is_confined || project.as_ref() == Some(&visitor.project))
+            .map_or(caller.is_own_org(), |org| *org == caller.org)
+            && (!caller.is_confined || project.as_ref() == Some(&caller.project))
     });
     let mut all: Vec<_> = accounts
         .iter()
-        .flat_map(|it| it.standings.iter().map(move |each| (it, each)))
+        .flat_map(|it| it.limits.iter().map(move |each| (it, each)))
         .collect();
     all.sort_by(|(_, a), (_, b)| share(taken(b), b.amount).total_cmp(&share(taken(a), a.amount)));
     let mut all: Vec<_> = all.into_iter().skip(page.offset as usize).collect();
@@ -60,12 +61,16 @@ pub async fn page(State(console): State<Shared>, page: Page) -> Shown {
 }
 
 /// With what open requests hold.
-fn taken(standing: &Standing) -> u64 {
-    standing.used.saturating_add(standing.held)
+fn taken(limit_usage: &LimitUsage) -> u64 {
+    limit_usage.used.saturating_add(limit_usage.held)
 }
 
-fn row(account: &Account, standing: &Standing) -> [Cell; 7] {
-    let ((scope, name), limit, used) = (account.subject.parts(), standing.limit, taken(standing));
+fn row(account: &AccountUsage, limit_usage: &LimitUsage) -> [Cell; 7] {
+    let ((scope, name), limit, used) = (
+        account.subject.parts(),
+        limit_usage.limit,
+        taken(limit_usage),
+    );
     let amount = |amount| {
         Cell::number(if limit.counts_usd() {
             usd(amount)
@@ -73,9 +78,9 @@ fn row(account: &Account, standing: &Standing) -> [Cell; 7] {
             count(amount)
         })
     };
-    let (tone, state) = match share(used, standing.amount) {
-        _ if standing.is_spent() => ("bad", "Spent"),
-        _ if standing.remaining() == 0 => ("bad", "Reached"),
+    let (tone, state) = match share(used, limit_usage.amount) {
+        _ if limit_usage.is_spent() => ("bad", "Spent"),
+        _ if limit_usage.remaining() == 0 => ("bad", "Reached"),
         NEAR.. => ("warn", "Near"),
         _ => ("good", "Within"),
     };
@@ -93,11 +98,11 @@ fn row(account: &Account, standing: &Standing) -> [Cell; 7] {
         Cell::text(name).note(scope),
         Cell::text(label),
         amount(used),
-        amount(standing.amount),
-        Cell::share(used, standing.amount).tone(tone),
+        amount(limit_usage.amount),
+        Cell::share(used, limit_usage.amount).tone(tone),
         Cell::default().badge(tone, state),
         Cell::number(
-            standing
+            limit_usage
                 .frees_at
                 .map(|time| millis((time - now()).max(1) as f64))
                 .unwrap_or_default(),

@@ -23,7 +23,7 @@ struct Overview<'a> {
 
 pub async fn page(mut lens: Lens) -> Shown {
     lens.bound_sums().await?;
-    let spenders = if lens.reader.visitor.is_confined {
+    let spenders = if lens.reader.caller.is_confined {
         Dimension::Key
     } else {
         Dimension::Project
@@ -155,7 +155,7 @@ fn by_model(at: &Address, groups: &[Group], whole: &Totals) -> Table {
 }
 
 fn by_spender(lens: &Lens, groups: &[Group], whole: &Totals) -> (&'static str, Table) {
-    let (title, head, name) = if lens.reader.visitor.is_confined {
+    let (title, head, name) = if lens.reader.caller.is_confined {
         ("Keys", "Key", "key")
     } else {
         ("Projects", "Project", "project")

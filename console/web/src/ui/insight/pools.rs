@@ -1,6 +1,6 @@
-//! The Routes and Functions that a visitor may see.
+//! The Routes and Functions that a caller may see.
 
-use penstock_server::Visitor;
+use crate::caller::Caller;
 use penstock_snapshot::{DEFAULT_NAME, Step};
 
 pub struct Pool<'a> {
@@ -15,8 +15,8 @@ pub struct Pool<'a> {
 }
 
 /// Those of its own projects, and within the Gateway's own organisation those that are for every project.
-pub fn visible(visitor: &Visitor) -> Vec<Pool<'_>> {
-    let routing = visitor.routing();
+pub fn visible(caller: &Caller) -> Vec<Pool<'_>> {
+    let routing = caller.routing();
     let routes = routing.routes.iter().map(|(name, route)| Pool {
         id: name.clone(),
         name,
@@ -38,10 +38,10 @@ pub fn visible(visitor: &Visitor) -> Vec<Pool<'_>> {
             .projects
             .get(name)
             .map(|project| project.org.as_deref().unwrap_or(DEFAULT_NAME));
-        org == Some(&visitor.org) && (!visitor.is_confined || visitor.project == name)
+        org == Some(&caller.org) && (!caller.is_confined || caller.project == name)
     };
     routes
         .chain(functions)
-        .filter(|pool| pool.project.map_or(visitor.is_own_org(), is_own))
+        .filter(|pool| pool.project.map_or(caller.is_own_org(), is_own))
         .collect()
 }

@@ -35,7 +35,7 @@ struct Projects<'a> {
 #[derive(Default)]
 struct Project<'a> {
     title: &'a str,
-    /// Whether it is declared, and the visitor is one of its admins.
+    /// Whether it is declared, and the caller is one of its admins.
     has_settings: bool,
     totals: Totals,
     scored: Totals,
@@ -46,9 +46,9 @@ struct Project<'a> {
 pub async fn page(mut lens: Lens) -> Shown {
     let chosen = lens
         .reader
-        .visitor
+        .caller
         .is_confined
-        .then(|| lens.reader.visitor.project.clone());
+        .then(|| lens.reader.caller.project.clone());
     let is_compared = !lens.actor().key.locked;
     if is_compared {
         lens.filter = lens.filter.clone().without(&Dimension::Project);
@@ -127,15 +127,15 @@ pub async fn page(mut lens: Lens) -> Shown {
     lens.show("Projects", &page)
 }
 
-/// Those that the visitor may see, among the declared ones and those that the log has, the dearest first.
+/// Those that the caller may see, among the declared ones and those that the log has, the dearest first.
 fn gather<'a>(
     lens: &'a Lens,
     groups: &'a [Group],
     scores: &[Group],
 ) -> Vec<(&'a str, Project<'a>)> {
-    let (visitor, mut all) = (&lens.reader.visitor, BTreeMap::new());
-    for (name, project) in &visitor.routing().projects {
-        if project.org.as_deref().unwrap_or(DEFAULT_NAME) == visitor.org {
+    let (caller, mut all) = (&lens.reader.caller, BTreeMap::new());
+    for (name, project) in &caller.routing().projects {
+        if project.org.as_deref().unwrap_or(DEFAULT_NAME) == caller.org {
             let title = project.appearance.display_name.as_deref().unwrap_or(name);
             let has_settings = lens.actor().role_in(name) >= Some(Role::Admin);
             all.insert(
@@ -265,16 +265,16 @@ fn compare(own: &Project<'_>, whole: &Project<'_>, place: usize, projects: usize
     ])
 }
 
-/// With what the visitor's own traffic has taken of each monthly cap.
+/// With what the caller's own traffic has taken of each monthly cap.
 async fn environments(lens: &Lens, project: &Project<'_>) -> Result<Table, Failure> {
-    let visitor = &lens.reader.visitor;
-    let limits = visitor
+    let caller = &lens.reader.caller;
+    let limits = caller
         .routing()
         .policy
         .limits
         .environments
         .iter()
-        .filter(|_| visitor.is_own_org());
+        .filter(|_| caller.is_own_org());
     let caps: BTreeMap<_, _> = limits
         .filter_map(|(name, it)| Some((name.as_str(), *it.amounts.get(&Limit::CostPerMonth)?)))
         .collect();

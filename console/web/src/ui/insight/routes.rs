@@ -71,7 +71,7 @@ fn routes<'a>(proxy: &Proxy, page: &'a Page, groups: Option<&[Group]>) -> Routes
         .iter()
         .for_each(|group| by_pool.entry(parts::<4>(group)[0]).or_default().push(group));
     let of = |pool: &Pool<'_>| by_pool.get(&*pool.id).map_or(&[][..], Vec::as_slice);
-    let mut pools = pools::visible(page.visitor());
+    let mut pools = pools::visible(page.caller());
     pools.retain(|pool| ["", &pool.id].contains(&page.at.get("route")));
     pools.sort_by_cached_key(|pool| {
         Reverse(
@@ -109,7 +109,7 @@ fn draw<'a>(proxy: &Proxy, page: &Page, pool: Pool<'a>, groups: &[&Group]) -> Dr
         let fits = targets
             .iter()
             .enumerate()
-            .filter(|(_, (it, _))| is_of(page.visitor().routing(), it, group));
+            .filter(|(_, (it, _))| is_of(page.caller().routing(), it, group));
         if let Some((at, _)) = fits.min_by_key(|(_, (target, _))| target.model.is_none()) {
             taken[at].push(*group);
         }
@@ -138,7 +138,7 @@ fn draw<'a>(proxy: &Proxy, page: &Page, pool: Pool<'a>, groups: &[&Group]) -> Dr
                     target.model.as_deref().unwrap_or("the caller's model")
                 ),
                 role,
-                health: health(proxy.condition(&pool.id, target, &asked_for)),
+                health: health(proxy.target_health(&pool.id, target, &asked_for)),
                 share: share(totals.requests, total),
                 percent: percent(share(totals.requests, total)),
                 facts: match totals.requests {
