@@ -8,6 +8,7 @@ mod late_references;
 mod pins;
 mod projects;
 mod reading;
+mod released_children;
 mod rotation;
 mod serving;
 mod stored;
