@@ -5,6 +5,7 @@
 
 mod cache;
 mod console;
+mod definition;
 mod deployment;
 mod function;
 mod gateway;

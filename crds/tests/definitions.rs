@@ -1,7 +1,9 @@
+//! Checks the definitions, and the files that are generated from them.
+
 use std::fs;
 use std::path::Path;
 
-use penstock_crds::Kind;
+use penstock_crds::{API_GROUP, API_VERSION, Kind};
 use serde_json::{Value, json};
 
 const NOTICE: &str =
@@ -63,6 +65,35 @@ fn the_chart_has_the_same_definitions_and_keeps_them_on_uninstall() {
         "../charts/penstock/templates/crds.yaml",
         &(template + "{{- end }}\n"),
     );
+}
+
+/// The chart's Roles are made from this list, so a kind that it lacked could not be watched.
+#[test]
+fn the_chart_grants_access_to_every_kind() {
+    let plurals = Kind::ALL.map(|kind| kind.api_resource().plural).join(" ");
+    let notice = NOTICE.trim_start_matches('#').trim();
+    let lines = [
+        &format!("{{{{/* {notice} */}}}}"),
+        r#"{{- define "penstock.kinds" -}}"#,
+        &plurals,
+        "{{- end }}\n",
+    ];
+    assert_current("../charts/penstock/templates/_kinds.tpl", &lines.join("\n"));
+}
+
+#[test]
+fn the_table_names_each_kind_as_its_type_does() {
+    for kind in Kind::ALL {
+        let resource = kind.api_resource();
+        assert_eq!(resource.kind, kind.name());
+        assert_eq!(resource.api_version, API_VERSION);
+        assert_eq!(resource.group, API_GROUP);
+    }
+}
+
+#[test]
+fn the_gateway_sorts_before_its_members() {
+    assert_eq!(Kind::ALL.into_iter().min(), Some(Kind::Gateway));
 }
 
 fn type_of(field: &Value) -> String {

@@ -19,7 +19,3 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
-
-{{- define "penstock.kinds" -}}
-gateways providers routes functions projects gatewaykeys releases
-{{- end }}
