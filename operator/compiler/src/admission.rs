@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use crate::configuration::Served;
 use crate::contest::{self, Claim, Contestant, Loss, ids};
 use crate::problem::Findings;
-use crate::state::Served;
 use crate::{Problem, Resource, Verdict, Verdicts};
 
 /// One resource, built from its present spec.

@@ -8,8 +8,8 @@ use penstock_snapshot::{Crossing, Limits, LimitsReport, Subject};
 use serde::{Deserialize, Serialize};
 
 use crate::build::Scope;
+use crate::configuration::Configuration;
 use crate::keys::revision_of;
-use crate::state::Configuration;
 use crate::{Problem, Reason, State};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]

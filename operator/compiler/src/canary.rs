@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Observed;
 use crate::build::units;
-use crate::state::Configuration;
+use crate::configuration::Configuration;
 
 const MIN_REQUESTS: u32 = 100;
 const MAX_ERROR_RATE_INCREASE: f64 = 0.02;

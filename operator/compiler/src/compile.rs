@@ -9,7 +9,7 @@ use penstock_crds::Kind;
 use penstock_snapshot::{Credentials, Crossing, LimitsReport, SecretKey, Tally};
 
 use crate::release::{Released, Situation};
-use crate::{Issue, Problem, Resource, ResourceId, Secrets, State, build, keys, secrets};
+use crate::{IssuedSecret, Problem, Resource, ResourceId, Secrets, State, build, keys, secrets};
 
 /// What became of a resource.
 #[derive(Clone, Debug, PartialEq)]
@@ -40,6 +40,14 @@ pub enum Verdict {
 }
 
 impl Verdict {
+    /// Returns the verdict on a resource that has this one problem, and no version that is served.
+    pub fn stalled(problem: Problem) -> Self {
+        Self::Stalled {
+            problems: vec![problem],
+            last_good: false,
+        }
+    }
+
     /// What is odd about a valid resource.
     pub fn warnings(&self) -> &[Problem] {
         match self {
@@ -76,7 +84,7 @@ pub struct Compiled {
     pub credentials: Credentials,
     pub verdicts: Verdicts,
     /// The Secrets that should hold issued tokens.
-    pub issues: Vec<Issue>,
+    pub issues: Vec<IssuedSecret>,
     /// The alerts that the previous state did not know of.
     pub alerts: Vec<Crossing>,
     /// When to compile again even if nothing changes, as a deadline will have passed.
@@ -247,4 +255,9 @@ fn credentials(state: &State, secrets: &dyn Secrets) -> Credentials {
         .into_iter()
         .filter_map(|key| Some((key.id(), value(key).ok()?)))
         .collect()
+}
+
+/// Returns the earlier of two times or waits, each of which may be absent.
+pub fn earliest<T: Ord>(first: Option<T>, second: Option<T>) -> Option<T> {
+    first.into_iter().chain(second).min()
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use crate::Resource;
-use crate::state::{Configuration, Served};
+use crate::configuration::Configuration;
 
 /// The policy's name among the resources.
 const POLICY: &str = "policy";
@@ -20,55 +20,32 @@ pub struct Specs(pub(crate) BTreeMap<String, Arc<Value>>);
 impl Specs {
     /// Of a Gateway and the resources that belong to it, valid or not.
     pub fn written(gateway: &Resource, resources: &[Arc<Resource>]) -> Self {
-        let gated = resources.iter().filter(|it| {
-            matches!(
-                it.id.kind,
-                Kind::Provider | Kind::Route | Kind::Function | Kind::Project
-            )
-        });
+        let gated = resources
+            .iter()
+            .filter(|resource| resource.id.kind.is_gated());
         Self::new(
             &gateway.written["policy"],
             gated.map(|resource| (resource.id.to_string(), &resource.written)),
         )
     }
 
-    pub(crate) fn served(
-        Configuration {
-            policy,
-            providers,
-            routes,
-            functions,
-            projects,
-        }: &Configuration,
-    ) -> Self {
-        fn named<T>(
-            kind: Kind,
-            all: &BTreeMap<String, Served<T>>,
-        ) -> impl Iterator<Item = (String, &Arc<Value>)> {
-            all.iter()
-                .map(move |(name, served)| (format!("{kind}/{name}"), &served.spec))
-        }
-        let specs = named(Kind::Provider, providers)
-            .chain(named(Kind::Route, routes))
-            .chain(named(Kind::Function, functions));
-        Self::new(&policy.spec, specs.chain(named(Kind::Project, projects)))
+    /// Returns the specs that a configuration was compiled from.
+    pub(crate) fn served(configuration: &Configuration) -> Self {
+        let specs = configuration
+            .gated_resources()
+            .flat_map(|(kind, resources)| {
+                let named = resources.specs().into_iter();
+                named.map(move |(name, spec)| (format!("{kind}/{name}"), spec))
+            });
+        Self::new(&configuration.policy.spec, specs)
     }
 
     fn new<'a>(policy: &Value, specs: impl Iterator<Item = (String, &'a Arc<Value>)>) -> Self {
-        let settled = |spec: &Arc<Value>| {
-            if is_canonical(spec) && spec.get("gatewayRef").is_none() {
-                return spec.clone();
-            }
-            let mut spec = canonical(spec);
-            // It says where a resource is, like its namespace, and not what it does.
-            spec.as_object_mut()
-                .map(|spec| spec.shift_remove("gatewayRef"));
-            spec.into()
-        };
-        let mut specs: BTreeMap<_, _> = specs.map(|(id, spec)| (id, settled(spec))).collect();
-        let policy =
-            Some(canonical(policy)).filter(|policy| !policy.is_null() && *policy != json!({}));
-        specs.extend(policy.map(|policy| (POLICY.to_owned(), policy.into())));
+        let mut specs: BTreeMap<_, _> = specs.map(|(id, spec)| (id, normalized(spec))).collect();
+        let policy = canonical(policy);
+        if !policy.is_null() && policy != json!({}) {
+            specs.insert(POLICY.to_owned(), policy.into());
+        }
         Self(specs)
     }
 
@@ -129,7 +106,20 @@ impl Specs {
     }
 }
 
-/// Sorted keys, no nulls and 1 for 1.0, as the value is after a trip through kubectl and the API server.
+/// Returns a spec in canonical form and without its `gatewayRef`. Like the namespace, that says
+/// where a resource is and not what it does.
+fn normalized(spec: &Arc<Value>) -> Arc<Value> {
+    if is_canonical(spec) && spec.get("gatewayRef").is_none() {
+        return spec.clone();
+    }
+    let mut spec = canonical(spec);
+    if let Some(fields) = spec.as_object_mut() {
+        fields.shift_remove("gatewayRef");
+    }
+    spec.into()
+}
+
+/// Returns the value with sorted keys, no nulls and 1 for 1.0, as it is after a trip through kubectl and the API server.
 pub(crate) fn canonical(value: &Value) -> Value {
     match value {
         Value::Object(fields) => {

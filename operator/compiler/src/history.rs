@@ -17,7 +17,7 @@ const NAMED: usize = 10;
 #[serde(deny_unknown_fields)]
 pub(crate) struct History {
     /// The oldest first. The last is being served.
-    pub entries: Vec<Entry>,
+    pub entries: Vec<HistoryEntry>,
     /// The Release that last changed anything, and what to overwrite in order to undo all that it changed.
     release: Option<String>,
     undo: BTreeMap<String, Value>,
@@ -26,7 +26,7 @@ pub(crate) struct History {
 /// One configuration that was served.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Entry {
+pub struct HistoryEntry {
     pub digest: String,
     /// When it was first served, in RFC 3339.
     pub time: String,
@@ -64,12 +64,12 @@ impl History {
         }
         // A state without a history has yet to note what it is serving.
         if self.is_empty() && *old != Specs::default() {
-            self.entries.push(Entry::new(old, None, now));
+            self.entries.push(HistoryEntry::new(old, None, now));
         }
         if let Some(last) = self.entries.last_mut() {
             last.from_next = undo;
         }
-        self.entries.push(Entry::new(new, release, now));
+        self.entries.push(HistoryEntry::new(new, release, now));
     }
 
     /// Forgets all but the last twenty, and the latest entry of each digest that is pinned.
@@ -147,7 +147,7 @@ impl History {
     }
 }
 
-impl Entry {
+impl HistoryEntry {
     fn new(specs: &Specs, release: Option<(&str, &ReleaseSpec)>, now: Timestamp) -> Self {
         let spec = release.map(|(_, spec)| spec);
         Self {

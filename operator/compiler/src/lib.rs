@@ -7,7 +7,9 @@ mod budgets;
 mod build;
 mod canary;
 pub mod children;
+pub mod cluster;
 mod compile;
+mod configuration;
 mod contest;
 mod digest;
 mod gate;
@@ -23,12 +25,15 @@ mod secrets;
 mod state;
 pub mod status;
 
-pub use compile::{Compiled, Observed, Verdict, Verdicts, compile, compile_live, without_gateway};
+pub use compile::{
+    Compiled, Observed, Verdict, Verdicts, compile, compile_live, earliest, without_gateway,
+};
 pub use digest::Specs;
 pub use gate::{gate_is_open, gate_is_shut};
-pub use history::Entry;
-pub use keys::{Issue, Tokens, new_token};
+pub use history::HistoryEntry;
+pub use keys::{IssuedSecret, Tokens, new_token};
+pub use penstock_crds::Spec;
 pub use problem::{Problem, Reason, suggest};
-pub use resource::{Resource, ResourceId, Spec};
+pub use resource::{Resource, ResourceId};
 pub use secrets::{Issued, Placeholders, Secrets};
 pub use state::State;

@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::jiff::Timestamp;
-use penstock_crds::{Kind, ReleaseSpec};
+use penstock_crds::ReleaseSpec;
 use serde::{Deserialize, Serialize};
 
 use crate::build::{self, Scope, units};
+use crate::configuration::Configuration;
 use crate::digest::Specs;
-use crate::state::Configuration;
 use crate::{Problem, Reason, Resource, State, Verdict, Verdicts};
 
 /// Since when the deciding Release has been waiting for its digest.
@@ -51,9 +51,7 @@ pub(crate) fn find(
             .iter()
             .map(Arc::as_ref)
             .chain([gateway])
-            .find(|it| {
-                it.spec.is_err() && !matches!(it.id.kind, Kind::GatewayKey | Kind::Release)
-            })?;
+            .find(|it| it.spec.is_err() && it.id.kind.affects_digest())?;
         Some(refusal(
             &resource.id.to_string(),
             resource.spec.as_ref().err()?,

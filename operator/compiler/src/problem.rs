@@ -46,33 +46,32 @@ impl Reason {
 }
 
 impl Problem {
-    pub fn invalid(field: impl Into<String>, message: impl fmt::Display) -> Self {
+    pub fn new(reason: Reason, field: impl Into<String>, message: impl fmt::Display) -> Self {
         Self {
-            reason: Reason::InvalidSpec,
+            reason,
             field: field.into(),
             message: message.to_string(),
         }
     }
 
+    /// Returns the problem of a field whose value is wrong.
+    pub fn invalid(field: impl Into<String>, message: impl fmt::Display) -> Self {
+        Self::new(Reason::InvalidSpec, field, message)
+    }
+
+    /// Returns the problem of a field that refers to something which is not there.
     pub fn missing(field: impl Into<String>, message: impl fmt::Display) -> Self {
-        Self {
-            reason: Reason::MissingReference,
-            ..Self::invalid(field, message)
-        }
+        Self::new(Reason::MissingReference, field, message)
     }
 
+    /// Returns the problem of a valid resource for which something could not be written.
     pub fn refused(message: impl fmt::Display) -> Self {
-        Self {
-            reason: Reason::WriteRefused,
-            ..Self::invalid("", message)
-        }
+        Self::new(Reason::WriteRefused, "", message)
     }
 
+    /// Returns the problem of a field that claims what another resource has.
     pub fn conflict(field: impl Into<String>, message: impl fmt::Display) -> Self {
-        Self {
-            reason: Reason::Conflict,
-            ..Self::invalid(field, message)
-        }
+        Self::new(Reason::Conflict, field, message)
     }
 }
 

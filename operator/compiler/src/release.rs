@@ -1,7 +1,7 @@
 //! Chooses the configuration that the gate lets through, and records it.
 
 use std::cell::LazyCell;
-use std::collections::BTreeMap;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,11 +10,12 @@ use penstock_crds::Kind;
 
 use crate::build::Scope;
 use crate::canary::{Judgement, Progress, Trial};
+use crate::configuration::Configuration;
 use crate::digest::Specs;
 use crate::gate::Gate;
 use crate::history::History;
 use crate::pin::{self, Found, Waiting};
-use crate::state::{Configuration, GateMemory, Served};
+use crate::state::GateMemory;
 use crate::{Observed, Problem, Reason, Resource, ResourceId, State, Verdict, Verdicts};
 
 /// How often a canary is looked at.
@@ -267,37 +268,7 @@ fn hold(
     on_trial: bool,
     verdicts: &mut Verdicts,
 ) {
-    fn changed<T: PartialEq>(
-        kind: Kind,
-        new: &BTreeMap<String, Served<T>>,
-        old: &BTreeMap<String, Served<T>>,
-    ) -> Vec<ResourceId> {
-        let differs = |name: &&String| {
-            new.get(*name).map(|s| &s.compiled) != old.get(*name).map(|s| &s.compiled)
-        };
-        let names = new
-            .keys()
-            .chain(old.keys().filter(|name| !new.contains_key(*name)));
-        names
-            .filter(differs)
-            .map(|name| ResourceId {
-                kind,
-                name: name.clone(),
-            })
-            .collect()
-    }
-    let mut held = changed(Kind::Provider, &candidate.providers, &served.providers);
-    held.extend(changed(Kind::Route, &candidate.routes, &served.routes));
-    held.extend(changed(
-        Kind::Function,
-        &candidate.functions,
-        &served.functions,
-    ));
-    held.extend(changed(
-        Kind::Project,
-        &candidate.projects,
-        &served.projects,
-    ));
+    let mut held = candidate.changed_resources(served);
 
     // A deleted resource has no status of its own, so its Gateway speaks for it.
     let deleted: Vec<_> = held

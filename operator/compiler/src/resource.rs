@@ -1,11 +1,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use penstock_crds::{
-    DEFAULT_GATEWAY, FunctionSpec, GatewayKeySpec, GatewaySpec, Kind, NAME_PATTERN, ProjectSpec,
-    ProviderSpec, ReleaseSpec, RouteSpec,
-};
-use serde::Deserialize;
+use penstock_crds::{DEFAULT_GATEWAY, Kind, NAME_PATTERN, Spec};
 use serde_json::{Map, Value, json};
 
 use crate::digest::canonical;
@@ -61,20 +57,8 @@ pub struct Resource {
     /// The spec as JSON. Its last good version is kept in the state.
     pub written: Arc<Value>,
     /// Its `labels` and `annotations`, where it has any. They play no part in compiling.
-    pub marks: Map<String, Value>,
+    pub labels_and_annotations: Map<String, Value>,
     pub spec: Result<Spec, Vec<Problem>>,
-}
-
-/// A spec that has passed its schema and its CEL rules.
-#[derive(Clone, Debug)]
-pub enum Spec {
-    Gateway(Box<GatewaySpec>),
-    Provider(Box<ProviderSpec>),
-    Route(RouteSpec),
-    Function(FunctionSpec),
-    Project(Box<ProjectSpec>),
-    GatewayKey(Box<GatewayKeySpec>),
-    Release(ReleaseSpec),
 }
 
 impl Resource {
@@ -116,7 +100,7 @@ impl Resource {
             },
             namespace,
             uid: text("uid"),
-            marks: marks(metadata),
+            labels_and_annotations: labels_and_annotations(metadata),
             generation: metadata["generation"].as_i64().unwrap_or(0),
             created: text("creationTimestamp"),
             spec: if problems.is_empty() {
@@ -125,6 +109,17 @@ impl Resource {
                 Err(problems)
             },
             written: written.into(),
+        }
+    }
+
+    /// Returns this resource as it will be once it is applied over `old`, with the uid and the age
+    /// that order a Release among the others. One that is new is younger than all.
+    pub fn as_applied_over(&self, old: Option<&Self>) -> Self {
+        const AFTER_EVERY_TIME: &str = "9999";
+        Self {
+            uid: old.map(|old| old.uid.clone()).unwrap_or_default(),
+            created: old.map_or(AFTER_EVERY_TIME.into(), |old| old.created.clone()),
+            ..self.clone()
         }
     }
 
@@ -157,26 +152,12 @@ impl Resource {
     }
 }
 
-impl Spec {
-    fn parse(kind: Kind, spec: &Value) -> serde_json::Result<Self> {
-        match kind {
-            Kind::Gateway => Deserialize::deserialize(spec).map(Self::Gateway),
-            Kind::Provider => Deserialize::deserialize(spec).map(Self::Provider),
-            Kind::Route => Deserialize::deserialize(spec).map(Self::Route),
-            Kind::Function => Deserialize::deserialize(spec).map(Self::Function),
-            Kind::Project => Deserialize::deserialize(spec).map(Self::Project),
-            Kind::GatewayKey => Deserialize::deserialize(spec).map(Self::GatewayKey),
-            Kind::Release => Deserialize::deserialize(spec).map(Self::Release),
-        }
-    }
-}
-
-fn marks(metadata: &Value) -> Map<String, Value> {
+fn labels_and_annotations(metadata: &Value) -> Map<String, Value> {
     let sets = ["labels", "annotations"].into_iter().filter_map(|field| {
-        let mut marks = metadata[field].as_object()?.clone();
+        let mut entries = metadata[field].as_object()?.clone();
         // kubectl's copy of the whole object.
-        marks.shift_remove("kubectl.kubernetes.io/last-applied-configuration");
-        (!marks.is_empty()).then(|| (field.to_owned(), marks.into()))
+        entries.shift_remove("kubectl.kubernetes.io/last-applied-configuration");
+        (!entries.is_empty()).then(|| (field.to_owned(), entries.into()))
     });
     sets.collect()
 }

@@ -1,16 +1,16 @@
+//! The state that one compilation hands to the next.
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use penstock_snapshot::{
-    Canary, Function, Key, Policy, Project, Provider, Route, Routing, Services, Snapshot,
-};
+use penstock_snapshot::{Canary, Key, Routing, Services, Snapshot};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
 use crate::budgets::Budgets;
 use crate::canary::{Judgement, Trial};
+use crate::configuration::{Configuration, Served};
 use crate::digest::Specs;
-use crate::history::{Entry, History};
+use crate::history::{History, HistoryEntry};
 use crate::pin::Waiting;
 
 /// What a gateway serves, and what the compiler must remember to decide what it serves next.
@@ -32,28 +32,7 @@ pub struct State {
     pub(crate) budgets: Budgets,
 }
 
-/// The part that the release gate holds.
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Configuration {
-    pub policy: Served<Policy>,
-    pub providers: BTreeMap<String, Served<Provider>>,
-    pub routes: BTreeMap<String, Served<Route>>,
-    pub functions: BTreeMap<String, Served<Function>>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub projects: BTreeMap<String, Served<Project>>,
-}
-
-/// The last good version of a resource.
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Served<T> {
-    pub spec: Arc<Value>,
-    pub compiled: T,
-    /// The first revision that had it. A proxy at this revision or later serves it.
-    pub since: u64,
-}
-
+/// What the release gate remembers from one compilation to the next.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct GateMemory {
@@ -70,43 +49,6 @@ pub(crate) struct GateMemory {
     pub judgement: Option<Judgement>,
 }
 
-impl Default for Configuration {
-    fn default() -> Self {
-        let policy = Served {
-            spec: json!({}).into(),
-            compiled: Policy::default(),
-            since: 0,
-        };
-        let (providers, routes, functions, projects) = Default::default();
-        Self {
-            policy,
-            providers,
-            routes,
-            functions,
-            projects,
-        }
-    }
-}
-
-impl<T: PartialEq> Served<T> {
-    /// This version, which dates from `revision` unless proxies already have the same.
-    pub fn replacing(
-        previous: Option<&Self>,
-        spec: Arc<Value>,
-        compiled: T,
-        revision: u64,
-    ) -> Self {
-        let since = previous
-            .filter(|previous| previous.compiled == compiled)
-            .map_or(revision, |previous| previous.since);
-        Self {
-            spec,
-            compiled,
-            since,
-        }
-    }
-}
-
 impl State {
     pub fn revision(&self) -> u64 {
         self.revision
@@ -118,7 +60,7 @@ impl State {
     }
 
     /// The configurations that have been served, the oldest first.
-    pub fn history(&self) -> &[Entry] {
+    pub fn history(&self) -> &[HistoryEntry] {
         &self.history.entries
     }
 
@@ -133,13 +75,13 @@ impl State {
     }
 
     /// The id of the canary that is running, which the proxies' counts must have.
-    pub fn trial(&self) -> Option<u64> {
+    pub fn canary_id(&self) -> Option<u64> {
         self.gate.trial.as_ref().map(|trial| trial.id)
     }
 
     /// Whether the two differ in anything that the release gate holds.
     pub fn differs_in_configuration(&self, other: &Self) -> bool {
-        self.configuration != other.configuration || self.trial() != other.trial()
+        self.configuration != other.configuration || self.canary_id() != other.canary_id()
     }
 
     /// What the proxies get.

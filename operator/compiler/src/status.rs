@@ -18,7 +18,7 @@ pub enum Fleet {
     /// None is ready.
     Absent,
     /// One has never said what it serves. If its pod is in a mesh, that is the likely cause.
-    Unheard(Option<Mesh>),
+    Silent(Option<Mesh>),
     /// The oldest revision among them.
     At(u64),
 }
@@ -82,7 +82,7 @@ pub fn status(
             "NoProxyReady",
             "Waiting for a proxy of the Gateway to be ready",
         ),
-        (Verdict::Serving { .. }, Fleet::Unheard(mesh)) => {
+        (Verdict::Serving { .. }, Fleet::Silent(mesh)) => {
             let advice = mesh
                 .map(|mesh| format!(". {}", mesh.advice()))
                 .unwrap_or_default();

@@ -23,8 +23,8 @@ use penstock_crds::Kind;
 pub(crate) use services::services;
 
 use crate::admission::{Draft, admit};
+use crate::configuration::Configuration;
 use crate::problem::suggest;
-use crate::state::Configuration;
 use crate::{Problem, Resource, Secrets, Spec, Verdicts, children};
 
 /// What a resource can refer to.

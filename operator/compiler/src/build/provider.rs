@@ -6,9 +6,9 @@ use penstock_snapshot::{
 };
 
 use super::{Scope, cloud, price, units};
+use crate::configuration::Configuration;
 use crate::contest::Claim;
 use crate::problem::Findings;
-use crate::state::Configuration;
 use crate::{Problem, Spec, secrets};
 
 /// Paths that the gateway serves itself.

@@ -8,9 +8,9 @@ use penstock_snapshot::{
 };
 
 use super::{Scope, cache, provider, units};
+use crate::configuration::Served;
 use crate::contest::Claim;
 use crate::problem::{Findings, suggest};
-use crate::state::Served;
 use crate::{Problem, secrets};
 
 pub(super) fn build(spec: &RouteSpec, catalogue: &Catalogue<'_>, findings: &mut Findings) -> Route {

@@ -5,7 +5,7 @@ use k8s_openapi::api::core::v1::Service;
 use serde_json::Value;
 
 use super::checks::{RESERVED_LABELS, conforms};
-use super::pod::CONTAINER;
+use super::container::CONTAINER;
 use super::strategic_merge::{self, MergeKeys};
 use crate::Problem;
 
@@ -124,6 +124,7 @@ fn proxy_container(deployment: &Value) -> Option<&Value> {
         .find(|container| container["name"] == CONTAINER)
 }
 
-fn items(list: &Value) -> impl Iterator<Item = &Value> {
+/// Returns the items of a list, and none for any other value.
+pub(super) fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
 }

@@ -8,15 +8,15 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::grant;
 use super::rotation::{self, Schedule, Tokens};
+use crate::configuration::Served;
 use crate::problem::Findings;
-use crate::state::Served;
 use crate::{Issued, Problem, Resource, ResourceId, Secrets, secrets};
 
 const SHORTEST_TOKEN: usize = 16;
 
 /// A Secret that should hold a key's token.
 #[derive(Clone, Debug)]
-pub struct Issue {
+pub struct IssuedSecret {
     pub key: ResourceId,
     pub secret: String,
     /// `None` until one has been minted.
@@ -26,7 +26,7 @@ pub struct Issue {
     record: Option<String>,
 }
 
-impl Issue {
+impl IssuedSecret {
     /// What the Secret should hold. `mint` is called if that takes a new token.
     pub fn tokens<E>(&self, mint: impl Fn() -> Result<SecretString, E>) -> Result<Tokens, E> {
         let next = if self.mint_next {
@@ -39,6 +39,11 @@ impl Issue {
             next,
             record: self.record.clone(),
         })
+    }
+
+    /// Returns what the Secret should hold, unless that takes a new token.
+    pub fn existing_tokens(&self) -> Option<Tokens> {
+        self.tokens(|| Err(())).ok()
     }
 
     /// All that an app needs in its environment. `origin` is the gateway's URL without a path.
@@ -68,7 +73,7 @@ pub(super) struct Issuer<'a> {
     /// In milliseconds since 1970.
     pub now: i64,
     /// By the name of the Secret.
-    pub issues: BTreeMap<String, Issue>,
+    pub issues: BTreeMap<String, IssuedSecret>,
     /// When the next step of any rotation is due.
     pub due: Option<i64>,
 }
@@ -143,7 +148,7 @@ impl Issuer<'_> {
                 .issues
                 .get(&secret)
                 .is_some_and(|issue| issue.key != key.id);
-        let mut issue = Issue {
+        let mut issue = IssuedSecret {
             key: key.id.clone(),
             secret: secret.clone(),
             token: None,
@@ -181,7 +186,7 @@ impl Issuer<'_> {
                     next,
                     record,
                 } = step.tokens;
-                issue = Issue {
+                issue = IssuedSecret {
                     token: Some(token),
                     next,
                     record,

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 pub(crate) use grant::role;
 use issue::Issuer;
-pub use issue::{Issue, new_token};
+pub use issue::{IssuedSecret, new_token};
 use k8s_openapi::jiff::Timestamp;
 use penstock_crds::{GatewayKeySpec, Kind};
 use penstock_snapshot::{Key, OtherToken, TokenHash};
@@ -20,8 +20,8 @@ use serde::Deserialize;
 use crate::admission::{self, Draft};
 use crate::budgets::Budgets;
 use crate::build::Scope;
+use crate::configuration::{Configuration, Served};
 use crate::contest::Claim;
-use crate::state::{Configuration, Served};
 use crate::{Problem, Resource, Spec, State, Verdict, Verdicts};
 
 impl State {
@@ -93,7 +93,7 @@ pub(crate) struct Context<'a> {
 
 pub(crate) struct Admitted {
     pub keys: BTreeMap<String, Served<Key>>,
-    pub issues: Vec<Issue>,
+    pub issues: Vec<IssuedSecret>,
     /// How long until a key expires, or its rotation takes a step.
     pub due: Option<Duration>,
 }

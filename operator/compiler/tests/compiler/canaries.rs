@@ -36,7 +36,7 @@ fn pass(world: &mut World, seconds: i64, stable: [u64; 3], canary: [u64; 3], com
         micros: (requests - errors) * each * 1000,
     };
     let tally = Tally {
-        trial: world.state.trial().unwrap_or(0),
+        trial: world.state.canary_id().unwrap_or(0),
         stable: counts(stable),
         canary: counts(canary),
     };
@@ -139,12 +139,12 @@ fn under_an_active_release_each_change_starts_a_new_trial_with_its_own_credentia
         &format!("sequence: 3, state: Active, canary: {{{STEPS}}}"),
     );
     pass(&mut world, 60, [900, 0, 1], [100, 0, 1], true);
-    let before = world.state.trial();
+    let before = world.state.canary_id();
     world
         .secrets
         .insert("s/P_API_KEY".into(), "only-on-trial".into());
     world.apply("Provider/p", "type: OpenAI, credentialRef: {name: s}");
-    assert!(percent(&world) == Some(10) && world.state.trial() != before);
+    assert!(percent(&world) == Some(10) && world.state.canary_id() != before);
     assert_eq!(
         (
             world.credentials.len(),

@@ -95,7 +95,7 @@ fn ready_waits_for_the_slowest_proxy() {
     assert_eq!(
         [
             Fleet::Absent,
-            Fleet::Unheard(None),
+            Fleet::Silent(None),
             Fleet::At(4),
             Fleet::At(5),
             Fleet::At(9)

@@ -35,7 +35,7 @@ fn the_config_maps_of_format_1_open_whole_with_their_history_and_canary() {
         unpack::<Vec<Key>>(&chunks(&head.keys)).unwrap(),
         state.snapshot().keys
     );
-    assert!(state.trial().is_some());
+    assert!(state.canary_id().is_some());
     assert_eq!(
         state
             .history()
