@@ -13,12 +13,11 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::Error;
 
 const LEASE: &str = "penstock-operator";
-/// A lease lasts this many seconds, and is renewed when the second number is left.
-const DURATION: u64 = 15;
-const RENEW_AT: u64 = 10;
-/// Shorter than the time that a lease has left at any moment.
-const UNCONFIRMED_FOR: Duration = Duration::from_secs(6);
-const CHECK: Duration = Duration::from_secs(1);
+const LEASE_SECONDS: u64 = 15;
+const RENEW_WITH_SECONDS_LEFT: u64 = 10;
+/// How long the leader goes on without seeing its Lease. A Lease always has more time left.
+const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(6);
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// One operator's bid for the Lease in its own namespace.
 pub struct Election {
@@ -29,9 +28,10 @@ pub struct Election {
 }
 
 impl Election {
+    /// Starts to bid for the Lease under this name.
     pub fn join(client: Client, identity: String) -> BoxFuture<'static, Result<Self, Error>> {
         Box::pin(async move {
-            bid(&client, &identity)
+            lease_manager(&client, &identity)
                 .await
                 .map_err(|error| Error::Setup(format!("the Lease {LEASE}: {error}")))?;
             let (sender, leading) = watch::channel(false);
@@ -45,6 +45,7 @@ impl Election {
         })
     }
 
+    /// Resolves when this operator holds the Lease.
     pub async fn won(&self) {
         let mut leading = self.leading.clone();
         if leading.wait_for(|leading| *leading).await.is_err() {
@@ -58,23 +59,20 @@ impl Election {
     pub fn lost(&self) -> BoxFuture<'_, ()> {
         Box::pin(async move {
             let mut leading = self.leading.clone();
-            drop(leading.wait_for(|leading| *leading).await);
+            // If the campaign has ended, the checks below find that out too.
+            let _ = leading.wait_for(|leading| *leading).await;
+
             let mut confirmed = Instant::now();
-            while confirmed.elapsed() < UNCONFIRMED_FOR {
-                sleep(CHECK).await;
-                match timeout(CHECK, self.leases.get(LEASE)).await {
-                    Ok(Ok(lease))
-                        if lease
-                            .spec
-                            .as_ref()
-                            .and_then(|spec| spec.holder_identity.as_ref())
-                            == Some(&self.identity) =>
-                    {
-                        confirmed = Instant::now()
-                    }
-                    Ok(Ok(_)) => return,
-                    _ => {}
+            while confirmed.elapsed() < CONFIRMATION_TIMEOUT {
+                sleep(CHECK_INTERVAL).await;
+                let Ok(Ok(lease)) = timeout(CHECK_INTERVAL, self.leases.get(LEASE)).await else {
+                    continue;
+                };
+                let holder = lease.spec.and_then(|spec| spec.holder_identity);
+                if holder.as_ref() != Some(&self.identity) {
+                    return;
                 }
+                confirmed = Instant::now();
             }
         })
     }
@@ -82,17 +80,20 @@ impl Election {
     /// Gives the Lease up, so that another need not wait for it to run out.
     pub async fn leave(self) {
         drop(self.leading);
-        let _gone_or_unreachable = timeout(2 * CHECK, self.task).await;
+        let _gone_or_unreachable = timeout(2 * CHECK_INTERVAL, self.task).await;
     }
 }
 
-async fn bid(client: &Client, identity: &str) -> kube_lease_manager::Result<LeaseManager> {
+async fn lease_manager(
+    client: &Client,
+    identity: &str,
+) -> kube_lease_manager::Result<LeaseManager> {
     let builder =
         LeaseManagerBuilder::new(client.clone(), LEASE).with_namespace(client.default_namespace());
     builder
         .with_identity(identity)
-        .with_duration(DURATION)
-        .with_grace(RENEW_AT)
+        .with_duration(LEASE_SECONDS)
+        .with_grace(RENEW_WITH_SECONDS_LEFT)
         .build()
         .await
 }
@@ -103,15 +104,15 @@ async fn campaign(client: Client, identity: String, leading: watch::Sender<bool>
     // is a new one.
     let manager = loop {
         let attempt = async {
-            let manager = bid(&client, &identity).await?;
+            let manager = lease_manager(&client, &identity).await?;
             manager.changed().await.map(|_| manager)
         };
-        match timeout(2 * CHECK, attempt).await {
+        match timeout(2 * CHECK_INTERVAL, attempt).await {
             Ok(Ok(manager)) => break manager,
             _ if leading.is_closed() => return,
             Ok(Err(error)) => {
                 tracing::warn!(%error, "cannot bid for the Lease; trying again");
-                sleep(CHECK).await;
+                sleep(CHECK_INTERVAL).await;
             }
             Err(_held_by_another) => {}
         }

@@ -1,20 +1,22 @@
+//! Why a reconcile fails, and what that means for a resource's status.
+
+use penstock_compiler::{Problem, Verdict};
 use penstock_snapshot::store;
+use penstock_snapshot_client::ApiError;
 
 /// Why a Gateway's children are not as they should be.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("the API server refused {what}: {message}")]
-    Refused { what: String, message: String },
-    #[error("cannot reach the API server for {what}: {message}")]
-    Unavailable { what: String, message: String },
-    #[error("{0} exists and is not Penstock's; delete it, or give the Gateway another name")]
-    Foreign(String),
-    #[error("ConfigMap {0} of the snapshot is missing")]
-    MissingChunk(String),
     #[error(transparent)]
-    Snapshot(#[from] store::Error),
+    Api(#[from] ApiError),
+    #[error("{0} exists and is not Penstock's; delete it, or give the Gateway another name")]
+    NameTaken(String),
+    #[error(transparent)]
+    ReadSnapshot(#[from] penstock_snapshot_client::Error),
+    #[error(transparent)]
+    PackSnapshot(#[from] store::Error),
     #[error("what was served before cannot be read ({0}); apply an Active Release to start afresh")]
-    Forgotten(Box<Error>),
+    StateLost(penstock_snapshot_client::Error),
     #[error("nothing can be published, so key revocations are waiting: {0}")]
     Unpublished(Box<Error>),
     #[error("cannot start: {0}")]
@@ -22,42 +24,41 @@ pub enum Error {
 }
 
 impl Error {
-    /// Describes a failed call about this object.
+    /// Returns a function for `map_err` that describes a failed call about this object.
     pub(crate) fn api(what: impl ToString) -> impl FnOnce(kube::Error) -> Self {
-        move |error| match error {
-            kube::Error::Api(status) if is_refusal(status.code, &status.message) => Self::Refused {
-                what: what.to_string(),
-                message: status.message,
-            },
-            kube::Error::Api(status) => Self::Unavailable {
-                what: what.to_string(),
-                message: status.message,
-            },
-            error => Self::Unavailable {
-                what: what.to_string(),
-                message: error.to_string(),
-            },
-        }
+        move |error| ApiError::new(what, error).into()
     }
 
-    /// Adds what it means for keys that this has stopped a Gateway from publishing.
+    pub(crate) fn setup(cause: impl ToString) -> Self {
+        Self::Setup(cause.to_string())
+    }
+
+    /// Adds what it means for keys that this error has stopped a Gateway from publishing.
     pub(crate) fn unpublished(self) -> Self {
-        if self.is_passing() {
-            self
-        } else {
-            Self::Unpublished(self.into())
+        match self {
+            // Recovery still publishes the keys.
+            Self::StateLost(_) => self,
+            error if error.is_transient() => error,
+            error => Self::Unpublished(error.into()),
         }
     }
 
-    /// Whether it is likely to pass without anybody's help.
-    pub(crate) fn is_passing(&self) -> bool {
-        matches!(self, Self::Unavailable { .. })
+    /// Returns whether the error is likely to go away without anybody's help.
+    pub(crate) fn is_transient(&self) -> bool {
+        match self {
+            Self::Api(error) => error.is_transient(),
+            Self::ReadSnapshot(error) => error.is_transient(),
+            Self::NameTaken(_)
+            | Self::PackSnapshot(_)
+            | Self::StateLost(_)
+            | Self::Unpublished(_)
+            | Self::Setup(_) => false,
+        }
     }
-}
 
-/// Whether the API server will go on giving this answer until someone changes something.
-fn is_refusal(code: u16, message: &str) -> bool {
-    // Server-side apply answers 500 to a field that this version of Kubernetes lacks, as a patch may have.
-    matches!(code, 400 | 403 | 413 | 422)
-        || (code == 500 && message.contains("failed to create typed patch object"))
+    /// Returns the verdict on the resource that has met this error. A transient one has none,
+    /// since a hiccup of the API server is not worth a change of status.
+    pub(crate) fn verdict(&self) -> Option<Verdict> {
+        (!self.is_transient()).then(|| Verdict::stalled(Problem::refused(self)))
+    }
 }

@@ -1,27 +1,33 @@
-//! The operator's I/O around the compiler: watches feed an index, and each namespace has one task that publishes
-//! and one that writes status, so that a change never waits behind a status write.
+//! The operator's I/O around the compiler.
 //!
-//! Its public futures are boxed, so that they are compiled here, for size, and not in the binary, for speed.
+//! Watches feed an index. Each namespace that has resources has two tasks: one reconciles its
+//! Gateways and one writes status, so that a change never waits behind a status write. Start
+//! reading at `reconcile/mod.rs`.
+//!
+//! The public futures are boxed, so that they are compiled here, for size, and not in the binary,
+//! for speed.
 
-mod alerts;
-mod apply;
+mod child_kind;
 mod election;
 mod error;
-mod fleet;
-mod follow;
+mod events;
 mod index;
+mod metrics;
 mod operator;
 mod pods;
-mod publish;
+mod proxy_status;
 mod reconcile;
 mod report;
-mod rollout;
-mod secrets;
-pub mod snapshots;
+mod tasks;
+#[cfg(test)]
+mod testing;
 mod watch;
-mod workload;
 
 pub use election::Election;
 pub use error::Error;
-pub use follow::follow;
 pub use operator::Operator;
+// TRANSITIONAL
+pub use penstock_snapshot_client::follow;
+
+/// The name under which the operator writes to the API server.
+const FIELD_MANAGER: &str = "penstock";

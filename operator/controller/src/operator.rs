@@ -1,4 +1,5 @@
-use std::collections::{BTreeSet, HashMap};
+//! What the operator's tasks share, and the loop that hands them the watches' events.
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -6,194 +7,111 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use kube::Client;
 use kube::runtime::events::{Recorder, Reporter};
 use penstock_compiler::children::PodDefaults;
-use prometheus::{Histogram, HistogramOpts, IntCounterVec, IntGauge, Opts, Registry};
-use tokio::sync::{Notify, mpsc, watch};
-use tokio::task::JoinSet;
+use prometheus::Registry;
+use tokio::sync::mpsc;
 
-use crate::fleet::Surveyor;
-use crate::index::Index;
-use crate::watch::News;
-use crate::{Error, reconcile, report};
+use crate::Error;
+use crate::index::{Index, Trigger, WatchEvent};
+use crate::metrics::OperatorMetrics;
+use crate::proxy_status::ProxyStatusClient;
+use crate::tasks::NamespaceTasks;
 
 /// Runs every Gateway in the cluster, or in one namespace.
 pub struct Operator {
     pub(crate) client: Client,
     pub(crate) index: Index,
     pub(crate) events: Recorder,
-    pub(crate) surveyor: Surveyor,
+    pub(crate) proxies: ProxyStatusClient,
     pub(crate) pod_defaults: PodDefaults,
+    /// The one namespace that is served, unless all are.
     pub(crate) namespace: Option<String>,
-    pub(crate) reconciles: IntCounterVec,
-    pub(crate) reconcile_seconds: Histogram,
-    leading: IntGauge,
-    registry: Registry,
-    synced: AtomicBool,
-}
-
-/// Wakes the two tasks of a namespace.
-#[derive(Default)]
-pub(crate) struct Bells {
-    pub input: Notify,
-    pub child: Notify,
-    progress: Notify,
+    pub(crate) metrics: OperatorMetrics,
+    is_synced: AtomicBool,
 }
 
 impl Operator {
-    /// `instance` names this process in Events.
+    /// Makes an operator that has yet to run. `instance` names this process in Events.
     pub fn new(
         client: Client,
         pod_defaults: PodDefaults,
         namespace: Option<String>,
         instance: Option<String>,
     ) -> Result<Arc<Self>, Error> {
-        let registry = Registry::new();
-        let metrics = || {
-            let reconciles = IntCounterVec::new(
-                Opts::new(
-                    "penstock_operator_reconciles_total",
-                    "Reconciles of a Gateway.",
-                ),
-                &["result"],
-            )?;
-            let seconds = Histogram::with_opts(HistogramOpts::new(
-                "penstock_operator_reconcile_seconds",
-                "The time that a reconcile takes.",
-            ))?;
-            let leading = IntGauge::new(
-                "penstock_operator_leading",
-                "1 on the operator that does the work.",
-            )?;
-            registry.register(Box::new(reconciles.clone()))?;
-            registry.register(Box::new(seconds.clone()))?;
-            registry
-                .register(Box::new(leading.clone()))
-                .map(|()| (reconciles, seconds, leading))
+        let reporter = Reporter {
+            controller: "penstock.dev/operator".into(),
+            instance,
         };
-        let (reconciles, reconcile_seconds, leading) =
-            metrics().map_err(|error| Error::Setup(error.to_string()))?;
-        let events = Recorder::new(
-            client.clone(),
-            Reporter {
-                controller: "penstock.dev/operator".into(),
-                instance,
-            },
-        );
-        let (index, surveyor, synced) = (Index::new(), Surveyor::new()?, AtomicBool::new(false));
         Ok(Arc::new(Self {
+            events: Recorder::new(client.clone(), reporter),
             client,
-            index,
-            events,
-            surveyor,
+            index: Index::new(),
+            proxies: ProxyStatusClient::new()?,
             pod_defaults,
             namespace,
-            reconciles,
-            reconcile_seconds,
-            leading,
-            registry,
-            synced,
+            metrics: OperatorMetrics::new().map_err(Error::setup)?,
+            is_synced: AtomicBool::new(false),
         }))
     }
 
-    /// Whether every watch has listed its kind.
+    /// Returns whether every watch has listed its kind.
     pub fn is_ready(&self) -> bool {
-        self.synced.load(Ordering::Relaxed)
+        self.is_synced.load(Ordering::Relaxed)
     }
 
+    /// Returns the registry of the operator's metrics.
     pub fn registry(&self) -> &Registry {
-        &self.registry
+        &self.metrics.registry
     }
 
     /// Runs until it is dropped. It only watches until `elected` resolves.
     pub fn run<'a>(self: &'a Arc<Self>, elected: LocalBoxFuture<'a, ()>) -> LocalBoxFuture<'a, ()> {
         Box::pin(async move {
-            let (sender, news) = mpsc::unbounded_channel();
+            let (sender, mut events) = mpsc::unbounded_channel();
             let watches = crate::watch::all(self, &sender);
-            tokio::join!(self.route(watches.len(), news, elected), join_all(watches));
+            let watch_count = watches.len();
+            let work = async {
+                self.stand_by(watch_count, &mut events, elected).await;
+                self.lead(&mut events).await;
+            };
+            tokio::join!(work, join_all(watches));
         })
     }
 
-    async fn route(
-        self: &Arc<Self>,
-        mut unsynced: usize,
-        mut news: mpsc::UnboundedReceiver<News>,
-        elected: impl Future<Output = ()>,
+    /// Waits until this operator is elected and every kind has been listed. Until then, a resource
+    /// that is not in the index may well exist.
+    async fn stand_by(
+        &self,
+        mut unsynced_watches: usize,
+        events: &mut mpsc::UnboundedReceiver<WatchEvent>,
+        mut elected: LocalBoxFuture<'_, ()>,
     ) {
-        // Until every kind has been listed, a resource that is not in the index may well exist.
-        let mut backlog = BTreeSet::new();
-        let mut elected = std::pin::pin!(elected);
         loop {
-            self.synced.store(unsynced == 0, Ordering::Relaxed);
+            let is_synced = unsynced_watches == 0;
+            self.is_synced.store(is_synced, Ordering::Relaxed);
             tokio::select! {
-                news = news.recv() => match news {
-                    Some(News::Input(namespace) | News::Child(namespace) | News::Progress(namespace) | News::Pod(namespace)) => {
-                        backlog.insert(namespace);
-                    }
-                    Some(News::Synced) => unsynced -= 1,
-                    None => return,
+                Some(event) = events.recv() => match event {
+                    WatchEvent::Synced => unsynced_watches -= 1,
+                    // The leader starts with a pass over every namespace.
+                    WatchEvent::Changed { .. } => {}
                 },
-                () = &mut elected, if unsynced == 0 => break,
+                () = &mut elected, if is_synced => return,
             }
         }
-        self.leading.set(1);
+    }
+
+    async fn lead(self: &Arc<Self>, events: &mut mpsc::UnboundedReceiver<WatchEvent>) {
+        self.metrics.leading.set(1);
         tracing::info!(namespace = self.namespace, "reconciling");
 
-        let mut namespaces = HashMap::new();
-        let mut wake = |namespace: String, bell| {
-            self.index
-                .with_homes(&namespace)
-                .into_iter()
-                .for_each(|home| self.wake(&mut namespaces, home, bell));
-        };
-        backlog
-            .into_iter()
-            .for_each(|namespace| wake(namespace, |bells| &bells.input));
-        while let Some(news) = news.recv().await {
-            match news {
-                News::Input(namespace) => wake(namespace, |bells| &bells.input),
-                News::Child(namespace) => wake(namespace, |bells| &bells.child),
-                News::Progress(namespace) => wake(namespace, |bells| &bells.progress),
-                News::Pod(namespace) => {
-                    wake(namespace.clone(), |bells| &bells.progress);
-                    wake(namespace, |bells| &bells.child);
-                }
-                News::Synced => {}
+        let mut tasks = NamespaceTasks::new(self.clone());
+        for namespace in self.index.gateway_namespaces() {
+            tasks.wake(&namespace, Trigger::Input);
+        }
+        while let Some(event) = events.recv().await {
+            match event {
+                WatchEvent::Changed { namespace, trigger } => tasks.wake(&namespace, trigger),
+                WatchEvent::Synced => {}
             }
         }
-    }
-
-    fn wake(
-        self: &Arc<Self>,
-        namespaces: &mut HashMap<String, (Arc<Bells>, JoinSet<()>)>,
-        namespace: String,
-        bell: fn(&Bells) -> &Notify,
-    ) {
-        // Dropping the set stops its tasks. One that has ended has panicked, and starts afresh.
-        let broken = namespaces
-            .get_mut(&namespace)
-            .is_some_and(|(_, tasks)| tasks.try_join_next().is_some());
-        let inhabited = self.index.has_resources(&namespace);
-        if broken || !inhabited {
-            namespaces.remove(&namespace);
-        }
-        if inhabited {
-            bell(
-                &namespaces
-                    .entry(namespace)
-                    .or_insert_with_key(|namespace| self.start(namespace))
-                    .0,
-            )
-            .notify_one();
-        }
-    }
-
-    fn start(self: &Arc<Self>, namespace: &str) -> (Arc<Bells>, JoinSet<()>) {
-        let (bells, mut tasks) = (Arc::new(Bells::default()), JoinSet::new());
-        let (outcomes, latest) = watch::channel(Arc::default());
-        let shared = || (self.clone(), namespace.to_owned(), bells.clone());
-        let (operator, name, bell) = shared();
-        tasks.spawn(async move { reconcile::run(&operator, &name, &bell, outcomes).await });
-        let (operator, name, bell) = shared();
-        tasks.spawn(async move { report::run(&operator, &name, &bell.progress, latest).await });
-        (bells, tasks)
     }
 }

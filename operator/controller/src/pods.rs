@@ -9,7 +9,7 @@ use penstock_compiler::children::{GATEWAY_LABEL, PREFLIGHT_LABEL, TEMPLATE_ANNOT
 use penstock_compiler::status::Mesh;
 
 /// The reasons of a container that is waiting as it should.
-const ON_ITS_WAY: [&str; 2] = ["ContainerCreating", "PodInitializing"];
+const STARTING_REASONS: [&str; 2] = ["ContainerCreating", "PodInitializing"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ProxyPod {
@@ -79,7 +79,13 @@ impl ProxyPod {
 
     /// Whether it is kept from starting by something other than a lack of room.
     pub fn is_failing(&self) -> bool {
-        matches!(&self.phase, Phase::Unready { cause: Some(cause), .. } if !cause.starts_with("Unschedulable"))
+        let Phase::Unready {
+            cause: Some(cause), ..
+        } = &self.phase
+        else {
+            return false;
+        };
+        !cause.starts_with("Unschedulable")
     }
 
     pub fn has_template(&self, hash: &str) -> bool {
@@ -92,14 +98,12 @@ fn phase(pod: &Pod, status: &PodStatus, is_preflight: bool) -> Phase {
         return Phase::Terminating;
     }
     // A readiness gate keeps a preflight pod from ever being Ready as a whole.
-    let ready = condition(
-        status,
-        if is_preflight {
-            "ContainersReady"
-        } else {
-            "Ready"
-        },
-    );
+    let ready_type = if is_preflight {
+        "ContainersReady"
+    } else {
+        "Ready"
+    };
+    let ready = condition(status, ready_type);
     let address = status
         .pod_ip
         .as_ref()
@@ -146,7 +150,7 @@ fn container_cause(container: &ContainerStatus) -> Option<String> {
     let waiting = state.waiting.as_ref();
     let reason = waiting
         .and_then(|waiting| waiting.reason.as_deref())
-        .filter(|reason| !ON_ITS_WAY.contains(reason));
+        .filter(|reason| !STARTING_REASONS.contains(reason));
     let exit = match reason {
         Some("CrashLoopBackOff") => container.last_state.as_ref()?.terminated.as_ref()?,
         Some(reason) => return Some(describe(reason, waiting?.message.as_deref())),
@@ -171,12 +175,12 @@ fn describe(reason: &str, message: Option<&str>) -> String {
 
 /// The mesh that has taken this pod in, by the annotation that each leaves.
 fn mesh(pod: &Pod) -> Option<Mesh> {
-    let marks = [
+    let annotations = [
         ("sidecar.istio.io/status", Mesh::IstioSidecar),
         ("ambient.istio.io/redirection", Mesh::IstioAmbient),
         ("linkerd.io/proxy-version", Mesh::Linkerd),
     ];
-    marks
+    annotations
         .into_iter()
         .find(|(annotation, _)| pod.annotations().contains_key(*annotation))
         .map(|(_, mesh)| mesh)
@@ -197,5 +201,63 @@ impl ProxyPod {
             is_preflight: false,
             phase,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn read(status: Value) -> Option<ProxyPod> {
+        let metadata = json!({"name": "llm-1", "uid": "1", "labels": {GATEWAY_LABEL: "llm"}});
+        let pod = json!({"metadata": metadata, "spec": {"containers": []}, "status": status});
+        ProxyPod::read(&serde_json::from_value(pod).unwrap())
+    }
+
+    fn cause_of(container: Value) -> Option<String> {
+        match read(json!({"containerStatuses": [container]}))
+            .unwrap()
+            .phase
+        {
+            Phase::Unready { cause, .. } => cause,
+            other => panic!("the pod is {other:?}"),
+        }
+    }
+
+    #[test]
+    fn a_pod_serves_while_it_is_ready_and_is_dropped_once_it_has_ended() {
+        let ready = json!([{"type": "Ready", "status": "True"}]);
+        assert!(
+            read(json!({"podIP": "127.0.0.1", "conditions": ready}))
+                .unwrap()
+                .is_serving()
+        );
+        assert!(!read(json!({"podIP": "127.0.0.1"})).unwrap().is_serving());
+        assert!(read(json!({"phase": "Failed"})).is_none());
+    }
+
+    #[test]
+    fn a_container_that_is_being_created_is_no_cause() {
+        let waiting = |reason| json!({"name": "proxy", "state": {"waiting": {"reason": reason}}});
+        assert_eq!(cause_of(waiting("ContainerCreating")), None);
+        assert_eq!(
+            cause_of(waiting("ErrImagePull")).as_deref(),
+            Some("ErrImagePull")
+        );
+    }
+
+    #[test]
+    fn a_crash_is_described_without_what_the_container_wrote() {
+        let crashed = json!({
+            "name": "proxy",
+            "state": {"waiting": {"reason": "CrashLoopBackOff"}},
+            "lastState": {"terminated": {"exitCode": 2, "message": "sk-a-credential"}},
+        });
+        assert_eq!(
+            cause_of(crashed).unwrap(),
+            "its container proxy exited with code 2 (Error)"
+        );
     }
 }

@@ -15,14 +15,14 @@ const SLOW_START: Duration = Duration::from_secs(30);
 
 /// Why a Deployment's pods cannot be created, as when a quota or an admission policy refuses them.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Refusal {
+pub(crate) struct ReplicaFailure {
     pub gateway: String,
     template: String,
     message: String,
     since: Timestamp,
 }
 
-impl Refusal {
+impl ReplicaFailure {
     /// `None` if there is none, or while the status is about an earlier generation.
     pub fn read(deployment: &Deployment) -> Option<Self> {
         let status = deployment.status.as_ref()?;
@@ -57,7 +57,7 @@ pub(crate) struct Rollout<'a> {
     /// judges no Deployment by its deadline once that has been available.
     pub deadline: Duration,
     pub pods: &'a [ProxyPod],
-    pub refusals: &'a [Refusal],
+    pub failures: &'a [ReplicaFailure],
     pub now: Timestamp,
 }
 
@@ -88,6 +88,7 @@ impl Rollout<'_> {
         };
         let worth_naming = self
             .obstacles()
+            .into_iter()
             .filter(|obstacle| obstacle.has_cause || obstacle.age >= SLOW_START);
         match worth_naming.min_by_key(|obstacle| !obstacle.has_cause) {
             None if has_old_pods => {
@@ -107,11 +108,11 @@ impl Rollout<'_> {
                 message: format!("{waiting}, but {}", obstacle.description),
             },
             Some(obstacle) => {
-                let problem = Problem::invalid("spec.deployment", obstacle.description);
-                let problems = vec![Problem {
-                    reason: Reason::RolloutFailed,
-                    ..problem
-                }];
+                let problems = vec![Problem::new(
+                    Reason::RolloutFailed,
+                    "spec.deployment",
+                    obstacle.description,
+                )];
                 Verdict::Stalled {
                     problems,
                     last_good: has_old_pods,
@@ -126,40 +127,49 @@ impl Rollout<'_> {
             [SLOW_START, self.deadline].map(|limit| limit.saturating_sub(obstacle.age))
         };
         self.obstacles()
+            .into_iter()
             .flat_map(time_left)
             .filter(|left| !left.is_zero())
             .min()
     }
 
-    fn obstacles(&self) -> impl Iterator<Item = Obstacle> {
-        let age = |since: Timestamp| {
-            self.now
-                .duration_since(since)
-                .try_into()
-                .unwrap_or(Duration::ZERO)
-        };
-        let refusals = self
-            .refusals
-            .iter()
-            .filter(|refusal| refusal.template == self.template)
-            .map(move |refusal| {
-                let description = format!("a Pod cannot be created: {:.500}", refusal.message);
-                Obstacle {
-                    description,
-                    age: age(refusal.since),
+    fn obstacles(&self) -> Vec<Obstacle> {
+        let mut obstacles = Vec::new();
+        for failure in self.failures {
+            if failure.template == self.template {
+                obstacles.push(Obstacle {
+                    description: format!("a Pod cannot be created: {:.500}", failure.message),
+                    age: self.age(failure.since),
                     has_cause: true,
-                }
-            });
-        let unready = self.pods.iter().filter(|pod| pod.has_template(self.template)).filter_map(move |pod| {
-            let Phase::Unready { since, cause } = &pod.phase else { return None };
-            let name = &pod.name;
-            let description = match cause {
-                Some(cause) => format!("Pod {name} cannot start: {cause}"),
-                None => format!("Pod {name} is not ready; see its Events and log: kubectl describe pod {name}"),
-            };
-            Some(Obstacle { description, age: age(*since), has_cause: cause.is_some() })
-        });
-        refusals.chain(unready)
+                });
+            }
+        }
+        for pod in self.pods {
+            if pod.has_template(self.template)
+                && let Phase::Unready { since, cause } = &pod.phase
+            {
+                obstacles.push(Obstacle {
+                    description: describe_unready(&pod.name, cause.as_deref()),
+                    age: self.age(*since),
+                    has_cause: cause.is_some(),
+                });
+            }
+        }
+        obstacles
+    }
+
+    fn age(&self, since: Timestamp) -> Duration {
+        let age = self.now.duration_since(since);
+        age.try_into().unwrap_or(Duration::ZERO)
+    }
+}
+
+fn describe_unready(pod: &str, cause: Option<&str>) -> String {
+    match cause {
+        Some(cause) => format!("Pod {pod} cannot start: {cause}"),
+        None => {
+            format!("Pod {pod} is not ready; see its Events and log: kubectl describe pod {pod}")
+        }
     }
 }
 
@@ -194,7 +204,7 @@ mod tests {
             template: "new",
             deadline: Duration::from_secs(600),
             pods,
-            refusals: &[],
+            failures: &[],
             now,
         }
         .judge(serving)
