@@ -1,3 +1,5 @@
+//! `penstock digest`: prints the hash that a Release pins a configuration by.
+
 use anyhow::{Result, ensure};
 use penstock_compiler::Specs;
 
@@ -24,7 +26,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 /// Valid manifests that declare their Gateway, since its policy is part of the configuration.
 pub fn whole_gateway(paths: &Paths, gateway: Option<&str>) -> Result<(Manifests, Group)> {
     let manifests = Manifests::load(paths)?;
-    let (errors, _) = validate::check(&manifests);
+    let errors = validate::check(&manifests).errors;
     ensure!(
         errors.is_empty(),
         "the manifests have errors:\n{}",

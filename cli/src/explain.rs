@@ -1,3 +1,5 @@
+//! `penstock explain`: shows where a request for a model would go, and why.
+
 use std::sync::Arc;
 use std::time::Duration;
 

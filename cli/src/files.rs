@@ -118,3 +118,31 @@ pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     source.take(MAX_FILE as u64 + 1).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_gives_each_visible_manifest_once_and_a_named_file_needs_no_extension() {
+        let folder = tempfile::tempdir().unwrap();
+        let root = folder.path();
+        fs::create_dir(root.join("inner")).unwrap();
+        for name in [
+            "a.yaml",
+            "inner/b.JSON",
+            ".hidden.yaml",
+            "notes.txt",
+            "named",
+        ] {
+            fs::write(root.join(name), "").unwrap();
+        }
+
+        let paths = vec![root.into(), root.join("a.yaml"), root.join("named")];
+        let listed: Vec<_> = Paths { paths }.list().unwrap().into_keys().collect();
+        assert_eq!(
+            listed,
+            ["a.yaml", "inner/b.JSON", "named"].map(|name| root.join(name))
+        );
+    }
+}

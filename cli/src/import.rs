@@ -1,3 +1,5 @@
+//! `penstock import`: prints manifests for another gateway's configuration file.
+
 use std::io::{self, Write};
 use std::path::PathBuf;
 

@@ -130,7 +130,7 @@ impl Manifests {
                 );
             }
             (Entry::Vacant(entry), _) => {
-                drop(entry.insert((place.to_owned(), Arc::new(resource.clone()))))
+                entry.insert((place.to_owned(), Arc::new(resource.clone())));
             }
             // Nothing says which of the two is meant, so neither replaces the last good version.
             (Entry::Occupied(mut entry), _) => {
@@ -285,5 +285,59 @@ impl Group {
             (Some(group), true) => Ok(group),
             _ => bail!("the manifests have the Gateways {names}; choose one with --gateway"),
         }
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+
+    /// Returns a manifest of five lines, given `Kind/name` and the inside of its spec's braces.
+    pub fn document(id: &str, spec: &str) -> String {
+        let (kind, name) = id.split_once('/').unwrap();
+        let head = format!("apiVersion: {API_VERSION}\nkind: {kind}");
+        format!("{head}\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n---\n")
+    }
+
+    /// Reads the text of a file named `all.yaml`.
+    pub fn manifests(text: &str) -> Manifests {
+        let documents = manifest::read(text.as_bytes());
+        Manifests::of([(Path::new("all.yaml"), &documents[..])].into_iter())
+    }
+
+    /// Returns the only Gateway in this text.
+    pub fn group(text: &str) -> Group {
+        Group::choose(manifests(text).groups().0, None).unwrap()
+    }
+
+    #[test]
+    fn a_gateway_is_implied_only_while_no_document_declares_one() {
+        let provider = document("Provider/mock", "type: Mock");
+        assert!(group(&provider).implied);
+
+        let (groups, errors) = manifests(&(provider + &document("Gateway/other", ""))).groups();
+        assert!(
+            groups
+                .iter()
+                .all(|group| !group.implied && group.members.is_empty())
+        );
+        assert!(errors[0].starts_with("all.yaml:1: Provider/mock: spec.gatewayRef.name"));
+    }
+
+    #[test]
+    fn neither_of_two_declarations_of_a_resource_is_valid() {
+        let group = group(&document("Provider/mock", "type: Mock").repeat(2));
+        let problems = group.members[0].spec.as_ref().unwrap_err();
+        assert!(problems[0].message.contains("declared again at all.yaml:6"));
+    }
+
+    #[test]
+    fn one_of_several_gateways_must_be_chosen_by_name() {
+        let text = document("Gateway/one", "") + &document("Gateway/two", "");
+        let choose = |name| Group::choose(manifests(&text).groups().0, name);
+        assert!(choose(None).is_err());
+        assert!(choose(Some("three")).is_err());
+        assert_eq!(choose(Some("one")).unwrap().gateway.name(), "one");
+        assert_eq!(choose(Some("default/two")).unwrap().gateway.name(), "two");
     }
 }

@@ -1,3 +1,5 @@
+//! `penstock validate`: checks manifests as the cluster would, with every Secret taken to exist.
+
 use anyhow::{Result, ensure};
 use k8s_openapi::jiff::Timestamp;
 use penstock_compiler::{Placeholders, State, Verdict, compile};
@@ -17,13 +19,14 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let manifests = Manifests::load(&arguments.paths)?;
-    let (errors, warnings) = check(&manifests);
-    warnings
-        .iter()
-        .for_each(|warning| say(format_args!("warning: {warning}")));
-    errors
-        .iter()
-        .for_each(|error| say(format_args!("error: {error}")));
+    let ValidationReport { errors, warnings } = check(&manifests);
+    for warning in &warnings {
+        say(format_args!("warning: {warning}"));
+    }
+    for error in &errors {
+        say(format_args!("error: {error}"));
+    }
+
     ensure!(
         errors.is_empty(),
         "the manifests have {}",
@@ -41,10 +44,17 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-/// The errors and the warnings, each with its place.
-pub fn check(manifests: &Manifests) -> (Vec<String>, Vec<String>) {
-    let ((groups, orphans), mut warnings) = (manifests.groups(), Vec::new());
+/// What is wrong with some manifests. Each line starts with its place.
+pub struct ValidationReport {
+    pub errors: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+/// Compiles every Gateway in the manifests, and returns what is wrong.
+pub fn check(manifests: &Manifests) -> ValidationReport {
+    let (groups, orphans) = manifests.groups();
     let mut errors = [manifests.errors.clone(), orphans].concat();
+    let mut warnings = Vec::new();
     for group in groups {
         let compiled = compile(
             &group.gateway,
@@ -69,13 +79,39 @@ pub fn check(manifests: &Manifests) -> (Vec<String>, Vec<String>) {
                 Verdict::Pending { message } => warnings.push(format!(
                     "{place}: spec.digest: is served only if history has it. {message}"
                 )),
-                _ => {}
+                Verdict::Serving { .. } | Verdict::Held { .. } | Verdict::Idle { .. } => {}
             }
         }
     }
-    (errors, warnings)
+    ValidationReport { errors, warnings }
 }
 
 fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::manifests::tests::{document, manifests};
+
+    #[test]
+    fn an_error_names_its_file_line_resource_and_field() {
+        let route = document("Route/chat", "models: [m], targets: [{provider: mokc}]");
+        let report = check(&manifests(
+            &(document("Provider/mock", "type: Mock") + &route),
+        ));
+        let place = "all.yaml:6: Route/chat: spec.targets[0].provider";
+        let expected = format!("{place}: this Gateway has no Provider mokc; did you mean mock?");
+        assert_eq!(report.errors, [expected]);
+    }
+
+    #[test]
+    fn a_pinned_digest_that_the_manifests_lack_is_only_a_warning() {
+        let pin = format!("state: Published, digest: 'sha256:{}'", "0".repeat(64));
+        let text = document("Gateway/penstock", "") + &document("Release/r1", &pin);
+        let report = check(&manifests(&text));
+        assert!(report.errors.is_empty());
+        assert!(report.warnings[0].contains("is served only if history has it"));
+    }
 }

@@ -1,6 +1,6 @@
 //! Applies manifests if the gate will let them through, and waits until they are served.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,21 +9,22 @@ use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
 use kube::api::{DeleteParams, Patch, PatchParams};
-use penstock_compiler::{Resource, ResourceId, Specs, gate_is_open};
+use penstock_compiler::{Resource, ResourceId, Specs, State, gate_is_open};
 use penstock_crds::Kind;
-use penstock_manage::{manifest, readiness};
+use penstock_manage::{Readiness, manifest};
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
 use super::{Remote, Target, emit};
 use crate::digest::whole_gateway;
 use crate::files::Paths;
+use crate::manifests::{Group, Manifests};
 use crate::process::{self, say};
 
 const FIELD_MANAGER: &str = "penstock-deploy";
-const POLL: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// A resource is Stalled for a moment when it is seen before what it refers to.
-const SETTLING: Duration = Duration::from_secs(3);
+const STALL_GRACE: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -41,16 +42,74 @@ pub struct Arguments {
 
 type Resources = BTreeMap<ResourceId, Arc<Resource>>;
 
-pub async fn run(
-    Arguments {
-        paths,
-        prune,
-        timeout,
-        target,
-    }: Arguments,
-) -> Result<()> {
-    let (manifests, group) = whole_gateway(&paths, target.gateway.as_deref())?;
-    if let Some(guest) = group.members.iter().find(|it| it.guest_from().is_some()) {
+/// What a deployment changes in the cluster.
+struct DeployPlan {
+    /// The resources in the manifests.
+    wanted: Resources,
+    /// The Gateway's resources in the cluster.
+    present: Resources,
+    /// The resources that are to be deleted.
+    pruned: BTreeSet<ResourceId>,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let target = &arguments.target;
+    let (manifests, group) = whole_gateway(&arguments.paths, target.gateway.as_deref())?;
+    check_deployable(&manifests, &group)?;
+
+    let remote = target.connect(Some(&group)).await?;
+    let in_namespace = remote.all_resources().await?;
+    let in_namespace = in_namespace.into_iter().map(|(resource, _)| resource);
+    let plan = DeployPlan::new(&group, in_namespace, arguments.prune)?;
+    let digest = plan.check_gate(&group, &remote.state().await?)?;
+
+    let mut results = Vec::new();
+    for secret in manifests.secrets_in(&group.namespace) {
+        let result = remote.apply_secret(secret).await?;
+        results.push((format!("Secret/{}", secret.name), result));
+    }
+    for resource in plan.writes() {
+        let result = remote
+            .apply(resource, plan.present.get(&resource.id))
+            .await?;
+        results.push((resource.id.to_string(), result));
+    }
+    for id in &plan.pruned {
+        let deleted = remote
+            .api(id.kind)
+            .delete(&id.name, &DeleteParams::default())
+            .await;
+        deleted.with_context(|| format!("cannot delete {id}"))?;
+        results.push((id.to_string(), "deleted"));
+    }
+    if !target.wants_json() {
+        for (id, result) in &results {
+            say(format_args!("{id} {result}"));
+        }
+    }
+
+    remote
+        .wait(&plan.wanted, &digest, arguments.timeout)
+        .await?;
+    if target.wants_json() {
+        let resources: Value = results.into_iter().collect();
+        emit(format_args!(
+            "{:#}",
+            json!({"digest": digest, "resources": resources})
+        ));
+    } else {
+        say(format_args!("Ready, serving {digest}"));
+    }
+    Ok(())
+}
+
+/// Refuses manifests of which only a part could be applied.
+fn check_deployable(manifests: &Manifests, group: &Group) -> Result<()> {
+    if let Some(guest) = group
+        .members
+        .iter()
+        .find(|member| member.guest_from().is_some())
+    {
         bail!(
             "{} is not in the Gateway's namespace; leave it out, and apply it with kubectl",
             guest.id
@@ -59,128 +118,112 @@ pub async fn run(
     let encrypted = manifests.encrypted_secrets_in(&group.namespace);
     ensure!(
         encrypted.is_empty(),
-        "{}: a Secret is encrypted with SOPS, so nothing was applied; decrypt it, or apply it separately and leave it out",
+        "{}: a Secret is encrypted with SOPS, so nothing was applied; decrypt it, or apply it \
+         separately and leave it out",
         encrypted.join(", ")
     );
-    let remote = target.connect(Some(&group)).await?;
-    let by_id = |resource: &Arc<Resource>| (resource.id.clone(), resource.clone());
-    let wanted: Resources = group
-        .members
-        .iter()
-        .chain([&group.gateway])
-        .map(by_id)
-        .collect();
-    let (present, foreign): (Resources, Resources) = remote
-        .all_resources()
-        .await?
-        .iter()
-        .map(|(it, _)| by_id(it))
-        .partition(|(_, it)| it.gateway == remote.gateway);
-    if let Some(taken) = wanted.keys().find(|id| foreign.contains_key(id)) {
-        bail!("{taken} belongs to another Gateway, so nothing was applied; rename it");
-    }
-    let is_pruned = |id: &ResourceId| prune && id.kind != Kind::Release && !wanted.contains_key(id);
-
-    let kept = present
-        .values()
-        .filter(|it| !is_pruned(&it.id) && !wanted.contains_key(&it.id))
-        .cloned();
-    let after: Vec<_> = kept
-        .chain(
-            wanted
-                .values()
-                .map(|new| as_applied(new, present.get(&new.id))),
-        )
-        .collect();
-    let (digest, state) = (
-        Specs::written(&group.gateway, &after).digest(),
-        remote.state().await?,
-    );
-    // What is served already needs no Release, unless the files bring one that pins something else.
-    let pins_anew = wanted.values().any(|it| {
-        it.written["digest"].is_string()
-            && it.written["state"] == "Published"
-            && !present.get(&it.id).is_some_and(|old| old.has_spec_of(it))
-    });
-    let leftovers = match digest == Specs::written(&group.gateway, &group.members).digest() {
-        true => "",
-        false => ", which counts resources that the manifests lack; --prune removes those",
-    };
-    ensure!(
-        gate_is_open(&group.gateway, &after, &state)
-            || (digest == state.specs().digest() && !pins_anew),
-        "RELEASE_GATE: no Release admits this change, so nothing was applied. Run `penstock release open`, or add the \
-         output of `penstock release publish -f PATH --print` to the manifests. The result would be {digest}{leftovers}"
-    );
-
-    let mut done = Vec::new();
-    for secret in manifests.secrets_in(&group.namespace) {
-        done.push((
-            format!("Secret/{}", secret.name),
-            remote.apply_secret(secret).await?,
-        ));
-    }
-    // Releases first, so that a pinned one has closed the gate before any part of its change arrives.
-    let (releases, others): (Vec<_>, Vec<_>) =
-        wanted.values().partition(|it| it.id.kind == Kind::Release);
-    for resource in releases.into_iter().chain(others) {
-        done.push((
-            resource.id.to_string(),
-            remote.apply(resource, present.get(&resource.id)).await?,
-        ));
-    }
-    for id in present.keys().filter(|id| is_pruned(id)) {
-        remote
-            .api(id.kind)
-            .delete(&id.name, &DeleteParams::default())
-            .await
-            .with_context(|| format!("cannot delete {id}"))?;
-        done.push((id.to_string(), "deleted"));
-    }
-    done.iter()
-        .filter(|_| !target.wants_json())
-        .for_each(|(id, result)| say(format_args!("{id} {result}")));
-
-    remote.wait(&wanted, &digest, timeout).await?;
-    match target.wants_json() {
-        true => emit(format_args!(
-            "{:#}",
-            json!({"digest": digest, "resources": done.into_iter().collect::<Value>()})
-        )),
-        false => say(format_args!("Ready, serving {digest}")),
-    }
     Ok(())
 }
 
-/// With the uid and the age that order it among the Releases; one that is new is younger than all.
-fn as_applied(new: &Resource, old: Option<&Arc<Resource>>) -> Arc<Resource> {
-    let (uid, created) = old.map_or((String::new(), "9999".into()), |old| {
-        (old.uid.clone(), old.created.clone())
-    });
-    Arc::new(Resource {
-        uid,
-        created,
-        ..new.clone()
+impl DeployPlan {
+    /// Compares the manifests with the resources of every Gateway in the namespace.
+    fn new(
+        group: &Group,
+        in_namespace: impl Iterator<Item = Arc<Resource>>,
+        prune: bool,
+    ) -> Result<Self> {
+        let mut plan = Self {
+            wanted: Resources::new(),
+            present: Resources::new(),
+            pruned: BTreeSet::new(),
+        };
+        for resource in group.members.iter().chain([&group.gateway]) {
+            plan.wanted.insert(resource.id.clone(), resource.clone());
+        }
+        for resource in in_namespace {
+            let id = resource.id.clone();
+            let is_wanted = plan.wanted.contains_key(&id);
+            if resource.gateway != group.gateway.name() {
+                ensure!(
+                    !is_wanted,
+                    "{id} belongs to another Gateway, so nothing was applied; rename it"
+                );
+                continue;
+            }
+            if prune && !is_wanted && id.kind != Kind::Release {
+                plan.pruned.insert(id.clone());
+            }
+            plan.present.insert(id, resource);
+        }
+        Ok(plan)
+    }
+
+    /// Returns the resources to apply. Releases come first, so that a pinned one has closed the
+    /// gate before any part of its change arrives.
+    fn writes(&self) -> Vec<&Arc<Resource>> {
+        let mut writes: Vec<_> = self.wanted.values().collect();
+        writes.sort_by_key(|resource| resource.id.kind != Kind::Release);
+        writes
+    }
+
+    /// Returns the Gateway's resources as they will be afterwards.
+    fn result(&self) -> Vec<Arc<Resource>> {
+        let mut result = self.present.clone();
+        result.retain(|id, _| !self.pruned.contains(id));
+        for (id, new) in &self.wanted {
+            let old = self.present.get(id).map(Arc::as_ref);
+            result.insert(id.clone(), new.as_applied_over(old).into());
+        }
+        result.into_values().collect()
+    }
+
+    /// Returns the digest that will be served, or an error if the gate would hold the change.
+    fn check_gate(&self, group: &Group, state: &State) -> Result<String> {
+        let result = self.result();
+        let digest = Specs::written(&group.gateway, &result).digest();
+
+        // What is served already needs no Release, unless the files pin something else.
+        let pins_anew = self.wanted.values().any(|new| {
+            new.written["digest"].is_string()
+                && new.written["state"] == "Published"
+                && self
+                    .present
+                    .get(&new.id)
+                    .is_none_or(|old| !old.has_spec_of(new))
+        });
+        let is_served = digest == state.specs().digest() && !pins_anew;
+        if is_served || gate_is_open(&group.gateway, &result, state) {
+            return Ok(digest);
+        }
+
+        let leftovers = if digest == Specs::written(&group.gateway, &group.members).digest() {
+            ""
+        } else {
+            ", which counts resources that the manifests lack; --prune removes those"
+        };
+        bail!(
+            "RELEASE_GATE: no Release admits this change, so nothing was applied. Run `penstock \
+             release open`, or add the output of `penstock release publish -f PATH --print` to the \
+             manifests. The result would be {digest}{leftovers}"
+        )
+    }
+}
+
+/// Returns whether `old` has every label and annotation of `new`.
+fn has_metadata_of(old: &Resource, new: &Resource) -> bool {
+    new.labels_and_annotations.iter().all(|(field, wanted)| {
+        let present = old
+            .labels_and_annotations
+            .get(field)
+            .unwrap_or(&Value::Null);
+        let mut wanted = wanted.as_object().into_iter().flatten();
+        wanted.all(|(name, value)| present[name] == *value)
     })
 }
 
 impl Remote {
     async fn apply(&self, new: &Resource, old: Option<&Arc<Resource>>) -> Result<&'static str> {
-        let is_marked = |old: &Resource| {
-            let mut marks = new.marks.iter().flat_map(|(field, marks)| {
-                marks
-                    .as_object()
-                    .into_iter()
-                    .flatten()
-                    .map(move |mark| (field, mark))
-            });
-            marks.all(|(field, (name, value))| {
-                old.marks
-                    .get(field)
-                    .is_some_and(|marks| marks[name] == *value)
-            })
-        };
-        if old.is_some_and(|old| old.has_spec_of(new) && is_marked(old)) {
+        if old.is_some_and(|old| old.has_spec_of(new) && has_metadata_of(old, new)) {
             return Ok("unchanged");
         }
         let (api, failed) = (self.api(new.id.kind), || format!("cannot apply {}", new.id));
@@ -248,7 +291,7 @@ impl Remote {
     }
 
     async fn wait(&self, wanted: &Resources, digest: &str, timeout: Duration) -> Result<()> {
-        let (started, mut well_at) = (Instant::now(), Instant::now());
+        let (started, mut last_unstalled) = (Instant::now(), Instant::now());
         loop {
             // In this order, so that the statuses are at least as new as the snapshot.
             let (served, resources) = (
@@ -259,7 +302,7 @@ impl Remote {
                 .iter()
                 .filter(|(it, _)| wanted.contains_key(&it.id) || it.id.kind == Kind::Release);
             let unready: Vec<_> = watched
-                .filter(|(resource, status)| !readiness(resource, status).0)
+                .filter(|(resource, status)| !Readiness::of(resource, status).is_ready)
                 .collect();
             if unready.is_empty() && served == digest {
                 return Ok(());
@@ -269,18 +312,84 @@ impl Remote {
                 .iter()
                 .filter(|(it, status)| status.observed_generation == it.generation);
             if !current.any(|(_, status)| status.condition("Stalled").is_some()) {
-                well_at = Instant::now();
+                last_unstalled = Instant::now();
             }
-            if well_at.elapsed() > SETTLING || started.elapsed() > timeout {
+            if last_unstalled.elapsed() > STALL_GRACE || started.elapsed() > timeout {
                 let lines = unready.iter().take(20).map(|(resource, status)| {
-                    format!("\n{}: {}", resource.id, readiness(resource, status).2)
+                    format!(
+                        "\n{}: {}",
+                        resource.id,
+                        Readiness::of(resource, status).message
+                    )
                 });
                 bail!(
                     "applied, but not Ready; `penstock status` shows every resource{}",
                     lines.collect::<String>()
                 );
             }
-            tokio::time::sleep(POLL).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::manifests::tests::{document, group};
+
+    fn gateway_with(members: &[(&str, &str)]) -> Group {
+        let mut file = document("Gateway/penstock", "");
+        for (id, spec) in members {
+            file += &document(id, spec);
+        }
+        group(&file)
+    }
+
+    fn plan(wanted: &Group, present: &Group, prune: bool) -> DeployPlan {
+        DeployPlan::new(wanted, present.members.iter().cloned(), prune).unwrap()
+    }
+
+    #[test]
+    fn pruning_deletes_what_the_manifests_lack_but_never_a_release() {
+        let wanted = gateway_with(&[("Project/kept", "")]);
+        let present = gateway_with(&[
+            ("Project/kept", ""),
+            ("GatewayKey/old", ""),
+            ("Release/r1", "state: Active"),
+        ]);
+        assert!(plan(&wanted, &present, false).pruned.is_empty());
+
+        let pruned = plan(&wanted, &present, true).pruned;
+        let pruned: Vec<_> = pruned.iter().map(ResourceId::to_string).collect();
+        assert_eq!(pruned, ["GatewayKey/old"]);
+    }
+
+    #[test]
+    fn a_resource_of_another_gateway_is_not_taken_over() {
+        let wanted = gateway_with(&[("Project/team", "")]);
+        let other = group(&document("Project/team", "gatewayRef: {name: other}"));
+        let error = DeployPlan::new(&wanted, other.members.into_iter(), true)
+            .err()
+            .unwrap();
+        assert!(
+            error
+                .to_string()
+                .contains("Project/team belongs to another Gateway")
+        );
+    }
+
+    #[test]
+    fn a_closed_gate_admits_only_a_change_that_brings_its_release_which_is_applied_first() {
+        let present = gateway_with(&[("Release/r1", "sequence: 1, state: Published")]);
+        let held = gateway_with(&[("Project/team", "")]);
+        let refusal = plan(&held, &present, false).check_gate(&held, &State::default());
+        assert!(refusal.unwrap_err().to_string().starts_with("RELEASE_GATE"));
+
+        let digest = Specs::written(&held.gateway, &held.members).digest();
+        let pin = format!("sequence: 2, state: Published, digest: '{digest}'");
+        let pinned = gateway_with(&[("Project/team", ""), ("Release/r2", &pin)]);
+        let plan = plan(&pinned, &present, false);
+        assert_eq!(plan.check_gate(&pinned, &State::default()).unwrap(), digest);
+        assert_eq!(plan.writes()[0].name(), "r2");
     }
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use penstock_compiler::{Entry, Resource};
+use penstock_compiler::{HistoryEntry, Resource};
 use penstock_crds::{Kind, Status};
-use penstock_manage::{manifest, readiness, yaml};
+use penstock_manage::{Readiness, manifest, yaml};
 use penstock_snapshot::Key;
 use serde_json::{Value, json};
 
@@ -27,10 +27,16 @@ pub async fn status(target: Target) -> Result<()> {
     let unrevoked = deleted_keys(&snapshot.keys, &resources);
     let rows = resources
         .iter()
-        .map(|(resource, status)| (&resource.id, readiness(resource, status)));
+        .map(|(resource, status)| (&resource.id, Readiness::of(resource, status)));
     if target.wants_json() {
-        let rows = rows.map(|(id, (ready, reason, message))| {
-            json!({"kind": id.kind.name(), "name": id.name, "ready": ready, "reason": reason, "message": message})
+        let rows = rows.map(|(id, readiness)| {
+            json!({
+                "kind": id.kind.name(),
+                "name": id.name,
+                "ready": readiness.is_ready,
+                "reason": readiness.reason,
+                "message": readiness.message,
+            })
         });
         let status = json!({
             "digest": digest,
@@ -61,12 +67,12 @@ pub async fn status(target: Target) -> Result<()> {
             "Warning: these deleted keys work until an operator publishes the deletion: {names}\n"
         ));
     }
-    let rows = rows.map(|(id, (ready, reason, message))| {
+    let rows = rows.map(|(id, readiness)| {
         [
             id.to_string(),
-            ready.to_string(),
-            reason.to_owned(),
-            message.to_owned(),
+            readiness.is_ready.to_string(),
+            readiness.reason.to_owned(),
+            readiness.message.to_owned(),
         ]
     });
     table(["RESOURCE", "READY", "REASON", "MESSAGE"], rows);
@@ -92,58 +98,52 @@ pub async fn history(target: Target) -> Result<()> {
     let state = remote.state().await?;
     let newest_first = state.history().iter().rev();
     if target.wants_json() {
-        let entry = |Entry {
-                         digest,
-                         time,
-                         release,
-                         author,
-                         change_ref,
-                         description,
-                         ..
-                     }: &Entry| json!({"digest": digest, "time": time, "release": release, "author": author, "changeRef": change_ref, "description": description});
-        emit(format_args!(
-            "{:#}",
-            newest_first.map(entry).collect::<Value>()
-        ));
-        return Ok(());
+        let entries: Value = newest_first.map(history_json).collect();
+        emit(format_args!("{entries:#}"));
+    } else {
+        table(
+            ["TIME", "RELEASE", "DIGEST", "NOTES"],
+            newest_first.map(history_row),
+        );
     }
-    let row = |Entry {
-                   digest,
-                   time,
-                   release,
-                   author,
-                   change_ref,
-                   description,
-                   ..
-               }: &Entry| {
-        let notes: Vec<_> = [description, author, change_ref]
-            .into_iter()
-            .flatten()
-            .map(String::as_str)
-            .collect();
-        [
-            time.clone(),
-            release.clone().unwrap_or("-".into()),
-            digest.clone(),
-            notes.join(", "),
-        ]
-    };
-    table(
-        ["TIME", "RELEASE", "DIGEST", "NOTES"],
-        newest_first.map(row),
-    );
     Ok(())
+}
+
+fn history_json(entry: &HistoryEntry) -> Value {
+    json!({
+        "digest": entry.digest,
+        "time": entry.time,
+        "release": entry.release,
+        "author": entry.author,
+        "changeRef": entry.change_ref,
+        "description": entry.description,
+    })
+}
+
+fn history_row(entry: &HistoryEntry) -> [String; 4] {
+    let notes = [&entry.description, &entry.author, &entry.change_ref];
+    let notes: Vec<_> = notes.into_iter().flatten().map(String::as_str).collect();
+    [
+        entry.time.clone(),
+        entry.release.clone().unwrap_or("-".into()),
+        entry.digest.clone(),
+        notes.join(", "),
+    ]
 }
 
 pub async fn export(target: Target) -> Result<()> {
     let resources = target.connect(None).await?.existing().await?;
-    let manifests = resources.iter().map(|(resource, _)| manifest(resource));
-    match target.wants_json() {
-        true => emit(format_args!(
-            "{:#}",
-            json!({"apiVersion": "v1", "kind": "List", "items": manifests.collect::<Value>()})
-        )),
-        false => manifests.for_each(|manifest| emit(yaml::document(&manifest))),
+    let manifests: Vec<_> = resources
+        .iter()
+        .map(|(resource, _)| manifest(resource))
+        .collect();
+    if target.wants_json() {
+        let list = json!({"apiVersion": "v1", "kind": "List", "items": manifests});
+        emit(format_args!("{list:#}"));
+    } else {
+        for manifest in &manifests {
+            emit(yaml::document(manifest));
+        }
     }
     Ok(())
 }

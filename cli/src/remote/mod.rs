@@ -14,8 +14,8 @@ use anyhow::{Context, Result};
 use kube::api::{DynamicObject, ListParams, ObjectMeta};
 use kube::{Api, Client};
 use penstock_compiler::{Resource, State};
-use penstock_controller::snapshots;
 use penstock_crds::{DEFAULT_GATEWAY, Kind, Status};
+use penstock_snapshot_client::SnapshotReader;
 use serde::Deserialize;
 use serde_json::json;
 
@@ -142,12 +142,8 @@ impl Remote {
 
     /// What is served; nothing before the first snapshot.
     async fn state(&self) -> Result<State> {
-        Ok(snapshots::state(
-            &Api::namespaced(self.client.clone(), &self.namespace),
-            &self.gateway,
-            false,
-        )
-        .await?)
+        let reader = SnapshotReader::new(self.client.clone(), &self.namespace);
+        Ok(reader.state(&self.gateway).await?.unwrap_or_default())
     }
 }
 

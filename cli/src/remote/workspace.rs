@@ -17,7 +17,7 @@ use super::Remote;
 
 const FIELD_MANAGER: &str = "penstock-console";
 /// With the value `edit`, its owner lets the console change a resource.
-const HANDED_OVER: &str = "penstock.dev/console";
+const HANDOVER_ANNOTATION: &str = "penstock.dev/console";
 const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(20);
 
 pub struct Cluster(Remote);
@@ -63,8 +63,13 @@ impl Cluster {
         })
     }
 
-    /// `begun` says afterwards whether anything was written.
-    async fn carry_out(&self, inventory: &Inventory, plan: &Plan, begun: &mut bool) -> Result<()> {
+    /// `has_written` says afterwards whether anything was written.
+    async fn write_plan(
+        &self,
+        inventory: &Inventory,
+        plan: &Plan,
+        has_written: &mut bool,
+    ) -> Result<()> {
         for (key, value) in plan
             .credentials
             .iter()
@@ -72,13 +77,13 @@ impl Cluster {
         {
             self.set_credential(key, json!({key: ByteString(value.expose_secret().into())}))
                 .await?;
-            *begun = true;
+            *has_written = true;
         }
         for new in &plan.writes {
             self.put(new, inventory.get(&new.id).map(|old| &*old.resource))
                 .await
                 .map_err(failed(&new.id))?;
-            *begun = true;
+            *has_written = true;
         }
         for old in plan
             .deletes
@@ -95,7 +100,7 @@ impl Cluster {
                 .delete(old.name(), &same)
                 .await
                 .map_err(failed(&old.id))?;
-            *begun = true;
+            *has_written = true;
         }
         for (key, _) in plan.credentials.iter().filter(|(_, value)| value.is_none()) {
             self.set_credential(key, json!({})).await?;
@@ -170,13 +175,15 @@ impl Workspace for Cluster {
                 "the API server is slow, and part of the change may be missing; try again".into(),
             )
         };
-        let mut begun = false;
-        let written =
-            tokio::time::timeout(3 * TIMEOUT, self.carry_out(inventory, plan, &mut begun))
-                .await
-                .map_err(late)?;
+        let mut has_written = false;
+        let written = tokio::time::timeout(
+            3 * TIMEOUT,
+            self.write_plan(inventory, plan, &mut has_written),
+        )
+        .await
+        .map_err(late)?;
         written.map_err(|error| {
-            if begun {
+            if has_written {
                 Error::Unavailable(format!("only a part was written: {error}"))
             } else {
                 error
@@ -208,14 +215,14 @@ fn failed(what: impl std::fmt::Display) -> impl FnOnce(kube::Error) -> Error {
 
 /// What would undo a change by the console.
 fn origin(metadata: &ObjectMeta) -> Option<String> {
-    let mark = |name: &str| {
+    let label_or_annotation = |name: &str| {
         metadata
             .annotations
             .iter()
             .chain(&metadata.labels)
-            .find_map(|marks| marks.get(name))
+            .find_map(|entries| entries.get(name))
     };
-    if mark(HANDED_OVER).is_some_and(|value| value == "edit") {
+    if label_or_annotation(HANDOVER_ANNOTATION).is_some_and(|value| value == "edit") {
         return None;
     }
     let trackers = [
@@ -224,9 +231,12 @@ fn origin(metadata: &ObjectMeta) -> Option<String> {
         ("helm.toolkit.fluxcd.io/name", "the Flux HelmRelease"),
         ("meta.helm.sh/release-name", "the Helm release"),
     ];
-    let tracked = trackers
-        .into_iter()
-        .find_map(|(name, tool)| Some(format!("{tool} {:.253}", mark(name)?.split(':').next()?)));
+    let tracked = trackers.into_iter().find_map(|(name, tool)| {
+        Some(format!(
+            "{tool} {:.253}",
+            label_or_annotation(name)?.split(':').next()?
+        ))
+    });
     let entries = || metadata.managed_fields.iter().flatten();
     let applier =
         entries().find(|it| it.operation.as_deref() == Some("Apply") && it.subresource.is_none());
@@ -236,7 +246,7 @@ fn origin(metadata: &ObjectMeta) -> Option<String> {
         .and_then(|it| it.manager.as_deref());
     match (
         writer,
-        mark("kubectl.kubernetes.io/last-applied-configuration"),
+        label_or_annotation("kubectl.kubernetes.io/last-applied-configuration"),
     ) {
         _ if tracked.is_some() => tracked,
         (Some(manager), _) if manager.starts_with("argocd") => Some("Argo CD".into()),
@@ -266,4 +276,52 @@ fn merge_patch(old: &Value, new: &Value) -> Value {
         )
     }))
     .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn origin_of(manager: &str, operation: &str, annotations: Value) -> Option<String> {
+        let fields = json!([{"manager": manager, "operation": operation}]);
+        let metadata = json!({"managedFields": fields, "annotations": annotations});
+        origin(&serde_json::from_value(metadata).unwrap())
+    }
+
+    #[test]
+    fn the_console_owns_only_what_it_made_or_was_handed() {
+        let tracked = json!({"argocd.argoproj.io/tracking-id": "llm:penstock.dev/Route:llm/chat"});
+        let handed_over = json!({HANDOVER_ANNOTATION: "edit"});
+        let cases = [
+            (FIELD_MANAGER, "Update", json!({}), None),
+            ("kubectl-create", "Update", handed_over, None),
+            ("kubectl-create", "Update", json!({}), Some("kubectl")),
+            (
+                "penstock-deploy",
+                "Apply",
+                json!({}),
+                Some("penstock deploy"),
+            ),
+            (
+                FIELD_MANAGER,
+                "Update",
+                tracked,
+                Some("the Argo CD Application llm"),
+            ),
+        ];
+        for (manager, operation, annotations, expected) in cases {
+            assert_eq!(
+                origin_of(manager, operation, annotations).as_deref(),
+                expected
+            );
+        }
+    }
+
+    #[test]
+    fn a_merge_patch_has_only_what_differs_and_a_null_for_what_is_gone() {
+        let old = json!({"same": 1, "spec": {"gone": 1, "list": [1, 2], "same": 1}});
+        let new = json!({"same": 1, "spec": {"list": [1], "same": 1, "added": 1}});
+        let expected = json!({"spec": {"gone": null, "list": [1], "added": 1}});
+        assert_eq!(merge_patch(&old, &new), expected);
+    }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use penstock_compiler::children::NEXT_TOKEN;
-use penstock_compiler::{Issue, State, Tokens, new_token};
+use penstock_compiler::{IssuedSecret, State, Tokens, new_token};
 use penstock_snapshot::store::FORMAT;
 use secrecy::ExposeSecret;
 use serde::de::DeserializeOwned;
@@ -22,7 +22,7 @@ const LOCK: &str = "lock";
 pub struct DataDir(PathBuf);
 
 #[derive(Deserialize, Serialize)]
-struct Stored<S> {
+struct StateFile<S> {
     format: u32,
     state: S,
 }
@@ -91,7 +91,7 @@ impl DataDir {
     }
 
     pub fn state(&self, gateway: &str) -> Result<State> {
-        let stored: Option<Stored<State>> = read(
+        let stored: Option<StateFile<State>> = read(
             &self.state_path(gateway),
             FORMAT,
             "from the manifests alone",
@@ -114,7 +114,7 @@ impl DataDir {
     pub fn save(&self, gateway: &str, state: &State) -> Result<()> {
         write(
             &self.state_path(gateway),
-            &serde_json::to_vec(&Stored {
+            &serde_json::to_vec(&StateFile {
                 format: FORMAT,
                 state,
             })?,
@@ -143,7 +143,7 @@ impl DataDir {
     }
 
     /// Brings a key's files up to date, and returns whether that changed any.
-    pub fn issue(&self, issue: &Issue, origin: &str) -> Result<bool> {
+    pub fn issue(&self, issue: &IssuedSecret, origin: &str) -> Result<bool> {
         let Tokens {
             token,
             next,
@@ -154,7 +154,7 @@ impl DataDir {
                 .map(|()| new_token(random))
                 .map_err(io::Error::other)
         })?;
-        let variables = Issue::variables(&token, origin)
+        let variables = IssuedSecret::variables(&token, origin)
             .into_iter()
             .filter(|(name, _)| *name != "token");
         let script: String = variables
@@ -234,4 +234,30 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
             path.display()
         )
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_data_directory_is_used_by_one_process_at_a_time() {
+        let folder = tempfile::tempdir().unwrap();
+        let data = DataDir(folder.path().into());
+        let held = data.lock().unwrap();
+        assert!(data.lock().is_err());
+        drop(held);
+        assert!(data.lock().unwrap().is_some());
+    }
+
+    #[test]
+    fn a_state_of_a_newer_format_is_refused_and_not_taken_for_an_empty_one() {
+        let folder = tempfile::tempdir().unwrap();
+        let data = DataDir(folder.path().into());
+        assert_eq!(data.state("llm").unwrap(), State::default());
+
+        write(&data.state_path("llm"), br#"{"format": 2}"#).unwrap();
+        let error = format!("{:#}", data.state("llm").unwrap_err());
+        assert!(error.contains("it has format 2"), "{error}");
+    }
 }

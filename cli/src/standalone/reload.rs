@@ -14,20 +14,20 @@ use crate::files::{self, Listing, Paths, Stamp};
 use crate::manifests::Manifests;
 
 /// Polling works on every file system and mount, which notifications do not.
-const POLL: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A file is empty for a moment whenever it is overwritten.
-const EMPTY_FOR: Duration = Duration::from_secs(2);
+const EMPTY_FILE_GRACE: Duration = Duration::from_secs(2);
 
 pub struct Files {
     paths: Paths,
     listing: Listing,
-    files: BTreeMap<PathBuf, File>,
+    files: BTreeMap<PathBuf, ManifestFile>,
     /// Why the paths cannot be listed, once that has been said.
-    trouble: Option<String>,
+    listing_error: Option<String>,
 }
 
 #[derive(Default)]
-struct File {
+struct ManifestFile {
     bytes: Vec<u8>,
     documents: Vec<Document>,
     empty_since: Option<Instant>,
@@ -40,7 +40,7 @@ impl Files {
             paths,
             listing: Listing::new(),
             files: BTreeMap::new(),
-            trouble: None,
+            listing_error: None,
         };
         files.read(listing);
         let awaited = files.paths.paths.iter().any(|path| path.is_dir())
@@ -67,7 +67,7 @@ impl Files {
         others: impl Fn() -> Vec<Stamp>,
         is_due: impl Fn() -> bool,
     ) -> Result<bool> {
-        let (mut last, mut pause) = (None, POLL);
+        let (mut last, mut pause) = (None, POLL_INTERVAL);
         loop {
             sleep(pause);
             let started = Instant::now();
@@ -75,7 +75,7 @@ impl Files {
                 self.paths.list().map_err(|error| format!("{error:#}")),
                 others(),
             );
-            pause = POLL.max(started.elapsed() * 10);
+            pause = POLL_INTERVAL.max(started.elapsed() * 10);
             if last.replace(seen.clone()).as_ref() != Some(&seen) {
                 continue;
             }
@@ -84,7 +84,9 @@ impl Files {
                 && seen
                     .0
                     .as_ref()
-                    .map_or(self.trouble.is_some(), |listing| *listing == self.listing);
+                    .map_or(self.listing_error.is_some(), |listing| {
+                        *listing == self.listing
+                    });
             if unchanged && is_due() {
                 return Ok(false);
             }
@@ -92,7 +94,7 @@ impl Files {
                 (Ok(listing), others) => (listing, others),
                 (Err(error), _) => {
                     ensure!(
-                        self.trouble.replace(error.clone()).as_ref() == Some(&error),
+                        self.listing_error.replace(error.clone()).as_ref() == Some(&error),
                         error
                     );
                     continue;
@@ -101,11 +103,11 @@ impl Files {
             let emptied = self
                 .files
                 .values_mut()
-                .map(File::accept_emptiness)
+                .map(ManifestFile::accept_emptiness)
                 .filter(|emptied| *emptied)
                 .count()
                 > 0;
-            if self.trouble.take().is_some()
+            if self.listing_error.take().is_some()
                 || emptied
                 || listing != self.listing
                 || !others.is_empty()
@@ -142,7 +144,7 @@ impl Files {
     }
 }
 
-impl File {
+impl ManifestFile {
     fn read(&mut self, path: &Path) {
         self.empty_since = None;
         match files::read(path) {
@@ -193,7 +195,7 @@ impl File {
     fn accept_emptiness(&mut self) -> bool {
         let settled = self
             .empty_since
-            .is_some_and(|since| since.elapsed() > EMPTY_FOR);
+            .is_some_and(|since| since.elapsed() > EMPTY_FILE_GRACE);
         if settled {
             *self = Self::default();
         }
@@ -214,5 +216,41 @@ fn identity(document: &Document) -> Option<String> {
         Content::Resource(resource) if !resource.name().is_empty() => Some(resource.id.to_string()),
         Content::Secret(secret) => Some(format!("Secret/{}", secret.name)),
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::manifests::tests::document;
+
+    /// Reads each version of a file in turn, and returns what counts after the last.
+    fn after_versions(versions: &[&str]) -> Vec<String> {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("all.yaml");
+        let mut file = ManifestFile::default();
+        for version in versions {
+            std::fs::write(&path, version).unwrap();
+            file.read(&path);
+        }
+        file.documents.iter().filter_map(identity).collect()
+    }
+
+    #[test]
+    fn a_file_that_is_caught_empty_or_within_a_line_loses_no_resource() {
+        let whole = document("Project/one", "") + &document("Project/two", "");
+        let last_kind = whole.rfind("kind").unwrap();
+        for length in [0, 3, last_kind + 2] {
+            let mut kept = after_versions(&[&whole, &whole[..length]]);
+            kept.sort();
+            assert_eq!(kept, ["Project/one", "Project/two"], "{length}");
+        }
+    }
+
+    #[test]
+    fn a_resource_that_is_missing_from_a_whole_file_is_deleted() {
+        let first = document("Project/one", "");
+        let both = first.clone() + &document("Project/two", "");
+        assert_eq!(after_versions(&[&both, &first]), ["Project/one"]);
     }
 }

@@ -11,71 +11,87 @@ use serde::{Deserialize, Serialize};
 use super::data;
 
 const FORMAT: u32 = 1;
-/// The most that a crash can lose.
-const EVERY: Duration = Duration::from_millis(500);
+/// The time between writes, which is the most that a crash can lose.
+const SAVE_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Default, Deserialize, Serialize)]
-struct Stored {
+struct SpendFile {
     format: u32,
     budgets: Vec<Saved>,
 }
 
-pub struct Keeper {
+/// Writes the meter's budgets to a file, from a thread of its own.
+pub struct SpendWriter {
     meter: Arc<Meter>,
     path: PathBuf,
-    /// What has yet to be written, and whether there is a file to bring up to date.
-    pending: Mutex<(Option<Stored>, bool)>,
+    progress: Mutex<WriteProgress>,
 }
 
-impl Keeper {
+// TRANSITIONAL
+pub type Keeper = SpendWriter;
+
+struct WriteProgress {
+    /// What the meter has handed over, until a write of it succeeds.
+    unwritten: Option<SpendFile>,
+    /// Whether there is a file to bring up to date. A gateway without budgets makes none.
+    has_file: bool,
+}
+
+impl SpendWriter {
+    /// Gives the meter what the file holds, and starts to keep the file current.
     pub fn start(meter: Arc<Meter>, path: PathBuf) -> Result<Arc<Self>> {
-        let stored: Option<Stored> = data::read(&path, FORMAT, "every budget from nothing")?;
-        let pending = Mutex::new((None, stored.is_some()));
+        let stored: Option<SpendFile> = data::read(&path, FORMAT, "every budget from nothing")?;
+        let progress = Mutex::new(WriteProgress {
+            unwritten: None,
+            has_file: stored.is_some(),
+        });
         meter.restore(stored.unwrap_or_default().budgets);
-        let keeper = Arc::new(Self {
+
+        let writer = Arc::new(Self {
             meter,
             path,
-            pending,
+            progress,
         });
-        let own = keeper.clone();
+        let for_thread = writer.clone();
         std::thread::Builder::new()
             .name("spend".into())
-            .spawn(move || {
-                let mut failing = false;
-                loop {
-                    std::thread::sleep(EVERY);
-                    let error = own.save().err();
-                    if let Some(error) = error.as_ref().filter(|_| !failing) {
-                        tracing::error!(
-                            error = format!("{error:#}"),
-                            "cannot keep what has been spent; trying again"
-                        );
-                    }
-                    failing = error.is_some();
-                }
-            })?;
-        Ok(keeper)
+            .spawn(move || for_thread.save_forever())?;
+        Ok(writer)
     }
 
+    fn save_forever(&self) {
+        let mut was_failing = false;
+        loop {
+            std::thread::sleep(SAVE_INTERVAL);
+            let saved = self.save();
+            if let Err(error) = &saved
+                && !was_failing
+            {
+                tracing::error!(
+                    error = format!("{error:#}"),
+                    "cannot keep what has been spent; trying again"
+                );
+            }
+            was_failing = saved.is_err();
+        }
+    }
+
+    /// Writes the budgets, if they have changed.
     pub fn save(&self) -> Result<()> {
-        let (stored, exists) = &mut *self.pending.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(budgets) = self
-            .meter
-            .save()
-            .filter(|budgets| *exists || !budgets.is_empty())
+        let mut progress = self.progress.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(budgets) = self.meter.save()
+            && (progress.has_file || !budgets.is_empty())
         {
-            (*stored, *exists) = (
-                Some(Stored {
-                    format: FORMAT,
-                    budgets,
-                }),
-                true,
-            );
+            progress.unwritten = Some(SpendFile {
+                format: FORMAT,
+                budgets,
+            });
+            progress.has_file = true;
         }
-        if let Some(unwritten) = stored {
-            data::write(&self.path, &serde_json::to_vec(unwritten)?)?;
+        if let Some(file) = &progress.unwritten {
+            data::write(&self.path, &serde_json::to_vec(file)?)?;
         }
-        *stored = None;
+        progress.unwritten = None;
         Ok(())
     }
 }

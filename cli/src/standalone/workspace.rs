@@ -20,11 +20,11 @@ use super::data;
 use crate::manifests::{Group, Manifests};
 
 const FORMAT: u32 = 1;
-const PATIENCE: Duration = Duration::from_secs(30);
+const SERVE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// All that the console has written.
 #[derive(Clone, Default, Deserialize, Serialize)]
-pub struct Made {
+pub struct ConsoleChanges {
     format: u32,
     /// Manifests by `Kind/name`.
     resources: BTreeMap<String, Value>,
@@ -33,86 +33,122 @@ pub struct Made {
     credentials: BTreeMap<String, String>,
     /// Rises with each write.
     #[serde(skip)]
-    edition: u64,
+    version: u64,
 }
 
-pub struct Local {
+pub struct LocalWorkspace {
     path: PathBuf,
-    made: Mutex<Made>,
-    has_news: AtomicBool,
-    /// With the edition that it has.
+    changes: Mutex<ConsoleChanges>,
+    has_unread_write: AtomicBool,
+    /// The last inventory, with the version of the changes that it has.
     inventory: watch::Sender<Option<(u64, Inventory)>>,
 }
 
-impl Made {
+// TRANSITIONAL
+pub type Made = ConsoleChanges;
+// TRANSITIONAL
+pub type Local = LocalWorkspace;
+
+impl ConsoleChanges {
+    fn apply(&mut self, plan: &Plan) {
+        for (key, value) in &plan.credentials {
+            match value {
+                Some(value) => self
+                    .credentials
+                    .insert(key.clone(), value.expose_secret().into()),
+                None => self.credentials.remove(key),
+            };
+        }
+        for resource in &plan.writes {
+            if resource.id.kind == Kind::Gateway {
+                let policy = resource.written["policy"].as_object().cloned();
+                self.policy = Some(policy.unwrap_or_default().into());
+            } else {
+                self.resources
+                    .insert(resource.id.to_string(), manifest(resource));
+            }
+        }
+        for id in &plan.deletes {
+            self.resources.remove(&id.to_string());
+        }
+    }
+
+    /// Returns a credential that the console was given.
     pub fn credential(&self, key: &str) -> Option<SecretString> {
         self.credentials.get(key).map(|value| value.as_str().into())
     }
 }
 
-impl Local {
+impl LocalWorkspace {
     pub fn open(path: PathBuf) -> anyhow::Result<Arc<Self>> {
-        let made =
+        let changes =
             data::read(&path, FORMAT, "without what was made in the console")?.unwrap_or_default();
         Ok(Arc::new(Self {
             path,
-            made: Mutex::new(made),
-            has_news: false.into(),
+            changes: Mutex::new(changes),
+            has_unread_write: false.into(),
             inventory: watch::Sender::new(None),
         }))
     }
 
     pub fn has_news(&self) -> bool {
-        self.has_news.load(Ordering::Acquire)
+        self.has_unread_write.load(Ordering::Acquire)
     }
 
     pub fn take_news(&self) {
-        self.has_news.store(false, Ordering::Release);
+        self.has_unread_write.store(false, Ordering::Release);
     }
 
-    fn made(&self) -> MutexGuard<'_, Made> {
-        self.made.lock().unwrap_or_else(PoisonError::into_inner)
+    fn changes(&self) -> MutexGuard<'_, ConsoleChanges> {
+        self.changes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Keeps nothing of a change that cannot be saved.
-    fn change(&self, change: impl FnOnce(&mut Made)) -> anyhow::Result<u64> {
-        let mut made = self.made();
-        let mut new = Made {
+    fn change(&self, change: impl FnOnce(&mut ConsoleChanges)) -> anyhow::Result<u64> {
+        let mut changes = self.changes();
+        let mut new = ConsoleChanges {
             format: FORMAT,
-            edition: made.edition + 1,
-            ..made.clone()
+            version: changes.version + 1,
+            ..changes.clone()
         };
         change(&mut new);
         data::write(&self.path, &serde_json::to_vec_pretty(&new)?)?;
-        *made = new;
-        Ok(made.edition)
+        *changes = new;
+        Ok(changes.version)
     }
 
     /// A file that declares one of the console's resources takes it over for good, so that deleting it there deletes it.
-    pub fn add_to(&self, group: &mut Group, understood: bool, errors: &mut Vec<String>) -> Made {
+    pub fn add_to(
+        &self,
+        group: &mut Group,
+        understood: bool,
+        errors: &mut Vec<String>,
+    ) -> ConsoleChanges {
         let adopted: Vec<_> = {
-            let (made, valid) = (
-                self.made(),
+            let (changes, valid) = (
+                self.changes(),
                 group.members.iter().filter(|it| it.spec.is_ok()),
             );
             valid
                 .map(|it| it.id.to_string())
-                .filter(|id| made.resources.contains_key(id))
+                .filter(|id| changes.resources.contains_key(id))
                 .collect()
         };
         if !adopted.is_empty() {
             let forgotten =
-                self.change(|made| made.resources.retain(|id, _| !adopted.contains(id)));
-            errors.extend(forgotten.err().map(|error| format!("{error:#}")));
+                self.change(|changes| changes.resources.retain(|id, _| !adopted.contains(id)));
+            if let Err(error) = forgotten {
+                errors.push(format!("{error:#}"));
+            }
         }
-        let made = self.made().clone();
+        let changes = self.changes().clone();
         let read = |object: &Value| {
             Some(Resource::read(
                 Kind::named(object["kind"].as_str()?)?,
                 object,
             ))
         };
-        let own = made
+        let own = changes
             .resources
             .values()
             .filter_map(read)
@@ -123,7 +159,11 @@ impl Local {
             .collect();
         group.members.extend(own);
         group.members.sort_by(|a, b| a.id.cmp(&b.id));
-        if let Some(policy) = made.policy.as_ref().filter(|_| group.implied && understood) {
+        if let Some(policy) = changes
+            .policy
+            .as_ref()
+            .filter(|_| group.implied && understood)
+        {
             let spec = json!({"releasePolicy": "Immediate", "policy": policy});
             group.gateway = Resource::read(
                 Kind::Gateway,
@@ -131,13 +171,13 @@ impl Local {
             )
             .into();
         }
-        made
+        changes
     }
 
     /// Tells the console what has become of the resources.
     pub fn publish(
         &self,
-        made: &Made,
+        changes: &ConsoleChanges,
         manifests: &Manifests,
         group: &Group,
         verdicts: &Verdicts,
@@ -165,12 +205,13 @@ impl Local {
             is_writable: true,
             taken: Default::default(),
         };
-        self.inventory.send_replace(Some((made.edition, inventory)));
+        self.inventory
+            .send_replace(Some((changes.version, inventory)));
     }
 }
 
 #[async_trait]
-impl Workspace for Local {
+impl Workspace for LocalWorkspace {
     async fn read(&self) -> Result<Inventory> {
         let inventory = self
             .inventory
@@ -183,36 +224,8 @@ impl Workspace for Local {
     }
 
     async fn write(&self, _: &Inventory, plan: &Plan) -> Result<()> {
-        let edition = self.change(|made| {
-            for (key, value) in &plan.credentials {
-                made.credentials.remove(key);
-                made.credentials.extend(
-                    value
-                        .as_ref()
-                        .map(|value| (key.clone(), value.expose_secret().into())),
-                );
-            }
-            for resource in &plan.writes {
-                match resource.id.kind {
-                    Kind::Gateway => {
-                        made.policy = Some(json!(
-                            resource.written["policy"]
-                                .as_object()
-                                .cloned()
-                                .unwrap_or_default()
-                        ))
-                    }
-                    _ => drop(
-                        made.resources
-                            .insert(resource.id.to_string(), manifest(resource)),
-                    ),
-                }
-            }
-            plan.deletes
-                .iter()
-                .for_each(|id| drop(made.resources.remove(&id.to_string())));
-        });
-        let edition = edition.map_err(|error| {
+        let version = self.change(|changes| changes.apply(plan));
+        let version = version.map_err(|error| {
             tracing::warn!(
                 error = format!("{error:#}"),
                 "cannot save the console's change"
@@ -221,16 +234,16 @@ impl Workspace for Local {
                 "the data directory cannot be written, so nothing was changed".into(),
             )
         })?;
-        self.has_news.store(true, Ordering::Release);
+        self.has_unread_write.store(true, Ordering::Release);
         let mut published = self.inventory.subscribe();
-        let served = published.wait_for(|it| it.as_ref().is_some_and(|(its, _)| *its >= edition));
+        let served = published.wait_for(|it| it.as_ref().is_some_and(|(its, _)| *its >= version));
         let late = |_| {
             Error::Unavailable(
                 "the change is saved, and not served yet; see what `penstock run` has printed"
                     .into(),
             )
         };
-        tokio::time::timeout(PATIENCE, served)
+        tokio::time::timeout(SERVE_TIMEOUT, served)
             .await
             .map(drop)
             .map_err(late)

@@ -9,21 +9,24 @@ use crate::{Error, Result};
 /// A gateway key, a person, or someone who gave no name where none is needed.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Actor {
-    /// What the audit log calls it.
+    /// The name that the audit log records.
     pub name: String,
     pub org: String,
-    /// A person's has a role and nothing else.
+    /// The actor's role and restrictions. For a person, only the role is set.
     pub key: Key,
-    /// A person's role in each project that they belong to. Keys and the organisation's Admins have no need of it.
+    /// A person's role in each project that they belong to. It is `None` for a key and for an
+    /// Admin of the organisation, whose reach follows from `key`.
     pub projects: Option<BTreeMap<String, Role>>,
-    /// It may read and call, and nothing more.
+    /// Whether the actor gave no name. Such an actor may read and call, and nothing more.
     pub is_anonymous: bool,
 }
 
-/// What a route asks of an actor.
+/// Something that an operation requires of an actor.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Power {
+pub enum Capability {
+    /// Read analytics.
     Read,
+    /// Call models.
     Call,
     /// See the Gateway's Providers and Releases.
     Inspect,
@@ -37,92 +40,100 @@ pub enum Power {
     Configure,
 }
 
+impl Capability {
+    /// Says who has the capability, for the message of a refusal.
+    fn requirement(self) -> &'static str {
+        match self {
+            Self::Read => "the permission analytics:read",
+            Self::Call => "the permission proxy:write",
+            Self::Inspect => {
+                "a member of the Gateway's own organisation, or one of its keys without a project"
+            }
+            Self::Keys => "the permission keys:manage, or an admin of a project",
+            Self::Projects => "the role Manager or higher, and no lock to a project",
+            Self::Members => {
+                "the role Admin or Owner, and no project, scopes, route, environment, limits or \
+                 expiry"
+            }
+            Self::Configure => {
+                "an Admin or Owner of the Gateway's own organisation, with no project, scopes or \
+                 route"
+            }
+        }
+    }
+}
+
 impl Actor {
+    /// Returns whether the actor is of the organisation that runs the Gateway.
     pub fn is_own_org(&self) -> bool {
         self.org == DEFAULT_NAME
     }
 
-    pub fn may(&self, power: Power) -> bool {
-        let Key {
-            role,
-            locked,
-            scopes,
-            route,
-            environment,
-            limits,
-            expires,
-            ..
-        } = &self.key;
-        let reaches_all = !locked && scopes.is_none() && route.is_none();
-        match power {
-            Power::Read => true,
-            Power::Call => self.key.may(Permission::Proxy),
+    /// Returns whether the actor has a capability.
+    pub fn may(&self, capability: Capability) -> bool {
+        let key = &self.key;
+        let reaches_all = !key.locked && key.scopes.is_none() && key.route.is_none();
+        let is_full_admin = key.role >= Role::Admin && reaches_all;
+        match capability {
+            Capability::Read => true,
+            Capability::Call => key.may(Permission::Proxy),
             _ if self.is_anonymous => false,
-            Power::Inspect => self.is_own_org() && !locked,
-            Power::Keys => match &self.projects {
+            Capability::Inspect => self.is_own_org() && !key.locked,
+            Capability::Keys => match &self.projects {
                 Some(projects) => projects.values().any(|role| *role >= Role::Admin),
-                None => self.key.may(Permission::ManageKeys),
+                None => key.may(Permission::ManageKeys),
             },
-            Power::Projects => *role >= Role::Manager && !locked,
-            // A member has none of a key's bounds, so a key that has any could shed them by inviting itself.
-            Power::Members => {
-                let is_unbounded =
-                    environment.is_none() && limits.amounts.is_empty() && expires.is_none();
-                *role >= Role::Admin && reaches_all && is_unbounded
+            Capability::Projects => key.role >= Role::Manager && !key.locked,
+            // A member has none of a key's bounds, so a key that has any could shed them by
+            // inviting itself.
+            Capability::Members => {
+                is_full_admin
+                    && key.environment.is_none()
+                    && key.limits.amounts.is_empty()
+                    && key.expires.is_none()
             }
-            Power::Configure => *role >= Role::Admin && reaches_all && self.is_own_org(),
+            Capability::Configure => is_full_admin && self.is_own_org(),
         }
     }
 
-    pub fn need(&self, power: Power) -> Result<()> {
-        let needed = match power {
-            _ if self.may(power) => return Ok(()),
-            Power::Read => "the permission analytics:read",
-            Power::Call => "the permission proxy:write",
-            Power::Inspect => {
-                "a member of the Gateway's own organisation, or one of its keys without a project"
-            }
-            Power::Keys => "the permission keys:manage, or an admin of a project",
-            Power::Projects => "the role Manager or higher, and no lock to a project",
-            Power::Members => {
-                "the role Admin or Owner, and no project, scopes, route, environment, limits or expiry"
-            }
-            Power::Configure => {
-                "an Admin or Owner of the Gateway's own organisation, with no project, scopes or route"
-            }
-        };
-        Err(Error::denied(format!("this needs {needed}")))
+    /// Refuses an actor that lacks a capability.
+    pub fn need(&self, capability: Capability) -> Result<()> {
+        if self.may(capability) {
+            return Ok(());
+        }
+        let requirement = capability.requirement();
+        Err(Error::denied(format!("this needs {requirement}")))
     }
 
-    /// Its role in one of its organisation's projects, if it can see that.
+    /// Returns the actor's role in one of its organisation's projects, if it can see that project.
     pub fn role_in(&self, project: &str) -> Option<Role> {
-        match &self.projects {
-            Some(projects) => projects
-                .get(project)
-                .copied()
-                .or((project == DEFAULT_NAME).then_some(Role::Member)),
-            None if self.key.locked => {
-                (self.key.project.as_deref() == Some(project)).then_some(Role::Member)
-            }
-            None if self.key.role >= Role::Admin && self.key.scopes.is_none() => Some(Role::Owner),
-            None => Some(Role::Member),
+        if let Some(projects) = &self.projects {
+            // Every person is a member of the project that needs no declaring.
+            let implied = (project == DEFAULT_NAME).then_some(Role::Member);
+            return projects.get(project).copied().or(implied);
+        }
+        let key = &self.key;
+        if key.locked {
+            (key.project.as_deref() == Some(project)).then_some(Role::Member)
+        } else if key.role >= Role::Admin && key.scopes.is_none() {
+            Some(Role::Owner)
+        } else {
+            Some(Role::Member)
         }
     }
 
-    /// Whether it manages the keys that are locked to this project, or those that are locked to none.
+    /// Returns whether the actor manages the keys that are locked to this project. `None` stands
+    /// for the keys that are locked to no project.
     pub(crate) fn manages_keys_of(&self, project: Option<&str>) -> bool {
-        match &self.projects {
-            Some(projects) => project
-                .and_then(|name| projects.get(name))
-                .is_some_and(|role| *role >= Role::Admin),
-            None => {
-                self.may(Power::Keys)
-                    && (!self.key.locked || self.key.project.as_deref() == project)
-            }
+        if let Some(projects) = &self.projects {
+            let role = project.and_then(|name| projects.get(name));
+            return role.is_some_and(|role| *role >= Role::Admin);
         }
+        self.may(Capability::Keys) && (!self.key.locked || self.key.project.as_deref() == project)
     }
 
-    /// A resource's name. Those of other organisations are set apart, so that none can take or learn of another's.
+    /// Returns the resource name for a name that the actor chose. Those of other organisations get
+    /// a prefix, as in `acme.web`, so that none can take or learn of another's.
     pub(crate) fn qualify(&self, slug: &str) -> String {
         if self.is_own_org() {
             slug.to_owned()
@@ -131,59 +142,74 @@ impl Actor {
         }
     }
 
-    /// The most that it may allow a key, where the policy has these defaults.
-    pub(crate) fn ceiling(&self, defaults: &Limits) -> Limits {
-        if self.may(Power::Configure) {
-            self.key.limits.clone()
-        } else {
-            self.key.limits.or(defaults)
-        }
-    }
-
-    /// Refuses a key that can do anything that this actor cannot.
-    pub(crate) fn covers(&self, key: &Key, defaults: &Limits) -> Result<()> {
-        let own = &self.key;
-        let same = |own: &Option<String>, its: &Option<String>| own.is_none() || own == its;
-        let scopes = own
-            .scopes
-            .as_ref()
-            .is_none_or(|own| key.scopes.as_ref().is_some_and(|its| its.are_within(own)));
-        let limit = exceeded(&key.limits.or(defaults), &self.ceiling(defaults));
-        let checks = [
-            (key.role <= own.role, "role"),
-            (
-                Permission::ALL
-                    .into_iter()
-                    .all(|it| !key.may(it) || own.may(it)),
-                "permissions",
-            ),
-            (
-                self.manages_keys_of(key.project.as_deref().filter(|_| key.locked)),
-                "project",
-            ),
-            (scopes, "scopes"),
-            (same(&own.route, &key.route), "route"),
-            (same(&own.environment, &key.environment), "environment"),
-            (limit.is_none(), limit.map_or("", Limit::name)),
-            (
-                own.expires
-                    .is_none_or(|own| key.expires.is_some_and(|its| its <= own)),
-                "expiry",
-            ),
-        ];
-        match checks.into_iter().find(|(holds, _)| !holds) {
-            Some((_, what)) => Err(Error::denied(format!(
+    /// Refuses a key that can do anything that this actor cannot. `default_limits` are those that
+    /// the policy gives a key.
+    pub(crate) fn check_grant(&self, key: &Key, default_limits: &Limits) -> Result<()> {
+        match self.first_excess(key, default_limits) {
+            Some(what) => Err(Error::denied(format!(
                 "the key goes beyond your own {what}; nobody grants more than they have"
             ))),
             None => Ok(()),
         }
     }
+
+    /// Names the first respect in which a key can do more than this actor.
+    fn first_excess(&self, key: &Key, default_limits: &Limits) -> Option<&'static str> {
+        let own = &self.key;
+        if key.role > own.role {
+            return Some("role");
+        }
+        let mut permissions = Permission::ALL.into_iter();
+        if permissions.any(|permission| key.may(permission) && !own.may(permission)) {
+            return Some("permissions");
+        }
+        let locked_to = key.project.as_deref().filter(|_| key.locked);
+        if !self.manages_keys_of(locked_to) {
+            return Some("project");
+        }
+        if let Some(own_scopes) = &own.scopes
+            && key
+                .scopes
+                .as_ref()
+                .is_none_or(|scopes| !scopes.are_within(own_scopes))
+        {
+            return Some("scopes");
+        }
+        if own.route.is_some() && key.route != own.route {
+            return Some("route");
+        }
+        if own.environment.is_some() && key.environment != own.environment {
+            return Some("environment");
+        }
+        let ceiling = self.limit_ceiling(default_limits);
+        if let Some(limit) = exceeded_limit(&key.limits.or(default_limits), &ceiling) {
+            return Some(limit.name());
+        }
+        if let Some(own_expiry) = own.expires
+            && key.expires.is_none_or(|expiry| expiry > own_expiry)
+        {
+            return Some("expiry");
+        }
+        None
+    }
+
+    /// Returns the most that the actor may allow a key. Whoever could change the policy's defaults
+    /// is not bound by them.
+    fn limit_ceiling(&self, default_limits: &Limits) -> Limits {
+        if self.may(Capability::Configure) {
+            self.key.limits.clone()
+        } else {
+            self.key.limits.or(default_limits)
+        }
+    }
 }
 
-/// A limit of the ceiling's that these lack, or set higher.
-pub(crate) fn exceeded(limits: &Limits, ceiling: &Limits) -> Option<Limit> {
-    let mut amounts = ceiling.amounts.iter();
-    amounts
-        .find(|(limit, most)| limits.amounts.get(limit).is_none_or(|amount| amount > most))
-        .map(|(limit, _)| *limit)
+/// Returns a limit of the ceiling's that these limits lack, or set higher.
+pub(crate) fn exceeded_limit(limits: &Limits, ceiling: &Limits) -> Option<Limit> {
+    for (limit, most) in &ceiling.amounts {
+        if limits.amounts.get(limit).is_none_or(|amount| amount > most) {
+            return Some(*limit);
+        }
+    }
+    None
 }

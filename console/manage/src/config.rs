@@ -1,20 +1,20 @@
-//! The configuration as one file: what is served goes out, and an edited copy comes back.
+//! The configuration as one file: what is served goes out, and an edited_spec copy comes back.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use penstock_compiler::manifest::{self, Content};
-use penstock_compiler::{Resource, ResourceId, Specs};
-use penstock_crds::Kind;
+use penstock_compiler::{Resource, ResourceId};
+use penstock_crds::{Kind, KindClass};
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use crate::diff::{self, Change};
-use crate::plan::Resources;
-use crate::{Actor, Error, Inventory, Plan, Power, Result, providers, yaml};
+use crate::plan::GatewayResources;
+use crate::{Actor, Capability, Error, Inventory, Item, Plan, Result, providers, yaml};
 
-const MOST_DOCUMENTS: usize = 20_000;
+const MAX_DOCUMENTS: usize = 20_000;
 
 #[derive(Serialize, ToSchema)]
 pub struct Deployment {
@@ -25,115 +25,136 @@ pub struct Deployment {
     pub changes: Vec<Change>,
 }
 
-/// The Gateway with the policy that is served, and the Providers, Routes, Functions and Projects that are.
+/// Returns the manifests of what is served: the Gateway with its policy, and the gated resources.
 pub fn export(inventory: &Inventory, actor: &Actor) -> Result<String> {
-    actor.need(Power::Configure)?;
-    let Resources(gateway, members) = Resources::of(inventory, &inventory.state.specs());
-    Ok([gateway]
-        .iter()
-        .chain(&members)
-        .map(|resource| yaml::document(&crate::manifest(resource)) + "\n")
-        .collect())
+    actor.need(Capability::Configure)?;
+    let served = GatewayResources::of(inventory, &inventory.state.specs());
+    let mut file = String::new();
+    for resource in [&served.gateway].into_iter().chain(&served.members) {
+        file += &yaml::document(&crate::manifest(resource));
+        file += "\n";
+    }
+    Ok(file)
 }
 
-/// Writes what differs. With `prune`, it deletes the console's own Providers, Routes and Functions that the file lacks.
+/// Plans to write what differs from a file. With `prune`, the plan also deletes the console's own
+/// Providers, Routes and Functions that the file lacks.
 pub fn deploy(
     inventory: &Inventory,
     actor: &Actor,
     file: &[u8],
     prune: bool,
 ) -> Result<(Plan, Deployment)> {
-    actor.need(Power::Configure)?;
-    let (wanted, mut plan) = (
-        read(inventory, file)?,
-        Plan {
-            action: "config.deploy",
-            ..Plan::default()
-        },
-    );
+    actor.need(Capability::Configure)?;
+    let wanted = read(inventory, file)?;
     let present: BTreeMap<_, _> = inventory
         .members
         .iter()
         .map(|item| (&item.resource.id, item))
         .collect();
+    let mut plan = Plan {
+        action: "config.deploy",
+        ..Plan::default()
+    };
+
     for new in wanted.values() {
-        let (old, new) = match (new.id.kind, present.get(&new.id).copied()) {
-            (Kind::Gateway, _) => (Some(&inventory.gateway), with_policy_of(inventory, new)?),
-            // Labels and annotations are not taken, since they say who owns a resource.
-            (kind, None) => (
-                None,
-                inventory.resource(
-                    kind,
-                    json!({"name": new.name()}),
-                    Value::clone(&new.written),
-                ),
-            ),
-            (_, Some(old)) => (Some(old), old.with_spec(Value::clone(&new.written))),
-        };
-        match old {
-            Some(old) if comparable(&old.resource).has_spec_of(&comparable(&new)) => continue,
-            _ if new.id.kind == Kind::GatewayKey => {
-                return Err(Error::Invalid(format!(
-                    "{}: keys are no part of the configuration; leave it out",
-                    new.id
-                )));
-            }
-            // The project's members and its log would stay behind.
-            Some(old)
-                if new.id.kind == Kind::Project
-                    && old.resource.written["org"] != new.written["org"] =>
-            {
-                return Err(Error::Invalid(format!(
-                    "{}: spec.org: cannot change; make another Project",
-                    new.id
-                )));
-            }
-            _ => plan.writes.push(new),
+        if let Some(write) = write_for(inventory, new, present.get(&new.id).copied())? {
+            plan.writes.push(write);
         }
     }
-    // So that a pinned Release has shut the gate before any part of its change arrives.
+    // Releases come first, so that a pinned one shuts the gate before any of its change arrives.
     plan.writes
         .sort_by_key(|resource| resource.id.kind != Kind::Release);
-    let is_pruned = |id: &ResourceId| {
-        prune
-            && matches!(id.kind, Kind::Provider | Kind::Route | Kind::Function)
-            && !wanted.contains_key(id)
-    };
-    let pruned = present
-        .into_iter()
-        .rev()
-        .filter(|(id, item)| is_pruned(id) && item.origin.is_none());
-    plan.deletes = pruned.map(|(id, _)| id.clone()).collect();
 
-    let after = plan.applied_to(inventory);
-    let specs = Specs::written(&after.0, &after.1);
+    if prune {
+        // In reverse, a Route goes before the Provider that it names.
+        for (id, item) in present.into_iter().rev() {
+            if is_pruned(id.kind) && item.origin.is_none() && !wanted.contains_key(id) {
+                plan.deletes.push(id.clone());
+            }
+        }
+    }
+
+    let specs = plan.applied_to(inventory).specs();
     // Saying that all is well would be wrong while something else is served.
     if plan.is_empty() && specs != inventory.state.specs() && !inventory.gate_is_open() {
         return Err(Error::Gate);
     }
-    let names: Vec<_> = plan.ids().take(10).map(ResourceId::to_string).collect();
-    plan.target = format!(
-        "{:.19} ({} changed: {})",
-        specs.digest(),
-        plan.ids().count(),
-        names.join(", ")
-    );
+    let digest = specs.digest();
+    plan.target = audit_target(&plan, &digest);
+    let deployment = Deployment {
+        success: true,
+        digest,
+        changes: diff::between(&inventory.written(), &specs),
+    };
     Ok((
-        providers::forgetting(plan, inventory),
-        Deployment {
-            success: true,
-            digest: specs.digest(),
-            changes: diff::between(&inventory.written(), &specs),
-        },
+        providers::with_credential_cleanup(plan, inventory),
+        deployment,
     ))
 }
 
-/// A `gatewayRef` that names the default is the same as none.
-fn comparable(resource: &Resource) -> Resource {
+/// Returns what to write for one resource of a file, or `None` if it is as the file has it.
+fn write_for(
+    inventory: &Inventory,
+    wanted: &Resource,
+    old: Option<&Item>,
+) -> Result<Option<Resource>> {
+    let id = &wanted.id;
+    let old = if id.kind == Kind::Gateway {
+        Some(&inventory.gateway)
+    } else {
+        old
+    };
+    // Labels and annotations are not taken from the file, since they say who owns a resource.
+    let spec = Value::clone(&wanted.written);
+    let new = match old {
+        Some(_) if id.kind == Kind::Gateway => with_policy_of(inventory, wanted)?,
+        Some(old) => old.with_spec(spec),
+        None => inventory.new_resource(id.kind, json!({"name": id.name}), spec),
+    };
+
+    if let Some(old) = old {
+        if without_gateway_ref(&old.resource).has_spec_of(&without_gateway_ref(&new)) {
+            return Ok(None);
+        }
+        // The project's members and its log would stay behind.
+        if id.kind == Kind::Project && old.resource.written["org"] != new.written["org"] {
+            let why = format!("{id}: spec.org: cannot change; make another Project");
+            return Err(Error::Invalid(why));
+        }
+    }
+    if id.kind.class() == KindClass::Key {
+        let why = format!("{id}: keys are no part of the configuration; leave it out");
+        return Err(Error::Invalid(why));
+    }
+    Ok(Some(new))
+}
+
+fn is_pruned(kind: Kind) -> bool {
+    match kind.class() {
+        KindClass::Routing => true,
+        KindClass::Gateway | KindClass::Tenancy | KindClass::Key | KindClass::Release => false,
+    }
+}
+
+/// Describes a deployment for the audit log: the start of its digest, and what it changes.
+fn audit_target(plan: &Plan, digest: &str) -> String {
+    const MAX_NAMED: usize = 10;
+    let names: Vec<_> = plan
+        .ids()
+        .take(MAX_NAMED)
+        .map(ResourceId::to_string)
+        .collect();
+    let count = plan.ids().count();
+    format!("{digest:.19} ({count} changed: {})", names.join(", "))
+}
+
+/// Returns a copy for comparing, as a `gatewayRef` that names the default is the same as none.
+fn without_gateway_ref(resource: &Resource) -> Resource {
     let mut resource = resource.clone();
-    Arc::make_mut(&mut resource.written)
-        .as_object_mut()
-        .map(|spec| spec.shift_remove("gatewayRef"));
+    if let Some(spec) = Arc::make_mut(&mut resource.written).as_object_mut() {
+        spec.shift_remove("gatewayRef");
+    }
     resource
 }
 
@@ -155,48 +176,48 @@ fn with_policy_of(inventory: &Inventory, new: &Resource) -> Result<Resource> {
 
 fn read(inventory: &Inventory, file: &[u8]) -> Result<BTreeMap<ResourceId, Resource>> {
     let (documents, gateway) = (manifest::read(file), &inventory.gateway.resource);
-    if !(1..=MOST_DOCUMENTS).contains(&documents.len()) {
+    if !(1..=MAX_DOCUMENTS).contains(&documents.len()) {
         return Err(Error::Invalid(format!(
-            "the file must have 1 to {MOST_DOCUMENTS} resources of penstock.dev"
+            "the file must have 1 to {MAX_DOCUMENTS} resources of penstock.dev"
         )));
     }
-    let (mut resources, mut faults) = (BTreeMap::new(), Vec::new());
+
+    let mut resources = BTreeMap::new();
+    let mut faults = Vec::new();
     for document in documents {
-        let mut fault = |what: String| faults.push(format!("line {}: {what}", document.line));
-        match document.content {
-            Content::Unknown(problem) => fault(problem.to_string()),
-            Content::Secret(_) => fault(
-                "a Secret cannot be deployed here; give the credential to its Provider".into(),
-            ),
-            Content::Resource(resource) => {
-                let id = resource.id.clone();
-                let is_elsewhere = resource
-                    .namespace
-                    .as_ref()
-                    .zip(gateway.namespace.as_ref())
-                    .is_some_and(|(its, own)| its != own);
-                match &resource.spec {
-                    Err(problems) => problems
-                        .iter()
-                        .for_each(|problem| fault(format!("{id}: {problem}"))),
-                    Ok(_) if resource.gateway != gateway.name() || is_elsewhere => {
-                        fault(format!(
-                            "{id}: is not of Gateway {}; correct its gatewayRef or its namespace",
-                            gateway.name()
-                        ));
-                    }
-                    Ok(_) if resources.contains_key(&id) => {
-                        fault(format!("{id}: is declared twice; remove one"))
-                    }
-                    Ok(_) => drop(resources.insert(id, *resource)),
-                }
+        let mut report = |what: String| faults.push(format!("line {}: {what}", document.line));
+        let resource = match document.content {
+            Content::Resource(resource) => *resource,
+            Content::Secret(_) => {
+                let why = "a Secret cannot be deployed here; give the credential to its Provider";
+                report(why.into());
+                continue;
             }
+            Content::Unknown(problem) => {
+                report(problem.to_string());
+                continue;
+            }
+        };
+
+        let id = &resource.id;
+        let is_elsewhere = resource.namespace.is_some()
+            && gateway.namespace.is_some()
+            && resource.namespace != gateway.namespace;
+        if let Err(problems) = &resource.spec {
+            for problem in problems {
+                report(format!("{id}: {problem}"));
+            }
+        } else if resource.gateway != gateway.name() || is_elsewhere {
+            report(format!(
+                "{id}: is not of Gateway {}; correct its gatewayRef or its namespace",
+                gateway.name()
+            ));
+        } else if resources.contains_key(id) {
+            report(format!("{id}: is declared twice; remove one"));
+        } else {
+            resources.insert(id.clone(), resource);
         }
     }
-    faults.truncate(20);
-    if faults.is_empty() {
-        Ok(resources)
-    } else {
-        Err(Error::Invalid(faults.join("\n")))
-    }
+    Error::unless_empty(faults)?;
+    Ok(resources)
 }

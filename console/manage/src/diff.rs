@@ -35,8 +35,8 @@ pub fn between(from: &Specs, to: &Specs) -> Vec<Change> {
 fn compare(resource: &str, field: String, from: &Value, to: &Value, changes: &mut Vec<Change>) {
     match (from, to) {
         _ if from == to => {}
-        (Value::Object(a), Value::Object(b)) => {
-            for name in a.keys().chain(b.keys()).collect::<BTreeSet<_>>() {
+        (Value::Object(old), Value::Object(new)) => {
+            for name in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
                 let field = if field.is_empty() {
                     name.clone()
                 } else {
@@ -45,16 +45,11 @@ fn compare(resource: &str, field: String, from: &Value, to: &Value, changes: &mu
                 compare(resource, field, &from[name], &to[name], changes);
             }
         }
-        (Value::Array(a), Value::Array(b)) => {
-            (0..a.len().max(b.len())).for_each(|index| {
-                compare(
-                    resource,
-                    format!("{field}[{index}]"),
-                    &from[index],
-                    &to[index],
-                    changes,
-                )
-            });
+        (Value::Array(old), Value::Array(new)) => {
+            for index in 0..old.len().max(new.len()) {
+                let field = format!("{field}[{index}]");
+                compare(resource, field, &from[index], &to[index], changes);
+            }
         }
         _ => changes.push(Change {
             resource: resource.into(),

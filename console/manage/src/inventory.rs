@@ -12,10 +12,11 @@ use utoipa::ToSchema;
 
 use crate::Actor;
 
+/// All that an operation knows of a Gateway.
 #[derive(Clone)]
 pub struct Inventory {
     pub gateway: Item,
-    /// Without keys from other namespaces, which only the state has.
+    /// The other resources, without the keys from other namespaces, which only the state has.
     pub members: Vec<Item>,
     pub state: Arc<State>,
     pub is_writable: bool,
@@ -23,6 +24,7 @@ pub struct Inventory {
     pub taken: BTreeSet<ResourceId>,
 }
 
+/// One resource of an inventory.
 #[derive(Clone)]
 pub struct Item {
     pub resource: Arc<Resource>,
@@ -33,7 +35,8 @@ pub struct Item {
 
 /// How a resource is, and where it comes from.
 #[derive(Clone, Serialize, ToSchema)]
-pub struct Standing {
+#[schema(as = Standing)]
+pub struct ResourceStatus {
     pub ready: bool,
     /// Whether it is invalid, or lacks something that it refers to.
     pub stalled: bool,
@@ -45,35 +48,42 @@ pub struct Standing {
 }
 
 impl Item {
-    /// Messages and origins name files and other tenants' resources, so only the Gateway's own people get them.
-    pub(crate) fn standing(&self, actor: &Actor) -> Standing {
-        let (ready, reason, message) = readiness(&self.resource, &self.status);
-        let message = if actor.is_own_org() { message } else { "" };
-        let stalled = reason != "Unseen" && self.status.condition("Stalled").is_some();
-        Standing {
-            ready,
-            stalled,
-            reason: reason.into(),
+    /// Returns the status as an actor may see it. Messages and origins name files and other
+    /// tenants' resources, so only the Gateway's own organisation gets them.
+    pub(crate) fn status_for(&self, actor: &Actor) -> ResourceStatus {
+        let readiness = Readiness::of(&self.resource, &self.status);
+        let is_current = readiness.reason != Readiness::UNSEEN;
+        let message = if actor.is_own_org() {
+            readiness.message
+        } else {
+            ""
+        };
+        ResourceStatus {
+            ready: readiness.is_ready,
+            stalled: is_current && self.status.condition("Stalled").is_some(),
+            reason: readiness.reason.into(),
             message: message.into(),
             source: self.origin_for(actor),
         }
     }
 
+    /// Returns what owns the resource, in as much detail as an actor may know.
     pub(crate) fn origin_for(&self, actor: &Actor) -> Option<String> {
-        let origin = self.origin.clone();
+        let origin = self.origin.as_ref()?;
         if actor.is_own_org() {
-            origin
+            Some(origin.clone())
         } else {
-            origin.map(|_| "the gateway's own manifests".into())
+            Some("the gateway's own manifests".into())
         }
     }
 
+    /// Returns a field of the spec, if it is a string.
     pub(crate) fn text(&self, field: &str) -> Option<&str> {
         self.resource.written[field].as_str()
     }
 
     pub(crate) fn annotation(&self, name: &str) -> Option<&str> {
-        self.resource.marks.get("annotations")?[name].as_str()
+        self.resource.labels_and_annotations.get("annotations")?[name].as_str()
     }
 
     /// The same resource with another spec.
@@ -93,10 +103,10 @@ impl Inventory {
     }
 
     pub(crate) fn find(&self, kind: Kind, name: &str) -> Option<&Item> {
-        self.of(kind).find(|item| item.resource.name() == name)
+        self.of_kind(kind).find(|item| item.resource.name() == name)
     }
 
-    pub(crate) fn of(&self, kind: Kind) -> impl Iterator<Item = &Item> {
+    pub(crate) fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Item> {
         self.members
             .iter()
             .filter(move |item| item.resource.id.kind == kind)
@@ -121,13 +131,8 @@ impl Inventory {
 
     /// Where callers outside the cluster reach the gateway, if its Gateway says.
     pub fn url(&self) -> Option<String> {
-        Some(
-            self.gateway
-                .text("url")?
-                .parse::<BaseUrl>()
-                .ok()?
-                .to_string(),
-        )
+        let url: BaseUrl = self.gateway.text("url")?.parse().ok()?;
+        Some(url.to_string())
     }
 
     /// The Gateway with another policy, which is all that the console may change of it.
@@ -165,7 +170,7 @@ impl Inventory {
     }
 
     /// A new resource of this Gateway. Nulls are left out.
-    pub(crate) fn resource(&self, kind: Kind, metadata: Value, spec: Value) -> Resource {
+    pub(crate) fn new_resource(&self, kind: Kind, metadata: Value, spec: Value) -> Resource {
         let mut object = json!({"metadata": metadata, "spec": spec});
         let gateway = self.gateway.resource.name();
         object["spec"]["gatewayRef"] =
@@ -185,22 +190,43 @@ pub(crate) fn without_nulls(value: Value) -> Value {
     }
 }
 
-/// Ready, reason and message, unless the status is about an earlier generation.
-pub fn readiness<'a>(resource: &Resource, status: &'a Status) -> (bool, &'a str, &'a str) {
-    let ready = status
-        .condition("Ready")
-        .filter(|_| status.observed_generation == resource.generation);
-    ready.map_or((false, "Unseen", "Waiting for the operator"), |ready| {
-        (ready.status == "True", &ready.reason, &ready.message)
-    })
+/// A resource's Ready condition.
+pub struct Readiness<'a> {
+    pub is_ready: bool,
+    pub reason: &'a str,
+    pub message: &'a str,
 }
 
-/// A resource as it would be committed.
+impl<'a> Readiness<'a> {
+    /// The reason while the status is about an earlier generation.
+    pub const UNSEEN: &'static str = "Unseen";
+
+    pub fn of(resource: &Resource, status: &'a Status) -> Self {
+        match status.condition("Ready") {
+            Some(ready) if status.observed_generation == resource.generation => Self {
+                is_ready: ready.status == "True",
+                reason: &ready.reason,
+                message: &ready.message,
+            },
+            Some(_) | None => Self {
+                is_ready: false,
+                reason: Self::UNSEEN,
+                message: "Waiting for the operator",
+            },
+        }
+    }
+}
+
+/// Returns a resource as it would be committed.
 pub fn manifest(resource: &Resource) -> Value {
     let mut metadata = json!({"name": resource.name()});
-    resource
-        .marks
-        .iter()
-        .for_each(|(field, marks)| metadata[field] = marks.clone());
-    json!({"apiVersion": API_VERSION, "kind": resource.id.kind.name(), "metadata": metadata, "spec": resource.written})
+    for (field, entries) in &resource.labels_and_annotations {
+        metadata[field] = entries.clone();
+    }
+    json!({
+        "apiVersion": API_VERSION,
+        "kind": resource.id.kind.name(),
+        "metadata": metadata,
+        "spec": resource.written,
+    })
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::{SignedDuration, Timestamp};
 use penstock_compiler::new_token;
-use penstock_crds::Kind;
+use penstock_crds::{Condition, Kind, Status};
 use penstock_snapshot::{
     DEFAULT_NAME, Key, Limit, Limits, Permission, Role, TOKEN_PREFIX, TokenHash, Usd,
 };
@@ -13,7 +13,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
-use crate::{Actor, Error, Inventory, Item, Plan, Power, Result, Standing, line, slug};
+use crate::input::{line, slug};
+use crate::{Actor, Capability, Error, Inventory, Item, Plan, ResourceStatus, Result};
 
 const NAME: &str = "penstock.dev/name";
 const DESCRIPTION: &str = "penstock.dev/description";
@@ -21,9 +22,9 @@ const PREFIX: &str = "penstock.dev/token-prefix";
 const CREATOR: &str = "penstock.dev/created-by";
 const SEEN_BY: &str = "penstock.dev/seen-by";
 const CREATED: &str = "penstock.dev/created-at";
-/// For an organisation other than the Gateway's own.
-const MOST_KEYS: usize = 1000;
-const MOST_RETIRED: usize = 8;
+/// The most keys of an organisation other than the Gateway's own.
+const MAX_TENANT_KEYS: usize = 1000;
+const MAX_RETIRED_TOKENS: usize = 8;
 const LONGEST_OVERLAP_HOURS: f64 = 720.0;
 
 /// What it leaves out is as the caller's own key has it.
@@ -89,12 +90,12 @@ pub struct KeyView {
     /// `active`, `suspended`, `expired`, `revoked` or `pending`.
     pub status: &'static str,
     #[serde(flatten)]
-    pub standing: Standing,
+    pub standing: ResourceStatus,
 }
 
-/// Those that the actor manages.
+/// Returns the keys that the actor manages.
 pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<KeyView>> {
-    actor.need(Power::Keys)?;
+    actor.need(Capability::Keys)?;
     let snapshot = inventory.state.snapshot();
     let served: BTreeMap<_, _> = snapshot
         .keys
@@ -108,7 +109,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<KeyView>> {
         .filter_map(|key| guest(inventory, key))
         .collect();
     let mut items: Vec<_> = inventory
-        .of(Kind::GatewayKey)
+        .of_kind(Kind::GatewayKey)
         .filter(|it| it.resource.guest_from().is_none())
         .collect();
     items.extend(&guests);
@@ -119,14 +120,24 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<KeyView>> {
         .collect())
 }
 
+/// Stands in for the resource of a served key, if that is in another namespace.
 fn guest(inventory: &Inventory, key: &Key) -> Option<Item> {
     let origin = Some(format!("the namespace {}", key.namespace()?));
     let mut resource =
-        inventory.resource(Kind::GatewayKey, json!({}), json!({"project": key.project}));
+        inventory.new_resource(Kind::GatewayKey, json!({}), json!({"project": key.project}));
     resource.id.name = key.name.clone();
-    let ready = json!({"type": "Ready", "status": "True", "reason": "Serving", "message": "", "observedGeneration": 0, "lastTransitionTime": ""});
-    let status =
-        serde_json::from_value(json!({"observedGeneration": 0, "conditions": [ready]})).ok()?;
+    let ready = Condition {
+        type_: "Ready".into(),
+        status: "True".into(),
+        reason: "Serving".into(),
+        message: String::new(),
+        observed_generation: 0,
+        last_transition_time: String::new(),
+    };
+    let status = Status {
+        conditions: vec![ready],
+        ..Status::default()
+    };
     Some(Item {
         resource: resource.into(),
         status,
@@ -183,7 +194,7 @@ fn view(item: &Item, served: Option<&Key>, actor: &Actor) -> KeyView {
             } if *at <= Timestamp::now().as_millisecond() => "expired",
             _ => "active",
         },
-        standing: item.standing(actor),
+        standing: item.status_for(actor),
     }
 }
 
@@ -214,84 +225,102 @@ pub fn written(plan: &Plan, inventory: Option<&Inventory>, actor: &Actor) -> Res
     }))
 }
 
+/// Plans a new key, and returns its token with the plan.
 pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Plan, SecretString)> {
-    actor.need(Power::Keys)?;
-    let (own, text) = (&actor.key, |field, text: &'_ Option<String>, longest| {
-        Ok(line(field, text.as_deref(), longest)?.map(str::to_owned))
+    actor.need(Capability::Keys)?;
+    let own = &actor.key;
+    let id = new_id(inventory, actor, new)?;
+    let role = new_role(actor, new)?;
+
+    // A locked key that asks for no project, or for the default one, gets its own.
+    let lock = own.project.as_deref().filter(|_| own.locked);
+    let project = match line("project", new.project.as_deref(), 253)? {
+        Some(name) if name != DEFAULT_NAME => Some(name),
+        asked => lock.or(asked),
+    };
+    let environment = new_environment(inventory, actor, new)?;
+    let NewToken { token, prefix } = choose_token(inventory, actor, new.token.as_deref())?;
+    let project = locked_to(inventory, actor, project)?;
+
+    let scopes = match &new.scopes {
+        Some(scopes) if !scopes.is_empty() => Some(scopes.clone()),
+        Some(_) | None => own.scopes.as_ref().map(|scopes| scopes.list()),
+    };
+    let expires_at = line("expires_at", new.expires_at.as_deref(), 64)?.map(str::to_owned);
+    let mut limits = limits_as_written(&own.limits);
+    limits.extend(new.limits.clone());
+
+    let spec = json!({
+        "tokenSha256": hash(&token),
+        "org": actor.org,
+        "project": project,
+        "role": role.name(),
+        "permissions": (!new.permissions.is_empty()).then_some(&new.permissions),
+        "scopes": scopes,
+        "route": own.route,
+        "environment": environment,
+        "expiresAt": expires_at.or(own.expires.map(time)),
+        "limits": (!limits.is_empty()).then_some(limits),
     });
-    let id = match text("id", &new.id, 253)? {
-        Some(id) => actor.qualify(slug("id", &id)?),
+    let annotations = json!({
+        NAME: line("name", new.name.as_deref(), 100)?,
+        DESCRIPTION: line("description", new.description.as_deref(), 500)?,
+        PREFIX: prefix,
+        CREATOR: actor.name,
+        SEEN_BY: token_viewers(inventory, actor, None),
+        CREATED: format!("{:.0}", Timestamp::now()),
+    });
+    let metadata = json!({"name": id, "annotations": annotations});
+    let resource = inventory.new_resource(Kind::GatewayKey, metadata, spec);
+    Ok((Plan::write("key.create", resource), token))
+}
+
+/// Returns the name of a new key, if that is free and the organisation has room for it.
+fn new_id(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<String> {
+    let id = match line("id", new.id.as_deref(), 253)? {
+        Some(id) => actor.qualify(slug("id", id)?),
         None => actor.qualify(&format!("gk-{}", hex::encode(random::<6>()?))),
     };
     if inventory.find(Kind::GatewayKey, &id).is_some() {
         return Err(Error::Conflict(format!(
             "there is a key {id}; choose another id"
         )));
-    } else if !actor.is_own_org()
-        && inventory
-            .of(Kind::GatewayKey)
-            .filter(|it| inventory.org_of(it) == actor.org)
-            .count()
-            >= MOST_KEYS
-    {
+    }
+    let keys = inventory.of_kind(Kind::GatewayKey);
+    let of_org = keys.filter(|key| inventory.org_of(key) == actor.org);
+    if !actor.is_own_org() && of_org.count() >= MAX_TENANT_KEYS {
         return Err(Error::Conflict(format!(
-            "an organisation has at most {MOST_KEYS} keys; revoke some first"
+            "an organisation has at most {MAX_TENANT_KEYS} keys; revoke some first"
         )));
     }
-    let role = match text("role", &new.role, 20)? {
-        Some(name) => Role::named(&name).ok_or(Error::invalid(
-            "role",
-            "must be owner, admin, manager, developer, member or viewer",
-        ))?,
-        None => own.role.min(Role::Developer),
+    Ok(id)
+}
+
+fn new_role(actor: &Actor, new: &NewKey) -> Result<Role> {
+    let Some(name) = line("role", new.role.as_deref(), 20)? else {
+        return Ok(actor.key.role.min(Role::Developer));
     };
-    let lock = own.project.clone().filter(|_| own.locked);
-    let project = text("project", &new.project, 253)?
-        .filter(|name| name != DEFAULT_NAME || lock.is_none())
-        .or(lock);
-    let environment = text("environment", &new.environment, 63)?.or(own.environment.clone());
-    let policy = inventory.state.snapshot().routing.policy;
-    // Its limits are shared by all who name it.
-    if !actor.is_own_org()
-        && environment != own.environment
-        && environment
-            .as_ref()
-            .is_some_and(|it| policy.limits.environments.contains_key(it))
-    {
-        return Err(Error::invalid(
-            "environment",
-            "is kept for the gateway's own organisation; choose another name",
-        ));
+    let why = "must be owner, admin, manager, developer, member or viewer";
+    Role::named(name).ok_or(Error::invalid("role", why))
+}
+
+/// Returns a new key's environment. One that has limits is not for other organisations, since those
+/// limits are shared by all who name it.
+fn new_environment<'a>(
+    inventory: &Inventory,
+    actor: &'a Actor,
+    new: &'a NewKey,
+) -> Result<Option<&'a str>> {
+    let own = actor.key.environment.as_deref();
+    let Some(asked) = line("environment", new.environment.as_deref(), 63)? else {
+        return Ok(own);
+    };
+    let limits = inventory.state.snapshot().routing.policy.limits;
+    if !actor.is_own_org() && Some(asked) != own && limits.environments.contains_key(asked) {
+        let why = "is kept for the gateway's own organisation; choose another name";
+        return Err(Error::invalid("environment", why));
     }
-    let mut limits = as_written(&own.limits);
-    limits.extend(new.limits.clone());
-    let (token, prefix) = token(inventory, actor, new.token.as_deref())?;
-    let spec = json!({
-        "tokenSha256": hash(&token),
-        "org": actor.org,
-        "project": locked_to(inventory, actor, project)?,
-        "role": role.name(),
-        "permissions": Some(&new.permissions).filter(|it| !it.is_empty()),
-        "scopes": new.scopes.clone().filter(|it| !it.is_empty()).or(own.scopes.as_ref().map(|it| it.list())),
-        "route": own.route,
-        "environment": environment,
-        "expiresAt": text("expires_at", &new.expires_at, 64)?.or(own.expires.map(time)),
-        "limits": Some(limits).filter(|it| !it.is_empty()),
-    });
-    let annotations = json!({
-        NAME: text("name", &new.name, 100)?,
-        DESCRIPTION: text("description", &new.description, 500)?,
-        PREFIX: prefix,
-        CREATOR: actor.name,
-        SEEN_BY: witnesses(inventory, actor, None),
-        CREATED: format!("{:.0}", Timestamp::now()),
-    });
-    let resource = inventory.resource(
-        Kind::GatewayKey,
-        json!({"name": id, "annotations": annotations}),
-        spec,
-    );
-    Ok((Plan::write("key.create", resource), token))
+    Ok(Some(asked))
 }
 
 fn seen_by(key: Option<&Item>) -> impl Iterator<Item = &str> {
@@ -301,7 +330,7 @@ fn seen_by(key: Option<&Item>) -> impl Iterator<Item = &str> {
 }
 
 /// Who may know a token that this actor is shown, or one of an earlier version of its key.
-fn witnesses(inventory: &Inventory, actor: &Actor, earlier: Option<&Item>) -> String {
+fn token_viewers(inventory: &Inventory, actor: &Actor, earlier: Option<&Item>) -> String {
     let person = Some(actor.name.as_str()).filter(|name| name.contains('@'));
     let through_key = seen_by(inventory.find(Kind::GatewayKey, &actor.key.name));
     let all: BTreeSet<_> = person
@@ -312,12 +341,12 @@ fn witnesses(inventory: &Inventory, actor: &Actor, earlier: Option<&Item>) -> St
     Vec::from_iter(all).join(" ")
 }
 
-/// No key can be locked to the project that needs no declaring.
-fn locked_to(
+/// Returns the project to lock a key to. No key can be locked to the project that needs no declaring.
+fn locked_to<'a>(
     inventory: &Inventory,
     actor: &Actor,
-    project: Option<String>,
-) -> Result<Option<String>> {
+    project: Option<&'a str>,
+) -> Result<Option<&'a str>> {
     let is_declared = |name: &str| {
         actor.role_in(name).is_some()
             && inventory
@@ -325,7 +354,7 @@ fn locked_to(
                 .is_some_and(|it| inventory.org_of(it) == actor.org)
     };
     match project {
-        Some(name) if is_declared(&name) => Ok(Some(name)),
+        Some(name) if is_declared(name) => Ok(Some(name)),
         Some(name) if name != DEFAULT_NAME => Err(Error::invalid(
             "project",
             "is none of yours; name one that is",
@@ -334,63 +363,74 @@ fn locked_to(
     }
 }
 
+/// Plans a new token for a key, and returns that token with the plan.
 pub fn rotate(
     inventory: &Inventory,
     actor: &Actor,
     id: &str,
     rotation: &Rotation,
 ) -> Result<(Plan, SecretString)> {
-    let (item, now) = (subordinate(inventory, actor, id)?, Timestamp::now());
-    let hours = Some(rotation.overlap_hours.unwrap_or(0.0))
-        .filter(|hours| (0.0..=LONGEST_OVERLAP_HOURS).contains(hours));
-    let hours = hours.ok_or(Error::invalid("overlap_hours", "must be from 0 to 720"))?;
-    let Some(old) = item.text("tokenSha256") else {
-        let origin = item.origin_for(actor).unwrap_or("a Secret".into());
+    let item = manageable_key(inventory, actor, id)?;
+    let hours = rotation.overlap_hours.unwrap_or(0.0);
+    if !(0.0..=LONGEST_OVERLAP_HOURS).contains(&hours) {
+        return Err(Error::invalid("overlap_hours", "must be from 0 to 720"));
+    }
+    let Some(old_hash) = item.text("tokenSha256") else {
         return Err(Error::NotOurs {
             resource: format!("the token of {}", item.resource.id),
-            origin,
+            origin: item.origin_for(actor).unwrap_or("a Secret".into()),
         });
     };
-    let (mut spec, until) = (
-        Value::clone(&item.resource.written),
-        now + SignedDuration::from_secs_f64(hours * 3600.0),
-    );
-    // No earlier token outlives this overlap, so that a rotation without one ends them all.
-    let earlier = spec["retiredTokens"].as_array().into_iter().flatten();
-    let earlier = earlier.filter_map(|it| {
-        Some((
-            it["sha256"].as_str()?,
-            until.min(it["until"].as_str()?.parse().ok()?),
-        ))
-    });
-    let working = [(old, until)]
-        .into_iter()
-        .chain(earlier)
-        .filter(|(_, until)| *until > now)
-        .take(MOST_RETIRED);
-    let retired: Vec<_> = working
-        .map(|(hash, until)| json!({"sha256": hash, "until": time(until.as_millisecond())}))
-        .collect();
-    let (token, prefix) = token(inventory, actor, rotation.token.as_deref())?;
-    (spec["tokenSha256"], spec["retiredTokens"]) = (hash(&token).into(), retired.into());
+    let NewToken { token, prefix } = choose_token(inventory, actor, rotation.token.as_deref())?;
+
+    let mut spec = Value::clone(&item.resource.written);
+    let overlap = SignedDuration::from_secs_f64(hours * 3600.0);
+    spec["tokenSha256"] = hash(&token).into();
+    spec["retiredTokens"] = retired_tokens(old_hash, &spec["retiredTokens"], overlap).into();
+
     let mut resource = item.with_spec(spec);
-    let annotations = resource.marks.entry("annotations").or_insert(json!({}));
+    let annotations = resource
+        .labels_and_annotations
+        .entry("annotations")
+        .or_insert(json!({}));
     annotations[PREFIX] = prefix.unwrap_or_default().into();
     // Without an overlap, what anyone saw before is worthless.
-    annotations[SEEN_BY] = witnesses(inventory, actor, Some(item).filter(|_| hours > 0.0)).into();
+    let still_working = (hours > 0.0).then_some(item);
+    annotations[SEEN_BY] = token_viewers(inventory, actor, still_working).into();
     Ok((Plan::write("key.rotate", resource), token))
 }
 
-/// Deletes it. Its requests stay in the log.
+/// Returns the `retiredTokens` after a rotation. No earlier token outlives this overlap, so a
+/// rotation without one ends them all.
+fn retired_tokens(old_hash: &str, earlier: &Value, overlap: SignedDuration) -> Vec<Value> {
+    let now = Timestamp::now();
+    let overlap_end = now + overlap;
+    let mut tokens = vec![(old_hash, overlap_end)];
+    for token in earlier.as_array().into_iter().flatten() {
+        if let Some(hash) = token["sha256"].as_str()
+            && let Some(Ok(until)) = token["until"].as_str().map(str::parse)
+        {
+            tokens.push((hash, overlap_end.min(until)));
+        }
+    }
+    tokens
+        .into_iter()
+        .filter(|(_, until)| *until > now)
+        .take(MAX_RETIRED_TOKENS)
+        .map(|(hash, until)| json!({"sha256": hash, "until": time(until.as_millisecond())}))
+        .collect()
+}
+
+/// Plans to delete a key. Its requests stay in the log.
 pub fn revoke(inventory: &Inventory, actor: &Actor, id: &str) -> Result<Plan> {
     Ok(Plan::delete(
         "key.revoke",
-        &subordinate(inventory, actor, id)?.resource.id,
+        &manageable_key(inventory, actor, id)?.resource.id,
     ))
 }
 
 /// A key that the actor manages, and whose role is not above the actor's.
-fn subordinate<'a>(inventory: &'a Inventory, actor: &Actor, id: &str) -> Result<&'a Item> {
+fn manageable_key<'a>(inventory: &'a Inventory, actor: &Actor, id: &str) -> Result<&'a Item> {
     let listed = list(inventory, actor)?
         .into_iter()
         .find(|key| key.id == id)
@@ -401,25 +441,27 @@ fn subordinate<'a>(inventory: &'a Inventory, actor: &Actor, id: &str) -> Result<
             origin: listed.standing.source.unwrap_or_default(),
         });
     };
-    match Role::named(&listed.role) <= Some(actor.key.role) {
-        true => Ok(item),
-        false => Err(Error::denied("this key has a role above your own")),
+    if Role::named(&listed.role) > Some(actor.key.role) {
+        return Err(Error::denied("this key has a role above your own"));
     }
+    Ok(item)
 }
 
-/// With as much of its start as may be shown.
-fn token(
-    inventory: &Inventory,
-    actor: &Actor,
-    own: Option<&str>,
-) -> Result<(SecretString, Option<String>)> {
+struct NewToken {
+    token: SecretString,
+    /// As much of its start as may be shown. Of a token that the caller chose, that is nothing.
+    prefix: Option<String>,
+}
+
+/// Checks the token that the caller chose, or else makes a random one.
+fn choose_token(inventory: &Inventory, actor: &Actor, own: Option<&str>) -> Result<NewToken> {
     let Some(token) = own.filter(|token| !token.is_empty()) else {
         let token = new_token(random()?);
         let prefix = token
             .expose_secret()
             .get(..TOKEN_PREFIX.len() + 6)
             .map(str::to_owned);
-        return Ok((token, prefix));
+        return Ok(NewToken { token, prefix });
     };
     // Or a stranger could claim a placeholder that others' clients send, and be handed their requests.
     let shortest = if actor.is_own_org() { 16 } else { 32 };
@@ -440,14 +482,17 @@ fn token(
         .any(|key| key.hash == hash || key.other_tokens.iter().any(|it| it.hash == hash));
     if is_served
         || inventory
-            .of(Kind::GatewayKey)
+            .of_kind(Kind::GatewayKey)
             .any(|it| it.text("tokenSha256").and_then(|it| it.parse().ok()) == Some(hash))
     {
         return Err(Error::Conflict(
             "this token is in use; choose another, or leave it out".into(),
         ));
     }
-    Ok((token.into(), None))
+    Ok(NewToken {
+        token: token.into(),
+        prefix: None,
+    })
 }
 
 fn hash(token: &SecretString) -> String {
@@ -467,7 +512,7 @@ fn time(milliseconds: i64) -> String {
         .to_string()
 }
 
-fn as_written(limits: &Limits) -> Map<String, Value> {
+fn limits_as_written(limits: &Limits) -> Map<String, Value> {
     let value = |limit: &Limit, amount: u64| {
         if limit.counts_usd() {
             Usd(amount).to_string().into()

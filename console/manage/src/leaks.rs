@@ -1,181 +1,203 @@
-//! No edit sends a stored credential anywhere that it does not go already.
+//! Makes sure that no edit sends a stored credential anywhere that it does not go already.
 
 use penstock_compiler::children::console_secret;
-use penstock_crds::Kind;
+use penstock_crds::{Kind, KindClass};
 use penstock_snapshot::{Provider, Routing, SecretKey};
 use serde_json::{Value, json};
 
-use crate::plan::Resources;
+use crate::plan::GatewayResources;
 use crate::{Error, Plan, Result};
 
-/// A credential, or the workload's own identity, on its way to a Provider.
-struct Flow<'a> {
+/// The routings that bear on a plan.
+pub(crate) struct Routings {
+    /// That of the resources as they are written.
+    pub old: Routing,
+    /// The one that is served, which differs while the gate holds a change.
+    pub served: Routing,
+    /// That of the resources after the plan.
+    pub new: Routing,
+}
+
+/// A credential on its way to a Provider.
+struct CredentialFlow<'a> {
+    /// The credential, or `None` for the workload's own cloud identity.
     credential: Option<&'a SecretKey>,
     provider: &'a str,
     destination: Value,
 }
 
-/// Who gets a credential, and all that decides who else could read it or be handed it back.
-fn destination(provider: &Provider) -> Value {
-    let (upstream, cloud) = (
-        &provider.upstream,
-        provider.sign_in.as_ref().map(|it| &it.cloud),
-    );
-    json!([
-        upstream.type_,
-        upstream.base_url.url().origin().ascii_serialization(),
-        upstream.auth,
-        provider.ca,
-        cloud
-    ])
+impl Routings {
+    /// Returns where credentials go before the plan.
+    fn present_flows(&self) -> Vec<CredentialFlow<'_>> {
+        let mut present = flows(&self.old, &self.old);
+        present.extend(flows(&self.served, &self.served));
+        present
+    }
+
+    /// Returns where credentials could go during and after the plan. Resources are written one at
+    /// a time and a bad one keeps its last version, so old and new ones are also mixed.
+    fn possible_flows(&self) -> Vec<CredentialFlow<'_>> {
+        let mut possible = flows(&self.new, &self.new);
+        possible.extend(flows(&self.new, &self.old));
+        possible.extend(flows(&self.new, &self.served));
+        possible.extend(flows(&self.old, &self.new));
+        possible.extend(flows(&self.served, &self.new));
+        possible
+    }
 }
 
-/// Those of the one configuration's Providers, with the other's targets.
-fn flows<'a>(providers: &'a Routing, targets: &'a Routing) -> Vec<Flow<'a>> {
+/// Describes who gets a credential, and all that decides who else could read it or be handed it.
+fn destination(provider: &Provider) -> Value {
+    let upstream = &provider.upstream;
+    json!({
+        "type": upstream.type_,
+        "origin": upstream.base_url.url().origin().ascii_serialization(),
+        "auth": upstream.auth,
+        "ca": provider.ca,
+        "cloud": provider.sign_in.as_ref().map(|sign_in| &sign_in.cloud),
+    })
+}
+
+/// Returns the flows of one routing's Providers, together with another's Routes and Functions.
+fn flows<'a>(of_providers: &'a Routing, of_targets: &'a Routing) -> Vec<CredentialFlow<'a>> {
     let mut flows = Vec::new();
-    let mut add = |credential, provider: &'a str| {
-        let destination = providers.providers.get(provider).map(destination);
-        flows.extend(destination.map(|destination| Flow {
-            credential,
-            provider,
-            destination,
-        }));
+    let mut add = |credential, name: &'a str| {
+        if let Some(provider) = of_providers.providers.get(name) {
+            flows.push(CredentialFlow {
+                credential,
+                provider: name,
+                destination: destination(provider),
+            });
+        }
     };
-    for (name, provider) in &providers.providers {
-        let signs_in_with = provider.sign_in.iter().flat_map(|it| &it.keys);
-        provider
-            .credential
-            .iter()
-            .chain(signs_in_with)
-            .for_each(|key| add(Some(key), name));
-        provider
-            .sign_in
-            .iter()
-            .filter(|it| it.keys.is_empty())
-            .for_each(|_| add(None, name));
+
+    for (name, provider) in &of_providers.providers {
+        if let Some(credential) = &provider.credential {
+            add(Some(credential), name);
+        }
+        if let Some(sign_in) = &provider.sign_in {
+            for key in &sign_in.keys {
+                add(Some(key), name);
+            }
+            if sign_in.keys.is_empty() {
+                add(None, name);
+            }
+        }
     }
-    let steps = targets
-        .routes
+
+    let route_steps = of_targets.routes.values().flat_map(|route| &route.steps);
+    let function_steps = of_targets
+        .functions
         .values()
-        .map(|it| &it.steps)
-        .chain(targets.functions.values().map(|it| &it.steps));
-    for target in steps
-        .flatten()
+        .flat_map(|function| &function.steps);
+    for target in route_steps
+        .chain(function_steps)
         .flat_map(|step| &step.targets)
-        .filter(|target| target.credential.is_some())
     {
-        add(target.credential.as_ref(), &target.provider);
+        if let Some(credential) = &target.credential {
+            add(Some(credential), &target.provider);
+        }
     }
     flows
 }
 
-/// Resources are written one at a time and a bad one keeps its last version, so old and new ones are also mixed.
-pub(crate) fn check(
-    plan: &Plan,
-    written: [&Resources; 2],
-    [old, served, new]: [&Routing; 3],
-) -> Result<()> {
-    let known: Vec<_> = [old, served]
-        .into_iter()
-        .flat_map(|it| flows(it, it))
-        .collect();
-    let secret = console_secret(written[0].0.name());
-    let is_given = |flow: &Flow<'_>| {
-        let is_fresh = |key: &SecretKey| {
-            key.name == secret && plan.credentials.get(&key.key).is_some_and(Option::is_some)
-        };
-        let provider = new
-            .providers
-            .get(flow.provider)
-            .filter(|_| flow.provider == plan.target);
-        flow.credential.is_some_and(is_fresh)
-            && provider.is_some_and(|it| destination(it) == flow.destination)
-    };
-    let is_known = |flow: &Flow<'_>| {
-        known
-            .iter()
-            .any(|it| it.credential == flow.credential && it.destination == flow.destination)
-    };
-    let changes_configuration = plan
-        .ids()
-        .any(|id| !matches!(id.kind, Kind::GatewayKey | Kind::Release | Kind::Project));
-    let mixes = [
-        (new, new),
-        (new, old),
-        (new, served),
-        (old, new),
-        (served, new),
-    ]
-    .into_iter();
-    let mut all = mixes
-        .filter(|_| changes_configuration)
-        .flat_map(|(providers, targets)| flows(providers, targets));
-    if let Some(Flow {
-        credential,
-        provider,
-        ..
-    }) = all.find(|flow| !is_known(flow) && !is_given(flow))
-    {
-        let what = credential.map_or("the gateway's cloud identity".into(), |it| {
-            format!("{} of Secret {}", it.key, it.name)
+/// Refuses a plan that gives a credential a new destination, unless the plan brings its value.
+pub(crate) fn check_destinations(plan: &Plan, gateway: &str, routings: &Routings) -> Result<()> {
+    if !plan.ids().any(|id| can_move_credentials(id.kind)) {
+        return Ok(());
+    }
+    let present = routings.present_flows();
+    for flow in routings.possible_flows() {
+        let is_present = present.iter().any(|known| {
+            known.credential == flow.credential && known.destination == flow.destination
         });
+        if is_present || is_given_by(plan, gateway, &routings.new, &flow) {
+            continue;
+        }
+        let what = match flow.credential {
+            Some(key) => format!("{} of Secret {}", key.key, key.name),
+            None => "the gateway's cloud identity".to_owned(),
+        };
         return Err(Error::denied(format!(
-            "Provider/{provider} would get {what} at an address or in a way that it does not today; give the Provider \
-             a credential of its own, or make this change where the manifests are kept"
+            "Provider/{} would get {what} at an address or in a way that it does not today; give \
+             the Provider a credential of its own, or make this change where the manifests are kept",
+            flow.provider
         )));
     }
-    check_order(plan, written)
+    Ok(())
 }
 
-/// A credential that has moved since this configuration was served may have a new value, meant for its new address.
-pub(crate) fn check_return(pinned: &Routing, present: [&Routing; 2]) -> Result<()> {
-    let known: Vec<_> = present.into_iter().flat_map(|it| flows(it, it)).collect();
-    for Flow {
-        credential,
-        provider,
-        destination,
-    } in flows(pinned, pinned)
-    {
-        let today: Vec<_> = known
+fn can_move_credentials(kind: Kind) -> bool {
+    match kind.class() {
+        KindClass::Gateway | KindClass::Routing => true,
+        // `check_rollback` looks at what a Release brings back.
+        KindClass::Tenancy | KindClass::Key | KindClass::Release => false,
+    }
+}
+
+/// Returns whether the plan itself brings this credential, for the Provider as the plan leaves it.
+fn is_given_by(plan: &Plan, gateway: &str, new: &Routing, flow: &CredentialFlow<'_>) -> bool {
+    let (Some(key), Some(provider)) = (flow.credential, new.providers.get(flow.provider)) else {
+        return false;
+    };
+    key.name == console_secret(gateway)
+        && matches!(plan.credentials.get(&key.key), Some(Some(_)))
+        && flow.provider == plan.target
+        && destination(provider) == flow.destination
+}
+
+/// Refuses a rollback that sends a credential to an address that it has left. It may have a new
+/// value by now, which is meant for its new address.
+pub(crate) fn check_rollback(pinned: &Routing, routings: &Routings) -> Result<()> {
+    let present = routings.present_flows();
+    for flow in flows(pinned, pinned) {
+        let Some(key) = flow.credential else {
+            continue;
+        };
+        let destinations: Vec<_> = present
             .iter()
-            .filter(|it| it.credential == credential)
-            .map(|it| &it.destination)
+            .filter(|known| known.credential == Some(key))
+            .map(|known| &known.destination)
             .collect();
-        if let Some(key) =
-            credential.filter(|_| !today.is_empty() && !today.contains(&&destination))
-        {
+        if !destinations.is_empty() && !destinations.contains(&&flow.destination) {
             return Err(Error::denied(format!(
-                "Provider/{provider} would get {} of Secret {} at an address that it has left; roll back with \
-                 `penstock release rollback`, or where the manifests are kept",
-                key.key, key.name
+                "Provider/{} would get {} of Secret {} at an address that it has left; roll back \
+                 with `penstock release rollback`, or where the manifests are kept",
+                flow.provider, key.key, key.name
             )));
         }
     }
     Ok(())
 }
 
-/// A target that names no Provider goes to whichever lists its model, which may be any of them halfway through.
-fn check_order(plan: &Plan, written: [&Resources; 2]) -> Result<()> {
-    fn is_adrift(value: &Value) -> bool {
-        match value {
-            Value::Object(fields) if fields.contains_key("credentialRef") => {
-                !fields.contains_key("provider")
-            }
-            Value::Object(fields) => fields.values().any(is_adrift),
-            Value::Array(items) => items.iter().any(is_adrift),
-            _ => false,
+/// Refuses to change a Provider together with other resources while a target has a credential and
+/// names no Provider. It goes to whichever lists its model, which may be any one halfway through.
+pub(crate) fn check_write_order(plan: &Plan, resources: &GatewayResources) -> Result<()> {
+    if plan.ids().count() <= 1 || plan.ids().all(|id| id.kind != Kind::Provider) {
+        return Ok(());
+    }
+    for resource in &resources.members {
+        // A Provider's own `credentialRef` belongs to no target.
+        let kind = resource.id.kind;
+        let can_have_targets = kind.class() == KindClass::Routing && kind != Kind::Provider;
+        if can_have_targets && has_credential_without_provider(&resource.written) {
+            return Err(Error::denied(format!(
+                "{} has a target with a credentialRef and no provider; name its provider first, or \
+                 change one Provider at a time",
+                resource.id
+            )));
         }
     }
-    let moves_providers = plan.ids().count() > 1 && plan.ids().any(|id| id.kind == Kind::Provider);
-    let mut routing = written
-        .into_iter()
-        .flat_map(|it| &it.1)
-        .filter(|it| matches!(it.id.kind, Kind::Route | Kind::Function));
-    match routing.find(|resource| moves_providers && is_adrift(&resource.written)) {
-        Some(resource) => Err(Error::denied(format!(
-            "{} has a target with a credentialRef and no provider; name its provider first, or change one Provider at a time",
-            resource.id
-        ))),
-        None => Ok(()),
+    Ok(())
+}
+
+fn has_credential_without_provider(spec: &Value) -> bool {
+    match spec {
+        Value::Object(fields) if fields.contains_key("credentialRef") => {
+            !fields.contains_key("provider")
+        }
+        Value::Object(fields) => fields.values().any(has_credential_without_provider),
+        Value::Array(items) => items.iter().any(has_credential_without_provider),
+        _ => false,
     }
 }

@@ -4,8 +4,10 @@
 //! that all of them share, and hands the plan to a [`Workspace`]: the API server, or the data directory.
 
 mod actor;
+mod check;
 pub mod config;
 pub mod diff;
+mod input;
 mod inventory;
 pub mod keys;
 mod leaks;
@@ -13,11 +15,15 @@ mod plan;
 pub mod projects;
 pub mod providers;
 pub mod releases;
+#[cfg(test)]
+mod tests;
 pub mod yaml;
 
-pub use actor::{Actor, Power};
+// TRANSITIONAL
+pub use actor::Capability as Power;
+pub use actor::{Actor, Capability};
 pub use async_trait::async_trait;
-pub use inventory::{Inventory, Item, Standing, manifest, readiness};
+pub use inventory::{Inventory, Item, Readiness, ResourceStatus, manifest};
 pub use plan::{Plan, commit, settle};
 
 /// Where a Gateway's resources are.
@@ -25,14 +31,14 @@ pub use plan::{Plan, commit, settle};
 pub trait Workspace: Send + Sync {
     async fn read(&self) -> Result<Inventory>;
 
-    /// Credentials first, then the writes in their order, then the deletions. A later read sees them.
+    /// Writes the credentials first, then the writes in their order, then the deletions. A later read sees them.
     async fn write(&self, inventory: &Inventory, plan: &Plan) -> Result<()>;
 
     /// Whether this is one person's machine.
     fn is_standalone(&self) -> bool;
 }
 
-/// No message holds a token or a credential.
+/// Why an operation is refused. No message holds a token or a credential.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("{0}")]
@@ -41,7 +47,7 @@ pub enum Error {
     Denied(String),
     #[error("the release gate is shut, so nothing was changed; open a Release first")]
     Gate,
-    /// Also for what is another tenant's.
+    /// It does not exist, or it is another tenant's.
     #[error("{0} not found")]
     Missing(&'static str),
     #[error("{0}")]
@@ -61,34 +67,17 @@ impl Error {
         Self::Invalid(format!("{field}: {why}"))
     }
 
+    /// Refuses with the first of these faults, one on each line, unless there are none.
+    fn unless_empty(mut faults: Vec<String>) -> Result<()> {
+        const MAX_FAULTS: usize = 20;
+        if faults.is_empty() {
+            return Ok(());
+        }
+        faults.truncate(MAX_FAULTS);
+        Err(Self::Invalid(faults.join("\n")))
+    }
+
     fn denied(why: impl Into<String>) -> Self {
         Self::Denied(why.into())
-    }
-}
-
-/// One line that someone typed, trimmed; `None` if it is empty.
-fn line<'a>(field: &str, text: Option<&'a str>, longest: usize) -> Result<Option<&'a str>> {
-    let text = text.map(str::trim).filter(|text| !text.is_empty());
-    match text.is_some_and(|text| text.chars().count() > longest || text.contains(char::is_control))
-    {
-        true => Err(Error::invalid(
-            field,
-            format_args!("must be one line of at most {longest} characters"),
-        )),
-        false => Ok(text),
-    }
-}
-
-/// A name that someone chose for a resource.
-fn slug<'a>(field: &str, text: &'a str) -> Result<&'a str> {
-    let is_plain = text
-        .bytes()
-        .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-    match is_plain && (1..=63).contains(&text.len()) && text.trim_matches('-') == text {
-        true => Ok(text),
-        false => Err(Error::invalid(
-            field,
-            "must have 1 to 63 lower-case letters, digits and inner dashes",
-        )),
     }
 }

@@ -1,4 +1,4 @@
-//! What an operation would write, and the checks that every write passes.
+//! What an operation would write, and how that is committed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -6,76 +6,87 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use penstock_compiler::{
-    Compiled, Placeholders, Resource, ResourceId, Spec, Specs, State, Verdict, compile,
-    gate_is_open,
+    Compiled, Placeholders, Resource, ResourceId, Spec, Specs, State, compile,
 };
 use penstock_crds::{Kind, ReleasePolicy};
-use penstock_snapshot::Role;
 use secrecy::SecretString;
 use serde_json::json;
 
-use crate::{Actor, Error, Inventory, Result, Workspace, leaks, readiness};
+use crate::{Actor, Inventory, Readiness, Result, Workspace};
 
-/// Beyond this, only the Gateway's own organisation adds resources, so that open signups cannot fill a cluster.
-const MOST_RESOURCES: usize = 20_000;
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long [`settle`] waits for a change to be served.
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
+const FIRST_POLL_DELAY: Duration = Duration::from_millis(25);
+const MAX_POLL_DELAY: Duration = Duration::from_millis(500);
 
+/// The changes that one operation makes.
 #[derive(Default)]
 pub struct Plan {
+    /// The resources to create or replace, in order.
     pub writes: Vec<Resource>,
     pub deletes: Vec<ResourceId>,
-    /// By their key in the console's Secret. `None` removes one.
+    /// The credentials to store, by their key in the console's Secret. `None` removes one.
     pub credentials: BTreeMap<String, Option<SecretString>>,
-    /// For the audit log, such as `key.create`.
+    /// What the audit log calls the operation, such as `key.create`.
     pub action: &'static str,
+    /// What the audit log names as its object.
     pub target: String,
 }
 
-/// A Gateway and its members.
-pub(crate) struct Resources(pub Arc<Resource>, pub Vec<Arc<Resource>>);
+/// A Gateway and the other resources that belong to it.
+pub(crate) struct GatewayResources {
+    pub gateway: Arc<Resource>,
+    pub members: Vec<Arc<Resource>>,
+}
 
-impl Resources {
-    /// A configuration, under the rest of the present Gateway.
+impl GatewayResources {
+    /// Returns the resources of a configuration, under the rest of the present Gateway.
     pub fn of(inventory: &Inventory, specs: &Specs) -> Self {
-        let spec = inventory
-            .gateway_with_policy(specs.get("policy").clone())
-            .written;
+        let with_policy = inventory.gateway_with_policy(specs.get("policy").clone());
         let gateway =
-            json!({"metadata": {"name": inventory.gateway.resource.name()}, "spec": spec});
-        let members = specs.ids().filter_map(|id| {
-            let (kind, name) = id.split_once('/')?;
-            Some(Arc::new(inventory.resource(
-                Kind::named(kind)?,
-                json!({"name": name}),
-                specs.get(id).clone(),
-            )))
-        });
-        let mut members: Vec<_> = members.collect();
-        members.sort_by(|a, b| a.id.cmp(&b.id));
-        Self(Resource::read(Kind::Gateway, &gateway).into(), members)
+            json!({"metadata": {"name": with_policy.name()}, "spec": with_policy.written});
+
+        let mut members = Vec::new();
+        for id in specs.ids() {
+            if let Some((kind, name)) = id.split_once('/')
+                && let Some(kind) = Kind::named(kind)
+            {
+                let member =
+                    inventory.new_resource(kind, json!({"name": name}), specs.get(id).clone());
+                members.push(Arc::new(member));
+            }
+        }
+        Self::sorted(Resource::read(Kind::Gateway, &gateway).into(), members)
     }
 
-    /// As if there were no gate, and every Secret existed.
+    fn sorted(gateway: Arc<Resource>, mut members: Vec<Arc<Resource>>) -> Self {
+        members.sort_by(|left, right| left.id.cmp(&right.id));
+        Self { gateway, members }
+    }
+
+    /// Compiles the resources as if there were no gate, and every Secret existed.
     pub fn compile(&self) -> Compiled {
-        let mut gateway = Resource::clone(&self.0);
+        let mut gateway = Resource::clone(&self.gateway);
         if let Ok(Spec::Gateway(spec)) = &mut gateway.spec {
             spec.release_policy = Some(ReleasePolicy::Immediate);
         }
+        let previous = State::default();
         compile(
             &gateway,
-            &self.1,
+            &self.members,
             &Placeholders,
-            &State::default(),
+            &previous,
             Timestamp::now(),
         )
     }
 
-    fn specs(&self) -> Specs {
-        Specs::written(&self.0, &self.1)
+    pub fn specs(&self) -> Specs {
+        Specs::written(&self.gateway, &self.members)
     }
 }
 
 impl Plan {
+    /// Returns a plan that writes one resource.
     pub(crate) fn write(action: &'static str, resource: Resource) -> Self {
         Self {
             action,
@@ -85,6 +96,7 @@ impl Plan {
         }
     }
 
+    /// Returns a plan that deletes one resource.
     pub(crate) fn delete(action: &'static str, id: &ResourceId) -> Self {
         Self {
             action,
@@ -98,161 +110,53 @@ impl Plan {
         self.writes.is_empty() && self.deletes.is_empty() && self.credentials.is_empty()
     }
 
+    /// Returns every resource that the plan writes or deletes.
     pub(crate) fn ids(&self) -> impl Iterator<Item = &ResourceId> {
-        self.writes
-            .iter()
-            .map(|resource| &resource.id)
-            .chain(&self.deletes)
+        let written = self.writes.iter().map(|resource| &resource.id);
+        written.chain(&self.deletes)
     }
 
-    pub(crate) fn applied_to(&self, inventory: &Inventory) -> Resources {
+    /// Returns the resources as they would be after the plan.
+    pub(crate) fn applied_to(&self, inventory: &Inventory) -> GatewayResources {
         let touched: BTreeSet<_> = self.ids().collect();
         let mut members = inventory.resources();
         members.retain(|resource| !touched.contains(&resource.id));
+
         let mut gateway = inventory.gateway.resource.clone();
         for new in &self.writes {
-            // Its uid and age order a Release among the others; one that is new is younger than all.
-            let old = inventory
-                .get(&new.id)
-                .map(|old| (old.resource.uid.clone(), old.resource.created.clone()));
-            let (uid, created) = old.unwrap_or((String::new(), "9999".into()));
-            let new = Arc::new(Resource {
-                uid,
-                created,
-                ..new.clone()
-            });
+            let old = inventory.get(&new.id).map(|item| &*item.resource);
+            let new = Arc::new(new.as_applied_over(old));
             if new.id.kind == Kind::Gateway {
-                gateway = new
+                gateway = new;
             } else {
-                members.push(new)
+                members.push(new);
             }
         }
-        members.sort_by(|a, b| a.id.cmp(&b.id));
-        Resources(gateway, members)
+        GatewayResources::sorted(gateway, members)
     }
 
-    /// Everything that [`commit`] asks, without writing.
-    pub fn check(&self, inventory: &Inventory, actor: &Actor) -> Result<()> {
-        inventory.is_writable.then_some(()).ok_or(Error::ReadOnly)?;
-        self.check_ownership(inventory, actor)?;
-        // Whatever else is wrong with a Gateway, a key can be revoked.
-        if self.writes.is_empty() && self.deletes.iter().all(|id| id.kind == Kind::GatewayKey) {
-            return Ok(());
-        }
-        let (before, after) = (
-            Self::default().applied_to(inventory),
-            self.applied_to(inventory),
-        );
-        if before.specs() != after.specs() && !gate_is_open(&after.0, &after.1, &inventory.state) {
-            return Err(Error::Gate);
-        } else if !actor.is_own_org() && after.1.len() > before.1.len().max(MOST_RESOURCES) {
-            return Err(Error::Conflict(
-                "the gateway has too many resources; ask those who run it".into(),
-            ));
-        }
-        let (old, new) = (before.compile(), after.compile());
-        self.check_validity(&old, &new)?;
-
-        let (old, new) = (old.state.snapshot(), new.state.snapshot());
-        let defaults = &new.routing.policy.limits.per_key;
-        let is_written = |name: &str| {
-            self.writes
-                .iter()
-                .any(|it| it.id.kind == Kind::GatewayKey && it.name() == name)
-        };
-        new.keys
-            .iter()
-            .filter(|key| is_written(&key.name))
-            .try_for_each(|key| actor.covers(key, defaults))?;
-        let served = inventory.state.snapshot().routing;
-        let pinned: Vec<_> = self
-            .pins(inventory)
-            .map(|it| it.compile().state.snapshot().routing)
-            .collect();
-        // On a laptop, whoever needs no key is an Owner.
-        let drops_keys = (old.routing.policy.key_required && !new.routing.policy.key_required)
-            || (served.policy.key_required && pinned.iter().any(|it| !it.policy.key_required));
-        if drops_keys && actor.key.role < Role::Owner {
-            return Err(Error::denied(
-                "only an Owner turns policy.auth.required off",
-            ));
-        }
-        pinned
-            .iter()
-            .try_for_each(|pinned| leaks::check_return(pinned, [&old.routing, &served]))?;
-        leaks::check(
-            self,
-            [&before, &after],
-            [&old.routing, &served, &new.routing],
-        )
-    }
-
-    /// The configurations that its Releases would bring back from history.
-    fn pins<'a>(&'a self, inventory: &'a Inventory) -> impl Iterator<Item = Resources> + 'a {
-        let releases = self.writes.iter().filter(|it| it.id.kind == Kind::Release);
-        let recalled = releases
-            .filter_map(|release| inventory.state.recall(release.written["digest"].as_str()?));
-        recalled.map(|specs| Resources::of(inventory, &specs))
-    }
-
-    fn check_ownership(&self, inventory: &Inventory, actor: &Actor) -> Result<()> {
-        for id in self.ids() {
-            if let Some(origin) = inventory.get(id).and_then(|item| item.origin_for(actor)) {
-                return Err(Error::NotOurs {
-                    resource: id.to_string(),
-                    origin,
-                });
-            } else if inventory.taken.contains(id) {
-                return Err(Error::Conflict(format!(
-                    "{id} belongs to another Gateway; choose another name"
-                )));
-            }
-        }
-        Ok(())
-    }
-
-    /// What is written must be valid, and must break nothing that was.
-    fn check_validity(&self, old: &Compiled, new: &Compiled) -> Result<()> {
-        let (touched, mut faults) = (self.ids().collect::<BTreeSet<_>>(), Vec::new());
-        for (id, verdict) in &new.verdicts {
-            let was_stalled = matches!(old.verdicts.get(id), Some(Verdict::Stalled { .. }));
-            match verdict {
-                Verdict::Stalled { problems, .. } if touched.contains(id) || !was_stalled => {
-                    faults.extend(problems.iter().map(|problem| format!("{id}: {problem}")));
-                }
-                _ => {}
-            }
-        }
-        faults.truncate(20);
-        if faults.is_empty() {
-            Ok(())
-        } else {
-            Err(Error::Invalid(faults.join("\n")))
-        }
-    }
-
+    /// Returns whether the operator has judged all that was written, and dropped all that was deleted.
     fn has_settled(&self, inventory: &Inventory) -> bool {
-        let is_there = |id: &ResourceId| {
-            let reason = inventory
-                .get(id)
-                .map(|item| readiness(&item.resource, &item.status).1);
-            reason.is_some_and(|reason| !matches!(reason, "Unseen" | "Propagating"))
+        let is_judged = |resource: &Resource| {
+            inventory.get(&resource.id).is_some_and(|item| {
+                let readiness = Readiness::of(&item.resource, &item.status);
+                !matches!(readiness.reason, Readiness::UNSEEN | "Propagating")
+            })
         };
-        let is_gone = |id: &ResourceId| match id.kind {
-            Kind::GatewayKey => inventory
-                .state
-                .snapshot()
-                .keys
-                .iter()
-                .all(|key| key.name != id.name),
-            _ => inventory.state.specs().get(&id.to_string()).is_null(),
+        let is_gone = |id: &ResourceId| {
+            if id.kind == Kind::GatewayKey {
+                let keys = inventory.state.snapshot().keys;
+                keys.iter().all(|key| key.name != id.name)
+            } else {
+                inventory.state.specs().get(&id.to_string()).is_null()
+            }
         };
-        self.writes.iter().all(|resource| is_there(&resource.id))
-            && self.deletes.iter().all(is_gone)
+        self.writes.iter().all(is_judged) && self.deletes.iter().all(is_gone)
     }
 }
 
-/// Checks a plan and writes it. Nobody else may commit between the reading of the inventory and the end of this.
+/// Checks a plan and writes it. Nobody else may commit between the reading of the inventory and the
+/// end of this.
 pub async fn commit(
     workspace: &dyn Workspace,
     inventory: &Inventory,
@@ -261,33 +165,36 @@ pub async fn commit(
 ) -> Result<()> {
     plan.check(inventory, actor)?;
     if plan.is_empty() {
-        Ok(())
-    } else {
-        workspace.write(inventory, plan).await
+        return Ok(());
     }
+    workspace.write(inventory, plan).await
 }
 
-/// Waits a few seconds at most for a committed plan to be served, and returns the last inventory that it could read.
-/// `revision` gives that of this proxy.
+/// Waits a few seconds at most for a committed plan to be served, and returns the last inventory
+/// that it could read. `served_revision` returns the revision that this proxy serves.
 pub async fn settle(
     workspace: &dyn Workspace,
     plan: &Plan,
-    revision: impl Fn() -> u64,
+    served_revision: impl Fn() -> u64,
 ) -> Option<Inventory> {
-    let (mut last, mut pause) = (None, Duration::from_millis(25));
-    let waiting = async {
+    let mut last_read = None;
+    let poll = async {
+        let mut delay = FIRST_POLL_DELAY;
         loop {
-            last = workspace.read().await.ok().or(last.take());
-            if last
-                .as_ref()
-                .is_some_and(|it| plan.has_settled(it) && revision() >= it.state.revision())
+            if let Ok(inventory) = workspace.read().await {
+                last_read = Some(inventory);
+            }
+            if let Some(inventory) = &last_read
+                && plan.has_settled(inventory)
+                && served_revision() >= inventory.state.revision()
             {
                 return;
             }
-            tokio::time::sleep(pause).await;
-            pause = (pause * 2).min(PATIENCE / 10);
+            tokio::time::sleep(delay).await;
+            delay = (delay * 2).min(MAX_POLL_DELAY);
         }
     };
-    let _late = tokio::time::timeout(PATIENCE, waiting).await;
-    last
+    // A change that is late is still a change, and the inventory shows how far it has come.
+    let _ = tokio::time::timeout(SETTLE_TIMEOUT, poll).await;
+    last_read
 }

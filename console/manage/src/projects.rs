@@ -7,12 +7,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
-use crate::actor::exceeded;
+use crate::actor::exceeded_limit;
+use crate::input::{line, slug};
 use crate::inventory::without_nulls;
-use crate::{Actor, Error, Inventory, Item, Plan, Power, Result, Standing, line, slug};
+use crate::{Actor, Capability, Error, Inventory, Item, Plan, ResourceStatus, Result};
 
 /// For an organisation other than the Gateway's own, unless the Gateway says otherwise.
-const USUAL_QUOTA: u32 = 100;
+const DEFAULT_TENANT_QUOTA: u32 = 100;
 
 /// In a change, a field that is left out stays as it is, and an empty one is removed.
 #[derive(Clone, Default, Deserialize, ToSchema)]
@@ -42,12 +43,12 @@ pub struct ProjectView {
     /// The caller's: `owner`, `admin` or `member`.
     pub role: String,
     #[serde(flatten)]
-    pub standing: Standing,
+    pub standing: ResourceStatus,
 }
 
 fn of_org<'a>(inventory: &'a Inventory, actor: &'a Actor) -> impl Iterator<Item = &'a Item> {
     inventory
-        .of(Kind::Project)
+        .of_kind(Kind::Project)
         .filter(|item| inventory.org_of(item) == actor.org)
 }
 
@@ -68,7 +69,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Vec<ProjectView> {
                 .as_object()
                 .cloned()
                 .unwrap_or_default(),
-            standing: item.standing(actor),
+            standing: item.status_for(actor),
         })
     };
     of_org(inventory, actor).filter_map(view).collect()
@@ -114,7 +115,7 @@ pub fn quota(inventory: &Inventory, actor: &Actor) -> (usize, Option<u32>) {
         .max_projects;
     (
         of_org(inventory, actor).count(),
-        set.or((!actor.is_own_org()).then_some(USUAL_QUOTA)),
+        set.or((!actor.is_own_org()).then_some(DEFAULT_TENANT_QUOTA)),
     )
 }
 
@@ -141,7 +142,7 @@ pub fn id(actor: &Actor, fields: &ProjectFields) -> Result<String> {
 }
 
 pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProjectFields) -> Result<Plan> {
-    actor.need(Power::Projects)?;
+    actor.need(Capability::Projects)?;
     let id = id(actor, fields)?;
     if id == DEFAULT_NAME || inventory.find(Kind::Project, &id).is_some() {
         return Err(Error::Conflict(format!(
@@ -155,17 +156,17 @@ pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProjectFields) -> R
             "this organisation's quota is {most} projects; delete one first"
         )));
     }
-    let spec = edited(
+    let spec = edited_spec(
         json!({"org": (!actor.is_own_org()).then_some(&actor.org)}),
         actor,
         fields,
     )?;
-    within_defaults(
+    plan_within_default_limits(
         inventory,
         actor,
         fields,
         "project.create",
-        inventory.resource(Kind::Project, json!({"name": id}), spec),
+        inventory.new_resource(Kind::Project, json!({"name": id}), spec),
     )
 }
 
@@ -186,8 +187,8 @@ pub fn update(
             "cannot change; make another project",
         ));
     }
-    let spec = edited(Value::clone(&item.resource.written), actor, fields)?;
-    within_defaults(
+    let spec = edited_spec(Value::clone(&item.resource.written), actor, fields)?;
+    plan_within_default_limits(
         inventory,
         actor,
         fields,
@@ -213,7 +214,7 @@ pub fn delete(inventory: &Inventory, actor: &Actor, id: &str) -> Result<Plan> {
     }
 }
 
-fn edited(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result<Value> {
+fn edited_spec(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result<Value> {
     let ProjectFields {
         slug: _,
         name,
@@ -234,11 +235,11 @@ fn edited(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result<Valu
     }
     if let Some(limits) = limits {
         // With scopes, another organisation's project spends the gateway's credentials, and its limits are the terms.
-        let is_own_affair = actor.may(Power::Members) && spec["scopes"].is_null();
+        let is_own_affair = actor.may(Capability::Members) && spec["scopes"].is_null();
         actor.need(if is_own_affair {
-            Power::Members
+            Capability::Members
         } else {
-            Power::Configure
+            Capability::Configure
         })?;
         spec["limits"] = json!(Some(limits).filter(|limits| !limits.is_empty()));
     }
@@ -246,7 +247,7 @@ fn edited(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result<Valu
 }
 
 /// A project's limits replace the policy's, so only those who could change the policy may go above it.
-fn within_defaults(
+fn plan_within_default_limits(
     inventory: &Inventory,
     actor: &Actor,
     fields: &ProjectFields,
@@ -254,7 +255,7 @@ fn within_defaults(
     project: Resource,
 ) -> Result<Plan> {
     let plan = Plan::write(action, project);
-    if fields.limits.is_some() && !actor.may(Power::Configure) {
+    if fields.limits.is_some() && !actor.may(Capability::Configure) {
         let routing = plan
             .applied_to(inventory)
             .compile()
@@ -265,7 +266,7 @@ fn within_defaults(
         if let Some(limit) = routing
             .projects
             .get(&plan.target)
-            .and_then(|it| exceeded(&it.limits.or(defaults), defaults))
+            .and_then(|it| exceeded_limit(&it.limits.or(defaults), defaults))
         {
             return Err(Error::denied(format!(
                 "limits.{} is above the gateway's limit for a project",

@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
+use crate::input::{line, slug};
 use crate::inventory::without_nulls;
-use crate::{Actor, Error, Inventory, Item, Plan, Power, Result, Standing, line, slug};
+use crate::{Actor, Capability, Error, Inventory, Item, Plan, ResourceStatus, Result};
 
 const MAX_CREDENTIAL: usize = 16 << 10;
 
@@ -46,11 +47,11 @@ pub struct ProviderView {
     pub has_credential: bool,
     pub is_default: bool,
     #[serde(flatten)]
-    pub standing: Standing,
+    pub standing: ResourceStatus,
 }
 
 pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
-    actor.need(Power::Inspect)?;
+    actor.need(Capability::Inspect)?;
     let view = |item: &Item| {
         let (name, spec) = (item.resource.name(), &item.resource.written);
         let text = |field| item.text(field).unwrap_or_default().to_owned();
@@ -72,10 +73,10 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
             suspended: spec["suspended"] == true,
             has_credential: !spec["credentialRef"].is_null() || !spec["signIn"].is_null(),
             is_default: inventory.gateway.resource.written["policy"]["defaultProvider"] == name,
-            standing: item.standing(actor),
+            standing: item.status_for(actor),
         }
     };
-    Ok(inventory.of(Kind::Provider).map(view).collect())
+    Ok(inventory.of_kind(Kind::Provider).map(view).collect())
 }
 
 pub fn get(inventory: &Inventory, actor: &Actor, name: &str) -> Result<ProviderView> {
@@ -86,7 +87,7 @@ pub fn get(inventory: &Inventory, actor: &Actor, name: &str) -> Result<ProviderV
 }
 
 pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProviderFields) -> Result<Plan> {
-    actor.need(Power::Configure)?;
+    actor.need(Capability::Configure)?;
     let name = slug("name", fields.name.as_deref().unwrap_or_default().trim())?;
     // That is the path of the default provider.
     if name == "default" || inventory.find(Kind::Provider, name).is_some() {
@@ -99,9 +100,9 @@ pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProviderFields) -> 
         target: name.into(),
         ..Plan::default()
     };
-    let spec = edited(json!({}), fields, inventory, &mut plan)?;
+    let spec = edited_spec(json!({}), fields, inventory, &mut plan)?;
     plan.writes
-        .push(inventory.resource(Kind::Provider, json!({"name": name}), spec));
+        .push(inventory.new_resource(Kind::Provider, json!({"name": name}), spec));
     Ok(plan)
 }
 
@@ -111,7 +112,7 @@ pub fn update(
     name: &str,
     fields: &ProviderFields,
 ) -> Result<Plan> {
-    actor.need(Power::Configure)?;
+    actor.need(Capability::Configure)?;
     let item = inventory
         .find(Kind::Provider, name)
         .ok_or(Error::Missing("provider"))?;
@@ -126,7 +127,7 @@ pub fn update(
         target: name.into(),
         ..Plan::default()
     };
-    let spec = edited(
+    let spec = edited_spec(
         Value::clone(&item.resource.written),
         fields,
         inventory,
@@ -137,31 +138,28 @@ pub fn update(
 }
 
 pub fn delete(inventory: &Inventory, actor: &Actor, name: &str) -> Result<Plan> {
-    actor.need(Power::Configure)?;
+    actor.need(Capability::Configure)?;
     let item = inventory
         .find(Kind::Provider, name)
         .ok_or(Error::Missing("provider"))?;
-    Ok(forgetting(
+    Ok(with_credential_cleanup(
         Plan::delete("provider.delete", &item.resource.id),
         inventory,
     ))
 }
 
 pub fn set_default(inventory: &Inventory, actor: &Actor, name: Option<&str>) -> Result<Plan> {
-    actor.need(Power::Configure)?;
+    actor.need(Capability::Configure)?;
     let name = name.filter(|name| !name.is_empty());
-    name.map(|name| {
-        inventory
-            .find(Kind::Provider, name)
-            .ok_or(Error::Missing("provider"))
-    })
-    .transpose()?;
-    inventory
-        .gateway
-        .resource
-        .spec
-        .as_ref()
-        .map_err(|_| Error::Conflict("the Gateway is invalid; correct it first".into()))?;
+    if name.is_some_and(|name| inventory.find(Kind::Provider, name).is_none()) {
+        return Err(Error::Missing("provider"));
+    }
+    if inventory.gateway.resource.spec.is_err() {
+        return Err(Error::Conflict(
+            "the Gateway is invalid; correct it first".into(),
+        ));
+    }
+
     let mut policy = inventory.gateway.resource.written["policy"].clone();
     policy["defaultProvider"] = name.into();
     let plan = Plan::write("provider.default", inventory.gateway_with_policy(policy));
@@ -171,7 +169,7 @@ pub fn set_default(inventory: &Inventory, actor: &Actor, name: Option<&str>) -> 
     })
 }
 
-fn edited(
+fn edited_spec(
     mut spec: Value,
     fields: &ProviderFields,
     inventory: &Inventory,
@@ -218,42 +216,47 @@ fn edited(
     match api_key.as_deref().map(str::trim) {
         None => {}
         Some("") => spec["credentialRef"] = Value::Null,
-        Some(value)
-            if value.len() > MAX_CREDENTIAL
-                || !value
-                    .bytes()
-                    .all(|byte| byte.is_ascii_graphic() || byte == b' ') =>
-        {
-            return Err(Error::invalid(
-                "api_key",
-                "must be one line of ASCII, at most 16 KiB",
-            ));
-        }
         Some(value) => {
-            // Named after where it goes, so that a rollback to an earlier address does not take it along.
-            let place = json!([
-                plan.target,
-                spec["type"],
-                spec["baseUrl"],
-                spec["region"],
-                spec["gcpProject"]
-            ]);
-            let key = format!(
-                "{:.63}-{}",
-                plan.target,
-                hex::encode(&Sha256::digest(place.to_string())[..12])
-            );
-            spec["credentialRef"] =
-                json!({"name": console_secret(inventory.gateway.resource.name()), "key": key});
+            check_credential(value)?;
+            let key = credential_key(&plan.target, &spec);
+            let secret = console_secret(inventory.gateway.resource.name());
+            spec["credentialRef"] = json!({"name": secret, "key": key});
             plan.credentials.insert(key, Some(value.into()));
         }
     }
     Ok(without_nulls(spec))
 }
 
+fn check_credential(value: &str) -> Result<()> {
+    let is_one_line = value
+        .bytes()
+        .all(|byte| byte.is_ascii_graphic() || byte == b' ');
+    if value.len() > MAX_CREDENTIAL || !is_one_line {
+        return Err(Error::invalid(
+            "api_key",
+            "must be one line of ASCII, at most 16 KiB",
+        ));
+    }
+    Ok(())
+}
+
+/// Returns a credential's key in the console's Secret. It is named after where the credential goes,
+/// so that a rollback to an earlier address does not take it along.
+fn credential_key(provider: &str, spec: &Value) -> String {
+    let place = json!([
+        provider,
+        spec["type"],
+        spec["baseUrl"],
+        spec["region"],
+        spec["gcpProject"]
+    ]);
+    let hash = hex::encode(&Sha256::digest(place.to_string())[..12]);
+    format!("{provider:.63}-{hash}")
+}
+
 /// Also removes the credentials that the console has kept for the Providers that the plan deletes, if nothing will
 /// refer to them. Until then, one that an edit has replaced stays for a rollback.
-pub(crate) fn forgetting(mut plan: Plan, inventory: &Inventory) -> Plan {
+pub(crate) fn with_credential_cleanup(mut plan: Plan, inventory: &Inventory) -> Plan {
     let gone: Vec<_> = plan
         .deletes
         .iter()
@@ -265,7 +268,7 @@ pub(crate) fn forgetting(mut plan: Plan, inventory: &Inventory) -> Plan {
     }
     let (secret, after) = (
         console_secret(inventory.gateway.resource.name()),
-        plan.applied_to(inventory).1,
+        plan.applied_to(inventory).members,
     );
     let earlier = inventory
         .state

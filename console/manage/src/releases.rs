@@ -11,10 +11,10 @@ use utoipa::ToSchema;
 
 use crate::diff::{self, Change};
 use crate::inventory::without_nulls;
-use crate::{Actor, Error, Inventory, Item, Plan, Power, Result, Standing};
+use crate::{Actor, Capability, Error, Inventory, Item, Plan, ResourceStatus, Result};
 
 /// How many of the console's own Releases stay. History keeps what the others served.
-const KEPT: usize = 200;
+const MAX_CONSOLE_RELEASES: usize = 200;
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -56,7 +56,7 @@ pub struct ReleaseView {
     pub author: Option<String>,
     pub change_ref: Option<String>,
     #[serde(flatten)]
-    pub standing: Standing,
+    pub standing: ResourceStatus,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -78,7 +78,7 @@ pub struct Served {
 }
 
 pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Releases> {
-    actor.need(Power::Inspect)?;
+    actor.need(Capability::Inspect)?;
     let view = |item: &Item| {
         let text = |field| item.text(field).map(str::to_owned);
         ReleaseView {
@@ -89,7 +89,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Releases> {
             description: text("description"),
             author: text("author"),
             change_ref: text("changeRef"),
-            standing: item.standing(actor),
+            standing: item.status_for(actor),
         }
     };
     let canary = inventory.state.snapshot().routing.canary.map(|canary| {
@@ -137,7 +137,7 @@ fn sequence(release: &Resource) -> i64 {
 }
 
 fn newest_first(inventory: &Inventory) -> Vec<&Item> {
-    let mut all: Vec<_> = inventory.of(Kind::Release).collect();
+    let mut all: Vec<_> = inventory.of_kind(Kind::Release).collect();
     all.sort_by_key(|item| {
         std::cmp::Reverse((
             sequence(&item.resource),
@@ -156,7 +156,7 @@ pub fn compare(
     from: Option<&str>,
     to: Option<&str>,
 ) -> Result<Vec<Change>> {
-    actor.need(Power::Configure)?;
+    actor.need(Capability::Configure)?;
     let (state, resources) = (&inventory.state, inventory.resources());
     let find = |name| match name {
         "served" => Ok(state.specs()),
@@ -171,15 +171,11 @@ pub fn compare(
 /// What was served just before these specs last were.
 pub fn before(specs: &Specs, state: &State) -> Option<Specs> {
     let digest = specs.digest();
-    state.recall(
-        &state
-            .history()
-            .iter()
-            .rev()
-            .skip_while(|entry| entry.digest != digest)
-            .nth(1)?
-            .digest,
-    )
+    let newest_first = state.history().iter().rev();
+    let earlier = newest_first
+        .skip_while(|entry| entry.digest != digest)
+        .nth(1)?;
+    state.recall(&earlier.digest)
 }
 
 /// The configuration that a Release pinned or left, or whose digest starts like this.
@@ -237,22 +233,24 @@ pub fn next<'a>(
     let other = (gateway != DEFAULT_GATEWAY).then_some(gateway);
     let mut spec =
         json!({"gatewayRef": other.map(|name| json!({"name": name})), "sequence": sequence});
-    fields
-        .as_object()
-        .into_iter()
-        .flatten()
-        .for_each(|(name, value)| spec[name] = value.clone());
+    for (name, value) in fields.as_object().into_iter().flatten() {
+        spec[name] = value.clone();
+    }
     let name = format!(
         "{}r{sequence}",
         other.map(|name| format!("{name}-")).unwrap_or_default()
     );
-    Ok(
-        json!({"apiVersion": API_VERSION, "kind": "Release", "metadata": {"name": name}, "spec": without_nulls(spec)}),
-    )
+    Ok(json!({
+        "apiVersion": API_VERSION,
+        "kind": Kind::Release.name(),
+        "metadata": {"name": name},
+        "spec": without_nulls(spec),
+    }))
 }
 
+/// Plans the next Release, which opens or shuts the gate.
 pub fn create(inventory: &Inventory, actor: &Actor, new: &NewRelease) -> Result<Plan> {
-    actor.need(Power::Configure)?;
+    actor.need(Capability::Configure)?;
     if inventory.is_immediate() {
         return Err(Error::Conflict(
             "the Gateway's releasePolicy is Immediate, so a Release would do nothing; set it to Gated".into(),
@@ -301,7 +299,7 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewRelease) -> Result<
     let old = newest_first(inventory)
         .into_iter()
         .filter(|item| item.origin.is_none())
-        .skip(KEPT - 1);
+        .skip(MAX_CONSOLE_RELEASES - 1);
     Ok(Plan {
         deletes: old.map(|item| item.resource.id.clone()).collect(),
         ..Plan::write(action, release)
@@ -315,7 +313,7 @@ pub fn rollback(
     to: Option<&str>,
     description: Option<&str>,
 ) -> Result<Plan> {
-    actor.need(Power::Configure)?;
+    actor.need(Capability::Configure)?;
     let specs = match to.filter(|to| !to.is_empty()) {
         Some(name) => recall(name, &inventory.resources(), &inventory.state)?,
         None => before(&inventory.state.specs(), &inventory.state).ok_or(Error::Conflict(
