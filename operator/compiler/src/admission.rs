@@ -1,12 +1,13 @@
-//! Admits the resources of one kind. A bad one keeps its last good version, and no two hold the same claim.
+//! Admits the resources of one kind. A bad one keeps its last good version, and no two hold the
+//! same claim.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde_json::Value;
 
+use crate::claims::{self, Claim, Claimant, LostClaim, ids};
 use crate::configuration::Served;
-use crate::contest::{self, Claim, Contestant, Loss, ids};
 use crate::problem::Findings;
 use crate::{Problem, Resource, Verdict, Verdicts};
 
@@ -41,7 +42,7 @@ impl<'a, T> Draft<'a, T> {
         }
     }
 
-    /// The version to serve, and the verdict on the resource if that happens.
+    /// Returns the version to serve, and the verdict on the resource if that happens.
     pub fn settle(self, previous: Option<&Served<T>>, revision: u64) -> (Option<Served<T>>, Verdict)
     where
         T: Clone + PartialEq,
@@ -68,7 +69,7 @@ impl<'a, T> Draft<'a, T> {
     }
 }
 
-/// What is served if these drafts, which are in order of name, are let through.
+/// Returns what is served if these drafts, which are in order of name, are let through.
 pub(crate) fn admit<T: Clone + PartialEq>(
     mut drafts: Vec<Draft<'_, T>>,
     previous: &BTreeMap<String, Served<T>>,
@@ -76,14 +77,15 @@ pub(crate) fn admit<T: Clone + PartialEq>(
     revision: u64,
     verdicts: &mut Verdicts,
 ) -> BTreeMap<String, Served<T>> {
-    let contestant = |draft: &Draft<'_, T>| Contestant {
+    let claimant = |draft: &Draft<'_, T>| Claimant {
         wants: draft.compiled.as_ref().map(&claims),
         holds: previous
             .get(draft.resource.name())
             .map(|served| ids(&claims(&served.compiled)))
             .unwrap_or_default(),
     };
-    for (loser, Loss { claim, owner }) in contest::settle(drafts.iter().map(contestant).collect()) {
+    for (loser, LostClaim { claim, owner }) in claims::settle(drafts.iter().map(claimant).collect())
+    {
         let owner = &drafts[owner].resource.id;
         let message = format!(
             "{} {} already has {}; change one of the two",
@@ -98,7 +100,9 @@ pub(crate) fn admit<T: Clone + PartialEq>(
     for draft in drafts {
         let id = &draft.resource.id;
         let (served, verdict) = draft.settle(previous.get(&id.name), revision);
-        next.extend(served.map(|served| (id.name.clone(), served)));
+        if let Some(served) = served {
+            next.insert(id.name.clone(), served);
+        }
         verdicts.insert(id.clone(), verdict);
     }
     next

@@ -17,7 +17,7 @@ use crate::{Problem, Reason, State};
 pub(crate) struct Budgets {
     /// Each is acted on once, and forgotten a day after its period.
     announced: BTreeSet<Crossing>,
-    /// By the key's name.
+    /// The revocations, by the key's name.
     revoked: BTreeMap<String, Revocation>,
 }
 
@@ -30,7 +30,7 @@ struct Revocation {
 }
 
 impl Budgets {
-    /// What to remember next, and the alerts that are new.
+    /// Returns what to remember next, and the alerts that are new.
     pub fn update(
         &self,
         report: &LimitsReport,
@@ -38,28 +38,29 @@ impl Budgets {
         scope: &Scope<'_>,
         now: Timestamp,
     ) -> (Self, Vec<Crossing>) {
-        let is_recent = |it: &Crossing| {
-            it.resets
+        let is_recent = |alert: &Crossing| {
+            alert
+                .resets
                 .is_none_or(|at| now.as_millisecond() < at + 86_400_000)
         };
         let new: Vec<_> = report
             .crossings
             .difference(&self.announced)
-            .filter(|it| is_recent(it))
+            .filter(|alert| is_recent(alert))
             .cloned()
             .collect();
         let revoking = |breach: &Crossing| match &breach.subject {
             Subject::Project(name) => served
                 .projects
                 .get_key_value(name)
-                .filter(|(_, it)| it.compiled.revoke_keys),
+                .filter(|(_, project)| project.compiled.revoke_keys),
             _ => None,
         };
         let mut next = self.clone();
-        for breach in new.iter().filter(|it| it.percent == 100) {
+        for breach in new.iter().filter(|alert| alert.percent == 100) {
             // Not for a budget that has been raised since.
-            let breached = revoking(breach).filter(|(_, it)| {
-                it.compiled.limits.amounts.get(&breach.limit) == Some(&breach.amount)
+            let breached = revoking(breach).filter(|(_, project)| {
+                project.compiled.limits.amounts.get(&breach.limit) == Some(&breach.amount)
             });
             let Some((project, _)) = breached else {
                 continue;
@@ -89,7 +90,7 @@ impl Budgets {
         (next, new)
     }
 
-    /// Why this key is revoked, if it is.
+    /// Returns why this key is revoked, if it is.
     pub fn revocation(&self, key: &str) -> Option<Problem> {
         let Revocation { breach, revision } = self.revoked.get(key)?;
         let message = format!(
@@ -119,12 +120,12 @@ impl State {
             .chain(of_keys)
     }
 
-    /// Whether each proxy counts on its own, and in memory.
+    /// Returns whether each proxy counts on its own, and in memory.
     pub fn has_unshared_limits(&self) -> bool {
         self.services.redis.is_none() && self.limits().any(|limits| !limits.amounts.is_empty())
     }
 
-    /// Whether the proxies' [`LimitsReport`] can have anything in it.
+    /// Returns whether the proxies' [`LimitsReport`] can have anything in it.
     pub fn needs_limits_report(&self) -> bool {
         self.services.redis.is_some()
             || self.services.storage.is_some()

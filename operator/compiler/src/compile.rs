@@ -8,7 +8,7 @@ use k8s_openapi::jiff::Timestamp;
 use penstock_crds::Kind;
 use penstock_snapshot::{Credentials, Crossing, LimitsReport, SecretKey, Tally};
 
-use crate::release::{Released, Situation};
+use crate::release::GateInputs;
 use crate::{IssuedSecret, Problem, Resource, ResourceId, Secrets, State, build, keys, secrets};
 
 /// What became of a resource.
@@ -48,11 +48,11 @@ impl Verdict {
         }
     }
 
-    /// What is odd about a valid resource.
+    /// Returns what is odd about a valid resource.
     pub fn warnings(&self) -> &[Problem] {
         match self {
             Self::Serving { warnings, .. } | Self::Held { warnings, .. } => warnings,
-            _ => &[],
+            Self::Pending { .. } | Self::Idle { .. } | Self::Stalled { .. } => &[],
         }
     }
 
@@ -69,9 +69,10 @@ pub type Verdicts = BTreeMap<ResourceId, Verdict>;
 /// What a Gateway's proxies report, added up.
 #[derive(Clone, Debug, Default)]
 pub struct Observed {
-    /// Of a canary.
+    /// The counts of the running canary.
     pub tally: Tally,
-    /// Whether every ready proxy has just reported on that. One that is silent may be the one in trouble.
+    /// Whether every ready proxy has just reported on that. One that is silent may be the one in
+    /// trouble.
     pub complete: bool,
     pub limits: LimitsReport,
 }
@@ -91,7 +92,8 @@ pub struct Compiled {
     pub recheck_in: Option<Duration>,
 }
 
-/// Compiles one Gateway with the other resources that belong to it, where no proxy is running to be asked.
+/// Compiles one Gateway with the other resources that belong to it, where no proxy is running to be
+/// asked.
 pub fn compile(
     gateway: &Resource,
     resources: &[Arc<Resource>],
@@ -109,7 +111,7 @@ pub fn compile(
     )
 }
 
-/// The same, with what the proxies report.
+/// Compiles one Gateway, given what the proxies report.
 pub fn compile_live(
     gateway: &Resource,
     resources: &[Arc<Resource>],
@@ -124,20 +126,17 @@ pub fn compile_live(
     let scope = build::Scope::new(gateway, resources, secrets, revision);
 
     let candidate = build::configuration(gateway, &scope, &previous.configuration, &mut verdicts);
-    let Released {
-        configuration,
-        memory: gate,
-        history,
-        recheck_in,
-    } = Situation {
+    let gate_inputs = GateInputs {
         gateway,
         resources,
         scope: &scope,
         previous,
         observed,
         now,
-    }
-    .release(candidate.clone(), &mut verdicts);
+    };
+    let released = gate_inputs.release(&candidate, &mut verdicts);
+
+    // Services and keys pass no gate.
     let services = build::services(
         gateway,
         secrets,
@@ -145,25 +144,26 @@ pub fn compile_live(
         observed,
         &mut verdicts,
     );
-    let (budgets, alerts) = previous
-        .budgets
-        .update(&observed.limits, &configuration, &scope, now);
-    let context = keys::Context {
+    let (budgets, alerts) =
+        previous
+            .budgets
+            .update(&observed.limits, &released.configuration, &scope, now);
+    let key_inputs = keys::KeyInputs {
         scope: &scope,
         candidate: &candidate,
-        served: &configuration,
+        served: &released.configuration,
         budgets: &budgets,
         now,
     };
-    let keys::Admitted { keys, issues, due } = context.admit(previous, &mut verdicts);
-    let recheck_in = recheck_in.into_iter().chain(due).min();
+    let keys::AdmittedKeys { keys, issues, due } = key_inputs.admit(previous, &mut verdicts);
+    let recheck_in = earliest(released.recheck_in, due);
 
     let mut state = State {
         revision: previous.revision,
-        configuration,
+        configuration: released.configuration,
         keys,
-        gate,
-        history,
+        gate: released.memory,
+        history: released.history,
         services,
         budgets,
         ..State::default()
@@ -193,7 +193,7 @@ pub fn compile_live(
     }
 }
 
-/// The verdicts on resources whose Gateway does not exist.
+/// Returns the verdicts on resources whose Gateway does not exist.
 pub fn without_gateway<'a>(
     resources: &[Arc<Resource>],
     gateways: impl IntoIterator<Item = &'a str> + Clone,
@@ -231,30 +231,28 @@ pub fn without_gateway<'a>(
     resources.iter().map(verdict).collect()
 }
 
-/// Today's values, also for a frozen configuration. One that is gone is revoked.
+/// Returns today's values, also for a frozen configuration. One that is gone is revoked.
 fn credentials(state: &State, secrets: &dyn Secrets) -> Credentials {
     let routing = state.routing();
-    let providers = || {
-        routing.providers.values().chain(
-            routing
-                .canary
-                .iter()
-                .flat_map(|it| it.routing.providers.values()),
-        )
-    };
-    let value = |key: &SecretKey| match providers()
-        .flat_map(|it| &it.ca)
-        .chain(routing.services.authorities())
-        .any(|ca| ca == key)
-    {
-        true => secrets::authority(secrets, key, ""),
-        false => secrets::credential(secrets, key, ""),
-    };
-    routing
-        .secret_keys()
-        .into_iter()
-        .filter_map(|key| Some((key.id(), value(key).ok()?)))
-        .collect()
+    let mut providers: Vec<_> = routing.providers.values().collect();
+    if let Some(canary) = &routing.canary {
+        providers.extend(canary.routing.providers.values());
+    }
+    let mut authorities: Vec<&SecretKey> = routing.services.authorities().collect();
+    authorities.extend(providers.iter().filter_map(|provider| provider.ca.as_ref()));
+
+    let mut credentials = Credentials::new();
+    for key in routing.secret_keys() {
+        let value = if authorities.contains(&key) {
+            secrets::authority(secrets, key, "")
+        } else {
+            secrets::credential(secrets, key, "")
+        };
+        if let Ok(value) = value {
+            credentials.insert(key.id(), value);
+        }
+    }
+    credentials
 }
 
 /// Returns the earlier of two times or waits, each of which may be absent.

@@ -18,7 +18,7 @@ const POLICY: &str = "policy";
 pub struct Specs(pub(crate) BTreeMap<String, Arc<Value>>);
 
 impl Specs {
-    /// Of a Gateway and the resources that belong to it, valid or not.
+    /// Returns the specs of a Gateway and the resources that belong to it, valid or not.
     pub fn written(gateway: &Resource, resources: &[Arc<Resource>]) -> Self {
         let gated = resources
             .iter()
@@ -49,23 +49,23 @@ impl Specs {
         Self(specs)
     }
 
-    /// Each `Kind/name`, and `policy`.
+    /// Returns each `Kind/name`, and `policy`.
     pub fn ids(&self) -> impl Iterator<Item = &str> {
         self.0.keys().map(String::as_str)
     }
 
-    /// Null for one that is not there.
+    /// Returns a spec, or null for one that is not there.
     pub fn get(&self, id: &str) -> &Value {
         self.0.get(id).map_or(&Value::Null, Arc::as_ref)
     }
 
-    /// People commit this, so it must never change for the same specs.
+    /// Returns the digest. People commit it, so it must never change for the same specs.
     pub fn digest(&self) -> String {
         let json = serde_json::to_vec(&self.0).expect("JSON values can be written");
         format!("sha256:{}", hex::encode(Sha256::digest(json)))
     }
 
-    /// The Gateway and the other resources that these specs stand for.
+    /// Returns the Gateway and the other resources that these specs stand for.
     pub(crate) fn resources(&self, gateway: &str) -> (Resource, Vec<Arc<Resource>>) {
         let read = |kind, name: &str, spec: &Value| {
             Resource::read(kind, &json!({"metadata": {"name": name}, "spec": spec}))
@@ -84,7 +84,7 @@ impl Specs {
         )
     }
 
-    /// What to overwrite in order to get `other`. Null stands for a removal.
+    /// Returns what to overwrite in order to get `other`. Null stands for a removal.
     pub(crate) fn changes_to(&self, other: &Self) -> BTreeMap<String, Value> {
         let differing = self
             .0
@@ -119,7 +119,8 @@ fn normalized(spec: &Arc<Value>) -> Arc<Value> {
     spec.into()
 }
 
-/// Returns the value with sorted keys, no nulls and 1 for 1.0, as it is after a trip through kubectl and the API server.
+/// Returns the value with sorted keys, no nulls and 1 for 1.0, as it is after a trip through
+/// kubectl and the API server.
 pub(crate) fn canonical(value: &Value) -> Value {
     match value {
         Value::Object(fields) => {
@@ -141,11 +142,15 @@ pub(crate) fn canonical(value: &Value) -> Value {
     }
 }
 
-/// Whether [`canonical`] would only copy it, as it would most of what comes from the API server.
+/// Returns whether [`canonical`] would only copy it, as it would most of what comes from the API
+/// server.
 fn is_canonical(value: &Value) -> bool {
     match value {
         Value::Object(fields) => {
-            fields.keys().is_sorted() && fields.values().all(|it| !it.is_null() && is_canonical(it))
+            fields.keys().is_sorted()
+                && fields
+                    .values()
+                    .all(|field| !field.is_null() && is_canonical(field))
         }
         Value::Array(items) => items.iter().all(is_canonical),
         Value::Number(_) => canonical(value) == *value,

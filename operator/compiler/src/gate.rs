@@ -17,19 +17,19 @@ pub(crate) struct Gate<'a> {
     pub superseded: BTreeSet<String>,
 }
 
-/// Whether the gate would let these resources through as they are, after this state.
+/// Returns whether the gate would let these resources through as they are, after this state.
 pub fn gate_is_open(gateway: &Resource, resources: &[Arc<Resource>], previous: &State) -> bool {
     let gate = Gate::new(gateway, resources, previous, &mut Verdicts::new());
-    gate.closed().is_none()
+    gate.hold_reason().is_none()
         || gate
             .pin()
             .is_some_and(|digest| Specs::written(gateway, resources).digest() == digest)
 }
 
-/// Whether the gate would hold a change to these resources.
+/// Returns whether the gate would hold a change to these resources.
 pub fn gate_is_shut(gateway: &Resource, resources: &[Arc<Resource>], previous: &State) -> bool {
     Gate::new(gateway, resources, previous, &mut Verdicts::new())
-        .closed()
+        .hold_reason()
         .is_some()
 }
 
@@ -51,8 +51,8 @@ impl<'a> Gate<'a> {
                 .filter(|resource| resource.id.kind == Kind::Release)
         };
         let mut superseded: BTreeSet<_> = all()
-            .map(|it| identity(it))
-            .filter(|it| previous.gate.superseded.contains(it))
+            .map(|resource| identity(resource))
+            .filter(|known| previous.gate.superseded.contains(known))
             .collect();
 
         let mut contenders = Vec::new();
@@ -62,7 +62,7 @@ impl<'a> Gate<'a> {
                     problems,
                     last_good: false,
                 },
-                Ok(_) if superseded.contains(&identity(release)) => outranked(),
+                Ok(_) if superseded.contains(&identity(release)) => superseded_verdict(),
                 Ok(spec) if spec.state == ReleaseState::Draft => Verdict::Idle {
                     reason: "Draft",
                     message: "A Draft does nothing; set its state to Active".into(),
@@ -80,7 +80,7 @@ impl<'a> Gate<'a> {
         let newest = contenders.pop();
         for (release, _) in contenders {
             superseded.insert(identity(release));
-            verdicts.insert(release.id.clone(), outranked());
+            verdicts.insert(release.id.clone(), superseded_verdict());
         }
         Self {
             immediate,
@@ -89,20 +89,20 @@ impl<'a> Gate<'a> {
         }
     }
 
-    /// The Release that decides; none under the policy Immediate.
+    /// Returns the Release that decides; none under the policy Immediate.
     pub fn release(&self) -> Option<(&'a str, &'a ReleaseSpec)> {
         self.newest
             .filter(|_| !self.immediate)
             .map(|(release, spec)| (release.name(), spec))
     }
 
-    /// The digest of the one configuration that may be served.
+    /// Returns the digest of the one configuration that may be served.
     pub fn pin(&self) -> Option<&'a str> {
         self.release()?.1.digest.as_deref()
     }
 
-    /// Why changes are held, unless they are not.
-    pub fn closed(&self) -> Option<String> {
+    /// Returns why changes are held, unless they are not.
+    pub fn hold_reason(&self) -> Option<String> {
         match self.release() {
             _ if self.immediate => None,
             None => Some("Held until a Release is Active; apply one with state: Active".to_owned()),
@@ -116,16 +116,17 @@ impl<'a> Gate<'a> {
         }
     }
 
-    /// Names the digest that each replaced Release left behind, which is what a rollback to it pins.
+    /// Names the digest that each replaced Release left behind, which is what a rollback to it
+    /// pins.
     pub fn explain_superseded(
         &self,
         resources: &[Arc<Resource>],
         history: &History,
         verdicts: &mut Verdicts,
     ) {
-        let replaced = resources
-            .iter()
-            .filter(|it| it.id.kind == Kind::Release && self.superseded.contains(&identity(it)));
+        let replaced = resources.iter().filter(|resource| {
+            resource.id.kind == Kind::Release && self.superseded.contains(&identity(resource))
+        });
         for release in replaced {
             if let (Some(Verdict::Idle { message, .. }), Some(digest)) = (
                 verdicts.get_mut(&release.id),
@@ -136,7 +137,7 @@ impl<'a> Gate<'a> {
         }
     }
 
-    /// The message of the newest Release, once it has its effect.
+    /// Returns the message of the newest Release, once it has its effect.
     pub fn describe(&self, spec: &ReleaseSpec, history: &History, served: &Specs) -> String {
         let Some((name, _)) = self.release() else {
             return "No effect, as the Gateway's releasePolicy is Immediate".into();
@@ -183,7 +184,7 @@ fn valid(release: &Resource) -> Result<&ReleaseSpec, Vec<Problem>> {
     for (field, duration) in durations.chain(
         spec.deadline
             .iter()
-            .map(|it| ("spec.deadline".to_owned(), it)),
+            .map(|written| ("spec.deadline".to_owned(), written)),
     ) {
         units::duration(duration).map_err(|why| vec![Problem::invalid(field, why)])?;
     }
@@ -197,7 +198,7 @@ fn identity(release: &Resource) -> String {
     }
 }
 
-fn outranked() -> Verdict {
+fn superseded_verdict() -> Verdict {
     Verdict::Idle {
         reason: "Superseded",
         message: "A newer Release has replaced this one for good".into(),

@@ -1,5 +1,5 @@
-//! The configurations that have been served. Each is kept as its difference from the next, so a long history of a
-//! large configuration stays small.
+//! The configurations that have been served. Each is kept as its difference from the next, so a
+//! long history of a large configuration stays small.
 
 use std::collections::BTreeMap;
 
@@ -10,15 +10,16 @@ use serde_json::Value;
 
 use crate::digest::Specs;
 
-const KEPT: usize = 20;
-const NAMED: usize = 10;
+const MAX_ENTRIES: usize = 20;
+const MAX_NAMED: usize = 10;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct History {
     /// The oldest first. The last is being served.
     pub entries: Vec<HistoryEntry>,
-    /// The Release that last changed anything, and what to overwrite in order to undo all that it changed.
+    /// The Release that last changed anything, and what to overwrite in order to undo all that it
+    /// changed.
     release: Option<String>,
     undo: BTreeMap<String, Value>,
 }
@@ -57,7 +58,8 @@ impl History {
         }
         let name = release.map(|(name, _)| name.to_owned());
         if self.release != name || name.is_none() {
-            (self.release, self.undo) = (name.clone(), BTreeMap::new());
+            self.release = name.clone();
+            self.undo = BTreeMap::new();
         }
         for (id, spec) in undo.iter().filter(|_| name.is_some()) {
             self.undo.entry(id.clone()).or_insert_with(|| spec.clone());
@@ -74,7 +76,7 @@ impl History {
 
     /// Forgets all but the last twenty, and the latest entry of each digest that is pinned.
     pub fn trim(&mut self, is_pinned: impl Fn(&str) -> bool) {
-        for index in (0..self.entries.len().saturating_sub(KEPT)).rev() {
+        for index in (0..self.entries.len().saturating_sub(MAX_ENTRIES)).rev() {
             let digest = &self.entries[index].digest;
             if is_pinned(digest)
                 && self.entries[index + 1..]
@@ -94,21 +96,20 @@ impl History {
         }
     }
 
-    /// The specs with this digest, given those that are being served.
+    /// Returns the specs with this digest, given those that are being served.
     pub fn find(&self, digest: &str, served: &Specs) -> Option<Specs> {
         let at = self
             .entries
             .iter()
             .rposition(|entry| entry.digest == digest)?;
         let mut specs = served.clone();
-        self.entries[at..]
-            .iter()
-            .rev()
-            .for_each(|entry| specs.apply(&entry.from_next));
+        for entry in self.entries[at..].iter().rev() {
+            specs.apply(&entry.from_next);
+        }
         Some(specs).filter(|specs| specs.digest() == digest)
     }
 
-    /// The digest that this Release left behind.
+    /// Returns the digest that this Release left behind.
     pub fn last_digest_of(&self, release: &str) -> Option<&str> {
         self.entries
             .iter()
@@ -116,7 +117,7 @@ impl History {
             .map(|entry| entry.digest.as_str())
     }
 
-    /// What the Release that decides has added, changed and removed so far, for a message.
+    /// Returns what the Release that decides has added, changed and removed so far, for a message.
     pub fn changes_of(&self, release: &str, served: &Specs) -> String {
         let undo = self
             .undo
@@ -133,14 +134,15 @@ impl History {
             };
             by_verb.entry(verb).or_default().push(id);
         }
-        let clauses = by_verb
-            .into_iter()
-            .map(|(verb, ids)| match ids.split_at_checked(NAMED) {
-                Some((named, rest @ [_, ..])) => {
-                    format!("{verb} {} and {} more", named.join(", "), rest.len())
-                }
-                _ => format!("{verb} {}", ids.join(", ")),
-            });
+        let clauses =
+            by_verb
+                .into_iter()
+                .map(|(verb, ids)| match ids.split_at_checked(MAX_NAMED) {
+                    Some((named, rest @ [_, ..])) => {
+                        format!("{verb} {} and {} more", named.join(", "), rest.len())
+                    }
+                    _ => format!("{verb} {}", ids.join(", ")),
+                });
         clauses
             .reduce(|all, clause| format!("{all}; {clause}"))
             .unwrap_or("changed nothing".into())

@@ -1,16 +1,16 @@
-//! Turns resources into what a gateway serves. Resources, Secrets, the previous state and the time go in; the next
-//! state, each resource's verdict and the children come out. It does no I/O, so the operator, `penstock run` and
-//! `penstock validate` all get the same answers from it.
+//! Turns resources into what a gateway serves. Resources, Secrets, the previous state and the time
+//! go in; the next state, each resource's verdict and the children come out. It does no I/O, so the
+//! operator, `penstock run` and `penstock validate` all get the same answers from it.
 
 mod admission;
 mod budgets;
 mod build;
 mod canary;
 pub mod children;
+mod claims;
 pub mod cluster;
 mod compile;
 mod configuration;
-mod contest;
 mod digest;
 mod gate;
 mod history;

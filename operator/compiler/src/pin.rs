@@ -1,4 +1,5 @@
-//! Finds the configuration that a Release pins: in the resources, or else in history. It is served whole or not at all.
+//! Finds the configuration that a Release pins: in the resources, or else in history. It is served
+//! whole or not at all.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,17 +13,17 @@ use crate::configuration::Configuration;
 use crate::digest::Specs;
 use crate::{Problem, Reason, Resource, State, Verdict, Verdicts};
 
-/// Since when the deciding Release has been waiting for its digest.
+/// The time since which the deciding Release has been waiting for its digest.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Waiting {
+pub(crate) struct DigestWait {
     release: String,
     digest: String,
-    /// In milliseconds since 1970.
+    /// The time, in milliseconds since 1970.
     since: i64,
 }
 
-pub(crate) enum Found {
+pub(crate) enum PinnedConfiguration {
     /// It is being served already.
     Served,
     Ready(Arc<Configuration>),
@@ -38,10 +39,10 @@ pub(crate) fn find(
     resources: &[Arc<Resource>],
     scope: &Scope<'_>,
     previous: &State,
-) -> Found {
+) -> PinnedConfiguration {
     let served = Specs::served(&previous.configuration);
     if served.digest() == digest {
-        return Found::Served;
+        return PinnedConfiguration::Served;
     }
     let written = Specs::written(gateway, resources);
     let seen = written.digest();
@@ -51,7 +52,7 @@ pub(crate) fn find(
             .iter()
             .map(Arc::as_ref)
             .chain([gateway])
-            .find(|it| it.spec.is_err() && it.id.kind.affects_digest())?;
+            .find(|resource| resource.spec.is_err() && resource.id.kind.affects_digest())?;
         Some(refusal(
             &resource.id.to_string(),
             resource.spec.as_ref().err()?,
@@ -59,9 +60,9 @@ pub(crate) fn find(
     };
     let specs = match previous.history.find(digest, &served) {
         Some(known) => known,
-        None if seen != digest => return Found::Absent(seen),
+        None if seen != digest => return PinnedConfiguration::Absent(seen),
         None => match unreadable() {
-            Some(problem) => return Found::Refused(problem),
+            Some(problem) => return PinnedConfiguration::Refused(problem),
             None => written,
         },
     };
@@ -75,7 +76,10 @@ pub(crate) fn find(
         Verdict::Stalled { problems, .. } => Some(refusal(&id.to_string(), problems)),
         _ => None,
     });
-    stalled.map_or(Found::Ready(configuration), Found::Refused)
+    stalled.map_or(
+        PinnedConfiguration::Ready(configuration),
+        PinnedConfiguration::Refused,
+    )
 }
 
 fn refusal(id: &str, problems: &[Problem]) -> Problem {
@@ -91,18 +95,18 @@ fn refusal(id: &str, problems: &[Problem]) -> Problem {
     }
 }
 
-impl Waiting {
+impl DigestWait {
     /// Goes on from `before` if that was the same wait.
     pub fn new(release: &str, digest: &str, before: Option<&Self>, now: Timestamp) -> Self {
         let same = before.filter(|before| before.release == release && before.digest == digest);
         Self {
             release: release.to_owned(),
             digest: digest.to_owned(),
-            since: same.map_or(now.as_millisecond(), |it| it.since),
+            since: same.map_or(now.as_millisecond(), |wait| wait.since),
         }
     }
 
-    /// The Release's verdict, and how long that holds if nothing changes.
+    /// Returns the Release's verdict, and how long that holds if nothing changes.
     pub fn verdict(
         &self,
         spec: &ReleaseSpec,
@@ -123,7 +127,8 @@ impl Waiting {
             ),
             None => {
                 let why = format!(
-                    "is not in history, and the resources have {seen}; apply the rest of the change, or pin what `penstock digest` prints"
+                    "is not in history, and the resources have {seen}; apply the rest of the \
+                     change, or pin what `penstock digest` prints"
                 );
                 let problem = Problem {
                     reason: Reason::OverdueReference,

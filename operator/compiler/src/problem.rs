@@ -1,3 +1,5 @@
+//! What is wrong with a resource, and how a message says what to do about it.
+
 use std::fmt;
 
 /// Something that is wrong with one field of a resource, and how to fix it.
@@ -105,13 +107,24 @@ impl Findings {
         self.warnings.push(Problem::invalid(field, message));
     }
 
-    /// The value, or else a problem with this field.
+    /// Returns the value, or else notes the error as a problem of this field.
     pub fn check<T>(&mut self, field: &str, result: Result<T, impl fmt::Display>) -> Option<T> {
-        result.map_err(|why| self.invalid(field, why)).ok()
+        self.accept(result.map_err(|why| Problem::invalid(field, why)))
+    }
+
+    /// Returns the value, or else notes the problem.
+    pub fn accept<T>(&mut self, result: Result<T, Problem>) -> Option<T> {
+        match result {
+            Ok(value) => Some(value),
+            Err(problem) => {
+                self.add(problem);
+                None
+            }
+        }
     }
 }
 
-/// The candidate that `name` is most likely a misspelling of.
+/// Returns the candidate that `name` is most likely a misspelling of.
 pub(crate) fn nearest<'a>(
     name: &str,
     candidates: impl IntoIterator<Item = &'a str>,
@@ -136,7 +149,7 @@ pub(crate) fn nearest<'a>(
         .map(|(_, nearest)| nearest)
 }
 
-/// "did you mean …?" for a near miss, and otherwise the advice.
+/// Returns "did you mean …?" for a near miss, and otherwise the advice.
 pub fn suggest<'a>(
     name: &str,
     candidates: impl IntoIterator<Item = &'a str>,

@@ -1,3 +1,5 @@
+//! A resource as it was written, checked against its schema.
+
 use std::fmt;
 use std::sync::Arc;
 
@@ -40,15 +42,17 @@ impl fmt::Display for ResourceId {
     }
 }
 
-/// A resource as it was written, from a file or from the API server. One that is invalid is still a resource.
+/// A resource as it was written, from a file or from the API server. One that is invalid is still a
+/// resource.
 #[derive(Clone, Debug)]
 pub struct Resource {
     pub id: ResourceId,
     pub namespace: Option<String>,
-    /// Empty in a file that was written by hand.
+    /// The uid, which is empty in a file that was written by hand.
     pub uid: String,
     pub generation: i64,
-    /// In RFC 3339, which sorts by time; empty in a file that was written by hand.
+    /// The time of creation in RFC 3339, which sorts by time. It is empty in a file that was
+    /// written by hand.
     pub created: String,
     /// The Gateway that it belongs to, or is.
     pub gateway: String,
@@ -123,7 +127,7 @@ impl Resource {
         }
     }
 
-    /// Whether the two specs are the same once they are in a cluster.
+    /// Returns whether the two specs are the same once they are in a cluster.
     pub fn has_spec_of(&self, other: &Self) -> bool {
         canonical(&self.written) == canonical(&other.written)
     }
@@ -132,19 +136,19 @@ impl Resource {
         &self.id.name
     }
 
-    /// The name in its metadata.
+    /// Returns the name in its metadata.
     pub fn own_name(&self) -> &str {
         self.name().rsplit('/').next().unwrap_or_default()
     }
 
-    /// Its namespace, if that is not its Gateway's.
+    /// Returns its namespace, if that is not its Gateway's.
     pub fn guest_from(&self) -> Option<&str> {
         self.namespace
             .as_deref()
             .filter(|own| self.home.as_deref() != Some(own))
     }
 
-    /// What its Gateway calls a Secret of this resource's namespace.
+    /// Returns what its Gateway calls a Secret of this resource's namespace.
     pub fn qualify(&self, secret: &str) -> String {
         self.guest_from().map_or(secret.to_owned(), |namespace| {
             format!("{namespace}/{secret}")

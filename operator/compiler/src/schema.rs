@@ -1,4 +1,5 @@
-//! Checks an object against its CRD's schema and CEL rules, as the API server does, and says how to fix it.
+//! Checks an object against its CRD's schema and CEL rules, as the API server does, and says how to
+//! fix it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{LazyLock, Mutex, PoisonError};
@@ -128,7 +129,8 @@ fn walk_fields(
     }
 }
 
-/// Messages never repeat a value, since a credential may have been pasted where it does not belong.
+/// Checks a value's type. Messages never repeat a value, since a credential may have been pasted
+/// where it does not belong.
 fn check_type(schema: &Value, value: &mut Value) -> Result<(), String> {
     let wanted = schema["type"].as_str().unwrap_or("integer or string");
     match (wanted, &*value) {
@@ -250,14 +252,24 @@ pub(crate) fn check_pattern(pattern: &str, text: &str) -> Result<(), String> {
     }
     Err(match pattern {
         NAME_PATTERN => {
-            "must be lower-case letters, digits, dashes and dots, with a letter or digit at each end".to_owned()
+            "must be lower-case letters, digits, dashes and dots, with a letter or digit at each \
+             end"
+            .to_owned()
         }
-        DURATION_PATTERN => "must be a duration in ms, s, m or h, such as 500ms, 30s or 1h30m".to_owned(),
-        MONEY_PATTERN => r#"must be US dollars without a sign or a symbol, such as "25" or "0.50""#.to_owned(),
+        DURATION_PATTERN => {
+            "must be a duration in ms, s, m or h, such as 500ms, 30s or 1h30m".to_owned()
+        }
+        MONEY_PATTERN => {
+            r#"must be US dollars without a sign or a symbol, such as "25" or "0.50""#.to_owned()
+        }
         FRACTION_PATTERN => r#"must be from 0 to 1, such as "0.9""#.to_owned(),
         QUANTITY_PATTERN => "must be a quantity, such as 32Mi, 1G or 100m".to_owned(),
-        SHA256_PATTERN => "must be 64 hex digits, as from: printf %s \"$TOKEN\" | sha256sum".to_owned(),
-        DIGEST_PATTERN => "must be sha256: and 64 hex digits, as `penstock digest` prints it".to_owned(),
+        SHA256_PATTERN => {
+            "must be 64 hex digits, as from: printf %s \"$TOKEN\" | sha256sum".to_owned()
+        }
+        DIGEST_PATTERN => {
+            "must be sha256: and 64 hex digits, as `penstock digest` prints it".to_owned()
+        }
         _ => format!("must match {pattern}"),
     })
 }

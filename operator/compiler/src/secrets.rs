@@ -6,18 +6,20 @@ use penstock_crds::SecretRef;
 use penstock_snapshot::{SecretKey, SignIn};
 use secrecy::{ExposeSecret, SecretString};
 
+use crate::problem::Findings;
 use crate::{Problem, Resource, Tokens};
 
 const MAX_CREDENTIAL: usize = 16 << 10;
 const PLACEHOLDER: &str = "<not at hand>";
 const MAX_AUTHORITY: usize = 512 << 10;
 
-/// The Secrets of one Gateway's namespace. One that belongs to a GatewayKey elsewhere is named `NAMESPACE/NAME`.
+/// The Secrets of one Gateway's namespace. One that belongs to a GatewayKey elsewhere is named
+/// `NAMESPACE/NAME`.
 pub trait Secrets {
-    /// One value, or else what is missing and how to provide it.
+    /// Returns one value, or else what is missing and how to provide it.
     fn value(&self, key: &SecretKey) -> Result<SecretString, String>;
 
-    /// What there is where this GatewayKey's token is to be issued.
+    /// Returns what there is where this GatewayKey's token is to be issued.
     fn issued(&self, secret: &str, key: &Resource) -> Issued;
 }
 
@@ -57,7 +59,7 @@ impl Secrets for Placeholders {
     }
 }
 
-/// Whether this value comes from [`Placeholders`].
+/// Returns whether this value comes from [`Placeholders`].
 pub(crate) fn is_placeholder(value: &SecretString) -> bool {
     value.expose_secret().starts_with(PLACEHOLDER)
 }
@@ -69,7 +71,7 @@ pub(crate) fn secret_key(reference: &SecretRef, default_key: impl FnOnce() -> St
     }
 }
 
-/// The key of a Provider's credential, when the reference names none.
+/// Returns the key of a Provider's credential, when the reference names none.
 pub(crate) fn api_key_name(provider: &str) -> String {
     provider
         .to_ascii_uppercase()
@@ -77,7 +79,7 @@ pub(crate) fn api_key_name(provider: &str) -> String {
         + "_API_KEY"
 }
 
-/// A value without the line ending or byte order mark that `echo` or an editor gave it.
+/// Returns a value without the line ending or byte order mark that `echo` or an editor gave it.
 pub(crate) fn trimmed(secrets: &dyn Secrets, key: &SecretKey) -> Result<SecretString, String> {
     let value = secrets.value(key)?;
     match value.expose_secret().trim_start_matches('\u{FEFF}').trim() {
@@ -89,7 +91,7 @@ pub(crate) fn trimmed(secrets: &dyn Secrets, key: &SecretKey) -> Result<SecretSt
     }
 }
 
-/// A value that can go in a header, or Google's key file.
+/// Returns a value that can go in a header, or Google's key file.
 pub(crate) fn credential(
     secrets: &dyn Secrets,
     key: &SecretKey,
@@ -127,7 +129,7 @@ pub(crate) fn credential(
     Ok(value)
 }
 
-/// A value that holds certificates.
+/// Returns a value that holds certificates.
 pub(crate) fn authority(
     secrets: &dyn Secrets,
     key: &SecretKey,
@@ -153,7 +155,20 @@ pub(crate) fn authority(
     Ok(value)
 }
 
-/// Checks that a value is a URL with one of these schemes. The problem never repeats it, since it may hold a password.
+/// Returns the value that a `caRef` names, and notes a problem unless that holds certificates.
+pub(crate) fn checked_authority(
+    reference: Option<&SecretRef>,
+    field: &str,
+    secrets: &dyn Secrets,
+    findings: &mut Findings,
+) -> Option<SecretKey> {
+    let key = secret_key(reference?, || "ca.crt".into());
+    findings.accept(authority(secrets, &key, field));
+    Some(key)
+}
+
+/// Checks that a value is a URL with one of these schemes. The problem never repeats it, since it
+/// may hold a password.
 pub(crate) fn url(
     secrets: &dyn Secrets,
     key: &SecretKey,

@@ -7,14 +7,14 @@ use penstock_snapshot::{Canary, Key, Routing, Services, Snapshot};
 use serde::{Deserialize, Serialize};
 
 use crate::budgets::Budgets;
-use crate::canary::{Judgement, Trial};
+use crate::canary::{CanaryResult, RunningCanary};
 use crate::configuration::{Configuration, Served};
 use crate::digest::Specs;
 use crate::history::{History, HistoryEntry};
-use crate::pin::Waiting;
+use crate::pin::DigestWait;
 
-/// What a gateway serves, and what the compiler must remember to decide what it serves next.
-/// It is stored behind the snapshot's head and has the head's format version. It holds no credential.
+/// What a gateway serves, and what the compiler must remember to decide what it serves next. It is
+/// stored behind the snapshot's head and has the head's format version. It holds no credential.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct State {
@@ -42,11 +42,13 @@ pub(crate) struct GateMemory {
     /// Releases that must not decide again, even if the newer one is deleted.
     pub superseded: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub waiting: Option<Waiting>,
+    pub waiting: Option<DigestWait>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub trial: Option<Box<Trial>>,
+    #[serde(rename = "trial")]
+    pub canary: Option<Box<RunningCanary>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub judgement: Option<Judgement>,
+    #[serde(rename = "judgement")]
+    pub canary_result: Option<CanaryResult>,
 }
 
 impl State {
@@ -54,37 +56,37 @@ impl State {
         self.revision
     }
 
-    /// The ids of the credentials that a proxy waits for before it serves this.
+    /// Returns the ids of the credentials that a proxy waits for before it serves this.
     pub fn credential_ids(&self) -> &BTreeSet<String> {
         &self.credentials
     }
 
-    /// The configurations that have been served, the oldest first.
+    /// Returns the configurations that have been served, the oldest first.
     pub fn history(&self) -> &[HistoryEntry] {
         &self.history.entries
     }
 
-    /// The configuration that is served, as it was written.
+    /// Returns the configuration that is served, as it was written.
     pub fn specs(&self) -> Specs {
         Specs::served(&self.configuration)
     }
 
-    /// The configuration in history that has this digest.
+    /// Returns the configuration in history that has this digest.
     pub fn recall(&self, digest: &str) -> Option<Specs> {
         self.history.find(digest, &self.specs())
     }
 
-    /// The id of the canary that is running, which the proxies' counts must have.
+    /// Returns the id of the canary that is running, which the proxies' counts must have.
     pub fn canary_id(&self) -> Option<u64> {
-        self.gate.trial.as_ref().map(|trial| trial.id)
+        self.gate.canary.as_ref().map(|canary| canary.id)
     }
 
-    /// Whether the two differ in anything that the release gate holds.
+    /// Returns whether the two differ in anything that the release gate holds.
     pub fn differs_in_configuration(&self, other: &Self) -> bool {
         self.configuration != other.configuration || self.canary_id() != other.canary_id()
     }
 
-    /// What the proxies get.
+    /// Returns what the proxies get.
     pub fn snapshot(&self) -> Snapshot {
         let keys = self.keys.values().map(|key| key.compiled.clone()).collect();
         Snapshot {
@@ -95,11 +97,11 @@ impl State {
     }
 
     pub(crate) fn routing(&self) -> Routing {
-        let canary = self.gate.trial.as_ref().map(|trial| {
-            let routing = self.routing_of(&trial.configuration, Some(trial.release.clone()));
+        let canary = self.gate.canary.as_ref().map(|canary| {
+            let routing = self.routing_of(&canary.configuration, Some(canary.release.clone()));
             Box::new(Canary {
-                trial: trial.id,
-                percent: trial.percent,
+                trial: canary.id,
+                percent: canary.percent,
                 routing,
             })
         });

@@ -1,3 +1,5 @@
+//! Builds the policy's cache, and the semantic cache of a Route or Function.
+
 use std::time::Duration;
 
 use penstock_crds::{self as crds, CacheMode, Endpoint, GatewaySpec, Kind};
@@ -8,7 +10,7 @@ use super::{Scope, units};
 use crate::problem::Findings;
 use crate::secrets;
 
-const SHORTEST_KEY: usize = 32;
+const MIN_KEY_LENGTH: usize = 32;
 
 pub(super) fn build(
     gateway: &GatewaySpec,
@@ -20,7 +22,7 @@ pub(super) fn build(
         .as_ref()?
         .cache
         .as_ref()
-        .filter(|it| it.mode != Some(CacheMode::Never))?;
+        .filter(|cache| cache.mode != Some(CacheMode::Never))?;
     let field = |name| format!("spec.policy.cache.{name}");
     let mut time = |name, text: &Option<crds::Duration>| {
         let long_enough = |time: Duration| {
@@ -35,7 +37,8 @@ pub(super) fn build(
             units::long_duration(text.as_ref()?).and_then(long_enough),
         )
     };
-    let (ttl, max_ttl) = (time("ttl", &spec.ttl), time("maxTtl", &spec.max_ttl));
+    let ttl = time("ttl", &spec.ttl);
+    let max_ttl = time("maxTtl", &spec.max_ttl);
     let ttl = ttl.unwrap_or(Duration::from_secs(168 * 3600).min(max_ttl.unwrap_or(Duration::MAX)));
     if max_ttl.is_some_and(|most| most < ttl) {
         findings.invalid(field("maxTtl"), "must not be less than ttl");
@@ -53,13 +56,13 @@ pub(super) fn build(
     let encryption_key = spec
         .encryption_key_ref
         .as_ref()
-        .map(|it| secrets::secret_key(it, || "CACHE_KEY".into()));
+        .map(|reference| secrets::secret_key(reference, || "CACHE_KEY".into()));
     match encryption_key
         .as_ref()
         .map(|key| secrets::credential(scope.secrets, key, &field("encryptionKeyRef")))
     {
         Some(Err(problem)) => findings.add(problem),
-        Some(Ok(key)) if key.expose_secret().len() < SHORTEST_KEY => {
+        Some(Ok(key)) if key.expose_secret().len() < MIN_KEY_LENGTH => {
             findings.invalid(
                 field("encryptionKeyRef"),
                 "is shorter than 32 characters; make one with: openssl rand -hex 32",
@@ -83,7 +86,8 @@ pub(super) fn semantic(
     scope: &Scope<'_>,
     findings: &mut Findings,
 ) -> Option<SemanticCache> {
-    let (spec, field) = (spec?, "spec.semanticCache.embeddingRoute");
+    let spec = spec?;
+    let field = "spec.semanticCache.embeddingRoute";
     if endpoint.unwrap_or_default() != Endpoint::Chat {
         findings.invalid(
             "spec.semanticCache",

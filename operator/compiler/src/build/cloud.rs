@@ -6,7 +6,7 @@ use penstock_snapshot::{BaseUrl, Cloud, Invalid, SecretKey, SignIn, Upstream};
 use crate::problem::Findings;
 use crate::{Secrets, secrets};
 
-/// The address that follows from the region.
+/// Returns the address that follows from the region.
 pub(super) fn address(spec: &ProviderSpec) -> Option<String> {
     Some(match (&spec.gcp_project, spec.region.as_deref()) {
         (Some(_), None | Some("global")) => "https://aiplatform.googleapis.com".to_owned(),
@@ -55,9 +55,11 @@ pub(super) fn sign_in(
         (crds::Cloud::Azure, _) => Cloud::Azure,
     };
     let Some(name) = &written.secret_name else {
-        // The pod's identity is not one of the namespace's Secrets, so a Provider must not send it just anywhere.
+        // The pod's identity is not one of the namespace's Secrets, so a Provider must not send it
+        // just anywhere.
         if !cloud.owns(&upstream.base_url) || spec.ca_ref.is_some() {
-            let why = "goes only to that cloud's own AI hosts, over https and without caRef; for another, use secretName";
+            let why = "goes only to that cloud's own AI hosts, over https and without caRef; for \
+                       another, use secretName";
             findings.invalid("spec.signIn.workloadIdentity", why);
         }
         return Some(SignIn {
@@ -73,7 +75,9 @@ pub(super) fn sign_in(
     let checked = required
         .iter()
         .filter(|_| !spec.suspended)
-        .map(|it| secrets::credential(secrets, &key(it), "spec.signIn.secretName"));
+        .map(|required_key| {
+            secrets::credential(secrets, &key(required_key), "spec.signIn.secretName")
+        });
     findings.problems.extend(checked.filter_map(Result::err));
     Some(SignIn {
         cloud,

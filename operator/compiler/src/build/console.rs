@@ -56,16 +56,16 @@ pub(super) fn build(
 fn oidc(spec: crds::Oidc, values: &dyn Secrets, findings: &mut Findings) -> Oidc {
     findings.check("spec.console.oidc.issuer", protected(&spec.issuer));
     let client_secret = secrets::secret_key(&spec.client_secret_ref, || "CLIENT_SECRET".into());
-    findings.problems.extend(
-        secrets::credential(values, &client_secret, "spec.console.oidc.clientSecretRef").err(),
-    );
-    let ca = spec
-        .ca_ref
-        .as_ref()
-        .map(|it| secrets::secret_key(it, || "ca.crt".into()));
-    findings.problems.extend(
-        ca.as_ref()
-            .and_then(|ca| secrets::authority(values, ca, "spec.console.oidc.caRef").err()),
+    findings.accept(secrets::credential(
+        values,
+        &client_secret,
+        "spec.console.oidc.clientSecretRef",
+    ));
+    let ca = secrets::checked_authority(
+        spec.ca_ref.as_ref(),
+        "spec.console.oidc.caRef",
+        values,
+        findings,
     );
     Oidc {
         token_url: spec

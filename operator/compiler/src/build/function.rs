@@ -1,9 +1,11 @@
+//! Builds a Function.
+
 use std::collections::BTreeSet;
 
 use penstock_crds::{self as crds, Endpoint, FunctionSpec, FunctionStrategy, ModelName, Variant};
 use penstock_snapshot::{Function, Step, Strategy};
 
-use super::route::{Catalogue, Chain, endpoint};
+use super::route::{ProviderIndex, StepBuilder, endpoint};
 use super::{cache, units};
 use crate::problem::{Findings, suggest};
 
@@ -20,7 +22,7 @@ const PROTECTED: [&str; 7] = [
 
 pub(super) fn build(
     spec: &FunctionSpec,
-    catalogue: &Catalogue<'_>,
+    catalogue: &ProviderIndex<'_>,
     findings: &mut Findings,
 ) -> Function {
     let strategy = spec.strategy.map(|strategy| match strategy {
@@ -29,7 +31,7 @@ pub(super) fn build(
         FunctionStrategy::RoundRobin => crds::Strategy::RoundRobin,
         FunctionStrategy::Fallback => crds::Strategy::Fallback,
     });
-    let mut chain = Chain {
+    let mut builder = StepBuilder {
         catalogue,
         findings,
         has_callers_model: false,
@@ -38,16 +40,16 @@ pub(super) fn build(
         (Some(variants), _) => vec![experiment(
             variants,
             spec.endpoint.unwrap_or_default(),
-            &mut chain,
+            &mut builder,
         )],
         (_, Some(models)) => {
-            vec![chain.step(
+            vec![builder.step(
                 strategy,
                 &models.iter().map(shorthand).collect::<Vec<_>>(),
                 "spec.models",
             )]
         }
-        _ => chain.steps(strategy, spec.targets.as_deref(), spec.steps.as_deref()),
+        _ => builder.steps(strategy, spec.targets.as_deref(), spec.steps.as_deref()),
     };
     Function {
         project: catalogue.project(&spec.project, findings),
@@ -78,30 +80,28 @@ fn shorthand(written: &ModelName) -> crds::Target {
     }
 }
 
-fn experiment(variants: &[Variant], endpoint: Endpoint, chain: &mut Chain<'_>) -> Step {
+fn experiment(variants: &[Variant], endpoint: Endpoint, builder: &mut StepBuilder<'_>) -> Step {
     let mut names = BTreeSet::new();
     for (index, variant) in variants.iter().enumerate() {
         if !names.insert(&variant.name) {
-            chain.findings.invalid(
+            builder.findings.invalid(
                 format!("spec.variants[{index}].name"),
                 "another variant has this name; choose another",
             );
         }
         for name in variant.params.keys() {
-            let (field, known) = (
-                format!("spec.variants[{index}].params.{name:.128}"),
-                known_params(endpoint),
-            );
+            let field = format!("spec.variants[{index}].params.{name:.128}");
+            let known = known_params(endpoint);
             if PROTECTED
                 .iter()
                 .any(|protected| protected.eq_ignore_ascii_case(name))
             {
-                chain
+                builder
                     .findings
                     .invalid(field, "is protected and cannot be overridden; remove it");
             } else if !known.clone().any(|known| known == name) {
                 let hint = suggest(name, known, "check that the provider has it");
-                chain.findings.warn(
+                builder.findings.warn(
                     field,
                     format!("is not a known parameter, and is sent as it is; {hint}"),
                 );
@@ -126,13 +126,14 @@ fn experiment(variants: &[Variant], endpoint: Endpoint, chain: &mut Chain<'_>) -
             timeout,
         }
     };
-    let mut step = chain.step(
+    let mut step = builder.step(
         Some(crds::Strategy::Weighted),
         &variants.iter().map(target).collect::<Vec<_>>(),
         "spec.variants",
     );
     for (target, variant) in step.targets.iter_mut().zip(variants) {
-        (target.variant, target.params) = (Some(variant.name.clone()), variant.params.clone());
+        target.variant = Some(variant.name.clone());
+        target.params = variant.params.clone();
     }
     Step {
         strategy: Strategy::Experiment,
@@ -143,16 +144,19 @@ fn experiment(variants: &[Variant], endpoint: Endpoint, chain: &mut Chain<'_>) -
 fn known_params(endpoint: Endpoint) -> impl Iterator<Item = &'static str> + Clone {
     let names = match endpoint {
         Endpoint::Chat => {
-            "temperature top_p top_k max_tokens max_completion_tokens max_output_tokens stop stop_sequences seed n \
-             frequency_penalty presence_penalty logit_bias logprobs top_logprobs response_format text verbosity \
-             reasoning reasoning_effort thinking think output_config tools tool_choice parallel_tool_calls system \
-             instructions service_tier store metadata user truncation include prompt_cache_key options format keep_alive"
+            "temperature top_p top_k max_tokens max_completion_tokens max_output_tokens stop \
+             stop_sequences seed n frequency_penalty presence_penalty logit_bias logprobs \
+             top_logprobs response_format text verbosity reasoning reasoning_effort thinking \
+             think output_config tools tool_choice parallel_tool_calls system instructions \
+             service_tier store metadata user truncation include prompt_cache_key options format \
+             keep_alive"
         }
         Endpoint::Embeddings => "dimensions encoding_format user truncate options",
         Endpoint::AudioSpeech => "voice speed response_format instructions",
         Endpoint::AudioTranscription => "language temperature response_format chunking_strategy",
         Endpoint::ImageGeneration => {
-            "n size quality style background moderation output_format output_compression response_format user"
+            "n size quality style background moderation output_format output_compression \
+             response_format user"
         }
     };
     names.split_whitespace()

@@ -1,3 +1,5 @@
+//! Builds the policy's guards: personal data and the firewall.
+
 use std::time::Duration;
 
 use penstock_crds::{self as crds, ClassifierAction, Kind};
@@ -8,8 +10,9 @@ use crate::problem::Findings;
 use crate::secrets;
 
 pub(super) fn pii(spec: Option<&crds::Pii>, scope: &Scope<'_>, findings: &mut Findings) -> Pii {
-    let (Some(spec), usual) = (spec.cloned(), Pii::default()) else {
-        return Pii::default();
+    let defaults = Pii::default();
+    let Some(spec) = spec.cloned() else {
+        return defaults;
     };
     for (index, pattern) in spec.patterns.iter().enumerate() {
         findings.check(
@@ -19,71 +22,46 @@ pub(super) fn pii(spec: Option<&crds::Pii>, scope: &Scope<'_>, findings: &mut Fi
     }
     let salt = spec
         .salt_ref
-        .map(|it| secrets::secret_key(&it, || "PII_SALT".into()));
-    findings.problems.extend(
-        salt.as_ref().and_then(|key| {
-            secrets::credential(scope.secrets, key, "spec.policy.pii.saltRef").err()
-        }),
-    );
-    let scopes = spec.scopes.into_iter().enumerate().map(|(index, it)| {
-        let (
-            crds::PiiMatch {
-                org,
-                project,
-                key,
-                provider,
-                route_prefix: path,
-            },
-            field,
-        ) = (it.match_, format!("spec.policy.pii.scopes[{index}].match"));
-        if [&org, &project, &key, &provider, &path]
-            .iter()
-            .all(|it| it.is_none())
-        {
-            findings.invalid(
-                &field,
-                "needs one of org, project, key, provider and routePrefix",
-            );
-        }
-        let named = [
-            (
-                Kind::Project,
-                project.as_ref().filter(|it| *it != "default"),
-            ),
-            (Kind::Provider, provider.as_ref()),
-        ];
-        for (kind, name) in named
-            .into_iter()
-            .filter_map(|(kind, name)| Some((kind, name?)))
-        {
-            findings.warnings.extend(
-                scope
-                    .get(kind, name)
-                    .is_none()
-                    .then(|| scope.missing(kind, name, &field)),
-            );
-        }
-        PiiScope {
+        .map(|reference| secrets::secret_key(&reference, || "PII_SALT".into()));
+    if let Some(key) = &salt {
+        findings.accept(secrets::credential(
+            scope.secrets,
+            key,
+            "spec.policy.pii.saltRef",
+        ));
+    }
+    let scopes = spec.scopes.into_iter().enumerate().map(|(index, written)| {
+        let field = format!("spec.policy.pii.scopes[{index}].match");
+        let crds::PiiMatch {
+            org,
+            project,
+            key,
+            provider,
+            route_prefix: path,
+        } = written.match_;
+        let built = PiiScope {
             org,
             project,
             key,
             provider,
             path,
-            mode: mode(it.mode),
-        }
+            mode: mode(written.mode),
+        };
+        check_pii_scope(&built, &field, scope, findings);
+        built
     });
     Pii {
         scopes: scopes.collect(),
         mode: spec.mode.map(mode),
-        detectors: spec.detectors.map_or(usual.detectors, |all| {
+        detectors: spec.detectors.map_or(defaults.detectors, |all| {
             all.into_iter().map(detector).collect()
         }),
         patterns: spec
             .patterns
             .into_iter()
-            .map(|it| (it.name.to_uppercase(), it.regex))
+            .map(|pattern| (pattern.name.to_uppercase(), pattern.regex))
             .collect(),
-        fields: spec.field_denylist.unwrap_or(usual.fields),
+        fields: spec.field_denylist.unwrap_or(defaults.fields),
         headers: spec
             .header_denylist
             .iter()
@@ -91,9 +69,36 @@ pub(super) fn pii(spec: Option<&crds::Pii>, scope: &Scope<'_>, findings: &mut Fi
             .collect(),
         stages: spec
             .stages
-            .map_or(usual.stages, |all| all.into_iter().map(stage).collect()),
-        placeholder: spec.placeholder.unwrap_or(usual.placeholder),
+            .map_or(defaults.stages, |all| all.into_iter().map(stage).collect()),
+        placeholder: spec.placeholder.unwrap_or(defaults.placeholder),
         salt,
+    }
+}
+
+fn check_pii_scope(built: &PiiScope, field: &str, scope: &Scope<'_>, findings: &mut Findings) {
+    let conditions = [
+        &built.org,
+        &built.project,
+        &built.key,
+        &built.provider,
+        &built.path,
+    ];
+    if conditions.into_iter().all(Option::is_none) {
+        findings.invalid(
+            field,
+            "needs one of org, project, key, provider and routePrefix",
+        );
+    }
+    let project = built.project.as_ref().filter(|name| *name != "default");
+    for (kind, name) in [
+        (Kind::Project, project),
+        (Kind::Provider, built.provider.as_ref()),
+    ] {
+        if let Some(name) = name
+            && scope.get(kind, name).is_none()
+        {
+            findings.warnings.push(scope.missing(kind, name, field));
+        }
     }
 }
 
@@ -120,12 +125,14 @@ pub(super) fn firewall(
         let field = |name| format!("spec.policy.firewall.classifier.{name}");
         match scope
             .get(Kind::Function, &spec.function)
-            .map(|it| &it.written)
+            .map(|function| &function.written)
         {
             None => findings.add(scope.missing(Kind::Function, &spec.function, &field("function"))),
-            Some(it)
-                if it["project"].is_null()
-                    && it["endpoint"].as_str().is_none_or(|it| it == "Chat") => {}
+            Some(function)
+                if function["project"].is_null()
+                    && function["endpoint"]
+                        .as_str()
+                        .is_none_or(|endpoint| endpoint == "Chat") => {}
             Some(_) => findings.invalid(
                 field("function"),
                 "must be a Function with the endpoint Chat, and of no project",
@@ -135,7 +142,7 @@ pub(super) fn firewall(
         let verdict_ttl = spec
             .verdict_ttl
             .as_ref()
-            .and_then(|it| findings.check(&field("verdictTtl"), units::duration(it)));
+            .and_then(|written| findings.check(&field("verdictTtl"), units::duration(written)));
         Classifier {
             function: spec.function.clone(),
             instructions: spec.instructions.clone(),

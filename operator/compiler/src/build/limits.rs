@@ -1,3 +1,5 @@
+//! Builds rate limits and budgets.
+
 use penstock_crds::{self as crds, NAME_PATTERN};
 use penstock_snapshot::{Limit, Limits, PolicyLimits, Usd};
 

@@ -59,7 +59,7 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// In order of name.
+    /// Returns the resources of a kind, in order of name.
     pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &'a Resource> {
         self.resources
             .get(&kind)
@@ -72,7 +72,7 @@ impl<'a> Scope<'a> {
         self.resources.get(&kind)?.get(name).copied()
     }
 
-    /// The problem with a reference to something that cannot be served.
+    /// Returns the problem with a reference to something that cannot be served.
     pub fn missing(&self, kind: Kind, name: &str, field: &str) -> Problem {
         if self.get(kind, name).is_some() {
             return Problem::missing(
@@ -123,7 +123,7 @@ pub(crate) fn configuration(
         verdicts,
     );
 
-    let catalogue = route::Catalogue::new(scope, &providers);
+    let catalogue = route::ProviderIndex::new(scope, &providers);
     let drafts = scope.of_kind(Kind::Route).map(|resource| {
         Draft::new(resource, |spec, findings| match spec {
             Spec::Route(spec) => Some(route::build(spec, &catalogue, findings)),

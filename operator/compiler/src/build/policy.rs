@@ -1,3 +1,5 @@
+//! Builds the Gateway's policy.
+
 use penstock_crds::{self as crds, GatewaySpec, Kind};
 use penstock_snapshot::{BaseUrl, Logging, Policy};
 
@@ -67,10 +69,16 @@ fn logging(spec: &crds::Logging, findings: &mut Findings) -> Logging {
 }
 
 fn allowed_hosts(spec: &crds::Policy, findings: &mut Findings) -> Vec<BaseUrl> {
-    let hosts = spec.allowed_hosts.iter().enumerate().filter_map(|(index, host)| {
-        let url = if host.contains("://") { host.parse() } else { format!("https://{host}").parse::<BaseUrl>() };
-        let unfit = |_| "must be one host, as in api.example.com, example.com:8443 or http://example.com";
-        findings.check(&format!("spec.policy.allowedHosts[{index}]"), url.map_err(unfit))
-    });
-    hosts.collect()
+    let mut hosts = Vec::new();
+    for (index, host) in spec.allowed_hosts.iter().enumerate() {
+        let scheme = if host.contains("://") { "" } else { "https://" };
+        match format!("{scheme}{host}").parse() {
+            Ok(url) => hosts.push(url),
+            Err(_) => findings.invalid(
+                format!("spec.policy.allowedHosts[{index}]"),
+                "must be one host, as in api.example.com, example.com:8443 or http://example.com",
+            ),
+        }
+    }
+    hosts
 }

@@ -1,3 +1,5 @@
+//! Builds the prices that a Provider sets for its models.
+
 use std::collections::BTreeMap;
 
 use penstock_crds::{self as crds, Model, Money};
@@ -29,7 +31,7 @@ fn build(spec: &crds::Price, field: &str, findings: &mut Findings) -> Price {
     let per_request = spec
         .per_request
         .as_ref()
-        .and_then(|it| findings.check(&format!("{field}.perRequest"), it.0.parse()));
+        .and_then(|amount| findings.check(&format!("{field}.perRequest"), amount.0.parse()));
     let mut written = [None; 6];
     let mut price = Price {
         rates: rates(&spec.rates, &mut written, field, findings),
@@ -58,7 +60,7 @@ fn build(spec: &crds::Price, field: &str, findings: &mut Findings) -> Price {
     }
 }
 
-/// `written` is what the tiers so far have set.
+/// Builds one tier's rates. `written` is what the tiers so far have set.
 fn rates(
     spec: &crds::Rates,
     written: &mut [Option<Rate>; 6],
@@ -76,7 +78,7 @@ fn rates(
     for (rate, (name, money)) in written.iter_mut().zip(fields) {
         *rate = money
             .as_ref()
-            .and_then(|it| findings.check(&format!("{field}.{name}"), it.0.parse()))
+            .and_then(|amount| findings.check(&format!("{field}.{name}"), amount.0.parse()))
             .or(*rate);
     }
     let [
@@ -87,7 +89,8 @@ fn rates(
         cache_write_1h,
         reasoning,
     ] = *written;
-    let (input, output) = (input.unwrap_or_default(), output.unwrap_or_default());
+    let input = input.unwrap_or_default();
+    let output = output.unwrap_or_default();
     Rates {
         input,
         output,

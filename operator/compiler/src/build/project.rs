@@ -66,13 +66,15 @@ fn alerts(spec: &crds::ProjectAlerts, findings: &mut Findings) -> ProjectAlerts 
     }
 }
 
-/// A scope that names nothing in `known` admits nothing, so it is only a warning: narrowing must always work.
+/// A scope that names nothing in `known` admits nothing, so it is only a warning: narrowing must
+/// always work.
 pub(crate) fn scopes(
     written: Option<&[String]>,
     known: Option<&Scope<'_>>,
     findings: &mut Findings,
 ) -> Option<Scopes> {
-    let (written, mut scopes) = (written?, Scopes::default());
+    let written = written?;
+    let mut scopes = Scopes::default();
     for (index, scope) in written.iter().enumerate() {
         let field = format!("spec.scopes[{index}]");
         let (kind, name, list) = match scope.split_once(':').filter(|(_, name)| !name.is_empty()) {

@@ -1,3 +1,5 @@
+//! Builds a Provider.
+
 use std::collections::BTreeSet;
 
 use penstock_crds::{self as crds, Kind, Mode, ProviderSpec};
@@ -6,8 +8,8 @@ use penstock_snapshot::{
 };
 
 use super::{Scope, cloud, price, units};
+use crate::claims::Claim;
 use crate::configuration::Configuration;
-use crate::contest::Claim;
 use crate::problem::Findings;
 use crate::{Problem, Spec, secrets};
 
@@ -30,11 +32,11 @@ pub(super) fn build(
     let credential = spec
         .credential_ref
         .as_ref()
-        .map(|it| secrets::secret_key(it, || secrets::api_key_name(name)));
+        .map(|reference| secrets::secret_key(reference, || secrets::api_key_name(name)));
     let ca = spec
         .ca_ref
         .as_ref()
-        .map(|it| secrets::secret_key(it, || "ca.crt".to_owned()));
+        .map(|reference| secrets::secret_key(reference, || "ca.crt".to_owned()));
     // Suspending must work even after the Secret has been revoked.
     if !spec.suspended {
         let credential = credential
@@ -88,7 +90,8 @@ pub(super) fn claims(provider: &Provider) -> Vec<Claim> {
     provider.route_prefix.iter().map(claim).collect()
 }
 
-/// Whether this is a vendor's public API, which refuses a call without a credential, and the Provider has none.
+/// Returns whether this is a vendor's public API, which refuses a call without a credential, and
+/// the Provider has none.
 pub(super) fn lacks_credential(provider: &Provider) -> bool {
     let host = provider.upstream.base_url.authority();
     let is_public = ["api.openai.com", "api.anthropic.com", ".googleapis.com"]
@@ -115,9 +118,10 @@ fn upstream(spec: &ProviderSpec, findings: &mut Findings) -> Option<Upstream> {
         .auth
         .as_ref()
         .and_then(|auth| self::auth(auth, upstream.auth_header(), findings));
-    (upstream.responses_api, upstream.chat_api) = (spec.responses_api, spec.chat_api);
-    (upstream.max_completion_tokens, upstream.reasoning_content) =
-        (spec.max_completion_tokens, spec.reasoning_content);
+    upstream.responses_api = spec.responses_api;
+    upstream.chat_api = spec.chat_api;
+    upstream.max_completion_tokens = spec.max_completion_tokens;
+    upstream.reasoning_content = spec.reasoning_content;
     if (spec.responses_api, spec.chat_api) == (Some(false), Some(false)) {
         findings.invalid(
             "spec.chatApi",
@@ -155,9 +159,16 @@ fn upstream(spec: &ProviderSpec, findings: &mut Findings) -> Option<Upstream> {
             .forward_headers
             .extend(findings.check(&format!("spec.forwardHeaders[{index}]"), name));
     }
+    add_models(spec, &mut upstream, findings);
+    Some(upstream)
+}
+
+/// Checks the listed models, and gives the upstream their own settings.
+fn add_models(spec: &ProviderSpec, upstream: &mut Upstream, findings: &mut Findings) {
     let mut seen = BTreeSet::new();
     for (index, model) in spec.models.iter().enumerate() {
-        let (name, field) = (&model.name.0, format!("spec.models[{index}]"));
+        let name = &model.name.0;
+        let field = format!("spec.models[{index}]");
         if !seen.insert(name) {
             findings.invalid(format!("{field}.name"), "is listed twice; remove one");
         } else if name.contains('*') {
@@ -171,16 +182,16 @@ fn upstream(spec: &ProviderSpec, findings: &mut Findings) -> Option<Upstream> {
             &format!("{field}.timeout"),
             findings,
         );
-        upstream
-            .model_timeouts
-            .extend(timeout.map(|timeout| (name.clone(), timeout)));
+        if let Some(timeout) = timeout {
+            upstream.model_timeouts.insert(name.clone(), timeout);
+        }
         let mut traits = ModelTraits::default();
-        (traits.max_output_tokens, traits.reasoning) = (model.max_output_tokens, model.reasoning);
-        upstream
-            .model_traits
-            .extend((traits != ModelTraits::default()).then(|| (name.clone(), traits)));
+        traits.max_output_tokens = model.max_output_tokens;
+        traits.reasoning = model.reasoning;
+        if traits != ModelTraits::default() {
+            upstream.model_traits.insert(name.clone(), traits);
+        }
     }
-    Some(upstream)
 }
 
 fn base_url(spec: &ProviderSpec, type_: ProviderType, findings: &mut Findings) -> Option<BaseUrl> {
@@ -216,11 +227,11 @@ fn base_url(spec: &ProviderSpec, type_: ProviderType, findings: &mut Findings) -
     }
 }
 
-fn auth(auth: &crds::ProviderAuth, usual: Header, findings: &mut Findings) -> Option<Auth> {
+fn auth(auth: &crds::ProviderAuth, default: Header, findings: &mut Findings) -> Option<Auth> {
     if let Some(name) = &auth.query_param {
         return Some(Auth::Query(name.clone()));
     }
-    let name = auth.header.as_ref().map_or(Some(usual), |name| {
+    let name = auth.header.as_ref().map_or(Some(default), |name| {
         findings.check("spec.auth.header", name.parse())
     })?;
     let Some(scheme) = &auth.scheme else {
@@ -257,7 +268,8 @@ fn route_prefix(written: &str) -> Result<String, &'static str> {
         .filter(|rest| rest.split('/').all(plain) && check_path(prefix).is_ok());
     match segments.and_then(|segments| segments.split('/').next()) {
         None => Err(
-            "must be a path of letters, digits and dashes that starts with a slash, such as /openai",
+            "must be a path of letters, digits and dashes that starts with a slash, such as \
+             /openai",
         ),
         Some(first) if RESERVED.contains(&first) => {
             Err("must not start with /v1, /gw or /api, which are the gateway's own")
@@ -296,7 +308,14 @@ fn check_fallbacks(
                 )
         };
         if spec_of(fallback).is_some_and(|other| takes_callers_key(other)) {
-            findings.warn(&field, format!("Provider {fallback} is skipped, as a caller's credential never goes to a fallback; give it mode Managed"));
+            findings.warn(
+                &field,
+                format!(
+                    "Provider {fallback} is skipped, as a caller's \
+                                           credential never goes to a fallback; give it mode \
+                                           Managed"
+                ),
+            );
         }
         // The edit that closes a cycle is at fault, not the Providers that were already serving.
         if serving.is_some_and(|serving| serving.contains(fallback)) {
@@ -309,7 +328,8 @@ fn check_fallbacks(
         };
         if let Some(path) = path_between(fallback, name, &next) {
             let cycle = format!(
-                "the fallbacks form a cycle, {name} -> {path}; remove one, or use a Route with both as targets"
+                "the fallbacks form a cycle, {name} -> {path}; remove one, or use a Route with \
+                 both as targets"
             );
             findings.add(Problem::conflict(field, cycle));
         }
@@ -321,7 +341,8 @@ fn path_between<'a>(
     to: &str,
     next: &impl Fn(&str) -> &'a [String],
 ) -> Option<String> {
-    let (mut open, mut seen) = (vec![(from, from.to_owned())], BTreeSet::from([from]));
+    let mut open = vec![(from, from.to_owned())];
+    let mut seen = BTreeSet::from([from]);
     while let Some((name, path)) = open.pop() {
         if name == to {
             return Some(path);

@@ -8,12 +8,16 @@ use penstock_snapshot::{
 };
 
 use super::{Scope, cache, provider, units};
+use crate::claims::Claim;
 use crate::configuration::Served;
-use crate::contest::Claim;
 use crate::problem::{Findings, suggest};
 use crate::{Problem, secrets};
 
-pub(super) fn build(spec: &RouteSpec, catalogue: &Catalogue<'_>, findings: &mut Findings) -> Route {
+pub(super) fn build(
+    spec: &RouteSpec,
+    catalogue: &ProviderIndex<'_>,
+    findings: &mut Findings,
+) -> Route {
     let mut seen = BTreeSet::new();
     for (index, model) in spec.models.iter().enumerate() {
         if !seen.insert(&model.0) {
@@ -24,7 +28,7 @@ pub(super) fn build(spec: &RouteSpec, catalogue: &Catalogue<'_>, findings: &mut 
         }
     }
     let project = catalogue.project(&spec.project, findings);
-    let mut chain = Chain {
+    let mut builder = StepBuilder {
         catalogue,
         findings,
         has_callers_model: true,
@@ -37,7 +41,7 @@ pub(super) fn build(spec: &RouteSpec, catalogue: &Catalogue<'_>, findings: &mut 
             .iter()
             .map(|model| ModelPattern::new(&model.0))
             .collect(),
-        steps: chain.steps(
+        steps: builder.steps(
             spec.strategy,
             spec.targets.as_deref(),
             spec.steps.as_deref(),
@@ -72,16 +76,17 @@ pub(super) fn endpoint(endpoint: Option<crds::Endpoint>) -> Endpoint {
 }
 
 /// The Providers that targets can use.
-pub(super) struct Catalogue<'a> {
+pub(super) struct ProviderIndex<'a> {
     pub scope: &'a Scope<'a>,
     providers: &'a BTreeMap<String, Served<Provider>>,
-    listers: BTreeMap<&'a str, Vec<&'a str>>,
+    providers_by_model: BTreeMap<&'a str, Vec<&'a str>>,
 }
 
-impl<'a> Catalogue<'a> {
+impl<'a> ProviderIndex<'a> {
     pub fn new(scope: &'a Scope<'a>, providers: &'a BTreeMap<String, Served<Provider>>) -> Self {
-        let mut listers: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        // A Provider that is not served still counts, or the arrival of its Secret would make a model ambiguous.
+        let mut providers_by_model: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        // A Provider that is not served still counts, or the arrival of its Secret would make a
+        // model ambiguous.
         for resource in scope.of_kind(Kind::Provider) {
             let models: Vec<&str> = match providers.get(resource.name()) {
                 Some(served) => served.compiled.models.iter().map(String::as_str).collect(),
@@ -92,14 +97,17 @@ impl<'a> Catalogue<'a> {
                     .filter_map(|m| m["name"].as_str())
                     .collect(),
             };
-            models
-                .into_iter()
-                .for_each(|model| listers.entry(model).or_default().push(resource.name()));
+            for model in models {
+                providers_by_model
+                    .entry(model)
+                    .or_default()
+                    .push(resource.name());
+            }
         }
         Self {
             scope,
             providers,
-            listers,
+            providers_by_model,
         }
     }
 
@@ -113,9 +121,9 @@ impl<'a> Catalogue<'a> {
         name.clone()
     }
 
-    fn lister(&self, model: &str, field: &str) -> Result<&'a str, Problem> {
+    fn provider_listing(&self, model: &str, field: &str) -> Result<&'a str, Problem> {
         match self
-            .listers
+            .providers_by_model
             .get(model)
             .map(Vec::as_slice)
             .unwrap_or_default()
@@ -124,7 +132,7 @@ impl<'a> Catalogue<'a> {
             [] => {
                 let hint = suggest(
                     model,
-                    self.listers.keys().copied(),
+                    self.providers_by_model.keys().copied(),
                     "add it to a Provider's models, or name the provider",
                 );
                 Err(Problem::missing(
@@ -144,14 +152,14 @@ impl<'a> Catalogue<'a> {
 }
 
 /// Builds the steps of one Route or Function.
-pub(super) struct Chain<'a> {
-    pub catalogue: &'a Catalogue<'a>,
+pub(super) struct StepBuilder<'a> {
+    pub catalogue: &'a ProviderIndex<'a>,
     pub findings: &'a mut Findings,
     /// A Function's callers send its name, which is no model.
     pub has_callers_model: bool,
 }
 
-impl Chain<'_> {
+impl StepBuilder<'_> {
     pub fn steps(
         &mut self,
         strategy: Option<crds::Strategy>,
@@ -212,9 +220,8 @@ impl Chain<'_> {
             _ => {}
         }
         let built = targets.iter().enumerate().filter_map(|(index, target)| {
-            self.target(target, &format!("{field}[{index}]"))
-                .map_err(|problem| self.findings.add(problem))
-                .ok()
+            let built = self.target(target, &format!("{field}[{index}]"));
+            self.findings.accept(built)
         });
         Step {
             strategy,
@@ -223,7 +230,7 @@ impl Chain<'_> {
     }
 
     fn target(&mut self, spec: &crds::Target, field: &str) -> Result<Target, Problem> {
-        let Catalogue {
+        let ProviderIndex {
             scope, providers, ..
         } = self.catalogue;
         // An item of a Function's `models` has no fields of its own.
@@ -239,7 +246,7 @@ impl Chain<'_> {
             Some(name) => name,
             None => self
                 .catalogue
-                .lister(model.as_deref().unwrap_or_default(), &field_of("model"))?,
+                .provider_listing(model.as_deref().unwrap_or_default(), &field_of("model"))?,
         };
         let provider = &providers
             .get(name)
@@ -266,27 +273,27 @@ impl Chain<'_> {
         let credential = spec
             .credential_ref
             .as_ref()
-            .map(|it| secrets::secret_key(it, || secrets::api_key_name(name)));
+            .map(|reference| secrets::secret_key(reference, || secrets::api_key_name(name)));
         match (&credential, &provider.credential) {
             _ if provider.suspended => {}
-            (Some(own), _) => drop(secrets::credential(
-                scope.secrets,
-                own,
-                &field_of("credentialRef"),
-            )?),
+            (Some(own), _) => {
+                secrets::credential(scope.secrets, own, &field_of("credentialRef"))?;
+            }
             (None, Some(its)) if secrets::credential(scope.secrets, its, "").is_err() => {
                 return Err(scope.missing(Kind::Provider, name, &field_of("provider")));
             }
             (None, None) if provider::lacks_credential(provider) => {
                 let message = format!(
-                    "Provider {name} has no credential for the gateway to use; add credentialRef to it"
+                    "Provider {name} has no credential for the gateway to use; add credentialRef \
+                     to it"
                 );
                 return Err(Problem::missing(field_of("provider"), message));
             }
             _ => {}
         }
         let timeout = units::timeout(spec.timeout.as_ref(), &field_of("timeout"), self.findings);
-        let (weight, params) = (spec.weight.unwrap_or(1), serde_json::Map::new());
+        let weight = spec.weight.unwrap_or(1);
+        let params = serde_json::Map::new();
         Ok(Target {
             provider: name.to_owned(),
             weight,

@@ -1,3 +1,5 @@
+//! Builds the Gateway's `telemetry`.
+
 use penstock_crds::{self as crds, OtlpProtocol, SecretRef};
 use penstock_snapshot::{BaseUrl, GenAi, SecretKey, Sink, Telemetry, TokenExchange};
 use secrecy::ExposeSecret;
@@ -19,24 +21,24 @@ pub(super) fn build(
     let application = spec
         .otlp
         .as_ref()
-        .map(|it| sink(it, "spec.telemetry.otlp", 100_000, values, findings));
+        .map(|otlp| sink(otlp, "spec.telemetry.otlp", 100_000, values, findings));
     let genai = spec.genai.as_ref().map(|spec| {
-        let exchange = spec.token_exchange.as_ref().map(|it| {
+        let exchange = spec.token_exchange.as_ref().map(|exchange| {
             findings.check(
                 "spec.telemetry.genai.tokenExchange.url",
-                it.url.parse::<BaseUrl>(),
+                exchange.url.parse::<BaseUrl>(),
             );
             let token = token(
-                &it.token_ref,
+                &exchange.token_ref,
                 "PLATFORM_TOKEN",
                 "spec.telemetry.genai.tokenExchange.tokenRef",
                 values,
                 findings,
             );
             TokenExchange {
-                url: it.url.clone(),
+                url: exchange.url.clone(),
                 token,
-                project: it.project_id.clone(),
+                project: exchange.project_id.clone(),
             }
         });
         let sink = sink(
@@ -59,7 +61,7 @@ pub(super) fn build(
 fn sink(
     spec: &crds::Sink,
     field: &str,
-    usual_ratio: u32,
+    default_ratio: u32,
     values: &dyn Secrets,
     findings: &mut Findings,
 ) -> Sink {
@@ -67,13 +69,11 @@ fn sink(
         &format!("{field}.endpoint"),
         spec.endpoint.parse::<BaseUrl>(),
     );
-    let ca = spec
-        .ca_ref
-        .as_ref()
-        .map(|it| secrets::secret_key(it, || "ca.crt".into()));
-    findings.problems.extend(
-        ca.as_ref()
-            .and_then(|ca| secrets::authority(values, ca, &format!("{field}.caRef")).err()),
+    let ca = secrets::checked_authority(
+        spec.ca_ref.as_ref(),
+        &format!("{field}.caRef"),
+        values,
+        findings,
     );
     Sink {
         endpoint: spec.endpoint.clone(),
@@ -84,7 +84,7 @@ fn sink(
         ratio: spec
             .sample_ratio
             .as_ref()
-            .map_or(usual_ratio, units::millionths),
+            .map_or(default_ratio, units::millionths),
         service_name: spec.service_name.clone(),
         environment: spec.environment.clone(),
         bearer_token: token(
@@ -114,9 +114,7 @@ fn headers(
     findings: &mut Findings,
 ) -> Option<SecretKey> {
     let key = secrets::secret_key(spec.headers_ref.as_ref()?, || "OTLP_HEADERS".into());
-    findings
-        .problems
-        .extend(check_headers(spec, &key, field, values).err());
+    findings.accept(check_headers(spec, &key, field, values));
     Some(key)
 }
 
@@ -147,14 +145,12 @@ fn check_headers(
 
 fn token(
     reference: &Option<SecretRef>,
-    usual: &str,
+    default: &str,
     field: &str,
     values: &dyn Secrets,
     findings: &mut Findings,
 ) -> Option<SecretKey> {
-    let key = secrets::secret_key(reference.as_ref()?, || usual.into());
-    findings
-        .problems
-        .extend(secrets::credential(values, &key, field).err());
+    let key = secrets::secret_key(reference.as_ref()?, || default.into());
+    findings.accept(secrets::credential(values, &key, field));
     Some(key)
 }

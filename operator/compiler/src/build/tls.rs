@@ -24,10 +24,10 @@ pub(super) fn build(spec: &crds::Tls, values: &dyn Secrets, findings: &mut Findi
     tls
 }
 
-/// The certificate and key to give the proxies.
+/// Returns the certificate and key to give the proxies.
 ///
-/// While the Secret is missing or unusable, these are the ones that the proxies were given last. Otherwise a proxy that
-/// starts during a failed renewal would be ready without a certificate.
+/// While the Secret is missing or unusable, these are the ones that the proxies were given last.
+/// Otherwise a proxy that starts during a failed renewal would be ready without a certificate.
 pub(crate) fn credentials(tls: &Tls, gateway: &str, values: &dyn Secrets) -> Credentials {
     let published = |original: &SecretKey| SecretKey {
         name: store::credentials_name(gateway),

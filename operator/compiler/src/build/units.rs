@@ -9,7 +9,7 @@ use crate::problem::Findings;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
-/// A duration of at most a day.
+/// Returns a duration of at most a day.
 pub(crate) fn duration(text: &crds::Duration) -> Result<Duration, &'static str> {
     long_duration(text)
         .ok()
@@ -17,7 +17,7 @@ pub(crate) fn duration(text: &crds::Duration) -> Result<Duration, &'static str> 
         .ok_or("must be at most 24h")
 }
 
-/// A duration of at most ten years.
+/// Returns a duration of at most ten years.
 pub(crate) fn long_duration(text: &crds::Duration) -> Result<Duration, &'static str> {
     let parsed = text.0.parse::<kube::core::Duration>().map(Duration::from);
     parsed
@@ -26,12 +26,12 @@ pub(crate) fn long_duration(text: &crds::Duration) -> Result<Duration, &'static 
         .ok_or("must be at most 87600h")
 }
 
-/// How long a Release waits for its digest, or for a canary's traffic.
+/// Returns how long a Release waits for its digest, or for a canary's traffic.
 pub(crate) fn deadline(release: &crds::ReleaseSpec) -> Duration {
     release
         .deadline
         .as_ref()
-        .and_then(|it| duration(it).ok())
+        .and_then(|written| duration(written).ok())
         .unwrap_or(Duration::from_secs(600))
 }
 

@@ -27,7 +27,8 @@ const LABEL_PATTERN: &str = "^([A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?)?$"
 
 pub(super) fn gateway(name: &str, spec: &crds::GatewaySpec, findings: &mut Findings) {
     if has_separate_console(spec) && console_service_name(name).len() > MAX_NAME {
-        let message = "needs a Service named NAME-console, so the Gateway's name must have at most 55 characters";
+        let message = "needs a Service named NAME-console, so the Gateway's name must have at \
+                       most 55 characters";
         findings.invalid("spec.console.service", message);
     }
     let sqlite = spec
@@ -35,7 +36,8 @@ pub(super) fn gateway(name: &str, spec: &crds::GatewaySpec, findings: &mut Findi
         .as_ref()
         .and_then(|storage| storage.sqlite.as_ref());
     if sqlite.is_some_and(|sqlite| sqlite.existing_claim == Some(claim_name(name))) {
-        let message = "is the claim that the operator makes, and deletes with the Gateway; set keep: true instead";
+        let message = "is the claim that the operator makes, and deletes with the Gateway; set \
+                       keep: true instead";
         findings.invalid("spec.storage.sqlite.existingClaim", message);
     }
     let Some(deployment) = &spec.deployment else {
@@ -68,7 +70,8 @@ fn deployment(spec: &crds::Deployment, findings: &mut Findings) {
         findings.check("spec.deployment.httpsProxy", url.parse::<BaseUrl>());
     }
     if spec.service_account_name.is_some() && !spec.service_account_annotations.is_empty() {
-        let message = "are for the ServiceAccount that the operator makes; annotate your own, and remove these";
+        let message = "are for the ServiceAccount that the operator makes; annotate your own, \
+                       and remove these";
         findings.invalid("spec.deployment.serviceAccountAnnotations", message);
     }
     for name in RESERVED_LABELS
@@ -84,9 +87,7 @@ fn deployment(spec: &crds::Deployment, findings: &mut Findings) {
         );
     }
     if let Some(affinity) = &spec.affinity {
-        findings
-            .problems
-            .extend(conforms::<Affinity>(affinity, "spec.deployment.affinity").err());
+        findings.accept(conforms::<Affinity>(affinity, "spec.deployment.affinity"));
     }
     environment(&spec.env, findings);
 }
@@ -104,9 +105,10 @@ fn environment(variables: &[crds::EnvVar], findings: &mut Findings) {
         if variable.value.is_some() {
             findings.invalid(&field, "has both value and valueFrom; remove one");
         }
-        findings
-            .problems
-            .extend(conforms::<EnvVarSource>(source, &format!("{field}.valueFrom")).err());
+        findings.accept(conforms::<EnvVarSource>(
+            source,
+            &format!("{field}.valueFrom"),
+        ));
     }
 }
 
@@ -126,7 +128,8 @@ pub(super) fn label(name: &str, value: &str) -> Result<(), &'static str> {
         return Ok(());
     }
     Err(
-        "must be a label: its name and value take at most 63 letters, digits and inner dashes, dots or underscores",
+        "must be a label: its name and value take at most 63 letters, digits and inner dashes, \
+         dots or underscores",
     )
 }
 
@@ -136,7 +139,8 @@ pub(super) fn conforms<T: DeserializeOwned + Serialize>(
     field: &str,
 ) -> Result<(), Problem> {
     let typed: T = serde_path_to_error::deserialize(value).map_err(|error| {
-        // The rest of serde's message repeats the value, which may be a credential in the wrong place.
+        // The rest of serde's message repeats the value, which may be a credential in the wrong
+        // place.
         let cause = error.inner().to_string();
         let expected = cause
             .rsplit_once(", expected ")

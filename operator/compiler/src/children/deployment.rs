@@ -24,7 +24,8 @@ pub fn preflight_name(gateway: &str) -> String {
     format!("{gateway}-preflight")
 }
 
-/// Returns the Deployment, with the user's patch. `claim` names the volume of SQLite, if it is used.
+/// Returns the Deployment, with the user's patch. `claim` names the volume of SQLite, if it is
+/// used.
 pub(super) fn for_proxies(
     gateway: &Resource,
     settings: &crds::Deployment,

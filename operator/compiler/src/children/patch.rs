@@ -1,4 +1,5 @@
-//! Applies `deployment.patch` and `deployment.servicePatch`, and refuses a result that the operator could not run.
+//! Applies `deployment.patch` and `deployment.servicePatch`, and refuses a result that the operator
+//! could not run.
 
 use k8s_openapi::api::apps::v1::Deployment;
 use k8s_openapi::api::core::v1::Service;
@@ -25,7 +26,8 @@ pub(super) fn deployment(original: Value, patch: &Value) -> Result<Value, Proble
     let pod = &patched["spec"]["template"];
     let field = format!("{DEPLOYMENT_FIELD}.spec.template");
     keeps_reserved_labels(&original["spec"]["template"], pod, &field)?;
-    // Without a name the pods would run under the namespace's default account, which would get the proxies' Role.
+    // Without a name the pods would run under the namespace's default account, which would get the
+    // proxies' Role.
     if pod["spec"]["serviceAccountName"]
         .as_str()
         .is_none_or(str::is_empty)

@@ -1,7 +1,8 @@
 //! Kubernetes' strategic merge patch, for a Deployment and a Service.
 //!
-//! The compiler applies a patch itself, so that `penstock validate` judges it without a cluster, and so that the result
-//! can be checked before anything is written. It differs from `kubectl patch` in one way: new items go to the end of a list.
+//! The compiler applies a patch itself, so that `penstock validate` judges it without a cluster,
+//! and so that the result can be checked before anything is written. It differs from `kubectl
+//! patch` in one way: new items go to the end of a list.
 
 use serde_json::{Map, Value};
 
@@ -9,7 +10,8 @@ const DIRECTIVE: &str = "$patch";
 const RETAIN_KEYS: &str = "$retainKeys";
 const MAX_DEPTH: usize = 32;
 
-/// The lists that are merged item by item, each with the field that identifies an item. Any other list is replaced.
+/// The lists that are merged item by item, each with the field that identifies an item. Any other
+/// list is replaced.
 pub(super) type MergeKeys = &'static [(&'static str, &'static str)];
 
 pub(super) const DEPLOYMENT: MergeKeys = &[
@@ -52,7 +54,7 @@ impl Error {
     }
 }
 
-/// The patched object. It is null if the patch deletes all of it.
+/// Returns the patched object. It is null if the patch deletes all of it.
 pub(super) fn apply(object: Value, patch: &Value, keys: MergeKeys) -> Result<Value, Error> {
     Merger { keys, depth: 0 }.value(object, patch, None)
 }
@@ -64,7 +66,8 @@ struct Merger {
 }
 
 impl Merger {
-    /// Returns null for a value that is deleted. `merge_key` identifies the items, if the value is a list that is merged.
+    /// Returns null for a value that is deleted. `merge_key` identifies the items, if the value is
+    /// a list that is merged.
     fn value(
         self,
         original: Value,
@@ -139,7 +142,7 @@ impl Merger {
     ) -> Result<Value, Error> {
         // An item that has nothing but this directive stands for the whole list.
         let replaces_list = |item: &Value| {
-            item[DIRECTIVE] == "replace" && item.as_object().is_some_and(|it| it.len() == 1)
+            item[DIRECTIVE] == "replace" && item.as_object().is_some_and(|field| field.len() == 1)
         };
         let mut merged = match original {
             Value::Array(items) if merge_key.is_some() && !patch.iter().any(replaces_list) => items,
@@ -180,7 +183,8 @@ mod tests {
     use super::*;
 
     fn pod() -> Value {
-        json!({"containers": [{"name": "proxy", "args": ["a"], "env": [{"name": "A", "value": "1"}]}], "priority": 1})
+        let proxy = json!({"name": "proxy", "args": ["a"], "env": [{"name": "A", "value": "1"}]});
+        json!({"containers": [proxy], "priority": 1})
     }
 
     fn patched(patch: Value) -> Value {
@@ -189,8 +193,10 @@ mod tests {
 
     #[test]
     fn a_list_with_a_merge_key_is_merged_and_any_other_is_replaced() {
-        let patch = json!({"containers": [{"name": "proxy", "args": ["b"], "env": [{"name": "B"}]}, {"name": "agent"}]});
-        let proxy = json!({"name": "proxy", "args": ["b"], "env": [{"name": "A", "value": "1"}, {"name": "B"}]});
+        let change = json!({"name": "proxy", "args": ["b"], "env": [{"name": "B"}]});
+        let patch = json!({"containers": [change, {"name": "agent"}]});
+        let env = json!([{"name": "A", "value": "1"}, {"name": "B"}]);
+        let proxy = json!({"name": "proxy", "args": ["b"], "env": env});
         assert_eq!(
             patched(patch)["containers"],
             json!([proxy, {"name": "agent"}])

@@ -4,12 +4,12 @@ use k8s_openapi::jiff::Timestamp;
 use penstock_crds::{self as crds, GatewayKeySpec, Kind};
 use penstock_snapshot::{DEFAULT_NAME, Key, Permission, Role};
 
-use super::Context;
+use super::KeyInputs;
 use crate::build::{limits, project};
 use crate::problem::{Findings, suggest};
 use crate::{Problem, Resource};
 
-impl Context<'_> {
+impl KeyInputs<'_> {
     pub(super) fn grant(
         &self,
         resource: &Resource,
@@ -62,15 +62,13 @@ impl Context<'_> {
     }
 
     fn check_project(&self, key: &Key, findings: &mut Findings) {
-        let (Some(name), field) = (
-            &key.project,
-            if key.locked {
-                "spec.project"
-            } else {
-                "spec.defaultProject"
-            },
-        ) else {
+        let Some(name) = &key.project else {
             return;
+        };
+        let field = if key.locked {
+            "spec.project"
+        } else {
+            "spec.defaultProject"
         };
         let Some(project) = self
             .candidate

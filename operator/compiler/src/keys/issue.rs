@@ -12,7 +12,7 @@ use crate::configuration::Served;
 use crate::problem::Findings;
 use crate::{Issued, Problem, Resource, ResourceId, Secrets, secrets};
 
-const SHORTEST_TOKEN: usize = 16;
+const MIN_TOKEN_LENGTH: usize = 16;
 
 /// A Secret that should hold a key's token.
 #[derive(Clone, Debug)]
@@ -27,7 +27,7 @@ pub struct IssuedSecret {
 }
 
 impl IssuedSecret {
-    /// What the Secret should hold. `mint` is called if that takes a new token.
+    /// Returns what the Secret should hold. `mint` is called if that takes a new token.
     pub fn tokens<E>(&self, mint: impl Fn() -> Result<SecretString, E>) -> Result<Tokens, E> {
         let next = if self.mint_next {
             Some(mint()?)
@@ -46,7 +46,8 @@ impl IssuedSecret {
         self.tokens(|| Err(())).ok()
     }
 
-    /// All that an app needs in its environment. `origin` is the gateway's URL without a path.
+    /// Returns all that an app needs in its environment. `origin` is the gateway's URL without a
+    /// path.
     pub fn variables(token: &SecretString, origin: &str) -> [(&'static str, String); 5] {
         let token = || token.expose_secret().to_owned();
         [
@@ -59,27 +60,28 @@ impl IssuedSecret {
     }
 }
 
-/// A token made of these random bytes.
+/// Returns a token made of these random bytes.
 pub fn new_token(random: [u8; 32]) -> SecretString {
     format!("{TOKEN_PREFIX}{}", hex::encode(random)).into()
 }
 
-/// Of a key's token, and of those that work beside it.
+/// The hashes of a key's token, and of those that work beside it.
 type Hashes = (TokenHash, Vec<OtherToken>);
 
 pub(super) struct Issuer<'a> {
     pub secrets: &'a dyn Secrets,
     pub served: &'a BTreeMap<String, Served<Key>>,
-    /// In milliseconds since 1970.
+    /// The time, in milliseconds since 1970.
     pub now: i64,
-    /// By the name of the Secret.
+    /// The Secrets that should hold tokens, by name.
     pub issues: BTreeMap<String, IssuedSecret>,
     /// When the next step of any rotation is due.
     pub due: Option<i64>,
 }
 
 impl Issuer<'_> {
-    /// The hashes of a key's tokens. `None` without a problem means that its token has yet to be minted.
+    /// Returns the hashes of a key's tokens. `None` without a problem means that its token has yet
+    /// to be minted.
     pub fn hashes(
         &mut self,
         key: &Resource,
@@ -113,12 +115,11 @@ impl Issuer<'_> {
                 })
             });
         let retired = retired.collect();
-        own.map(|hash| (hash, retired))
-            .map_err(|problem| findings.add(problem))
-            .ok()
+        Some((findings.accept(own)?, retired))
     }
 
-    /// The same for a key's last good version. If a valid one replaces it, that one alone says what to issue.
+    /// Returns the hashes for a key's last good version. If a valid one replaces it, that one alone
+    /// says what to issue.
     pub fn recall(
         &mut self,
         key: &Resource,
@@ -139,10 +140,8 @@ impl Issuer<'_> {
         findings: &mut Findings,
     ) -> Option<Hashes> {
         let name = spec.secret_name.as_deref().unwrap_or(key.own_name());
-        let (secret, schedule) = (
-            key.qualify(name),
-            Schedule::new(spec.rotation.as_ref(), findings),
-        );
+        let secret = key.qualify(name);
+        let schedule = Schedule::new(spec.rotation.as_ref(), findings);
         let is_others = secret == store::credentials_name(&key.gateway)
             || self
                 .issues
@@ -156,11 +155,12 @@ impl Issuer<'_> {
             mint_next: false,
             record: None,
         };
-        let hashes = match if is_others {
+        let found = if is_others {
             Issued::Foreign
         } else {
             self.secrets.issued(&secret, key)
-        } {
+        };
+        let hashes = match found {
             Issued::Foreign => {
                 let fix = "choose another secretName, or use its token with tokenRef";
                 findings.add(Problem::conflict(
@@ -177,7 +177,7 @@ impl Issuer<'_> {
                         .compiled
                         .other_tokens
                         .iter()
-                        .any(|it| it.hash == hash)
+                        .any(|other| other.hash == hash)
                         .then_some(served.since.cast_signed())
                 };
                 let step = schedule.step(held, served_since, self.now);
@@ -207,12 +207,13 @@ impl Issuer<'_> {
 }
 
 fn is_long_enough(token: &SecretString) -> bool {
-    token.expose_secret().trim().len() >= SHORTEST_TOKEN
+    token.expose_secret().trim().len() >= MIN_TOKEN_LENGTH
 }
 
 fn own_hash(token: &SecretString) -> Result<TokenHash, Problem> {
     let why = format!(
-        "the token is shorter than {SHORTEST_TOKEN} characters; make one with: openssl rand -hex 32"
+        "the token is shorter than {MIN_TOKEN_LENGTH} characters; make one with: openssl rand \
+         -hex 32"
     );
     is_long_enough(token)
         .then(|| rotation::hash(token))

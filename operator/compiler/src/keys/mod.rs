@@ -20,12 +20,13 @@ use serde::Deserialize;
 use crate::admission::{self, Draft};
 use crate::budgets::Budgets;
 use crate::build::Scope;
+use crate::claims::Claim;
 use crate::configuration::{Configuration, Served};
-use crate::contest::Claim;
-use crate::{Problem, Resource, Spec, State, Verdict, Verdicts};
+use crate::{Problem, Resource, Spec, State, Verdict, Verdicts, earliest};
 
 impl State {
-    /// Stands in for a state that was lost, so that the keys being served remain their resources' last good versions.
+    /// Stands in for a state that was lost, so that the keys being served remain their resources'
+    /// last good versions.
     pub fn of_keys(served: Vec<Key>, resources: &[Arc<Resource>]) -> Self {
         let mut served: BTreeMap<_, _> = served
             .into_iter()
@@ -51,8 +52,8 @@ impl State {
         }
     }
 
-    /// The Secret that each key uses, if any, by the key's uid. A key whose present version is not in this state is
-    /// left out, as it may still need an earlier one's.
+    /// Returns the Secret that each key uses, if any, by the key's uid. A key whose present version
+    /// is not in this state is left out, as it may still need an earlier one's.
     pub fn secrets_of_keys<'a>(
         &self,
         resources: &'a [Arc<Resource>],
@@ -82,7 +83,7 @@ impl State {
 }
 
 /// What keys are judged against.
-pub(crate) struct Context<'a> {
+pub(crate) struct KeyInputs<'a> {
     pub scope: &'a Scope<'a>,
     /// What the resources would serve through an open gate, and what is served.
     pub candidate: &'a Configuration,
@@ -91,149 +92,141 @@ pub(crate) struct Context<'a> {
     pub now: Timestamp,
 }
 
-pub(crate) struct Admitted {
+pub(crate) struct AdmittedKeys {
     pub keys: BTreeMap<String, Served<Key>>,
     pub issues: Vec<IssuedSecret>,
     /// How long until a key expires, or its rotation takes a step.
     pub due: Option<Duration>,
 }
 
-impl Context<'_> {
-    pub fn admit(&self, previous: &State, verdicts: &mut Verdicts) -> Admitted {
-        let (secrets, revision, now) = (
-            self.scope.secrets,
-            self.scope.revision,
-            self.now.as_millisecond(),
-        );
+impl KeyInputs<'_> {
+    /// Decides which version of each key is served, and gives each key its verdict.
+    pub fn admit(&self, previous: &State, verdicts: &mut Verdicts) -> AdmittedKeys {
         let mut issuer = Issuer {
-            secrets,
+            secrets: self.scope.secrets,
             served: &previous.keys,
-            now,
+            now: self.now.as_millisecond(),
             issues: BTreeMap::new(),
             due: None,
         };
-        let (mut last_good, mut drafts) = (BTreeMap::new(), Vec::new());
+
+        let mut drafts = Vec::new();
+        let mut last_good = BTreeMap::new();
         for resource in self.scope.of_kind(Kind::GatewayKey) {
             if !is_invited(resource, self.served) {
-                verdicts.insert(resource.id.clone(), self.turn_away(resource));
+                verdicts.insert(resource.id.clone(), self.uninvited_verdict(resource));
                 continue;
             }
-            // The token that is being replaced may have leaked, so a revocation lasts until the next has taken over.
-            let was_revoked = previous
-                .keys
-                .get(resource.name())
-                .is_some_and(|served| served.compiled.revoked);
-            let is_revoked = |others: &[OtherToken]| {
-                self.budgets.revocation(resource.name()).is_some()
-                    || (was_revoked && others.iter().any(|other| other.until.is_none()))
-            };
-            let draft = Draft::new(resource, |spec, findings| {
-                let Spec::GatewayKey(spec) = spec else {
-                    return None;
-                };
-                let granted = self.grant(resource, spec, findings);
-                let (hash, other_tokens) = issuer.hashes(resource, spec, findings)?;
-                Some(Key {
-                    hash,
-                    revoked: is_revoked(&other_tokens),
-                    other_tokens,
-                    ..granted
-                })
-            });
+            let draft = self.draft(resource, &mut issuer);
             if draft.compiled.is_none() && draft.findings.problems.is_empty() {
-                verdicts.insert(
-                    resource.id.clone(),
-                    Verdict::Pending {
-                        message: "Issuing its token".into(),
-                    },
-                );
+                let message = "Issuing its token".into();
+                verdicts.insert(resource.id.clone(), Verdict::Pending { message });
                 continue;
             }
-            // A bad edit must not keep a token alive whose Secret has changed, or hide a suspension or an expiry.
-            let refreshed = previous.keys.get(resource.name()).and_then(|served| {
-                if served.spec == draft.spec && draft.compiled.as_ref() == Some(&served.compiled) {
-                    return Some(served.clone());
-                }
-                let spec = GatewayKeySpec::deserialize(&*served.spec).ok()?;
-                let (hash, other_tokens) =
-                    issuer.recall(resource, &spec, draft.compiled.is_some())?;
-                let suspended = served.compiled.suspended || resource.written["suspended"] == true;
-                let expires = resource.written["expiresAt"]
-                    .as_str()
-                    .and_then(|text| text.parse::<Timestamp>().ok());
-                let expires = expires
-                    .map(Timestamp::as_millisecond)
-                    .into_iter()
-                    .chain(served.compiled.expires)
-                    .min();
-                let revoked = is_revoked(&other_tokens);
-                let key = Key {
-                    hash,
-                    other_tokens,
-                    suspended,
-                    expires,
-                    revoked,
-                    ..served.compiled.clone()
-                };
-                Some(Served::replacing(
-                    Some(served),
-                    served.spec.clone(),
-                    key,
-                    revision,
-                ))
-            });
-            last_good.extend(refreshed.map(|served| (resource.name().to_owned(), served)));
+            if let Some(served) = self.refreshed_last_good(&draft, &mut issuer) {
+                last_good.insert(resource.name().to_owned(), served);
+            }
             drafts.push(draft);
         }
         keep_first_holders(&mut last_good, previous);
 
-        let claim = |hash: TokenHash| Claim {
-            id: hash.to_string(),
-            field: "spec".into(),
-            what: "this token".into(),
-        };
-        let claims = |key: &Key| {
-            key.other_tokens
-                .iter()
-                .map(|it| it.hash)
-                .chain([key.hash])
-                .map(claim)
-                .collect()
-        };
-        let keys = admission::admit(drafts, &last_good, claims, revision, verdicts);
-        for key in self
-            .scope
-            .of_kind(Kind::GatewayKey)
-            .filter(|key| keys.contains_key(key.name()))
-        {
-            let stalled = |problem| {
-                (
-                    key.id.clone(),
-                    Verdict::Stalled {
-                        problems: vec![problem],
-                        last_good: false,
-                    },
-                )
-            };
-            verdicts.extend(self.budgets.revocation(key.name()).map(stalled));
+        let keys = admission::admit(
+            drafts,
+            &last_good,
+            token_claims,
+            self.scope.revision,
+            verdicts,
+        );
+        for key in self.scope.of_kind(Kind::GatewayKey) {
+            if keys.contains_key(key.name())
+                && let Some(problem) = self.budgets.revocation(key.name())
+            {
+                verdicts.insert(key.id.clone(), Verdict::stalled(problem));
+            }
         }
-        let times = keys
-            .values()
-            .filter_map(|key| key.compiled.expires)
-            .chain(issuer.due);
-        let due = times
-            .filter(|at| *at > now)
-            .min()
-            .map(|at| Duration::from_millis((at - now).unsigned_abs()));
-        Admitted {
+
+        let expiries = keys.values().filter_map(|key| key.compiled.expires);
+        let next_time = expiries
+            .chain(issuer.due)
+            .filter(|time| *time > issuer.now)
+            .min();
+        AdmittedKeys {
             keys,
+            due: next_time.map(|time| Duration::from_millis(time.abs_diff(issuer.now))),
             issues: issuer.issues.into_values().collect(),
-            due,
         }
     }
 
-    /// The verdict on a key from a namespace that its Project, as it is served, does not list.
-    fn turn_away(&self, key: &Resource) -> Verdict {
+    /// Builds a key from its present spec.
+    fn draft<'r>(&self, resource: &'r Resource, issuer: &mut Issuer<'_>) -> Draft<'r, Key> {
+        Draft::new(resource, |spec, findings| {
+            let Spec::GatewayKey(spec) = spec else {
+                return None;
+            };
+            let granted = self.grant(resource, spec, findings);
+            let (hash, other_tokens) = issuer.hashes(resource, spec, findings)?;
+            let previous = issuer.served.get(resource.name());
+            Some(Key {
+                hash,
+                revoked: self.is_revoked(resource, previous, &other_tokens),
+                other_tokens,
+                ..granted
+            })
+        })
+    }
+
+    /// Returns a key's last good version, brought up to date. A bad edit must not keep a token
+    /// alive whose Secret has changed, or hide a suspension or an expiry.
+    fn refreshed_last_good(
+        &self,
+        draft: &Draft<'_, Key>,
+        issuer: &mut Issuer<'_>,
+    ) -> Option<Served<Key>> {
+        let resource = draft.resource;
+        let served = issuer.served.get(resource.name())?;
+        if served.spec == draft.spec && draft.compiled.as_ref() == Some(&served.compiled) {
+            return Some(served.clone());
+        }
+
+        let spec = GatewayKeySpec::deserialize(&*served.spec).ok()?;
+        let (hash, other_tokens) = issuer.recall(resource, &spec, draft.compiled.is_some())?;
+        let written_expiry = resource.written["expiresAt"].as_str();
+        let written_expiry = written_expiry.and_then(|text| text.parse().ok());
+        let key = Key {
+            hash,
+            revoked: self.is_revoked(resource, Some(served), &other_tokens),
+            other_tokens,
+            suspended: served.compiled.suspended || resource.written["suspended"] == true,
+            expires: earliest(
+                written_expiry.map(Timestamp::as_millisecond),
+                served.compiled.expires,
+            ),
+            ..served.compiled.clone()
+        };
+        Some(Served::replacing(
+            Some(served),
+            served.spec.clone(),
+            key,
+            self.scope.revision,
+        ))
+    }
+
+    /// Returns whether a spent budget has revoked a key. The token that is being replaced may have
+    /// leaked, so a revocation lasts until the next token has taken over.
+    fn is_revoked(
+        &self,
+        key: &Resource,
+        previous: Option<&Served<Key>>,
+        other_tokens: &[OtherToken],
+    ) -> bool {
+        let was_revoked = previous.is_some_and(|served| served.compiled.revoked);
+        let has_next_token = other_tokens.iter().any(|other| other.until.is_none());
+        self.budgets.revocation(key.name()).is_some() || (was_revoked && has_next_token)
+    }
+
+    /// Returns the verdict on a key from a namespace that its Project, as it is served, does not
+    /// list.
+    fn uninvited_verdict(&self, key: &Resource) -> Verdict {
         match &key.spec {
             Ok(_) if is_invited(key, self.candidate) => Verdict::Held {
                 message: "Waiting for its Project to be released".into(),
@@ -247,7 +240,19 @@ impl Context<'_> {
     }
 }
 
-/// Of two keys with one token, the one that had it first is the one that is serving it.
+/// Returns a claim for each token that a key accepts, so that no two keys share one.
+fn token_claims(key: &Key) -> Vec<Claim> {
+    let others = key.other_tokens.iter().map(|other| other.hash);
+    let claim = |hash: TokenHash| Claim {
+        id: hash.to_string(),
+        field: "spec".into(),
+        what: "this token".into(),
+    };
+    others.chain([key.hash]).map(claim).collect()
+}
+
+/// Drops duplicates. Of two keys with one token, the one that had it first is the one that is
+/// serving it.
 fn keep_first_holders(last_good: &mut BTreeMap<String, Served<Key>>, previous: &State) {
     let had = |name: &String, hash| {
         previous
@@ -270,21 +275,23 @@ fn keep_first_holders(last_good: &mut BTreeMap<String, Served<Key>>, previous: &
 fn is_invited(key: &Resource, configuration: &Configuration) -> bool {
     let project = || configuration.projects.get(key.written["project"].as_str()?);
     key.guest_from().is_none_or(|namespace| {
-        project().is_some_and(|it| it.compiled.namespaces.contains(namespace))
+        project().is_some_and(|project| project.compiled.namespaces.contains(namespace))
     })
 }
 
-/// The same whether the Gateway, the Project or its invitation is missing.
+/// Returns one problem, whether the Gateway, the Project or its invitation is missing.
 pub(crate) fn not_invited(key: &Resource) -> Problem {
-    let [own, home] = [&key.namespace, &key.home].map(|it| it.as_deref().unwrap_or_default());
+    let own = key.namespace.as_deref().unwrap_or_default();
+    let home = key.home.as_deref().unwrap_or_default();
     let message = format!(
-        "must name a Project of Gateway {} in {home} that lists {own} in its namespaces; ask whoever runs that Gateway",
+        "must name a Project of Gateway {} in {home} that lists {own} in its namespaces; ask \
+         whoever runs that Gateway",
         key.gateway
     );
     Problem::missing("spec.project", message)
 }
 
-/// A key's `rotation.revision`, whatever else is wrong with it.
+/// Returns a key's `rotation.revision`, whatever else is wrong with it.
 pub(crate) fn revision_of(key: &Resource) -> u64 {
     key.written["rotation"]["revision"].as_u64().unwrap_or(1)
 }

@@ -1,5 +1,6 @@
-//! Replaces an issued token in two steps, so that no app is given a token before the proxies accept it: the next token
-//! is first served beside the present one, and then takes its place. All of it is kept in the Secret.
+//! Replaces an issued token in two steps, so that no app is given a token before the proxies accept
+//! it: the next token is first served beside the present one, and then takes its place. All of it
+//! is kept in the Secret.
 
 use std::time::Duration;
 
@@ -12,9 +13,10 @@ use crate::build::units;
 use crate::problem::Findings;
 
 const OVERLAP: Duration = Duration::from_secs(86_400);
-/// How long the next token is served before apps get it, in milliseconds. Proxies need a fraction of this.
-const HEAD_START: i64 = 2000;
-const MOST_RETIRED: usize = 8;
+/// How long the next token is served before apps get it, in milliseconds. Proxies need a fraction
+/// of this.
+const NEXT_TOKEN_LEAD: i64 = 2000;
+const MAX_RETIRED_TOKENS: usize = 8;
 
 /// What is in an issued Secret.
 #[derive(Clone, Debug)]
@@ -27,8 +29,8 @@ pub struct Tokens {
 
 impl PartialEq for Tokens {
     fn eq(&self, other: &Self) -> bool {
-        let [next, others] =
-            [self, other].map(|it| it.next.as_ref().map(ExposeSecret::expose_secret));
+        let next = self.next.as_ref().map(ExposeSecret::expose_secret);
+        let others = other.next.as_ref().map(ExposeSecret::expose_secret);
         self.token.expose_secret() == other.token.expose_secret()
             && next == others
             && self.record == other.record
@@ -37,7 +39,7 @@ impl PartialEq for Tokens {
 
 /// Times are in milliseconds since 1970.
 #[derive(Deserialize, Serialize)]
-struct Record {
+struct RotationRecord {
     format: u32,
     revision: u32,
     issued: i64,
@@ -53,7 +55,7 @@ pub(super) struct Schedule {
 }
 
 /// What the Secret should hold, and what follows from what it does hold.
-pub(super) struct Step {
+pub(super) struct RotationStep {
     pub tokens: Tokens,
     /// Whether a next token is to be minted.
     pub mint: bool,
@@ -77,10 +79,8 @@ impl Schedule {
         let mut read = |field, text: Option<crds::Duration>| {
             findings.check(field, units::long_duration(&text?))
         };
-        let (overlap, every) = (
-            read("spec.rotation.overlap", overlap),
-            read("spec.rotation.every", every),
-        );
+        let overlap = read("spec.rotation.overlap", overlap);
+        let every = read("spec.rotation.every", every);
         if every.is_some_and(|every| every < Duration::from_secs(5)) {
             findings.invalid(
                 "spec.rotation.every",
@@ -88,7 +88,8 @@ impl Schedule {
             );
         }
         let millis = |duration: Duration| duration.as_millis() as i64;
-        let (overlap, every) = (millis(overlap.unwrap_or(OVERLAP)), every.map(millis));
+        let overlap = millis(overlap.unwrap_or(OVERLAP));
+        let every = every.map(millis);
         Self {
             is_set: spec.is_some(),
             revision: revision.unwrap_or(1),
@@ -97,9 +98,9 @@ impl Schedule {
         }
     }
 
-    /// The record of a token that is minted now.
+    /// Returns the record of a token that is minted now.
     pub fn first_record(&self, now: i64) -> Option<String> {
-        let record = Record {
+        let record = RotationRecord {
             format: 1,
             revision: self.revision,
             issued: now,
@@ -108,42 +109,44 @@ impl Schedule {
         self.is_set.then(|| serde_json::json!(record).to_string())
     }
 
-    /// `served_since` says since when the proxies have been given a token, if they have.
+    /// Takes a rotation as far as is due. `served_since` says since when the proxies have been
+    /// given a token, if they have.
     pub fn step(
         &self,
         held: Tokens,
         served_since: impl Fn(TokenHash) -> Option<i64>,
         now: i64,
-    ) -> Step {
+    ) -> RotationStep {
         let known = held
             .record
             .as_deref()
             .and_then(|json| serde_json::from_str(json).ok());
         let keeps_record = self.is_set || known.is_some();
-        let mut record = known.unwrap_or(Record {
+        let mut record = known.unwrap_or(RotationRecord {
             format: 1,
             revision: 1,
             issued: now,
             retired: Vec::new(),
         });
-        let (
-            Tokens {
-                mut token,
-                mut next,
-                ..
-            },
-            mut due,
-        ) = (held, None);
+        let Tokens {
+            mut token,
+            mut next,
+            ..
+        } = held;
+        let mut due = None;
 
         if let Some(staged) = &next {
-            due = Some(served_since(hash(staged)).unwrap_or(now) + HEAD_START);
+            due = Some(served_since(hash(staged)).unwrap_or(now) + NEXT_TOKEN_LEAD);
             if due <= Some(now) {
                 record.retired.push((hash(&token), now));
-                (record.revision, record.issued) = (record.revision.max(self.revision), now);
-                (token, next, due) = (staged.clone(), None, None);
+                record.revision = record.revision.max(self.revision);
+                record.issued = now;
+                token = staged.clone();
+                next = None;
+                due = None;
             }
         }
-        let surplus = record.retired.len().saturating_sub(MOST_RETIRED);
+        let surplus = record.retired.len().saturating_sub(MAX_RETIRED_TOKENS);
         record.retired.drain(..surplus);
         record.retired.retain(|(_, at)| now < at + self.overlap);
         let retired = record.retired.iter().map(|(hash, at)| OtherToken {
@@ -170,7 +173,7 @@ impl Schedule {
             .chain(expires.filter(|_| !mint))
             .min();
         let record = keeps_record.then(|| serde_json::json!(record).to_string());
-        Step {
+        RotationStep {
             hash: hash(&token),
             tokens: Tokens {
                 token,

@@ -1,4 +1,5 @@
-//! Reads manifests as people save them. A document that cannot be read never takes its neighbours with it.
+//! Reads manifests as people save them. A document that cannot be read never takes its neighbours
+//! with it.
 
 mod secret;
 mod sops;
@@ -19,7 +20,8 @@ use crate::problem::{Problem, nearest, suggest};
 pub const MAX_FILE: usize = 64 << 20;
 /// The largest YAML document. It leaves room for a List of many resources.
 const MAX_DOCUMENT: usize = 32 << 20;
-/// The YAML parser slows down with the square of the depth of brackets, before it gets to refuse them.
+/// The YAML parser slows down with the square of the depth of brackets, before it gets to refuse
+/// them.
 pub const MAX_BRACKETS: usize = 512;
 
 /// One thing in a file.
@@ -54,9 +56,14 @@ pub fn read(bytes: &[u8]) -> Vec<Document> {
     };
     let mut documents = Vec::new();
     for (line, source) in text::documents(&text) {
-        let (mut found, parsed) = (Vec::new(), parse(source, line));
+        let mut found = Vec::new();
+        let parsed = parse(source, line);
         match &parsed {
-            Ok(values) => values.iter().for_each(|value| classify(value, &mut found)),
+            Ok(values) => {
+                for value in values {
+                    classify(value, &mut found);
+                }
+            }
             Err(why) => found.push(recognise_broken(source, Problem::invalid("", why))),
         }
         documents.extend(found.into_iter().map(|content| Document {
@@ -115,12 +122,16 @@ fn parse_yaml(source: &str) -> serde_yaml::Result<serde_yaml::Value> {
 
 fn classify(value: &Value, found: &mut Vec<Content>) {
     let value = &*sops::without_metadata(value);
-    let (api_version, kind) = (value["apiVersion"].as_str(), value["kind"].as_str());
+    let api_version = value["apiVersion"].as_str();
+    let kind = value["kind"].as_str();
     let items = value.as_array().or(value["items"]
         .as_array()
         .filter(|_| kind.is_some_and(|k| k.ends_with("List"))));
     if let Some(items) = items {
-        return items.iter().for_each(|item| classify(item, found));
+        for item in items {
+            classify(item, found);
+        }
+        return;
     }
     let is_ours = |version: &str| {
         version.to_lowercase().starts_with("penstock") || nearest(version, [API_VERSION]).is_some()

@@ -1,3 +1,5 @@
+//! Reads a Secret from a manifest.
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use base64::Engine;
@@ -12,13 +14,14 @@ use crate::problem::nearest;
 /// A `kind: Secret` document.
 #[derive(Clone, Debug)]
 pub struct Secret {
-    /// Empty if it is missing or encrypted.
+    /// The name, which is empty if it is missing or encrypted.
     pub name: String,
     pub namespace: Option<String>,
     pub values: BTreeMap<String, SecretString>,
-    /// The keys whose values SOPS has encrypted. They are not in `values`, and only matter to whoever needs them.
+    /// The keys whose values SOPS has encrypted. They are not in `values`, and only matter to
+    /// whoever needs them.
     pub encrypted: BTreeSet<String>,
-    /// With the values that could not be read.
+    /// What is wrong with the values that could not be read.
     pub problems: Vec<Problem>,
 }
 
@@ -51,7 +54,9 @@ impl Secret {
                         Ok(value.to_owned())
                     }
                 }) {
-                    Ok(value) => drop(values.insert(key.clone(), value.into())),
+                    Ok(value) => {
+                        values.insert(key.clone(), value.into());
+                    }
                     Err(why) => {
                         problems.push(Problem::invalid(format!("{section}.{key:.128}"), why))
                     }

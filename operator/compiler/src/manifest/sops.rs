@@ -13,7 +13,7 @@ pub(super) fn is_ciphertext(value: &Value) -> bool {
         .is_some_and(|text| text.starts_with(CIPHERTEXT_PREFIX))
 }
 
-/// Whether this value, or any inside it, is encrypted.
+/// Returns whether this value, or any inside it, is encrypted.
 pub(super) fn has_ciphertext(value: &Value) -> bool {
     match value {
         Value::Array(items) => items.iter().any(has_ciphertext),
@@ -22,7 +22,8 @@ pub(super) fn has_ciphertext(value: &Value) -> bool {
     }
 }
 
-/// The document without the `sops` block, which SOPS adds to every document of a file, encrypted or not.
+/// Returns the document without the `sops` block, which SOPS adds to every document of a file,
+/// encrypted or not.
 pub(super) fn without_metadata(document: &Value) -> Cow<'_, Value> {
     if !is_ciphertext(&document["sops"]["mac"]) {
         return Cow::Borrowed(document);

@@ -31,10 +31,13 @@ pub fn decode(bytes: &[u8]) -> Result<String, &'static str> {
         .replace("\n\u{FEFF}", "\n"))
 }
 
-/// Each document with the number of its first line. YAML allows these markers nowhere else at the start of a line.
+/// Returns each document with the number of its first line. YAML allows these markers nowhere else
+/// at the start of a line.
 pub fn documents(text: &str) -> Vec<(usize, &str)> {
     let mut documents = Vec::new();
-    let (mut first_line, mut start, mut at) = (1, 0, 0);
+    let mut first_line = 1;
+    let mut start = 0;
+    let mut at = 0;
     for (line, number) in text.split_inclusive('\n').zip(1..) {
         let after = line.strip_prefix("---").or(line.strip_prefix("..."));
         let is_marker =
@@ -55,7 +58,7 @@ pub fn documents(text: &str) -> Vec<(usize, &str)> {
     documents
 }
 
-/// How deep brackets nest, quoted ones included.
+/// Returns how deep brackets nest, quoted ones included.
 pub fn bracket_depth(source: &str) -> usize {
     let depths = source.bytes().scan(0usize, |depth, byte| {
         match byte {
@@ -68,7 +71,8 @@ pub fn bracket_depth(source: &str) -> usize {
     depths.max().unwrap_or(0)
 }
 
-/// Makes the line numbers in a parser's message count from the top of the file, and drops any value that it quotes.
+/// Makes the line numbers in a parser's message count from the top of the file, and drops any value
+/// that it quotes.
 pub fn shift_lines(message: &str, by: usize) -> String {
     static PARTS: LazyLock<Option<Regex>> =
         LazyLock::new(|| Regex::new(r#"line (\d+)|string "(?:[^"\\]|\\.)*""#).ok());

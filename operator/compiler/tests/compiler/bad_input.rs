@@ -1,3 +1,5 @@
+//! Mistakes in resources, and what is said about them.
+
 use crate::world::World;
 
 /// A resource, its spec, and how its message starts.

@@ -1,3 +1,5 @@
+//! Canaries: their steps, promotion and rollback.
+
 use k8s_openapi::jiff::SignedDuration;
 use penstock_compiler::Observed;
 use penstock_snapshot::{Counts, Tally};
@@ -28,7 +30,8 @@ fn percent(world: &World) -> Option<u8> {
     world.snapshot().routing.canary.map(|canary| canary.percent)
 }
 
-/// Lets time pass, after which each side has had these requests, errors and milliseconds for each reply in all.
+/// Lets time pass, after which each side has had these requests, errors and milliseconds for each
+/// reply in all.
 fn pass(world: &mut World, seconds: i64, stable: [u64; 3], canary: [u64; 3], complete: bool) {
     let counts = |[requests, errors, each]: [u64; 3]| Counts {
         requests,

@@ -1,3 +1,5 @@
+//! Which Release decides, and what it holds.
+
 use crate::world::{World, route};
 
 fn released() -> World {

@@ -1,3 +1,5 @@
+//! GatewayKeys and their tokens.
+
 use penstock_snapshot::TokenHash;
 
 use crate::world::World;

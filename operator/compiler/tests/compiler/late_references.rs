@@ -10,7 +10,8 @@ use proptest::prelude::*;
 
 use crate::world::World;
 
-/// The status as the operator writes it at this second, and how long until it would look again.
+/// Returns the status as the operator writes it at this second, and how long until it would look
+/// again.
 fn report(
     problems: &[Problem],
     generation: i64,
@@ -92,7 +93,8 @@ const COMMIT: [(&str, &str); 14] = [
     ),
     (
         "Route/own",
-        "project: shop, models: [own], targets: [{provider: spare}], semanticCache: {embeddingRoute: embed}",
+        "project: shop, models: [own], targets: [{provider: spare}], semanticCache: \
+         {embeddingRoute: embed}",
     ),
     (
         "Route/embed",
@@ -110,8 +112,9 @@ const COMMIT: [(&str, &str); 14] = [
     ("Release/r1", "sequence: 1, state: Active"),
     ("Release/draft", "sequence: 2, state: Draft"),
 ];
-const GATEWAY: &str = "storage: {postgres: {dsnRef: {name: database}}}, policy: {defaultProvider: vendor, \
-    firewall: {classifier: {function: judge}}, cache: {}}";
+const GATEWAY: &str = "storage: {postgres: {dsnRef: {name: database}}}, policy: \
+                       {defaultProvider: vendor, firewall: {classifier: {function: judge}}, \
+                       cache: {}}";
 
 fn sync(world: &mut World, (id, content): (&str, &str)) {
     match id.strip_prefix("Secret/") {

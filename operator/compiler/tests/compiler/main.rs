@@ -1,3 +1,5 @@
+//! The compiler's tests, in one program so that they are linked once.
+
 #![allow(clippy::unwrap_used)]
 
 mod bad_input;

@@ -1,3 +1,5 @@
+//! Releases that pin a digest.
+
 use k8s_openapi::jiff::SignedDuration;
 use proptest::prelude::*;
 
@@ -33,7 +35,8 @@ fn digests_never_change() {
         "deployment: {replicas: 3}, policy: {timeout: 1m, auth: {required: no}}",
     );
     world.stage("GatewayKey/k", "");
-    let variants = "[{weight: 1, name: v, model: m, params: {top_p: 1.0, temperature: 0.2, user: \"é\\n\", seed: null}}]";
+    let variants = "[{weight: 1, name: v, model: m, params: {top_p: 1.0, temperature: 0.2, user: \
+                    \"é\\n\", seed: null}}]";
     world.stage(
         "Function/f",
         &format!("variants: {variants}, strategy: Experiment, gatewayRef: {{name: penstock}}"),
@@ -167,7 +170,7 @@ proptest! {
             ("Gateway/penstock", "policy: {defaultProvider: new}".to_owned()),
         ];
         let (mut expected, _) = pinned();
-        commit.iter().for_each(|(id, spec)| expected.stage(id, spec));
+        for (id, spec) in commit.iter() { expected.stage(id, spec); }
         expected.delete("Route/a");
         let release = pin(2, &expected.digest());
         expected.apply("Release/r2", &release);

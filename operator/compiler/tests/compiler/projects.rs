@@ -1,3 +1,5 @@
+//! Projects, and the keys that belong to them.
+
 use penstock_snapshot::{Crossing, Limit, Role, Subject};
 
 use crate::world::{World, route};

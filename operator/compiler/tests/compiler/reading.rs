@@ -1,10 +1,12 @@
+//! Reading manifests as people save them.
+
 use penstock_compiler::manifest::{Content, read};
 use proptest::prelude::*;
 use serde_json::json;
 
 const PROVIDER: &str = "apiVersion: penstock.dev/v1alpha1\nkind: Provider\nmetadata:\n  name: a\nspec:\n  type: Mock\n  suspended: false\n";
 
-/// Each document as its line, then its id and spec, or what is wrong with it.
+/// Returns each document as its line, then its id and spec, or what is wrong with it.
 fn summary(bytes: impl AsRef<[u8]>) -> Vec<String> {
     let describe = |content| match content {
         Content::Resource(resource) => match &resource.spec {

@@ -1,3 +1,5 @@
+//! The rotation of issued tokens.
+
 use k8s_openapi::jiff::SignedDuration;
 use penstock_snapshot::TokenHash;
 use proptest::prelude::*;
@@ -9,12 +11,12 @@ fn token(world: &World) -> String {
 }
 
 fn accepts(world: &World, token: &str) -> bool {
-    let (key, hash) = (&world.snapshot().keys[0], TokenHash::of(token.as_bytes()));
+    let key = &world.snapshot().keys[0];
+    let hash = TokenHash::of(token.as_bytes());
     key.hash == hash
-        || key
-            .other_tokens
-            .iter()
-            .any(|it| it.hash == hash && it.until.is_none_or(|at| world.now.as_millisecond() < at))
+        || key.other_tokens.iter().any(|other| {
+            other.hash == hash && other.until.is_none_or(|at| world.now.as_millisecond() < at)
+        })
 }
 
 fn wait(world: &mut World, seconds: i64) {
@@ -60,11 +62,13 @@ proptest! {
         let mut world = World::new("Immediate");
         world.apply("GatewayKey/k", "");
         for (revision, seconds) in steps {
-            let (served, before) = (world.snapshot().keys.remove(0), token(&world));
+let served = world.snapshot().keys.remove(0);
+let before = token(&world);
             world.now += SignedDuration::from_secs(seconds);
-            world.apply("GatewayKey/k", &format!("rotation: {{revision: {revision}, every: 10s, overlap: 1s}}"));
+            world.apply("GatewayKey/k", &format!("rotation: {{revision: {revision}, every: 10s, \
+                                                  overlap: 1s}}"));
             let hash = TokenHash::of(token(&world).as_bytes());
-            prop_assert!(served.hash == hash || served.other_tokens.iter().any(|it| it.hash == hash));
+            prop_assert!(served.hash == hash || served.other_tokens.iter().any(|other| other.hash == hash));
             prop_assert!(accepts(&world, &before) && accepts(&world, &token(&world)));
         }
     }

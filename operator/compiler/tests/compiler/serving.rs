@@ -1,3 +1,5 @@
+//! What is served as resources come, change and go.
+
 use std::collections::BTreeSet;
 
 use k8s_openapi::jiff::Timestamp;
@@ -113,7 +115,8 @@ proptest! {
         let mut world = World::new("Gated");
         let mut open = false;
         for (route_number, models, action) in edits {
-            let (id, before) = (format!("Route/r{route_number}"), world.routes());
+let id = format!("Route/r{route_number}");
+let before = world.routes();
             match action {
                 0 => world.delete(&id),
                 1 | 2 => {

@@ -1,4 +1,5 @@
-//! What is in `stored/` must open whole in every later version. Add to it, and never change a file there.
+//! What is in `stored/` must open whole in every later version. Add to it, and never change a file
+//! there.
 
 use penstock_compiler::State;
 use penstock_compiler::children::{KEY_ANNOTATION, NEXT_TOKEN, ROTATION_ANNOTATION};
@@ -19,9 +20,9 @@ fn the_config_maps_of_format_1_open_whole_with_their_history_and_canary() {
         |name: &str| std::fs::read(format!("tests/compiler/stored/snapshot-1/{name}")).unwrap();
     let head = Head::read(str::from_utf8(&read("head.json")).unwrap()).unwrap();
     let chunks = |names: &[String]| {
-        Vec::from_iter(names.iter().map(|it| Chunk {
-            name: it.clone(),
-            bytes: read(it),
+        Vec::from_iter(names.iter().map(|chunk_name| Chunk {
+            name: chunk_name.clone(),
+            bytes: read(chunk_name),
         }))
     };
     let state: State = unpack(&chunks(&head.state)).unwrap();

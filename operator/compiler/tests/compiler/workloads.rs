@@ -39,7 +39,7 @@ fn ports(service: &Value) -> Vec<u64> {
         .collect()
 }
 
-/// The reason and message of a Gateway with this spec.
+/// Returns the reason and message of a Gateway with this spec.
 fn judged(spec: &str) -> (String, String) {
     let mut world = World::new("Immediate");
     world.apply(
@@ -195,7 +195,8 @@ fn a_patch_cannot_give_sqlite_a_second_pod_or_take_its_claim() {
 
 #[test]
 fn a_patch_keeps_its_empty_objects_and_decides_the_account_that_is_bound() {
-    let patch = "{spec: {template: {spec: {serviceAccountName: own, volumes: [{name: tmp, emptyDir: {}}]}}}}";
+    let patch = "{spec: {template: {spec: {serviceAccountName: own, volumes: [{name: tmp, \
+                 emptyDir: {}}]}}}}";
     let patched = workload(&format!("deployment: {{patch: {patch}}}"));
     assert_eq!(
         pod(&patched)["volumes"][1],
@@ -214,7 +215,8 @@ fn the_pods_roll_for_a_new_workload_identity_but_not_for_a_certificate_or_the_se
     assert_eq!(
         hash(""),
         hash(
-            "tls: {secretName: a}, console: {service: Separate}, deployment: {serviceType: NodePort}"
+            "tls: {secretName: a}, console: {service: Separate}, deployment: {serviceType: \
+             NodePort}"
         )
     );
 }

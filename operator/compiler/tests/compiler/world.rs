@@ -87,7 +87,7 @@ impl World {
             let others: Vec<_> = world
                 .resources
                 .values()
-                .filter(|it| it.id.kind != Kind::Gateway)
+                .filter(|resource| resource.id.kind != Kind::Gateway)
                 .cloned()
                 .collect();
             compile_live(
@@ -166,7 +166,7 @@ impl World {
         self.credentials = first.credentials;
     }
 
-    /// The digest of the resources as they are written.
+    /// Returns the digest of the resources as they are written.
     pub fn digest(&self) -> String {
         Specs::written(
             &self.resources["Gateway/penstock"],
@@ -183,7 +183,7 @@ impl World {
         &self.statuses[id].conditions[0].message
     }
 
-    /// The resources that an operator would mark as Stalled at once, each with its message.
+    /// Returns the resources that an operator would mark as Stalled at once, each with its message.
     pub fn stalled(&self) -> Vec<String> {
         let stalled = |(id, status): (&String, &Status)| {
             Some(format!("{id}: {}", status.condition("Stalled")?.message))
@@ -195,7 +195,7 @@ impl World {
         self.state.snapshot()
     }
 
-    /// Each served Route as `name:model,model`.
+    /// Returns each served Route as `name:model,model`.
     pub fn routes(&self) -> Vec<String> {
         let describe = |(name, route): (String, penstock_snapshot::Route)| {
             format!(

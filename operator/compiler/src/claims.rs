@@ -1,5 +1,6 @@
-//! Settles who has what, when resources want the same model, prefix or token. A claim stays with the resource that
-//! holds it, and otherwise goes to the first in order. A resource gets all that it wants, or keeps what it holds.
+//! Settles who has what, when resources want the same model, prefix or token. A claim stays with
+//! the resource that holds it, and otherwise goes to the first in order. A resource gets all that
+//! it wants, or keeps what it holds.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -12,15 +13,15 @@ pub(crate) struct Claim {
     pub what: String,
 }
 
-pub(crate) struct Contestant {
+pub(crate) struct Claimant {
     /// `None` for a resource that is invalid anyway.
     pub wants: Option<Vec<Claim>>,
     pub holds: BTreeSet<String>,
 }
 
-pub(crate) struct Loss {
+pub(crate) struct LostClaim {
     pub claim: Claim,
-    /// The index of the contestant that has it.
+    /// The index of the claimant that has it.
     pub owner: usize,
 }
 
@@ -28,13 +29,14 @@ pub(crate) fn ids(claims: &[Claim]) -> BTreeSet<String> {
     claims.iter().map(|claim| claim.id.clone()).collect()
 }
 
-/// The losers, by index. It goes on until a round changes nothing, so that the next compilation has the same result.
-pub(crate) fn settle(mut contestants: Vec<Contestant>) -> BTreeMap<usize, Loss> {
+/// Returns the losers, by index. It goes on until a round changes nothing, so that the next
+/// compilation has the same result.
+pub(crate) fn settle(mut claimants: Vec<Claimant>) -> BTreeMap<usize, LostClaim> {
     loop {
         let mut losses = BTreeMap::new();
-        while !round(&contestants, &mut losses) {}
+        while !round(&claimants, &mut losses) {}
         let mut changed = false;
-        for (_, winner) in contestants
+        for (_, winner) in claimants
             .iter_mut()
             .enumerate()
             .filter(|(index, _)| !losses.contains_key(index))
@@ -45,7 +47,8 @@ pub(crate) fn settle(mut contestants: Vec<Contestant>) -> BTreeMap<usize, Loss> 
                 .map(ids)
                 .filter(|won| *won != winner.holds)
             {
-                (winner.holds, changed) = (won, true);
+                winner.holds = won;
+                changed = true;
             }
         }
         if !changed {
@@ -54,17 +57,18 @@ pub(crate) fn settle(mut contestants: Vec<Contestant>) -> BTreeMap<usize, Loss> 
     }
 }
 
-/// Returns false as soon as a loser needs back a claim that it was giving up, and that another may have been given.
-fn round(contestants: &[Contestant], losses: &mut BTreeMap<usize, Loss>) -> bool {
+/// Returns false as soon as a loser needs back a claim that it was giving up, and that another may
+/// have been given.
+fn round(claimants: &[Claimant], losses: &mut BTreeMap<usize, LostClaim>) -> bool {
     let mut owners: HashMap<&str, usize> = HashMap::new();
     let mut giving_up = BTreeSet::new();
-    for (index, contestant) in contestants.iter().enumerate() {
-        let wanted = contestant
+    for (index, claimant) in claimants.iter().enumerate() {
+        let wanted = claimant
             .wants
             .as_deref()
             .filter(|_| !losses.contains_key(&index))
             .map(ids);
-        for held in &contestant.holds {
+        for held in &claimant.holds {
             if wanted.as_ref().is_none_or(|wanted| wanted.contains(held)) {
                 owners.insert(held, index);
             } else {
@@ -72,8 +76,8 @@ fn round(contestants: &[Contestant], losses: &mut BTreeMap<usize, Loss>) -> bool
             }
         }
     }
-    for (index, contestant) in contestants.iter().enumerate() {
-        let Some(wanted) = contestant
+    for (index, claimant) in claimants.iter().enumerate() {
+        let Some(wanted) = claimant
             .wants
             .as_ref()
             .filter(|_| !losses.contains_key(&index))
@@ -87,7 +91,7 @@ fn round(contestants: &[Contestant], losses: &mut BTreeMap<usize, Loss>) -> bool
                 .filter(|owner| *owner != index)
         };
         match wanted.iter().find_map(|claim| {
-            rival(claim).map(|owner| Loss {
+            rival(claim).map(|owner| LostClaim {
                 claim: claim.clone(),
                 owner,
             })
