@@ -23,7 +23,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-/// Valid manifests that declare their Gateway, since its policy is part of the configuration.
+/// Loads valid manifests that declare their Gateway, since its policy is part of the configuration.
 pub fn whole_gateway(paths: &Paths, gateway: Option<&str>) -> Result<(Manifests, Group)> {
     let manifests = Manifests::load(paths)?;
     let errors = validate::check(&manifests).errors;

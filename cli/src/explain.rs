@@ -31,7 +31,8 @@ pub struct Arguments {
     paths: Paths,
     /// The model that the request names
     model: String,
-    /// The path that it is sent to, such as /v1/messages [default: the first that the model has a use for]
+    /// The path that it is sent to, such as /v1/messages [default: the first that the model has a
+    /// use for]
     #[arg(long)]
     path: Option<String>,
     /// The value of its x-penstock-provider header
@@ -54,11 +55,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     } = released(arguments)?;
     let mut snapshot = state.snapshot();
     // The placeholder is no certificate that a connection could trust.
-    snapshot
-        .routing
-        .providers
-        .values_mut()
-        .for_each(|provider| provider.ca = None);
+    for provider in snapshot.routing.providers.values_mut() {
+        provider.ca = None;
+    }
     let router = Router::new(&snapshot.routing, &credentials);
 
     let find_key = |name: &String| {
@@ -80,11 +79,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             .projects
             .get(name)
             .with_context(|| format!("there is no valid Project {name}"))?;
-        (tenant.project, tenant.scopes, tenant.own_credentials_only) = (
-            Some(name.as_str()),
-            project.scopes.as_ref(),
-            project.is_confined(),
-        );
+        tenant.project = Some(name.as_str());
+        tenant.scopes = project.scopes.as_ref();
+        tenant.own_credentials_only = project.is_confined();
     }
     let path = arguments.path.as_deref().map(|path| {
         router
@@ -93,11 +90,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     });
     let resolve = |api| {
         let mut query = Query::new(api, Some(&arguments.model));
-        (query.prefixed, query.header, query.key) = (
-            path.and_then(|(prefixed, _)| prefixed),
-            arguments.provider.as_deref(),
-            key,
-        );
+        query.prefixed = path.and_then(|(prefixed, _)| prefixed);
+        query.header = arguments.provider.as_deref();
+        query.key = key;
         query.tenant = tenant;
         router.resolve(&query)
     };
@@ -106,7 +101,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             .context("--path must be an operation, such as /v1/messages")?,
         None => OPERATIONS
             .into_iter()
-            .min_by_key(|api| resolve(*api).map_or((true, true, true), |it| remoteness(&it, *api)))
+            .min_by_key(|api| Mismatch::of(resolve(*api).ok(), *api))
             .unwrap_or(Api::ChatCompletions),
     };
     print(
@@ -117,7 +112,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-/// The manifests as they would be served once released, without their Secrets.
+/// Returns the manifests as they would be served once released, without their Secrets.
 fn released(arguments: &Arguments) -> Result<Compiled> {
     let manifests = Manifests::load(&arguments.paths)?;
     let (groups, orphans) = manifests.groups();
@@ -132,37 +127,48 @@ fn released(arguments: &Arguments) -> Result<Compiled> {
         &State::default(),
         Timestamp::now(),
     );
-    manifests
-        .errors
-        .iter()
-        .chain(&orphans)
-        .for_each(|error| say(format_args!("left out: {error}")));
+    for error in manifests.errors.iter().chain(&orphans) {
+        say(format_args!("left out: {error}"));
+    }
     for (id, verdict) in &compiled.verdicts {
         if let Verdict::Stalled { problems, .. } = verdict {
-            problems.iter().for_each(|problem| {
+            for problem in problems {
                 say(format_args!(
                     "left out: {}: {problem}",
                     manifests.locate(&group.namespace, id)
-                ))
-            });
+                ));
+            }
         }
     }
     Ok(compiled)
 }
 
-/// Least for an operation at which something names the model and can take the call.
-fn remoteness(resolution: &Resolution<'_>, api: Api) -> (bool, bool, bool) {
-    let unusable = resolution
-        .explain(api)
-        .steps
-        .iter()
-        .flat_map(|(_, targets)| targets)
-        .all(|target| target.skipped.is_some());
-    (
-        false,
-        matches!(resolution.rule, Rule::OwnsPath(_) | Rule::Default(_)),
-        unusable,
-    )
+/// How badly an operation fits a model. The fields are compared in order, and the least is best.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Mismatch {
+    is_unresolved: bool,
+    /// Whether nothing names the model, so that a catch-all takes it.
+    is_unnamed: bool,
+    has_no_usable_target: bool,
+}
+
+impl Mismatch {
+    fn of(resolution: Option<Resolution<'_>>, api: Api) -> Self {
+        let Some(resolution) = resolution else {
+            return Self {
+                is_unresolved: true,
+                is_unnamed: true,
+                has_no_usable_target: true,
+            };
+        };
+        let steps = resolution.explain(api).steps;
+        let mut targets = steps.iter().flat_map(|(_, targets)| targets);
+        Self {
+            is_unresolved: false,
+            is_unnamed: matches!(resolution.rule, Rule::OwnsPath(_) | Rule::Default(_)),
+            has_no_usable_target: targets.all(|target| target.skipped.is_some()),
+        }
+    }
 }
 
 fn print(model: &str, api: Api, resolution: &Resolution<'_>) {
@@ -195,12 +201,12 @@ fn print(model: &str, api: Api, resolution: &Resolution<'_>) {
                 order
             }
         ));
-        targets
-            .iter()
-            .zip(1..)
-            .for_each(|(target, number)| print_target(number, target, total));
+        for (target, number) in targets.iter().zip(1..) {
+            print_target(number, target, total);
+        }
     }
-    let (base, idle) = (spell(explained.backoff_base), spell(explained.idle_timeout));
+    let base = format_duration(explained.backoff_base);
+    let idle = format_duration(explained.idle_timeout);
     say(format_args!(
         "Retries  {}, backing off from {base}; a reply may be silent for {idle}",
         explained.max_retries
@@ -240,15 +246,15 @@ fn print_target(number: u32, target: &ExplainedTarget, total_weight: u32) {
             };
             say(format_args!(
                 "     timeout {}, {} credential{translated}",
-                spell(target.timeout),
+                format_duration(target.timeout),
                 target.credential
             ));
         }
     }
 }
 
-/// As a manifest would write it.
-fn spell(duration: Duration) -> String {
+/// Writes a duration as a manifest would.
+fn format_duration(duration: Duration) -> String {
     let milliseconds = duration.as_millis();
     let units = [(3_600_000, "h"), (60_000, "m"), (1000, "s")];
     let (size, unit) = units

@@ -13,7 +13,8 @@ const MAX_ENTRIES: usize = 100_000;
 
 #[derive(clap::Args, Clone)]
 pub struct Paths {
-    /// A manifest, a folder that is searched for .yaml, .yml and .json files, or - for standard input. May be repeated
+    /// A manifest, a folder that is searched for .yaml, .yml and .json files, or - for standard
+    /// input. May be repeated
     #[arg(short = 'f', long = "filename", value_name = "PATH", required = true)]
     pub paths: Vec<PathBuf>,
 }
@@ -47,9 +48,10 @@ impl Stamp {
 pub type Listing = BTreeMap<PathBuf, Stamp>;
 
 impl Paths {
-    /// Each file once, however many paths and links lead to it.
+    /// Returns each file once, however many paths and links lead to it.
     pub fn list(&self) -> Result<Listing> {
-        let (mut listing, mut visited) = (Listing::new(), HashSet::new());
+        let mut listing = Listing::new();
+        let mut visited = HashSet::new();
         let mut open: Vec<_> = self
             .paths
             .iter()
@@ -107,7 +109,7 @@ fn is_manifest(path: &Path) -> bool {
     })
 }
 
-/// At most one byte more than a manifest may have.
+/// Reads a file, up to one byte more than a manifest may have.
 pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     let source: Box<dyn Read> = if path == Path::new("-") {
         Box::new(io::stdin())

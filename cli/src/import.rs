@@ -20,12 +20,14 @@ pub fn run(Arguments { file }: &Arguments) -> Result<()> {
     let import = penstock_import::import(&bytes, &|name| std::env::var(name).ok())
         .with_context(|| file.display().to_string())?;
 
-    tell(format_args!(
+    print_note(format_args!(
         "Read {} as {}'s configuration",
         file.display(),
         import.format
     ));
-    import.notes.iter().for_each(tell);
+    for note in &import.notes {
+        print_note(note);
+    }
     ensure!(
         !import.manifests.is_empty(),
         "{}: it has no provider that can be imported",
@@ -33,7 +35,7 @@ pub fn run(Arguments { file }: &Arguments) -> Result<()> {
     );
     for (secret, keys) in import.needed {
         let keys = Vec::from_iter(keys).join(", ");
-        tell(format_args!(
+        print_note(format_args!(
             "needs: {keys} in the Secret {secret}, or in the environment of penstock run"
         ));
     }
@@ -48,6 +50,6 @@ pub fn run(Arguments { file }: &Arguments) -> Result<()> {
     }
 }
 
-fn tell(line: impl std::fmt::Display) {
+fn print_note(line: impl std::fmt::Display) {
     let _closed = writeln!(io::stderr(), "{}", printable(&line.to_string()));
 }

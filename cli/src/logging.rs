@@ -53,9 +53,11 @@ struct Ignored {
     reason: &'static str,
 }
 
-/// Reads a list such as `warn,penstock_server=debug`. Without any usable directive, the level is `info`.
+/// Reads a list such as `warn,penstock_server=debug`. Without any usable directive, the level is
+/// `info`.
 ///
-/// The filter never lets a library's line through. They log bodies, URLs and headers, which may hold credentials.
+/// The filter never lets a library's line through. They log bodies, URLs and headers, which may
+/// hold credentials.
 fn parse_filter(list: &str) -> (Targets, Vec<Ignored>) {
     let mut default = None;
     let mut modules = Vec::new();
@@ -113,8 +115,8 @@ fn parse_directive(directive: &str) -> Result<Directive, &'static str> {
         Ok(Directive::SilentLibrary)
     } else {
         Err(
-            "it is neither a level nor a module such as penstock_server; libraries are never logged, \
-             because their lines may hold credentials",
+            "it is neither a level nor a module such as penstock_server; libraries are never \
+             logged, because their lines may hold credentials",
         )
     }
 }
@@ -134,7 +136,7 @@ mod tests {
 
     use super::*;
 
-    /// The most detailed level that the list lets through for a module.
+    /// Returns the most detailed level that the list lets through for a module.
     fn level(list: &str, module: &str) -> Option<Level> {
         let (filter, _) = parse_filter(list);
         let levels = [
@@ -186,7 +188,10 @@ mod tests {
         ] {
             let (_, ignored) = parse_filter(&format!("{directive},warn,h2=off"));
             assert_eq!(
-                ignored.iter().map(|it| &*it.directive).collect::<Vec<_>>(),
+                ignored
+                    .iter()
+                    .map(|entry| &*entry.directive)
+                    .collect::<Vec<_>>(),
                 [directive]
             );
             assert_eq!(

@@ -15,7 +15,7 @@ use crate::files::{self, Paths};
 
 #[derive(Default)]
 pub struct Manifests {
-    /// By namespace and id, each with its file and line.
+    /// The resources by namespace and id, each with its file and line.
     resources: BTreeMap<(String, ResourceId), (String, Arc<Resource>)>,
     secrets: BTreeMap<(String, String), Secret>,
     /// The namespace, and the file and line, of each Secret that has values encrypted with SOPS.
@@ -58,7 +58,10 @@ impl Manifests {
         let place =
             |path: &Path, document: &Document| format!("{}:{}", path.display(), document.line);
         let documents: Vec<_> = files
-            .flat_map(|(path, all)| all.iter().map(move |it| (place(path, it), &it.content)))
+            .flat_map(|(path, all)| {
+                all.iter()
+                    .map(move |document| (place(path, document), &document.content))
+            })
             .collect();
         // Documents without a namespace go wherever the others are, as under kubectl's --namespace.
         let named = documents.iter().filter_map(|(_, content)| match content {
@@ -161,7 +164,8 @@ impl Manifests {
             .map(|(_, secret)| secret)
     }
 
-    /// The file and line of each Secret of this namespace that has values encrypted with SOPS.
+    /// Returns the file and line of each Secret of this namespace that has values encrypted with
+    /// SOPS.
     pub fn encrypted_secrets_in(&self, namespace: &str) -> Vec<&str> {
         self.encrypted_secrets
             .iter()
@@ -179,7 +183,8 @@ impl Manifests {
         ) {
             (Some(secret), _) if secret.encrypted.contains(key) => {
                 format!(
-                    "{key} in Secret {name} is encrypted with SOPS; decrypt it, or set {key} in the environment"
+                    "{key} in Secret {name} is encrypted with SOPS; decrypt it, or set {key} in \
+                     the environment"
                 )
             }
             (None, Some(place)) => {
@@ -189,18 +194,19 @@ impl Manifests {
         }
     }
 
-    /// A resource's name, after its file and line.
+    /// Returns a resource's name, after its file and line.
     pub fn locate(&self, namespace: &str, id: &ResourceId) -> String {
         self.place(namespace, id)
             .map_or_else(|| id.to_string(), |place| format!("{place}: {id}"))
     }
 
-    /// A resource's file and line.
+    /// Returns a resource's file and line.
     pub fn place(&self, namespace: &str, id: &ResourceId) -> Option<&str> {
         Some(&self.resources.get(&(namespace.to_owned(), id.clone()))?.0)
     }
 
-    /// Every Gateway with its members, and an error for each resource whose Gateway is not among them.
+    /// Returns every Gateway with its members, and an error for each resource whose Gateway is not
+    /// among them.
     pub fn groups(&self) -> (Vec<Group>, Vec<String>) {
         let mut sorted: BTreeMap<(&str, &str), Vec<Arc<Resource>>> = BTreeMap::new();
         for ((namespace, _), (_, resource)) in &self.resources {
@@ -214,7 +220,8 @@ impl Manifests {
                 .keys()
                 .filter(|(_, id)| id.kind == Kind::Gateway)
         };
-        let (mut groups, mut errors) = (Vec::new(), Vec::new());
+        let mut groups = Vec::new();
+        let mut errors = Vec::new();
         for ((namespace, name), mut members) in sorted {
             // A Gateway sorts first.
             if members[0].id.kind == Kind::Gateway {
@@ -262,12 +269,12 @@ impl Group {
         }
     }
 
-    /// What `--gateway` calls it.
+    /// Returns what `--gateway` calls it.
     pub fn full_name(&self) -> String {
         format!("{}/{}", self.namespace, self.gateway.name())
     }
 
-    /// The one that `--gateway` names, or else the only one.
+    /// Returns the one that `--gateway` names, or else the only one.
     pub fn choose(mut groups: Vec<Self>, wanted: Option<&str>) -> Result<Self> {
         let names = groups
             .iter()

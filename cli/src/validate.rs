@@ -75,7 +75,8 @@ pub fn check(manifests: &Manifests) -> ValidationReport {
                 Verdict::Stalled { problems, .. } => {
                     errors.extend(problems.iter().map(|problem| format!("{place}: {problem}")))
                 }
-                // The files cannot say whether it is a rollback, or a digest that was not brought up to date.
+                // The files cannot say whether it is a rollback, or a digest that was not brought
+                // up to date.
                 Verdict::Pending { message } => warnings.push(format!(
                     "{place}: spec.digest: is served only if history has it. {message}"
                 )),

@@ -1,3 +1,5 @@
+//! The response cache's settings, for a Gateway and for one Route or Function.
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -6,8 +8,9 @@ use crate::{Duration, Fraction, NAME_PATTERN, Quantity, SecretRef};
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cache {
-    /// Auto takes embeddings, calls with temperature 0, calls that send x-penstock-cache-ttl, and those to a Route or
-    /// Function with a semanticCache. Always takes every chat and embeddings call. Default: Auto.
+    /// Auto takes embeddings, calls with temperature 0, calls that send x-penstock-cache-ttl, and
+    /// those to a Route or Function with a semanticCache. Always takes every chat and embeddings
+    /// call. Default: Auto.
     pub mode: Option<CacheMode>,
     /// How long an answer is kept. Default: 168h.
     pub ttl: Option<Duration>,
@@ -17,8 +20,8 @@ pub struct Cache {
     pub max_entry_size: Option<Quantity>,
     /// How much each proxy keeps, when the cache is not in Redis. Default: 32Mi.
     pub memory: Option<Quantity>,
-    /// A secret of at least 32 characters. With it the cache is kept, encrypted, in the Gateway's redis. The key
-    /// defaults to CACHE_KEY.
+    /// A secret of at least 32 characters. With it the cache is kept, encrypted, in the Gateway's
+    /// redis. The key defaults to CACHE_KEY.
     pub encryption_key_ref: Option<SecretRef>,
 }
 

@@ -1,3 +1,5 @@
+//! A Gateway's `console`: its appearance, and how people sign in.
+
 use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -6,18 +8,19 @@ use crate::{Role, SecretRef};
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, KubeSchema)]
 #[x_kube(validation = Rule::new("!has(self.oidc) || has(self.url)")
-    .message("the identity provider must know where to send people back; set url").field_path(".url"))]
+    .message("the identity provider must know where to send people back; set url")
+    .field_path(".url"))]
 #[serde(rename_all = "camelCase")]
 pub struct Console {
-    /// Whether the proxies may write this Gateway's resources for the console's users. Default: false.
-    /// On a laptop they always may, in the data directory.
+    /// Whether the proxies may write this Gateway's resources for the console's users. Default:
+    /// false. On a laptop they always may, in the data directory.
     #[serde(default)]
     pub manage: bool,
-    /// Shared puts port 4001 on the Gateway's Service. Separate puts it only on the ClusterIP Service NAME-console, so
-    /// that a load balancer does not publish it. Default: Shared.
+    /// Shared puts port 4001 on the Gateway's Service. Separate puts it only on the ClusterIP
+    /// Service NAME-console, so that a load balancer does not publish it. Default: Shared.
     pub service: Option<ConsoleService>,
-    /// Closed needs an invitation. Open lets anyone make an organisation, which cannot spend the gateway's credentials.
-    /// Default: Closed.
+    /// Closed needs an invitation. Open lets anyone make an organisation, which cannot spend the
+    /// gateway's credentials. Default: Closed.
     pub signup: Option<Signup>,
     /// What the pages are called. Default: Penstock.
     #[schemars(length(min = 1, max = 60))]
@@ -28,13 +31,15 @@ pub struct Console {
     /// The second colour.
     #[schemars(pattern("^#[0-9a-fA-F]{6}$"))]
     pub accent_color: Option<String>,
-    /// An image as a data URL, such as data:image/png;base64,… The pages load nothing from elsewhere.
+    /// An image as a data URL, such as data:image/png;base64,… The pages load nothing from
+    /// elsewhere.
     #[schemars(
         length(max = 65536),
         pattern(r"^data:image/(png|jpeg|webp|svg\+xml);base64,[A-Za-z0-9+/]+=*$")
     )]
     pub logo: Option<String>,
-    /// Where people reach port 4001, as in https://llm.example.com. It goes into invitations; with https, cookies are Secure.
+    /// Where people reach port 4001, as in https://llm.example.com. It goes into invitations; with
+    /// https, cookies are Secure.
     #[schemars(length(min = 1, max = 2048))]
     pub url: Option<String>,
     /// The addresses and ranges of the reverse proxies whose X-Forwarded-For counts. Default: none.
@@ -77,7 +82,8 @@ pub struct Oidc {
     pub token_url: Option<String>,
     /// PEM certificates to trust in place of the public ones. The key defaults to ca.crt.
     pub ca_ref: Option<SecretRef>,
-    /// People with an email address in these domains join the Gateway's own organisation without an invitation.
+    /// People with an email address in these domains join the Gateway's own organisation without an
+    /// invitation.
     #[serde(default)]
     #[schemars(length(max = 64), inner(length(min = 1, max = 253)))]
     pub domains: Vec<String>,

@@ -17,7 +17,8 @@ pub struct Deployment {
     /// The proxy's image. Default: the one that the operator was installed with.
     #[schemars(length(min = 1, max = 1024))]
     pub image: Option<String>,
-    /// The names of Secrets for pulling the image. Default: the names that the operator was installed with.
+    /// The names of Secrets for pulling the image. Default: the names that the operator was
+    /// installed with.
     #[schemars(length(max = 16))]
     pub image_pull_secrets: Vec<String>,
     /// CPU and memory for each proxy. Default: requests of 100m and 64Mi.
@@ -26,7 +27,8 @@ pub struct Deployment {
     pub service_type: Option<ServiceType>,
     /// Annotations for the Service.
     pub service_annotations: BTreeMap<String, String>,
-    /// An existing ServiceAccount for the proxies. Default: one that the operator makes, with the Gateway's name.
+    /// An existing ServiceAccount for the proxies. Default: one that the operator makes, with the
+    /// Gateway's name.
     #[schemars(length(max = 253), pattern(NAME_PATTERN))]
     pub service_account_name: Option<String>,
     /// Annotations for the ServiceAccount that the operator makes. Changing them rolls the pods.
@@ -43,7 +45,8 @@ pub struct Deployment {
     /// Taints that the pods tolerate.
     #[schemars(length(max = 64))]
     pub tolerations: Vec<Toleration>,
-    /// The pods' affinity, as in a Pod. Default: they prefer nodes that have no proxy of this Gateway yet.
+    /// The pods' affinity, as in a Pod. Default: they prefer nodes that have no proxy of this
+    /// Gateway yet.
     #[schemars(schema_with = "kubernetes_object")]
     pub affinity: Option<Value>,
     /// The pods' PriorityClass.
@@ -54,19 +57,23 @@ pub struct Deployment {
     pub env: Vec<EnvVar>,
     /// How much the proxies log. Default: info.
     pub log_level: Option<LogLevel>,
-    /// How long a caller's idle connection is kept. Set it above the load balancer's own. Default: 2m.
+    /// How long a caller's idle connection is kept. Set it above the load balancer's own. Default:
+    /// 2m.
     pub idle_timeout: Option<Duration>,
-    /// How long a stopping proxy still accepts connections, while load balancers learn of the stop. Default: 5s.
+    /// How long a stopping proxy still accepts connections, while load balancers learn of the stop.
+    /// Default: 5s.
     pub shutdown_delay: Option<Duration>,
     /// How long a stopping proxy then waits for its open requests and streams. Default: 10m.
     pub drain_timeout: Option<Duration>,
-    /// The URL of a forward proxy for calls to https providers, without a password. It becomes HTTPS_PROXY.
+    /// The URL of a forward proxy for calls to https providers, without a password. It becomes
+    /// HTTPS_PROXY.
     #[schemars(length(max = 2048))]
     pub https_proxy: Option<String>,
     /// Hosts, domains and address ranges that are reached without httpsProxy.
     #[schemars(length(max = 256))]
     pub no_proxy: Vec<String>,
-    /// A strategic merge patch for the Deployment, whose container is named proxy. It cannot change the selector or owner.
+    /// A strategic merge patch for the Deployment, whose container is named proxy. It cannot change
+    /// the selector or owner.
     #[schemars(schema_with = "kubernetes_object")]
     pub patch: Option<Value>,
     /// A strategic merge patch for the Service. It cannot change the selector or owner.
@@ -120,7 +127,8 @@ pub struct EnvVar {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 32768))]
     pub value: Option<String>,
-    /// Where its value comes from, as in a container: secretKeyRef, configMapKeyRef, fieldRef or resourceFieldRef.
+    /// Where its value comes from, as in a container: secretKeyRef, configMapKeyRef, fieldRef or
+    /// resourceFieldRef.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "kubernetes_object")]
     pub value_from: Option<Value>,
@@ -136,7 +144,8 @@ pub enum LogLevel {
     Trace,
 }
 
-/// The compiler checks these against Kubernetes' own types, whose schemas would be too large for a CRD.
+/// Admits any object. The compiler checks these against Kubernetes' own types, whose schemas would be too
+/// large for a CRD.
 fn kubernetes_object(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }

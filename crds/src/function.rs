@@ -1,3 +1,5 @@
+//! The Function kind: a named task whose model and parameters the gateway chooses.
+
 use kube::{CustomResource, KubeSchema};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
@@ -8,7 +10,8 @@ use crate::{
     Status, Step, Target,
 };
 
-/// A named task. Callers send its name as the model, alone or after `function::`, and never learn of a model change.
+/// A named task. Callers send its name as the model, alone or after `function::`, and never learn
+/// of a model change.
 #[derive(Clone, Debug, Deserialize, Serialize, CustomResource, KubeSchema)]
 #[kube(
     group = "penstock.dev",
@@ -22,10 +25,13 @@ use crate::{
     printcolumn(name = "Strategy", type_ = "string", json_path = ".spec.strategy")
 )]
 #[x_kube(
-    validation = Rule::new("[has(self.models), has(self.targets), has(self.steps), has(self.variants)].exists_one(x, x)")
+    validation = Rule::new("[has(self.models), has(self.targets), has(self.steps), \
+                            has(self.variants)].exists_one(x, x)")
         .message("set exactly one of models, targets, steps and variants"),
-    validation = Rule::new("has(self.variants) == (has(self.strategy) && self.strategy == 'Experiment')")
-        .message("variants and the strategy Experiment go together; set both or neither").field_path(".strategy")
+    validation = Rule::new("has(self.variants) == (has(self.strategy) && self.strategy == \
+                            'Experiment')")
+        .message("variants and the strategy Experiment go together; set both or neither")
+        .field_path(".strategy")
 )]
 #[serde(rename_all = "camelCase")]
 pub struct FunctionSpec {
@@ -36,7 +42,8 @@ pub struct FunctionSpec {
     pub project: Option<String>,
     /// The kind of call that it takes. Default: Chat.
     pub endpoint: Option<Endpoint>,
-    /// How the first target or variant is chosen; the rest follow if it fails. Default: Fallback, the order as written.
+    /// How the first target or variant is chosen; the rest follow if it fails. Default: Fallback,
+    /// the order as written.
     pub strategy: Option<FunctionStrategy>,
     /// Short for targets: each is a model that one Provider lists, or `provider::model`.
     #[schemars(length(min = 1, max = 64))]
@@ -44,7 +51,8 @@ pub struct FunctionSpec {
     /// Where requests go.
     #[schemars(length(min = 1, max = 64))]
     pub targets: Option<Vec<Target>>,
-    /// An ordered chain, in place of targets. A step is tried when all the targets before it have failed.
+    /// An ordered chain, in place of targets. A step is tried when all the targets before it have
+    /// failed.
     #[schemars(length(min = 1, max = 16))]
     pub steps: Option<Vec<Step>>,
     /// The arms of an Experiment. A user or session keeps its variant.
@@ -52,7 +60,8 @@ pub struct FunctionSpec {
     pub variants: Option<Vec<Variant>>,
     /// Retries for this Function. Default: the Gateway's.
     pub retry: Option<Retry>,
-    /// Answer a question with the cached answer to a similar one. It needs the Gateway's policy.cache.
+    /// Answer a question with the cached answer to a similar one. It needs the Gateway's
+    /// policy.cache.
     pub semantic_cache: Option<SemanticCache>,
 }
 
@@ -68,7 +77,8 @@ pub enum FunctionStrategy {
 
 /// One arm of an Experiment.
 #[derive(Clone, Debug, Deserialize, Serialize, KubeSchema)]
-#[x_kube(validation = Rule::new("has(self.provider) || has(self.model)").message("set provider, model or both"))]
+#[x_kube(validation = Rule::new("has(self.provider) || has(self.model)")
+    .message("set provider, model or both"))]
 #[serde(rename_all = "camelCase")]
 pub struct Variant {
     /// Its name in the x-penstock-variant header. Renaming a variant moves its users.
@@ -84,7 +94,8 @@ pub struct Variant {
     pub weight: Option<u32>,
     /// A credential in place of the Provider's. The key defaults to `<PROVIDER NAME>_API_KEY`.
     pub credential_ref: Option<SecretRef>,
-    /// How long an attempt waits for the reply to start. Default: the model's, the Provider's, then the Gateway's.
+    /// How long an attempt waits for the reply to start. Default: the model's, the Provider's, then
+    /// the Gateway's.
     pub timeout: Option<Duration>,
     /// Top-level fields that replace the request's, such as temperature.
     /// They cannot be model, messages, input, file, prompt, stream or stream_options.
@@ -94,5 +105,9 @@ pub struct Variant {
 }
 
 fn any_object(_: &mut SchemaGenerator) -> Schema {
-    json_schema!({"type": "object", "maxProperties": 64, "x-kubernetes-preserve-unknown-fields": true})
+    json_schema!({
+        "type": "object",
+        "maxProperties": 64,
+        "x-kubernetes-preserve-unknown-fields": true,
+    })
 }

@@ -1,3 +1,5 @@
+//! The Gateway kind: a set of proxies, and the policy that they apply.
+
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -22,26 +24,31 @@ use crate::{
     printcolumn = r#"{"name": "Proxies", "type": "integer", "jsonPath": ".status.readyReplicas"}"#
 )]
 #[kube(printcolumn = r#"{"name": "Version", "type": "string", "jsonPath": ".status.version"}"#)]
-#[kube(validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')").message(
-    "the Service takes the Gateway's name, so it needs at most 63 lower-case letters, digits and dashes, a letter first"
+#[kube(validation = Rule::new(
+    "self.metadata.name.matches('^[a-z]([-a-z0-9]{0,61}[a-z0-9])?$')"
+).message(
+    "the Service takes the Gateway's name, so it needs at most 63 lower-case letters, digits and \
+     dashes, a letter first"
 ))]
 #[serde(rename_all = "camelCase")]
 pub struct GatewaySpec {
-    /// Gated holds changes to the policy, Providers, Routes, Functions and Projects until a Release is Active.
-    /// Immediate serves each valid change as it arrives. Default: Gated.
+    /// Gated holds changes to the policy, Providers, Routes, Functions and Projects until a Release
+    /// is Active. Immediate serves each valid change as it arrives. Default: Gated.
     pub release_policy: Option<ReleasePolicy>,
-    /// Where callers outside the cluster reach the gateway, as in https://llm.example.com. The Gateway's status and the
-    /// console show it. Issued Secrets keep the Service's address.
+    /// Where callers outside the cluster reach the gateway, as in https://llm.example.com. The
+    /// Gateway's status and the console show it. Issued Secrets keep the Service's address.
     #[schemars(length(min = 1, max = 2048))]
     pub url: Option<String>,
-    /// A certificate for traffic, on the Service's port 443, and for the console. Applied outside the release gate.
+    /// A certificate for traffic, on the Service's port 443, and for the console. Applied outside
+    /// the release gate.
     pub tls: Option<Tls>,
     /// How the proxies run. Changes are applied at once, outside the release gate.
     pub deployment: Option<Deployment>,
-    /// Where the request log is kept. Without it, a cluster has none and a laptop uses SQLite. Applied outside the
-    /// release gate.
+    /// Where the request log is kept. Without it, a cluster has none and a laptop uses SQLite.
+    /// Applied outside the release gate.
     pub storage: Option<Storage>,
-    /// Redis or Valkey, through which the proxies share limits and keep spend. Applied outside the release gate.
+    /// Redis or Valkey, through which the proxies share limits and keep spend. Applied outside the
+    /// release gate.
     pub redis: Option<Redis>,
     /// Where spans and metrics are sent over OTLP. Applied outside the release gate.
     pub telemetry: Option<Telemetry>,
@@ -56,7 +63,8 @@ pub struct GatewaySpec {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Tls {
-    /// A Secret with tls.crt and tls.key, as of the type kubernetes.io/tls. A renewal is served without a restart.
+    /// A Secret with tls.crt and tls.key, as of the type kubernetes.io/tls. A renewal is served
+    /// without a restart.
     #[schemars(length(max = 253), pattern(NAME_PATTERN))]
     pub secret_name: String,
 }
@@ -76,7 +84,8 @@ pub struct Policy {
     /// The Provider for requests that nothing else takes.
     #[schemars(length(max = 253), pattern(NAME_PATTERN))]
     pub default_provider: Option<String>,
-    /// How long an attempt waits for the reply to start. A target, model or Provider may override it. Default: 10m.
+    /// How long an attempt waits for the reply to start. A target, model or Provider may override
+    /// it. Default: 10m.
     pub timeout: Option<Duration>,
     /// How long a reply may be silent once it has started. Default: 5m.
     pub stream_idle_timeout: Option<Duration>,
@@ -112,15 +121,16 @@ pub struct CallerAuth {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Redis {
-    /// A redis:// URL, or rediss:// for TLS, with any user and password. With ?master_name=NAME it is a Sentinel's.
-    /// The key defaults to REDIS_URL.
+    /// A redis:// URL, or rediss:// for TLS, with any user and password. With ?master_name=NAME it
+    /// is a Sentinel's. The key defaults to REDIS_URL.
     pub url_ref: SecretRef,
     /// PEM certificates to trust in place of the public ones. The key defaults to ca.crt.
     pub ca_ref: Option<SecretRef>,
     /// Whether the URL is that of a node of a Redis Cluster. Default: false.
     #[serde(default)]
     pub cluster: bool,
-    /// While Redis is down, answer 503 to requests that have limits. Default: false, and each proxy applies its share.
+    /// While Redis is down, answer 503 to requests that have limits. Default: false, and each proxy
+    /// applies its share.
     #[serde(default)]
     pub fail_closed: bool,
 }
@@ -128,8 +138,10 @@ pub struct Redis {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Alerts {
-    /// A URL to post each alert to as JSON, such as a Slack webhook. The key defaults to WEBHOOK_URL.
+    /// A URL to post each alert to as JSON, such as a Slack webhook. The key defaults to
+    /// WEBHOOK_URL.
     pub url_ref: SecretRef,
-    /// A key to sign alerts with, as Standard Webhooks describes. The key defaults to WEBHOOK_SECRET.
+    /// A key to sign alerts with, as Standard Webhooks describes. The key defaults to
+    /// WEBHOOK_SECRET.
     pub signing_key_ref: Option<SecretRef>,
 }

@@ -1,3 +1,5 @@
+//! The policy's guards: personal data and the firewall.
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -7,8 +9,9 @@ use crate::{Duration, Fraction, NAME_PATTERN, SecretRef};
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Pii {
-    /// RedactStorage keeps it out of the request log and spans. RedactUpstream keeps it from providers too, and Block
-    /// refuses the request. Default: RedactStorage if bodies are captured, and otherwise Disabled.
+    /// RedactStorage keeps it out of the request log and spans. RedactUpstream keeps it from
+    /// providers too, and Block refuses the request. Default: RedactStorage if bodies are captured,
+    /// and otherwise Disabled.
     pub mode: Option<PiiMode>,
     /// What to look for. Default: all of them.
     #[schemars(length(max = 6))]
@@ -16,11 +19,13 @@ pub struct Pii {
     /// More to look for.
     #[schemars(length(max = 64))]
     pub patterns: Vec<Pattern>,
-    /// Fields of tool arguments, tool results and metadata that are redacted whatever they hold. Case and separators
-    /// are ignored. Default: email, phone, password, token, secret, ssn, api_key and authorization.
+    /// Fields of tool arguments, tool results and metadata that are redacted whatever they hold.
+    /// Case and separators are ignored. Default: email, phone, password, token, secret, ssn,
+    /// api_key and authorization.
     #[schemars(length(max = 256), inner(length(min = 1, max = 128)))]
     pub field_denylist: Option<Vec<String>>,
-    /// Headers whose values are redacted in the log. Those that hold credentials are never stored at all.
+    /// Headers whose values are redacted in the log. Those that hold credentials are never stored
+    /// at all.
     #[schemars(length(max = 256), inner(length(min = 1, max = 128)))]
     pub header_denylist: Vec<String>,
     /// Which parts are looked at. Default: all of them.
@@ -29,9 +34,11 @@ pub struct Pii {
     /// What replaces a value; {type} and {hash} are filled in. Default: `[{type}_REDACTED:{hash}]`.
     #[schemars(length(max = 128))]
     pub placeholder: Option<String>,
-    /// The salt of that hash. The key defaults to PII_SALT. Default: a new one for each proxy process.
+    /// The salt of that hash. The key defaults to PII_SALT. Default: a new one for each proxy
+    /// process.
     pub salt_ref: Option<SecretRef>,
-    /// Other modes for some traffic. The one that matches in the most fields wins, and then the first.
+    /// Other modes for some traffic. The one that matches in the most fields wins, and then the
+    /// first.
     #[schemars(length(max = 256))]
     pub scopes: Vec<PiiScope>,
 }
@@ -129,7 +136,8 @@ pub struct Classifier {
     pub action: Option<ClassifierAction>,
     /// How long to wait for a verdict. Default: 5s.
     pub timeout: Option<Duration>,
-    /// Without a verdict, let the request through in place of answering 503. Default: false, or true under Flag.
+    /// Without a verdict, let the request through in place of answering 503. Default: false, or
+    /// true under Flag.
     pub fail_open: Option<bool>,
     /// How long a proxy remembers a verdict. Default: 1h.
     pub verdict_ttl: Option<Duration>,

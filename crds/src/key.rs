@@ -1,3 +1,5 @@
+//! The GatewayKey kind: a caller's token, and what it allows.
+
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -15,31 +17,41 @@ use crate::{Duration, Limits, NAME_PATTERN, SHA256_PATTERN, SecretRef, Status};
 )]
 #[kube(shortname = "pkey")]
 #[x_kube(validation = Rule::new("!has(self.project) || !has(self.defaultProject)")
-    .message("project locks the key, so a default has no use; remove one of the two").field_path(".defaultProject"))]
-#[x_kube(validation = Rule::new("!has(self.rotation) || !(has(self.tokenRef) || has(self.tokenSha256)) || !(has(self.rotation.every) || has(self.rotation.overlap))")
-    .message("only an issued token is rotated; to replace your own, add a second key and then delete this one").field_path(".rotation"))]
-#[x_kube(validation = Rule::new("[has(self.secretName), has(self.tokenRef), has(self.tokenSha256)].filter(x, x).size() <= 1")
+    .message("project locks the key, so a default has no use; remove one of the two")
+    .field_path(".defaultProject"))]
+#[x_kube(validation = Rule::new("!has(self.rotation) || !(has(self.tokenRef) || \
+                                 has(self.tokenSha256)) || !(has(self.rotation.every) || \
+                                 has(self.rotation.overlap))")
+    .message("only an issued token is rotated; to replace your own, add a second key and then \
+              delete this one").field_path(".rotation"))]
+#[x_kube(validation = Rule::new("[has(self.secretName), has(self.tokenRef), \
+                                 has(self.tokenSha256)].filter(x, x).size() <= 1")
     .message("set at most one of secretName, tokenRef and tokenSha256"))]
 #[x_kube(validation = Rule::new("!has(self.retiredTokens) || has(self.tokenSha256)")
-    .message("goes with tokenSha256; for an issued token use rotation").field_path(".retiredTokens"))]
+    .message("goes with tokenSha256; for an issued token use rotation")
+    .field_path(".retiredTokens"))]
 #[serde(rename_all = "camelCase")]
 pub struct GatewayKeySpec {
     /// The Gateway that accepts this key. Default: the one named penstock.
     pub gateway_ref: Option<KeyGatewayRef>,
-    /// The Secret that the operator issues a token into, with the variables that SDKs read. Default: this key's name.
+    /// The Secret that the operator issues a token into, with the variables that SDKs read.
+    /// Default: this key's name.
     #[schemars(length(max = 253), pattern(NAME_PATTERN))]
     pub secret_name: Option<String>,
-    /// A token of your own, of at least 16 characters, in place of an issued one. The key defaults to token.
+    /// A token of your own, of at least 16 characters, in place of an issued one. The key defaults
+    /// to token.
     pub token_ref: Option<SecretRef>,
     /// The SHA-256 of a token of your own, as 64 hex digits, in place of an issued one.
     #[schemars(pattern(SHA256_PATTERN))]
     pub token_sha256: Option<String>,
-    /// Earlier tokens that go on working for a time beside tokenSha256. The console writes these when it rotates a key.
+    /// Earlier tokens that go on working for a time beside tokenSha256. The console writes these
+    /// when it rotates a key.
     #[serde(default)]
     #[schemars(length(max = 8))]
     pub retired_tokens: Vec<RetiredToken>,
-    /// What the key may call: `*`, `provider:<name>`, `model:<name>` (a * stands for any text) and `function:<name>`.
-    /// Scopes of one kind are alternatives; provider and model scopes must both hold for every target. Default: `*`.
+    /// What the key may call: `*`, `provider:<name>`, `model:<name>` (a * stands for any text) and
+    /// `function:<name>`. Scopes of one kind are alternatives; provider and model scopes must both
+    /// hold for every target. Default: `*`.
     #[schemars(length(min = 1, max = 256), inner(length(min = 1, max = 300)))]
     pub scopes: Option<Vec<String>>,
     /// A Route that takes this key's calls to its endpoint, whatever model they name.
@@ -60,10 +72,12 @@ pub struct GatewayKeySpec {
     /// Its organisation. Default: its Project's, or else the Gateway's own, which is named default.
     #[schemars(length(max = 63), pattern(NAME_PATTERN))]
     pub org: Option<String>,
-    /// Such as production. The Gateway's policy.limits.environments binds the keys of one environment together.
+    /// Such as production. The Gateway's policy.limits.environments binds the keys of one
+    /// environment together.
     #[schemars(length(max = 63), pattern(NAME_PATTERN))]
     pub environment: Option<String>,
-    /// A Viewer cannot call models. Default: Developer, which is also the most for a key from another namespace.
+    /// A Viewer cannot call models. Default: Developer, which is also the most for a key from
+    /// another namespace.
     pub role: Option<Role>,
     /// What it may do beside what its role may.
     #[serde(default)]
@@ -92,7 +106,8 @@ pub struct KeyGatewayRef {
     /// The Gateway's name. Default: penstock.
     #[schemars(length(max = 63), pattern(NAME_PATTERN))]
     pub name: Option<String>,
-    /// The Gateway's namespace. From another, the key must name a Project that lists the key's. Default: the key's.
+    /// The Gateway's namespace. From another, the key must name a Project that lists the key's.
+    /// Default: the key's.
     #[schemars(length(max = 63), pattern(NAME_PATTERN))]
     pub namespace: Option<String>,
 }
@@ -119,7 +134,8 @@ pub enum Permission {
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 pub struct Rotation {
-    /// Raise it to rotate now. That also reinstates a key that a spent budget has revoked. Default: 1.
+    /// Raise it to rotate now. That also reinstates a key that a spent budget has revoked. Default:
+    /// 1.
     #[schemars(range(min = 0, max = 1_000_000_000))]
     pub revision: Option<u32>,
     /// How long a replaced token goes on working. Default: 24h.

@@ -1,7 +1,8 @@
-//! Penstock's Kubernetes resource types, and the CustomResourceDefinitions that are generated from them.
+//! Penstock's Kubernetes resource types, and the CustomResourceDefinitions that are generated from
+//! them.
 //!
-//! A field's doc comment is what `kubectl explain` shows. Defaults are named there and applied by the compiler:
-//! a default in the schema would leave GitOps tools reporting a difference for ever.
+//! A field's doc comment is what `kubectl explain` shows. Defaults are named there and applied by
+//! the compiler: a default in the schema would leave GitOps tools reporting a difference for ever.
 
 mod cache;
 mod console;

@@ -1,3 +1,5 @@
+//! Rate limits and budgets, as keys, projects and the policy set them.
+
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
@@ -7,7 +9,8 @@ use crate::Money;
 
 const MOST: i64 = 1_000_000_000_000_000;
 
-/// Rates, which answer 429 when they are exceeded, and budgets, which answer 402. Days and months are UTC's.
+/// Rates, which answer 429 when they are exceeded, and budgets, which answer 402. Days and months
+/// are UTC's.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Limits {
@@ -41,7 +44,8 @@ pub struct Limits {
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct PolicyLimits {
-    /// For each key, where its own limits set nothing. A key from another namespace can only lower them.
+    /// For each key, where its own limits set nothing. A key from another namespace can only lower
+    /// them.
     pub per_key: Option<Limits>,
     /// For each project, where its own limits set nothing.
     pub per_project: Option<Limits>,
@@ -61,7 +65,8 @@ pub struct Price {
     pub rates: Rates,
     /// US dollars for each request that is answered, as for speech or images. Default: "0".
     pub per_request: Option<Money>,
-    /// Other rates for all the tokens of a request with a long input. A rate that a tier omits is as before it.
+    /// Other rates for all the tokens of a request with a long input. A rate that a tier omits is
+    /// as before it.
     #[schemars(length(max = 8))]
     pub tiers: Vec<Tier>,
 }

@@ -1,10 +1,13 @@
+//! The Project kind: one tenant of a Gateway.
+
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Duration, Fraction, GatewayRef, Limits, NAME_PATTERN, Status};
 
-/// A share of a Gateway's traffic with its own limits, Routes and Functions, and the namespaces whose keys may join it.
+/// A share of a Gateway's traffic with its own limits, Routes and Functions, and the namespaces
+/// whose keys may join it.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, CustomResource, JsonSchema)]
 #[kube(
     group = "penstock.dev",
@@ -21,7 +24,8 @@ use crate::{Duration, Fraction, GatewayRef, Limits, NAME_PATTERN, Status};
 pub struct ProjectSpec {
     /// The Gateway that serves this Project. Default: the one named penstock.
     pub gateway_ref: Option<GatewayRef>,
-    /// The organisation. No key can act for another's Project. Default: the Gateway's own, which is named default.
+    /// The organisation. No key can act for another's Project. Default: the Gateway's own, which is
+    /// named default.
     #[schemars(length(max = 63), pattern(NAME_PATTERN))]
     pub org: Option<String>,
     /// Its name for people.
@@ -39,8 +43,8 @@ pub struct ProjectSpec {
     /// The other namespaces whose GatewayKeys may join. Those keys are locked to this Project.
     #[schemars(length(max = 1024), inner(length(max = 63), pattern(NAME_PATTERN)))]
     pub namespaces: Vec<String>,
-    /// The most that its traffic may call, written like a GatewayKey's scopes. Default: `*`, but a Project of another
-    /// organisation spends the gateway's credentials only if this is set.
+    /// The most that its traffic may call, written like a GatewayKey's scopes. Default: `*`, but a
+    /// Project of another organisation spends the gateway's credentials only if this is set.
     #[schemars(length(min = 1, max = 256), inner(length(min = 1, max = 300)))]
     pub scopes: Option<Vec<String>>,
     /// For all its traffic together.

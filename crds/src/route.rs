@@ -1,3 +1,5 @@
+//! The Route kind: where calls for some models go.
+
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -19,7 +21,8 @@ use crate::{
     shortname = "proute",
     printcolumn(name = "Models", type_ = "string", json_path = ".spec.models")
 )]
-#[x_kube(validation = Rule::new("has(self.targets) != has(self.steps)").message("set exactly one of targets and steps"))]
+#[x_kube(validation = Rule::new("has(self.targets) != has(self.steps)")
+    .message("set exactly one of targets and steps"))]
 #[serde(rename_all = "camelCase")]
 pub struct RouteSpec {
     /// The Gateway that serves this Route. Default: the one named penstock.
@@ -32,17 +35,20 @@ pub struct RouteSpec {
     /// The names that callers send. A * stands for any text; an exact name outranks a wildcard.
     #[schemars(length(min = 1, max = 1024))]
     pub models: Vec<ModelName>,
-    /// How the first of the targets is chosen; the rest follow if it fails. Default: Fallback, the order as written.
+    /// How the first of the targets is chosen; the rest follow if it fails. Default: Fallback, the
+    /// order as written.
     pub strategy: Option<Strategy>,
     /// Where requests go.
     #[schemars(length(min = 1, max = 64))]
     pub targets: Option<Vec<Target>>,
-    /// An ordered chain, in place of targets. A step is tried when all the targets before it have failed.
+    /// An ordered chain, in place of targets. A step is tried when all the targets before it have
+    /// failed.
     #[schemars(length(min = 1, max = 16))]
     pub steps: Option<Vec<Step>>,
     /// Retries for this Route. Default: the Gateway's.
     pub retry: Option<Retry>,
-    /// Answer a question with the cached answer to a similar one. It needs the Gateway's policy.cache.
+    /// Answer a question with the cached answer to a similar one. It needs the Gateway's
+    /// policy.cache.
     pub semantic_cache: Option<SemanticCache>,
 }
 
@@ -77,19 +83,22 @@ pub struct Step {
 
 /// A model at a Provider.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, KubeSchema)]
-#[x_kube(validation = Rule::new("has(self.provider) || has(self.model)").message("set provider, model or both"))]
+#[x_kube(validation = Rule::new("has(self.provider) || has(self.model)")
+    .message("set provider, model or both"))]
 #[serde(rename_all = "camelCase")]
 pub struct Target {
     /// The name of a Provider. Default: the one that lists the model.
     #[schemars(length(max = 253), pattern(NAME_PATTERN))]
     pub provider: Option<String>,
-    /// The model to ask for. Default: the caller's in a Route, the Provider's defaultModel in a Function.
+    /// The model to ask for. Default: the caller's in a Route, the Provider's defaultModel in a
+    /// Function.
     pub model: Option<ModelName>,
     /// Its share of requests under the Weighted strategy; 0 sends it none. Default: 1.
     #[schemars(range(min = 0, max = 1_000_000))]
     pub weight: Option<u32>,
     /// A credential in place of the Provider's. The key defaults to `<PROVIDER NAME>_API_KEY`.
     pub credential_ref: Option<SecretRef>,
-    /// How long an attempt waits for the reply to start. Default: the model's, the Provider's, then the Gateway's.
+    /// How long an attempt waits for the reply to start. Default: the model's, the Provider's, then
+    /// the Gateway's.
     pub timeout: Option<Duration>,
 }

@@ -1,3 +1,5 @@
+//! The status that every kind has.
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -7,7 +9,8 @@ use serde::{Deserialize, Serialize};
 pub struct Status {
     /// The generation that this status describes; -1 until the operator has seen the resource.
     pub observed_generation: i64,
-    /// Ready is always present. Reconciling and Stalled appear only while they are True, and never together.
+    /// Ready is always present. Reconciling and Stalled appear only while they are True, and never
+    /// together.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     /// Where callers reach the gateway: spec.url, or else its Service.
@@ -25,7 +28,7 @@ impl Status {
     /// The fields that only a Gateway's status has.
     pub(crate) const GATEWAY_FIELDS: [&str; 3] = ["address", "readyReplicas", "version"];
 
-    /// The condition of this type, if it is present.
+    /// Returns the condition of this type, if it is present.
     pub fn condition(&self, type_: &str) -> Option<&Condition> {
         self.conditions
             .iter()

@@ -1,3 +1,5 @@
+//! Where a Gateway keeps its request log and its accounts.
+
 use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -12,14 +14,16 @@ pub struct Storage {
     pub sqlite: Option<Sqlite>,
     /// A database that this Gateway's proxies share, and no other's.
     pub postgres: Option<Postgres>,
-    /// The same, for more traffic. It takes over the request log from postgres, which keeps the accounts.
+    /// The same, for more traffic. It takes over the request log from postgres, which keeps the
+    /// accounts.
     pub clickhouse: Option<ClickHouse>,
     /// How long records are kept, at least. They go a whole day at a time. Default: 720h.
     pub retention: Option<Duration>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, KubeSchema)]
-#[x_kube(validation = Rule::new("!has(self.existingClaim) || !(has(self.size) || has(self.storageClassName) || has(self.keep))")
+#[x_kube(validation = Rule::new("!has(self.existingClaim) || !(has(self.size) || \
+                                 has(self.storageClassName) || has(self.keep))")
     .message("an existing claim is used as it is; remove size, storageClassName and keep"))]
 #[serde(rename_all = "camelCase")]
 pub struct Sqlite {
@@ -28,7 +32,8 @@ pub struct Sqlite {
     /// The volume's StorageClass, which cannot be changed later. Default: the cluster's.
     #[schemars(length(max = 253), pattern(NAME_PATTERN))]
     pub storage_class_name: Option<String>,
-    /// Whether the claim stays when the Gateway is deleted. A new Gateway of the same name takes it over. Default: false.
+    /// Whether the claim stays when the Gateway is deleted. A new Gateway of the same name takes it
+    /// over. Default: false.
     pub keep: Option<bool>,
     /// A PersistentVolumeClaim of your own, which the operator never changes or deletes.
     #[schemars(length(max = 253), pattern(NAME_PATTERN))]
@@ -40,14 +45,16 @@ pub struct Sqlite {
 pub struct Postgres {
     /// A postgres:// URL. The key defaults to DSN.
     pub dsn_ref: SecretRef,
-    /// PEM certificates. With these, TLS is required and the server is verified. The key defaults to ca.crt.
+    /// PEM certificates. With these, TLS is required and the server is verified. The key defaults
+    /// to ca.crt.
     pub ca_ref: Option<SecretRef>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ClickHouse {
-    /// The URL of its HTTP interface, as in https://user:password@host:8443/database. The key defaults to CLICKHOUSE_URL.
+    /// The URL of its HTTP interface, as in https://user:password@host:8443/database. The key
+    /// defaults to CLICKHOUSE_URL.
     pub url_ref: SecretRef,
     /// PEM certificates to trust in place of the public ones. The key defaults to ca.crt.
     pub ca_ref: Option<SecretRef>,

@@ -1,3 +1,5 @@
+//! Where a Gateway exports its traces and metrics.
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -14,13 +16,15 @@ pub struct Telemetry {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Sink {
-    /// The collector's URL, as in http://otel:4317. Over HTTP, /v1/traces and /v1/metrics are added, in place of either
-    /// if the URL already ends in it.
+    /// The collector's URL, as in http://otel:4317. Over HTTP, /v1/traces and /v1/metrics are
+    /// added, in place of either if the URL already ends in it.
     #[schemars(length(min = 1, max = 2048))]
     pub endpoint: String,
-    /// Default: Http on port 4318 or if the endpoint ends in /v1/traces or /v1/metrics, and otherwise Grpc.
+    /// Default: Http on port 4318 or if the endpoint ends in /v1/traces or /v1/metrics, and
+    /// otherwise Grpc.
     pub protocol: Option<OtlpProtocol>,
-    /// The share of traces that are sent, where the caller has not decided. Default: "0.1" for otlp, and "1" for genai.
+    /// The share of traces that are sent, where the caller has not decided. Default: "0.1" for
+    /// otlp, and "1" for genai.
     pub sample_ratio: Option<Fraction>,
     /// Default: penstock for otlp, and penstock-genai for genai.
     #[schemars(length(min = 1, max = 256))]
@@ -30,8 +34,8 @@ pub struct Sink {
     pub environment: Option<String>,
     /// A token for the collector. The key defaults to OTLP_TOKEN.
     pub bearer_token_ref: Option<SecretRef>,
-    /// Headers for the collector, written as in OTEL_EXPORTER_OTLP_HEADERS: name=value,name=value. The key defaults to
-    /// OTLP_HEADERS.
+    /// Headers for the collector, written as in OTEL_EXPORTER_OTLP_HEADERS: name=value,name=value.
+    /// The key defaults to OTLP_HEADERS.
     pub headers_ref: Option<SecretRef>,
     /// PEM certificates to trust in place of the public ones. The key defaults to ca.crt.
     pub ca_ref: Option<SecretRef>,
@@ -62,7 +66,8 @@ pub struct TokenExchange {
     /// Where a platform's credential is traded for the collector's token.
     #[schemars(length(min = 1, max = 2048))]
     pub url: String,
-    /// The credential for requests that send none in x-penstock-authorization. The key defaults to PLATFORM_TOKEN.
+    /// The credential for requests that send none in x-penstock-authorization. The key defaults to
+    /// PLATFORM_TOKEN.
     pub token_ref: Option<SecretRef>,
     /// The platform's project. Default: the name of the request's.
     #[schemars(length(min = 1, max = 256))]

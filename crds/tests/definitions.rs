@@ -105,7 +105,7 @@ fn type_of(field: &Value) -> String {
     match (
         field["type"].as_str(),
         choices
-            .map(|it| format!("`{it}`"))
+            .map(|text| format!("`{text}`"))
             .collect::<Vec<_>>()
             .join(", "),
     ) {
@@ -123,8 +123,9 @@ fn list_fields(schema: &Value, path: &str, listed: &mut Vec<(Value, String)>, pa
     for (name, field) in schema["properties"].as_object().into_iter().flatten() {
         let inner = [&field["items"], &field["additionalProperties"]]
             .into_iter()
-            .find(|it| it.is_object());
-        let (inner, path) = (inner.unwrap_or(field), format!("{path}.{name}"));
+            .find(|field| field.is_object());
+        let inner = inner.unwrap_or(field);
+        let path = format!("{path}.{name}");
         let earlier = listed
             .iter()
             .find(|(fields, _)| *fields == inner["properties"])
@@ -145,10 +146,8 @@ fn list_fields(schema: &Value, path: &str, listed: &mut Vec<(Value, String)>, pa
             .replace('|', "\\|")
             .replace('<', "&lt;")
             .replace('*', "\\*");
-        let (own, mark) = (
-            path.split_once('.').unwrap_or_default().1,
-            if is_required { ", required" } else { "" },
-        );
+        let own = path.split_once('.').unwrap_or_default().1;
+        let mark = if is_required { ", required" } else { "" };
         *page += &format!("| `{own}` | {kind}{mark} | {text} |\n");
         if earlier.is_none() && inner["properties"].is_object() {
             listed.push((inner["properties"].clone(), path.clone()));
@@ -159,12 +158,10 @@ fn list_fields(schema: &Value, path: &str, listed: &mut Vec<(Value, String)>, pa
 
 #[test]
 fn the_field_reference_is_current() {
-    let (mut page, mut listed) = (
-        format!("<!-- {} -->\n# Fields\n", NOTICE[2..].trim()),
-        Vec::new(),
-    );
-    page += "\nEach kind's `spec`, in `penstock.dev/v1alpha1`. Durations are written like `90s`, sizes like `32Mi`, and money \
-             as a string of dollars.\n";
+    let mut page = format!("<!-- {} -->\n# Fields\n", NOTICE[2..].trim());
+    let mut listed = Vec::new();
+    page += "\nEach kind's `spec`, in `penstock.dev/v1alpha1`. Durations are written like `90s`, \
+             sizes like `32Mi`, and money as a string of dollars.\n";
     for kind in Kind::ALL {
         let schema = &kind.definition()["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
         page += &format!("\n## {kind}\n\n| Field | Type | Meaning |\n| --- | --- | --- |\n");

@@ -16,8 +16,8 @@ pub struct Canary {
 }
 
 impl Canary {
-    /// A number below 100 for a session, the same on every proxy. It is on trial while that is below the percentage,
-    /// so a later step only adds sessions.
+    /// Returns a number below 100 for a session, the same on every proxy. It is on trial while that
+    /// is below the percentage, so a later step only adds sessions.
     pub fn place(trial: u64, session: &[u8]) -> u8 {
         let hash = Sha256::new()
             .chain_update(trial.to_be_bytes())

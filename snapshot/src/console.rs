@@ -1,3 +1,5 @@
+//! The console's settings, as a proxy gets them.
+
 use serde::{Deserialize, Serialize};
 
 use crate::{BaseUrl, Database, Role, SecretKey, is_default};
@@ -29,7 +31,7 @@ pub struct Oidc {
     pub client_secret: SecretKey,
     pub token_url: Option<BaseUrl>,
     pub ca: Option<SecretKey>,
-    /// In lower case.
+    /// The names, in lower case.
     pub domains: Vec<String>,
     pub role: Role,
     pub trust_email: bool,

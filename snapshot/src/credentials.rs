@@ -1,3 +1,5 @@
+//! References to Secret values, and the values themselves.
+
 use std::collections::BTreeMap;
 
 use secrecy::SecretString;
@@ -13,7 +15,8 @@ pub struct SecretKey {
 }
 
 impl SecretKey {
-    /// Its key in the generated Secret. It follows from the reference alone, so a rotation changes no ConfigMap.
+    /// Returns its key in the generated Secret. It follows from the reference alone, so a rotation
+    /// changes no ConfigMap.
     pub fn id(&self) -> String {
         hex::encode(&Sha256::digest(format!("{}/{}", self.name, self.key))[..10])
     }

@@ -16,7 +16,7 @@ pub struct Pii {
     /// Each a name and a regular expression.
     pub patterns: Vec<(String, String)>,
     pub fields: Vec<String>,
-    /// In lower case.
+    /// The names, in lower case.
     pub headers: BTreeSet<String>,
     pub stages: BTreeSet<PiiStage>,
     pub placeholder: String,
@@ -24,7 +24,7 @@ pub struct Pii {
     pub scopes: Vec<PiiScope>,
 }
 
-/// From the most lenient to the strictest.
+/// What is done about personal data, from the most lenient to the strictest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 pub enum PiiMode {
     Disabled,
@@ -128,6 +128,6 @@ pub struct Cache {
 pub struct SemanticCache {
     /// The Route that gives embeddings.
     pub route: String,
-    /// In millionths.
+    /// A fraction, in millionths.
     pub threshold: u32,
 }

@@ -1,3 +1,5 @@
+//! The keys that callers present, and what each allows.
+
 use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
@@ -24,10 +26,10 @@ pub struct Key {
     pub route: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub suspended: bool,
-    /// Set once its project's budget has been breached.
+    /// Whether its project's budget has been breached.
     #[serde(default, skip_serializing_if = "is_default")]
     pub revoked: bool,
-    /// In milliseconds since 1970.
+    /// The time, in milliseconds since 1970.
     #[serde(default, skip_serializing_if = "is_default")]
     pub expires: Option<i64>,
     /// The tokens that also work while it is being rotated.
@@ -45,7 +47,7 @@ pub struct Key {
     pub environment: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub role: Role,
-    /// Beside its role's.
+    /// The permissions that it has beside its role's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub permissions: BTreeSet<Permission>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -53,7 +55,7 @@ pub struct Key {
 }
 
 impl Key {
-    /// The namespace that it comes from, if that is not the Gateway's.
+    /// Returns the namespace that it comes from, if that is not the Gateway's.
     pub fn namespace(&self) -> Option<&str> {
         self.name.split_once('/').map(|(namespace, _)| namespace)
     }
@@ -73,11 +75,11 @@ impl Key {
 #[serde(deny_unknown_fields)]
 pub struct OtherToken {
     pub hash: TokenHash,
-    /// In milliseconds since 1970.
+    /// The time, in milliseconds since 1970.
     pub until: Option<i64>,
 }
 
-/// From the least trusted to the most.
+/// A role, from the least trusted to the most.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 pub enum Role {
     Viewer,
@@ -99,12 +101,12 @@ impl Role {
         Self::Owner,
     ];
 
-    /// As a resource has it.
+    /// Returns the name as a resource has it.
     pub fn name(self) -> &'static str {
         ["Viewer", "Member", "Developer", "Manager", "Admin", "Owner"][self as usize]
     }
 
-    /// In any case.
+    /// Returns the role with this name, in upper or lower case.
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL
             .into_iter()
@@ -140,7 +142,8 @@ pub struct Scopes {
 }
 
 impl Scopes {
-    /// Whether a call may go to this Provider. A call whose model is not known passes no model scope.
+    /// Returns whether a call may go to this Provider. A call whose model is not known passes no
+    /// model scope.
     pub fn admit_target(&self, provider: &str, model: Option<&str>) -> bool {
         let provider_holds = self.providers.iter().any(|name| name == provider);
         let model_holds =
@@ -153,7 +156,7 @@ impl Scopes {
         }
     }
 
-    /// As they are written.
+    /// Returns the scopes as they are written.
     pub fn list(&self) -> Vec<String> {
         let providers = self.providers.iter().map(|name| format!("provider:{name}"));
         let functions = self.functions.iter().map(|name| format!("function:{name}"));
@@ -163,7 +166,7 @@ impl Scopes {
             .collect()
     }
 
-    /// Whether they admit nothing that the others do not.
+    /// Returns whether they admit nothing that the others do not.
     pub fn are_within(&self, others: &Self) -> bool {
         let has_targets = |scopes: &Self| !scopes.providers.is_empty() || !scopes.models.is_empty();
         let providers = others.providers.is_empty()
@@ -188,7 +191,7 @@ impl Scopes {
                 .all(|name| others.admit_function(name))
     }
 
-    /// Whether this Function may be called whatever its targets.
+    /// Returns whether this Function may be called whatever its targets.
     pub fn admit_function(&self, function: &str) -> bool {
         self.functions.iter().any(|name| name == function)
     }

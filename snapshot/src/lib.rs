@@ -1,8 +1,9 @@
 //! The versioned contract between the operator and its proxies.
 //!
-//! The operator writes a [`Snapshot`] and a proxy serves it. Both use these types, and a value that cannot be served
-//! cannot be built or read, so the two never disagree about what is valid. A field at its default is left out and an
-//! unknown field is refused: an older proxy keeps its last snapshot rather than ignore a setting that it lacks.
+//! The operator writes a [`Snapshot`] and a proxy serves it. Both use these types, and a value that
+//! cannot be served cannot be built or read, so the two never disagree about what is valid. A field
+//! at its default is left out and an unknown field is refused: an older proxy keeps its last
+//! snapshot rather than ignore a setting that it lacks.
 
 mod canary;
 mod console;
@@ -44,7 +45,8 @@ pub use values::{BaseUrl, Header, HeaderText, Invalid, check_path};
 /// Everything that a proxy serves, apart from credentials.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Snapshot {
-    /// Rises with every change. A proxy reports it, so that the operator knows what is live.
+    /// A number that rises with every change. A proxy reports it, so that the operator knows what
+    /// is live.
     pub revision: u64,
     pub routing: Routing,
     pub keys: Vec<Key>,

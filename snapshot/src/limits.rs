@@ -23,7 +23,7 @@ pub enum Limit {
 }
 
 impl Limit {
-    /// The field that sets it.
+    /// Returns the field that sets it.
     pub fn name(self) -> &'static str {
         match self {
             Self::CostPerMonth => "costPerMonth",
@@ -45,12 +45,12 @@ impl Limit {
         matches!(self, Self::TokensPerDay | Self::TokensPerMinute)
     }
 
-    /// Whether what is used stays used, for a day or more. The others are rates.
+    /// Returns whether what is used stays used, for a day or more. The others are rates.
     pub fn is_budget(self) -> bool {
         self <= Self::TokensPerDay
     }
 
-    /// An amount of it, for a message.
+    /// Returns an amount of it, for a message.
     pub fn show(self, amount: u64) -> String {
         if self.counts_usd() {
             format!("${}", Usd(amount))
@@ -71,7 +71,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// These, and the defaults for what they do not set.
+    /// Returns these limits, with the defaults for what they do not set.
     pub fn or(&self, defaults: &Self) -> Self {
         let amounts = defaults
             .amounts
@@ -90,7 +90,7 @@ impl Limits {
         }
     }
 
-    /// Like [`Self::or`], but never above a default.
+    /// Returns the same as [`Self::or`], but never above a default.
     pub fn within(&self, defaults: &Self) -> Self {
         let mut both = self.or(defaults);
         for (limit, amount) in &mut both.amounts {
@@ -124,7 +124,7 @@ pub enum Subject {
 }
 
 impl Subject {
-    /// `key`, `project` or `environment`, and the name.
+    /// Returns `key`, `project` or `environment`, and the name.
     pub fn parts(&self) -> (&'static str, &str) {
         match self {
             Self::Key(name) => ("key", name),

@@ -42,7 +42,7 @@ fn decimal(text: &str, places: usize) -> Option<u64> {
     let digits = format!("{whole}{fraction:0<places$}");
     let is_plain = !whole.is_empty()
         && fraction.len() <= places
-        && digits.bytes().all(|it| it.is_ascii_digit());
+        && digits.bytes().all(|byte| byte.is_ascii_digit());
     digits
         .parse()
         .ok()
@@ -51,12 +51,15 @@ fn decimal(text: &str, places: usize) -> Option<u64> {
 
 impl fmt::Display for Usd {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (whole, mut fraction, mut places) = (self.0 / 1_000_000_000, self.0 % 1_000_000_000, 9);
+        let whole = self.0 / 1_000_000_000;
+        let mut fraction = self.0 % 1_000_000_000;
+        let mut places = 9;
         if fraction == 0 {
             return write!(f, "{whole}");
         }
-        while fraction % 10 == 0 {
-            (fraction, places) = (fraction / 10, places - 1);
+        while fraction.is_multiple_of(10) {
+            fraction /= 10;
+            places -= 1;
         }
         write!(f, "{whole}.{fraction:0places$}")
     }
@@ -67,7 +70,8 @@ impl fmt::Display for Usd {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Price {
     pub rates: Rates,
-    /// For a request with more input tokens than the number, the last of these that applies replaces `rates`.
+    /// For a request with more input tokens than the number, the last of these that applies
+    /// replaces `rates`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tiers: Vec<(u64, Rates)>,
     #[serde(default, skip_serializing_if = "is_default")]

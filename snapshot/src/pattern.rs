@@ -1,3 +1,5 @@
+//! A model's name, which may have wildcards.
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -11,12 +13,12 @@ impl ModelPattern {
         Self(pattern.into())
     }
 
-    /// The name, if there is no wildcard.
+    /// Returns the name, if there is no wildcard.
     pub fn exact(&self) -> Option<&str> {
         (!self.0.contains('*')).then_some(&self.0)
     }
 
-    /// How much of a name is spelt out. Of two patterns that match, the more specific wins.
+    /// Returns how much of a name is spelt out. Of two patterns that match, the more specific wins.
     pub fn specificity(&self) -> usize {
         self.0.bytes().filter(|byte| *byte != b'*').count()
     }

@@ -1,3 +1,5 @@
+//! A Project, as a proxy gets it.
+
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -37,7 +39,7 @@ pub struct Project {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct ProjectAlerts {
-    /// In millionths.
+    /// A fraction, in millionths.
     pub error_rate: Option<u32>,
     pub latency: Option<Duration>,
     pub window: Duration,
@@ -45,7 +47,7 @@ pub struct ProjectAlerts {
 }
 
 impl Project {
-    /// Whether its calls must bring their own credentials.
+    /// Returns whether its calls must bring their own credentials.
     pub fn is_confined(&self) -> bool {
         self.org.as_ref().is_some_and(|org| org != DEFAULT_NAME) && !self.granted
     }

@@ -1,3 +1,5 @@
+//! The configuration that decides where a call goes.
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -21,7 +23,8 @@ pub struct Routing {
     pub projects: BTreeMap<String, Project>,
     /// The Release that this is served under.
     pub release: Option<String>,
-    /// The ids of the credentials that exist. A proxy waits for these, and leaves out a target that needs another.
+    /// The ids of the credentials that exist. A proxy waits for these, and leaves out a target that
+    /// needs another.
     pub credentials: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub canary: Option<Box<Canary>>,
@@ -30,34 +33,31 @@ pub struct Routing {
 }
 
 impl Routing {
-    /// Every Secret value that the configuration refers to.
+    /// Returns every Secret value that the configuration refers to.
     pub fn secret_keys(&self) -> BTreeSet<&SecretKey> {
-        let of_providers = self.providers.values().flat_map(Provider::secret_keys);
-        let steps = self
-            .routes
-            .values()
-            .map(|route| &route.steps)
-            .chain(self.functions.values().map(|f| &f.steps));
-        let of_targets = steps
-            .flatten()
-            .flat_map(|step| &step.targets)
-            .filter_map(|target| target.credential.as_ref());
-        of_providers
-            .chain(of_targets)
-            .chain(
-                self.policy
-                    .pii
-                    .salt
-                    .iter()
-                    .chain(self.policy.cache.iter().flat_map(|it| &it.encryption_key)),
-            )
-            .chain(self.services.secret_keys())
-            .chain(
-                self.canary
-                    .iter()
-                    .flat_map(|canary| canary.routing.secret_keys()),
-            )
-            .collect()
+        let mut keys = BTreeSet::new();
+        keys.extend(self.providers.values().flat_map(Provider::secret_keys));
+
+        let route_steps = self.routes.values().flat_map(|route| &route.steps);
+        let function_steps = self.functions.values().flat_map(|function| &function.steps);
+        let targets = route_steps
+            .chain(function_steps)
+            .flat_map(|step| &step.targets);
+        keys.extend(targets.filter_map(|target| target.credential.as_ref()));
+
+        if let Some(salt) = &self.policy.pii.salt {
+            keys.insert(salt);
+        }
+        if let Some(cache) = &self.policy.cache
+            && let Some(key) = &cache.encryption_key
+        {
+            keys.insert(key);
+        }
+        keys.extend(self.services.secret_keys());
+        if let Some(canary) = &self.canary {
+            keys.extend(canary.routing.secret_keys());
+        }
+        keys
     }
 }
 
@@ -83,7 +83,8 @@ pub struct Policy {
     pub firewall: Firewall,
     #[serde(default, skip_serializing_if = "is_default")]
     pub cache: Option<Cache>,
-    /// Set while this stands in for a policy with guards or limits that has never been valid. No call is served then.
+    /// Set while this stands in for a policy with guards or limits that has never been valid. No
+    /// call is served then.
     #[serde(default, skip_serializing_if = "is_default")]
     pub withheld: bool,
 }
@@ -148,13 +149,13 @@ pub struct Provider {
     pub suspended: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub models: Vec<String>,
-    /// By model, in place of the built-in table's.
+    /// The prices by model, in place of the built-in table's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub prices: BTreeMap<String, Price>,
 }
 
 impl Provider {
-    /// Every Secret value that it refers to.
+    /// Returns every Secret value that it refers to.
     pub fn secret_keys(&self) -> impl Iterator<Item = &SecretKey> {
         // No `..` here: a new field must say whether it refers to a Secret.
         let Self {
@@ -175,7 +176,7 @@ impl Provider {
             .chain(sign_in.iter().flat_map(|sign_in| &sign_in.keys))
     }
 
-    /// Whether a direct call fails without the caller's own credential.
+    /// Returns whether a direct call fails without the caller's own credential.
     pub fn needs_callers_credential(&self) -> bool {
         !self.managed && self.upstream.type_.needs_credential()
     }
@@ -231,13 +232,13 @@ pub struct Step {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[non_exhaustive]
 pub enum Strategy {
-    /// As they are listed.
+    /// Targets are tried as they are listed.
     Fallback,
     /// At random, by weight.
     Weighted,
-    /// As they are listed, starting one further each time.
+    /// Targets are tried as they are listed, starting one further each time.
     RoundRobin,
-    /// By weight, and always the same for one user or session.
+    /// A target is chosen by weight, and is always the same for one user or session.
     Experiment,
 }
 

@@ -42,7 +42,7 @@ pub struct Storage {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Store {
-    /// In the proxy's data directory.
+    /// A file in the proxy's data directory.
     Sqlite,
     Postgres(Database),
     ClickHouse(Database),
@@ -85,7 +85,8 @@ pub struct Webhook {
 }
 
 impl Services {
-    /// Every Secret value that they refer to, apart from those of [`Tls`], which are of use only as a pair.
+    /// Returns every Secret value that they refer to, apart from those of [`Tls`], which are of use
+    /// only as a pair.
     pub fn secret_keys(&self) -> impl Iterator<Item = &SecretKey> {
         let Self {
             redis,
@@ -97,26 +98,26 @@ impl Services {
         } = self;
         let urls = redis
             .iter()
-            .map(|it| &it.url)
-            .chain(self.databases().map(|it| &it.url));
+            .map(|service| &service.url)
+            .chain(self.databases().map(|service| &service.url));
         urls.chain(telemetry.tokens())
-            .chain(console.oidc.iter().map(|it| &it.client_secret))
+            .chain(console.oidc.iter().map(|oidc| &oidc.client_secret))
             .chain(self.authorities())
             .chain(
                 webhook
                     .iter()
-                    .flat_map(|it| it.signing_key.iter().chain([&it.url])),
+                    .flat_map(|webhook| webhook.signing_key.iter().chain([&webhook.url])),
             )
     }
 
-    /// Those of the values that hold certificates.
+    /// Returns those of the values that hold certificates.
     pub fn authorities(&self) -> impl Iterator<Item = &SecretKey> {
         self.redis
             .iter()
-            .flat_map(|it| &it.ca)
-            .chain(self.telemetry.sinks().flat_map(|it| &it.ca))
-            .chain(self.databases().flat_map(|it| &it.ca))
-            .chain(self.console.oidc.iter().flat_map(|it| &it.ca))
+            .flat_map(|service| &service.ca)
+            .chain(self.telemetry.sinks().flat_map(|service| &service.ca))
+            .chain(self.databases().flat_map(|service| &service.ca))
+            .chain(self.console.oidc.iter().flat_map(|service| &service.ca))
     }
 
     fn databases(&self) -> impl Iterator<Item = &Database> {

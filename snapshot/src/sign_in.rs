@@ -1,3 +1,5 @@
+//! How a Provider signs in to a cloud.
+
 use serde::{Deserialize, Serialize};
 
 use crate::{BaseUrl, SecretKey};
@@ -30,7 +32,7 @@ pub enum Cloud {
 }
 
 impl Cloud {
-    /// The keys that a Secret of service credentials must have, and those that it may have.
+    /// Returns the keys that a Secret of service credentials must have, and those that it may have.
     pub fn secret_keys(&self) -> (&'static [&'static str], &'static [&'static str]) {
         match self {
             Self::Aws { .. } => (
@@ -45,7 +47,7 @@ impl Cloud {
         }
     }
 
-    /// The variables through which the cloud gives a pod its identity.
+    /// Returns the variables through which the cloud gives a pod its identity.
     pub fn identity_variables(&self) -> &'static [&'static str] {
         match self {
             Self::Aws { .. } => &[
@@ -64,7 +66,8 @@ impl Cloud {
         }
     }
 
-    /// Whether the cloud itself answers at this address. Its customers' servers share its domains, so those do not do.
+    /// Returns whether the cloud itself answers at this address. Its customers' servers share its
+    /// domains, so those do not do.
     pub fn owns(&self, url: &BaseUrl) -> bool {
         let labels: Vec<_> = url.authority().split('.').collect();
         let is_own = match (self, &labels[..]) {

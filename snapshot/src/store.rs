@@ -1,4 +1,5 @@
-//! How a snapshot is laid out in ConfigMaps: compressed, split, and named after its content, behind one small head.
+//! How a snapshot is laid out in ConfigMaps: compressed, split, and named after its content, behind
+//! one small head.
 
 use std::io::{Read, Write};
 
@@ -20,12 +21,12 @@ pub const CHUNK_KEY: &str = "chunk";
 const CHUNK_SIZE: usize = 768 << 10;
 const MAX_UNPACKED: usize = 256 << 20;
 
-/// The name of a Gateway's head ConfigMap.
+/// Returns the name of a Gateway's head ConfigMap.
 pub fn head_name(gateway: &str) -> String {
     format!("{gateway}-head")
 }
 
-/// The name of a Gateway's generated Secret.
+/// Returns the name of a Gateway's generated Secret.
 pub fn credentials_name(gateway: &str) -> String {
     format!("{gateway}-credentials")
 }
@@ -37,7 +38,8 @@ pub enum Error {
     #[error("the configuration is larger than 256 MiB; split it between Gateways")]
     TooLarge,
     #[error(
-        "ConfigMap {0} does not hold what its name says; delete it, and the operator writes it again"
+        "ConfigMap {0} does not hold what its name says; delete it, and the operator writes it \
+         again"
     )]
     Damaged(String),
     #[error("the snapshot cannot be read, perhaps because a newer version wrote it: {0}")]
@@ -46,7 +48,8 @@ pub enum Error {
     Compression(#[from] std::io::Error),
 }
 
-/// Names the ConfigMaps of the current snapshot. It is written last, so that a reader never sees half of a change.
+/// Names the ConfigMaps of the current snapshot. It is written last, so that a reader never sees
+/// half of a change.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Head {
     pub format: u32,
@@ -69,7 +72,7 @@ impl Head {
         }
     }
 
-    /// The names of all its chunks.
+    /// Returns the names of all its chunks.
     pub fn chunks(&self) -> impl Iterator<Item = &String> {
         self.routing.iter().chain(&self.keys).chain(&self.state)
     }
@@ -97,7 +100,7 @@ pub fn pack(prefix: &str, value: &impl Serialize) -> Result<Vec<Chunk>, Error> {
     Ok(encoder.finish()?.chunks(CHUNK_SIZE).map(chunk).collect())
 }
 
-/// The value that [`pack`] was given.
+/// Returns the value that [`pack`] was given.
 pub fn unpack<T: DeserializeOwned>(chunks: &[Chunk]) -> Result<T, Error> {
     let mut packed = Vec::new();
     for chunk in chunks {

@@ -1,3 +1,5 @@
+//! Where a proxy exports its traces and metrics.
+
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
@@ -29,7 +31,7 @@ pub struct Telemetry {
 pub struct Sink {
     pub endpoint: String,
     pub grpc: bool,
-    /// In millionths.
+    /// A fraction, in millionths.
     pub ratio: u32,
     pub service_name: Option<String>,
     pub environment: Option<String>,
@@ -76,14 +78,15 @@ impl Telemetry {
 }
 
 impl Sink {
-    /// What comes before `/v1/traces` or `/v1/metrics`, if a URL's path ends in either.
+    /// Returns what comes before `/v1/traces` or `/v1/metrics`, if a URL's path ends in either.
     pub fn strip_signal_path(path: &str) -> Option<&str> {
         let path = path.trim_end_matches('/');
         path.strip_suffix("/v1/traces")
             .or_else(|| path.strip_suffix("/v1/metrics"))
     }
 
-    /// Reads `name=value,name=value` with percent-encoded values, as in `OTEL_EXPORTER_OTLP_HEADERS`.
+    /// Reads `name=value,name=value` with percent-encoded values, as in
+    /// `OTEL_EXPORTER_OTLP_HEADERS`.
     ///
     /// The error names an entry by its number, because any part of the text may be a credential.
     pub fn parse_headers(list: &str) -> Result<HeaderMap, String> {

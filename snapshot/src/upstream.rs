@@ -1,3 +1,5 @@
+//! How to reach a Provider, and what it understands.
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -51,10 +53,12 @@ pub struct Upstream {
     /// Whether it has `/chat/completions`; `None` for yes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub chat_api: Option<bool>,
-    /// Whether translated chat calls use `max_completion_tokens`; `None` to judge by host and model.
+    /// Whether translated chat calls use `max_completion_tokens`; `None` to judge by host and
+    /// model.
     #[serde(default, skip_serializing_if = "is_default")]
     pub max_completion_tokens: Option<bool>,
-    /// Whether translated chat calls send `reasoning_content` back; `None` to judge by host and model.
+    /// Whether translated chat calls send `reasoning_content` back; `None` to judge by host and
+    /// model.
     #[serde(default, skip_serializing_if = "is_default")]
     pub reasoning_content: Option<bool>,
     /// Whether it is Vertex AI. The base URL then ends in `/projects/{project}/locations/{region}`.
@@ -99,7 +103,7 @@ impl Upstream {
         }
     }
 
-    /// Whether an upstream of type OpenAI has the Responses API.
+    /// Returns whether an upstream of type OpenAI has the Responses API.
     pub fn has_responses(&self) -> bool {
         let host = self.base_url.url().host_str().unwrap_or_default();
         let is_known = || {
@@ -111,14 +115,14 @@ impl Upstream {
             .unwrap_or_else(|| self.chat_api == Some(false) || is_known())
     }
 
-    /// Where a credential goes.
+    /// Returns where a credential goes.
     pub fn auth(&self) -> Auth {
         self.auth
             .clone()
             .unwrap_or_else(|| Auth::header(self.auth_header()))
     }
 
-    /// The header in which its format expects a credential.
+    /// Returns the header in which its format expects a credential.
     pub fn auth_header(&self) -> Header {
         match self.type_ {
             ProviderType::Anthropic if !self.vertex => Header::X_API_KEY,
@@ -144,7 +148,7 @@ pub enum ProviderType {
 }
 
 impl ProviderType {
-    /// The vendor's own address. A Mock's is never called.
+    /// Returns the vendor's own address. A Mock's is never called.
     pub fn default_url(self) -> Option<&'static str> {
         match self {
             Self::OpenAI => Some("https://api.openai.com/v1"),
@@ -156,7 +160,7 @@ impl ProviderType {
         }
     }
 
-    /// Whether a call without any credential is bound to fail.
+    /// Returns whether a call without any credential is bound to fail.
     pub fn needs_credential(self) -> bool {
         matches!(
             self,
@@ -170,14 +174,15 @@ impl ProviderType {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum Auth {
-    /// In a header, after the scheme and a space unless the scheme is empty.
+    /// The credential goes in a header, after the scheme and a space unless the scheme is empty.
     Header { name: Header, scheme: String },
-    /// In a query parameter of this name.
+    /// The credential goes in a query parameter of this name.
     Query(String),
 }
 
 impl Auth {
-    /// In this header: after `Bearer` in `Authorization`, and alone in any other.
+    /// Sends the credential in this header: after `Bearer` in `Authorization`, and alone in any
+    /// other.
     pub fn header(name: Header) -> Self {
         let scheme = if name == Header::AUTHORIZATION {
             "Bearer"

@@ -8,7 +8,8 @@ use percent_encoding::percent_decode;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-/// Why a value cannot be used, and what to write instead. It never repeats the value, which may be a secret.
+/// Why a value cannot be used, and what to write instead. It never repeats the value, which may be
+/// a secret.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{0}")]
 pub struct Invalid(pub(crate) &'static str);
@@ -23,17 +24,17 @@ impl BaseUrl {
         &self.0
     }
 
-    /// The path without a closing slash; empty for a bare host.
+    /// Returns the path without a closing slash; empty for a bare host.
     pub fn path(&self) -> &str {
         self.0.path().trim_end_matches('/')
     }
 
-    /// The host, with the port unless it is the scheme's own.
+    /// Returns the host, with the port unless it is the scheme's own.
     pub fn authority(&self) -> &str {
         self.0.authority()
     }
 
-    /// This URL with a longer path.
+    /// Returns this URL with a longer path.
     pub fn join(&self, path: &str) -> Result<Self, Invalid> {
         check_path(path)?;
         if path.contains(['?', '#']) {
@@ -137,7 +138,8 @@ impl Header {
         &self.0
     }
 
-    /// Whether a header describes one connection or one body's framing, so that a proxy must not copy it.
+    /// Returns whether a header describes one connection or one body's framing, so that a proxy
+    /// must not copy it.
     pub fn is_hop_by_hop(name: &HeaderName) -> bool {
         let name = name.as_str();
         name.starts_with("proxy-")

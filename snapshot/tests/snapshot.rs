@@ -1,3 +1,5 @@
+//! What must hold of the snapshot's types and its stored form.
+
 use penstock_snapshot::store::{Error, Head, pack, unpack};
 use penstock_snapshot::{BaseUrl, Cloud, ModelPattern, Routing, Scopes, check_path};
 use proptest::prelude::*;
@@ -32,8 +34,8 @@ proptest! {
     fn scopes_within_others_admit_no_more(own in scopes(), candidates in prop::collection::vec(scopes(), 20)) {
         prop_assert!(own.are_within(&own));
         let models = ["", "a", "b", "c", "aa", "ab", "ba", "bb", "ac", "cb", "aba", "acb", "abab"].map(Some);
-        for narrower in candidates.iter().filter(|it| it.are_within(&own)) {
-            prop_assert!(["f", "g"].iter().all(|it| own.admit_function(it) || !narrower.admit_function(it)));
+        for narrower in candidates.iter().filter(|candidate| candidate.are_within(&own)) {
+            prop_assert!(["f", "g"].iter().all(|function| own.admit_function(function) || !narrower.admit_function(function)));
             for model in models.into_iter().chain([None]) {
                 let holds = |at: &&str| own.admit_target(at, model) || !narrower.admit_target(at, model);
                 prop_assert!(["p", "q", "r"].iter().all(holds), "{narrower:?} admits {model:?}");

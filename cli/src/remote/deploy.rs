@@ -30,7 +30,8 @@ const STALL_GRACE: Duration = Duration::from_secs(3);
 pub struct Arguments {
     #[command(flatten)]
     paths: Paths,
-    /// Delete the Gateway's Providers, Routes, Functions, Projects and GatewayKeys that the manifests lack
+    /// Delete the Gateway's Providers, Routes, Functions, Projects and GatewayKeys that the
+    /// manifests lack
     #[arg(long)]
     prune: bool,
     /// How long to wait for Ready
@@ -226,7 +227,8 @@ impl Remote {
         if old.is_some_and(|old| old.has_spec_of(new) && has_metadata_of(old, new)) {
             return Ok("unchanged");
         }
-        let (api, failed) = (self.api(new.id.kind), || format!("cannot apply {}", new.id));
+        let api = self.api(new.id.kind);
+        let failed = || format!("cannot apply {}", new.id);
         let mut applied = api
             .patch(
                 new.name(),
@@ -253,10 +255,8 @@ impl Remote {
         &self,
         secret: &penstock_compiler::manifest::Secret,
     ) -> Result<&'static str> {
-        let (api, name) = (
-            Api::<Secret>::namespaced(self.client.clone(), &self.namespace),
-            &secret.name,
-        );
+        let api = Api::<Secret>::namespaced(self.client.clone(), &self.namespace);
+        let name = &secret.name;
         let data: BTreeMap<_, _> = secret
             .values
             .iter()
@@ -291,16 +291,15 @@ impl Remote {
     }
 
     async fn wait(&self, wanted: &Resources, digest: &str, timeout: Duration) -> Result<()> {
-        let (started, mut last_unstalled) = (Instant::now(), Instant::now());
+        let started = Instant::now();
+        let mut last_unstalled = Instant::now();
         loop {
             // In this order, so that the statuses are at least as new as the snapshot.
-            let (served, resources) = (
-                self.state().await?.specs().digest(),
-                self.resources().await?,
-            );
-            let watched = resources
-                .iter()
-                .filter(|(it, _)| wanted.contains_key(&it.id) || it.id.kind == Kind::Release);
+            let served = self.state().await?.specs().digest();
+            let resources = self.resources().await?;
+            let watched = resources.iter().filter(|(resource, _)| {
+                wanted.contains_key(&resource.id) || resource.id.kind == Kind::Release
+            });
             let unready: Vec<_> = watched
                 .filter(|(resource, status)| !Readiness::of(resource, status).is_ready)
                 .collect();
@@ -310,7 +309,7 @@ impl Remote {
             // A status about an earlier generation may name the very fault that this run has fixed.
             let mut current = unready
                 .iter()
-                .filter(|(it, status)| status.observed_generation == it.generation);
+                .filter(|(resource, status)| status.observed_generation == resource.generation);
             if !current.any(|(_, status)| status.condition("Stalled").is_some()) {
                 last_unstalled = Instant::now();
             }

@@ -50,29 +50,32 @@ pub async fn run(
     } else {
         remote.existing().await?
     };
-    let (resources, state): (Vec<_>, _) = (
-        resources.into_iter().map(|(it, _)| it).collect(),
-        remote.state().await?,
-    );
+    let resources: Vec<_> = resources
+        .into_iter()
+        .map(|(resource, _)| resource)
+        .collect();
+    let state = remote.state().await?;
     let find = |name: Option<String>| {
         name.map_or_else(
             || Ok(state.specs()),
             |name| recall(&name, &resources, &state),
         )
     };
-    let (from, to) = (
-        find(from)?,
-        files.map_or_else(
-            || find(to),
-            |group| Ok(Specs::written(&group.gateway, &group.members)),
-        )?,
-    );
+    let from = find(from)?;
+    let to = files.map_or_else(
+        || find(to),
+        |group| Ok(Specs::written(&group.gateway, &group.members)),
+    )?;
 
     let changes = diff::between(&from, &to);
-    match target.wants_json() {
-        true => emit(format_args!("{:#}", json!(changes))),
-        false if changes.is_empty() => say("No difference"),
-        false => changes.iter().for_each(say),
+    if target.wants_json() {
+        emit(format_args!("{:#}", json!(changes)));
+    } else if changes.is_empty() {
+        say("No difference");
+    } else {
+        for change in &changes {
+            say(change);
+        }
     }
     Ok(())
 }

@@ -58,7 +58,8 @@ pub async fn status(target: Target) -> Result<()> {
     ));
     if presence == Presence::Absent {
         say(
-            "Warning: no operator runs for this namespace. Changes have no effect, and the statuses below are out of date.\n",
+            "Warning: no operator runs for this namespace. Changes have no effect, and the \
+             statuses below are out of date.\n",
         );
     }
     if !unrevoked.is_empty() {
@@ -79,7 +80,7 @@ pub async fn status(target: Target) -> Result<()> {
     Ok(())
 }
 
-/// The names of the served keys of this namespace that no longer have a GatewayKey.
+/// Returns the names of the served keys of this namespace that no longer have a GatewayKey.
 fn deleted_keys<'a>(served: &'a [Key], resources: &[(Arc<Resource>, Status)]) -> Vec<&'a str> {
     let existing = resources
         .iter()

@@ -50,7 +50,7 @@ impl Target {
                 .members
                 .iter()
                 .chain([&group.gateway])
-                .find_map(|it| it.home.as_deref())
+                .find_map(|resource| resource.home.as_deref())
         });
         if let Some((flag, written)) = self.namespace.as_ref().zip(written) {
             anyhow::ensure!(
@@ -86,14 +86,14 @@ impl Remote {
         Api::namespaced_with(self.client.clone(), &self.namespace, &kind.api_resource())
     }
 
-    /// The Gateway first, if it exists, then everything that belongs to it.
+    /// Returns the Gateway first, if it exists, then everything that belongs to it.
     async fn resources(&self) -> Result<Vec<(Arc<Resource>, Status)>> {
         let mut all = self.all_resources().await?;
         all.retain(|(resource, _)| resource.gateway == self.gateway);
         Ok(all)
     }
 
-    /// Of every Gateway in the namespace.
+    /// Returns the resources of every Gateway in the namespace.
     async fn all_resources(&self) -> Result<Vec<(Arc<Resource>, Status)>> {
         Ok(self
             .objects()
@@ -103,7 +103,7 @@ impl Remote {
             .collect())
     }
 
-    /// The same, each with its metadata.
+    /// Returns the resources of every Gateway, each with its metadata.
     async fn objects(&self) -> Result<Vec<(Arc<Resource>, Status, ObjectMeta)>> {
         let mut all = Vec::new();
         for kind in Kind::ALL {
@@ -126,7 +126,8 @@ impl Remote {
         Ok(all)
     }
 
-    /// Like [`Self::resources`], for a command that makes no sense without the Gateway.
+    /// Returns the same as [`Self::resources`], for a command that makes no sense without the
+    /// Gateway.
     async fn existing(&self) -> Result<Vec<(Arc<Resource>, Status)>> {
         let all = Some(self.resources().await?).filter(|all| {
             all.first()
@@ -140,19 +141,19 @@ impl Remote {
         })
     }
 
-    /// What is served; nothing before the first snapshot.
+    /// Returns what is served; nothing before the first snapshot.
     async fn state(&self) -> Result<State> {
         let reader = SnapshotReader::new(self.client.clone(), &self.namespace);
         Ok(reader.state(&self.gateway).await?.unwrap_or_default())
     }
 }
 
-/// For programs, so exactly as it is.
+/// Prints text for programs to read, so exactly as it is.
 fn emit(text: impl std::fmt::Display) {
     let _closed = writeln!(std::io::stdout(), "{text}");
 }
 
-/// Columns that are as wide as their widest cell.
+/// Prints columns that are as wide as their widest cell.
 fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
     let rows: Vec<_> = [headings.map(str::to_owned)]
         .into_iter()

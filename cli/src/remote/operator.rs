@@ -1,4 +1,5 @@
-//! Finds out whether an operator serves a namespace. Without one, statuses stay as they were and changes have no effect.
+//! Finds out whether an operator serves a namespace. Without one, statuses stay as they were and
+//! changes have no effect.
 
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::ListParams;
@@ -45,7 +46,7 @@ fn is_ready(pod: &Pod) -> bool {
         .iter()
         .flat_map(|status| status.conditions.iter().flatten());
     pod.metadata.deletion_timestamp.is_none()
-        && conditions.any(|it| it.type_ == "Ready" && it.status == "True")
+        && conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
 }
 
 /// The chart passes `--namespace=NAME` to an operator that keeps to one namespace.

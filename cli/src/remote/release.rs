@@ -47,7 +47,8 @@ enum Action {
     },
     /// Serve an earlier configuration again
     Rollback {
-        /// A Release's name, or the start of a digest [default: the configuration before the one being served]
+        /// A Release's name, or the start of a digest [default: the configuration before the one
+        /// being served]
         to: Option<String>,
     },
 }
@@ -76,10 +77,12 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         )?);
     }
     let remote = arguments.target.connect(files.as_ref()).await?;
-    let (resources, state) = (remote.existing().await?, remote.state().await?);
+    let resources = remote.existing().await?;
+    let state = remote.state().await?;
     if resources[0].0.written["releasePolicy"] == "Immediate" {
         bail!(
-            "Gateway {} has releasePolicy Immediate, so a Release would do nothing; set it to Gated",
+            "Gateway {} has releasePolicy Immediate, so a Release would do nothing; set it to \
+             Gated",
             remote.gateway
         );
     }
@@ -114,7 +117,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 }
 
 impl Arguments {
-    /// A Release that outranks all the known ones.
+    /// Returns a Release that outranks all the known ones.
     fn next<'a>(
         &self,
         gateway: &str,
@@ -132,8 +135,8 @@ impl Arguments {
     }
 
     fn show(&self, release: &Value) -> Result<()> {
-        let [name, state] = [&release["metadata"]["name"], &release["spec"]["state"]]
-            .map(|it| it.as_str().unwrap_or_default());
+        let name = release["metadata"]["name"].as_str().unwrap_or_default();
+        let state = release["spec"]["state"].as_str().unwrap_or_default();
         match (self.target.wants_json(), self.print) {
             (true, _) => emit(format_args!("{release:#}")),
             (_, true) => emit(yaml::document(release)),

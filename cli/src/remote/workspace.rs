@@ -1,4 +1,5 @@
-//! The console's resources in a cluster, which a proxy reads and writes under its own ServiceAccount.
+//! The console's resources in a cluster, which a proxy reads and writes under its own
+//! ServiceAccount.
 
 use std::sync::Arc;
 
@@ -33,7 +34,8 @@ impl Cluster {
 
     async fn inventory(&self) -> anyhow::Result<Inventory> {
         // In this order, so that the state is at least as new as the statuses.
-        let (objects, state) = (self.0.objects().await?, self.0.state().await?);
+        let objects = self.0.objects().await?;
+        let state = self.0.state().await?;
         let items = objects
             .into_iter()
             .map(|(resource, status, metadata)| Item {
@@ -46,13 +48,11 @@ impl Cluster {
         anyhow::ensure!(
             members
                 .first()
-                .is_some_and(|it| it.resource.id.kind == Kind::Gateway),
+                .is_some_and(|item| item.resource.id.kind == Kind::Gateway),
             "the Gateway is gone"
         );
-        let (gateway, taken) = (
-            members.remove(0),
-            others.iter().map(|item| item.resource.id.clone()).collect(),
-        );
+        let gateway = members.remove(0);
+        let taken = others.iter().map(|item| item.resource.id.clone()).collect();
         let is_writable = gateway.resource.written["console"]["manage"] == true;
         Ok(Inventory {
             gateway,
@@ -63,7 +63,7 @@ impl Cluster {
         })
     }
 
-    /// `has_written` says afterwards whether anything was written.
+    /// Writes a plan. `has_written` says afterwards whether anything was written.
     async fn write_plan(
         &self,
         inventory: &Inventory,
@@ -109,7 +109,8 @@ impl Cluster {
     }
 
     async fn put(&self, new: &Resource, old: Option<&Resource>) -> kube::Result<()> {
-        let (api, field_manager) = (self.0.api(new.id.kind), Some(FIELD_MANAGER.to_owned()));
+        let api = self.0.api(new.id.kind);
+        let field_manager = Some(FIELD_MANAGER.to_owned());
         let Some(old) = old else {
             let object = serde_json::from_value(manifest(new)).map_err(kube::Error::SerdeError)?;
             return api
@@ -137,12 +138,11 @@ impl Cluster {
         .map(drop)
     }
 
-    /// Each key has a field manager of its own, so that one is set or removed without reading the others.
+    /// Each key has a field manager of its own, so that one is set or removed without reading the
+    /// others.
     async fn set_credential(&self, key: &str, data: Value) -> Result<()> {
-        let (name, api) = (
-            console_secret(&self.0.gateway),
-            Api::<Secret>::default_namespaced(self.0.client.clone()),
-        );
+        let name = console_secret(&self.0.gateway);
+        let api = Api::<Secret>::default_namespaced(self.0.client.clone());
         let secret =
             json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "data": data});
         let manager = PatchParams::apply(&format!("{FIELD_MANAGER}-{key}")).force();
@@ -213,7 +213,7 @@ fn failed(what: impl std::fmt::Display) -> impl FnOnce(kube::Error) -> Error {
     }
 }
 
-/// What would undo a change by the console.
+/// Returns what would undo a change by the console.
 fn origin(metadata: &ObjectMeta) -> Option<String> {
     let label_or_annotation = |name: &str| {
         metadata
@@ -238,12 +238,12 @@ fn origin(metadata: &ObjectMeta) -> Option<String> {
         ))
     });
     let entries = || metadata.managed_fields.iter().flatten();
-    let applier =
-        entries().find(|it| it.operation.as_deref() == Some("Apply") && it.subresource.is_none());
-    let is_ours = entries().any(|it| it.manager.as_deref() == Some(FIELD_MANAGER));
+    let applier = entries()
+        .find(|entry| entry.operation.as_deref() == Some("Apply") && entry.subresource.is_none());
+    let is_ours = entries().any(|entry| entry.manager.as_deref() == Some(FIELD_MANAGER));
     let writer = applier
-        .or(entries().find(|it| !is_ours && it.subresource.is_none()))
-        .and_then(|it| it.manager.as_deref());
+        .or(entries().find(|entry| !is_ours && entry.subresource.is_none()))
+        .and_then(|entry| entry.manager.as_deref());
     match (
         writer,
         label_or_annotation("kubectl.kubernetes.io/last-applied-configuration"),
@@ -257,7 +257,7 @@ fn origin(metadata: &ObjectMeta) -> Option<String> {
     }
 }
 
-/// RFC 7386: what makes `new` of `old`.
+/// Returns the JSON merge patch (RFC 7386) that makes `new` of `old`.
 fn merge_patch(old: &Value, new: &Value) -> Value {
     let (Value::Object(old), Value::Object(new)) = (old, new) else {
         return new.clone();

@@ -28,7 +28,8 @@ struct StateFile<S> {
 }
 
 impl DataDir {
-    /// The default is a folder for these paths among the user's own, so that no token lands in a repository.
+    /// The default is a folder for these paths among the user's own, so that no token lands in a
+    /// repository.
     pub fn new(chosen: Option<PathBuf>, paths: &Paths) -> Self {
         Self(chosen.unwrap_or_else(|| {
             let absolute: Vec<_> = paths
@@ -58,10 +59,11 @@ impl DataDir {
         }))
     }
 
-    /// Keeps other processes out until the result is dropped, since each would overwrite the other's spend and state.
+    /// Keeps other processes out until the result is dropped, since each would overwrite the
+    /// other's spend and state.
     ///
-    /// A folder that cannot be written or locked gives `None`. A gateway can serve without it, and what has to be
-    /// written there reports its own error.
+    /// A folder that cannot be written or locked gives `None`. A gateway can serve without it, and
+    /// what has to be written there reports its own error.
     pub fn lock(&self) -> Result<Option<File>> {
         let mut options = File::options();
         options.create(true).append(true);
@@ -74,11 +76,15 @@ impl DataDir {
         match file.try_lock() {
             Ok(()) => Ok(Some(file)),
             Err(TryLockError::WouldBlock) => bail!(
-                "another `penstock run` is using the data directory {}; stop it, or choose another folder with --data-dir",
+                "another `penstock run` is using the data directory {}; stop it, or choose \
+                 another folder with --data-dir",
                 self.0.display()
             ),
             Err(TryLockError::Error(error)) => {
-                tracing::warn!(%error, "cannot lock the data directory; make sure that no other process uses it");
+                tracing::warn!(
+                    %error,
+                    "cannot lock the data directory; make sure that no other process uses it"
+                );
                 Ok(None)
             }
         }
@@ -181,7 +187,8 @@ impl DataDir {
     }
 }
 
-/// A JSON file with a `format`; `None` if there is none. `without` is how the gateway would start without it.
+/// Returns a JSON file with a `format`; `None` if there is none. `without` is how the gateway would
+/// start without it.
 pub fn read<T: DeserializeOwned>(path: &Path, format: u32, without: &str) -> Result<Option<T>> {
     let read = || {
         let stored: Value = match fs::read(path) {
@@ -218,7 +225,7 @@ fn file_name(name: &str) -> String {
     )
 }
 
-/// In one step, and readable by the user alone.
+/// Writes a file in one step, and makes it readable by the user alone.
 pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
     let folder = path.parent().unwrap_or(Path::new("."));
     let write = || {

@@ -1,4 +1,5 @@
-//! Follows manifest files as they are edited. A file that is caught half-written takes nothing out of service.
+//! Follows manifest files as they are edited. A file that is caught half-written takes nothing out
+//! of service.
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -60,14 +61,16 @@ impl Files {
         )
     }
 
-    /// Returns when files have changed and come to rest, or the manifests cannot be listed any more.
-    /// `others` gives the stamps of changed files that are not manifests. It returns false if there is only something due.
+    /// Returns when files have changed and come to rest, or the manifests cannot be listed any
+    /// more. `others` gives the stamps of changed files that are not manifests. It returns false if
+    /// there is only something due.
     pub fn wait_for_change(
         &mut self,
         others: impl Fn() -> Vec<Stamp>,
         is_due: impl Fn() -> bool,
     ) -> Result<bool> {
-        let (mut last, mut pause) = (None, POLL_INTERVAL);
+        let mut last = None;
+        let mut pause = POLL_INTERVAL;
         loop {
             sleep(pause);
             let started = Instant::now();
@@ -127,7 +130,8 @@ impl Files {
         {
             self.files.entry(path.clone()).or_default().read(path);
         }
-        // A resource that has moved to another file is not a duplicate of the copy that its old file still remembers.
+        // A resource that has moved to another file is not a duplicate of the copy that its old
+        // file still remembers.
         let present = self
             .files
             .values()
@@ -137,9 +141,9 @@ impl Files {
         let moved = |document: &Document| {
             document.line == 0 && identity(document).is_some_and(|id| present.contains(&id))
         };
-        self.files
-            .values_mut()
-            .for_each(|file| file.documents.retain(|document| !moved(document)));
+        for file in self.files.values_mut() {
+            file.documents.retain(|document| !moved(document));
+        }
         self.listing = listing;
     }
 }
@@ -162,7 +166,8 @@ impl ManifestFile {
         }
     }
 
-    /// Whether this is the start of the last version, up to somewhere within a line that was not its last.
+    /// Returns whether this is the start of the last version, up to somewhere within a line that
+    /// was not its last.
     fn is_cut_short(&self, bytes: &[u8]) -> bool {
         let Some(lost) = self.bytes.strip_prefix(bytes).filter(|_| !bytes.is_empty()) else {
             return false;

@@ -29,7 +29,8 @@ impl Summary {
         errors: Vec<String>,
     ) -> Self {
         let token_path = |secret: &str| data.token_path(secret).display().to_string();
-        let (mut lines, mut faults) = (Vec::new(), Vec::new());
+        let mut lines = Vec::new();
+        let mut faults = Vec::new();
         for (id, verdict) in compiled
             .verdicts
             .iter()
@@ -134,17 +135,17 @@ impl Summary {
         }
     }
 
-    /// Everything at first, and later what has changed.
+    /// Prints everything at first, and later what has changed.
     pub fn print(&self, last: Option<&Self>) {
         let Some(last) = last else {
             say(format_args!("{}\n", self.headline));
-            return self
-                .lines
-                .iter()
-                .for_each(|line| say(format_args!("  {line}")));
+            for line in &self.lines {
+                say(format_args!("  {line}"));
+            }
+            return;
         };
-        let (before, after): (HashSet<_>, HashSet<_>) =
-            (last.lines.iter().collect(), self.lines.iter().collect());
+        let before: HashSet<_> = last.lines.iter().collect();
+        let after: HashSet<_> = self.lines.iter().collect();
         let serving = after
             .iter()
             .filter(|line| line.starts_with("serving"))
@@ -156,20 +157,20 @@ impl Summary {
         if self.headline != last.headline {
             say(&self.headline);
         }
-        self.lines
-            .iter()
-            .filter(|line| !before.contains(line))
-            .for_each(|line| say(format_args!("  {line}")));
+        for line in self.lines.iter().filter(|line| !before.contains(line)) {
+            say(format_args!("  {line}"));
+        }
     }
 
     pub fn print_invitation(&self) {
-        self.invitation
-            .iter()
-            .for_each(|curl| say(format_args!("\nTry it:\n  {curl}\n")));
+        if let Some(curl) = &self.invitation {
+            say(format_args!("\nTry it:\n  {curl}\n"));
+        }
     }
 }
 
-/// The path and body of a call that needs nothing but the gateway's key; to a mock if there is one, as that is free.
+/// Returns the path and body of a call that needs nothing but the gateway's key; to a mock if there
+/// is one, as that is free.
 fn sample_call(
     router: &Router,
     key: Option<&penstock_snapshot::Key>,
@@ -201,7 +202,7 @@ fn sample_call(
     Some((api.path(), body.to_string()))
 }
 
-/// One word for a POSIX shell.
+/// Quotes text as one word for a POSIX shell.
 pub fn quoted(text: &str) -> String {
     let plain = !text.is_empty()
         && text

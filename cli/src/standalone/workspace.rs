@@ -1,4 +1,5 @@
-//! The console's resources on a laptop. They are kept in the data directory, and served beside the user's files.
+//! The console's resources on a laptop. They are kept in the data directory, and served beside the
+//! user's files.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -31,7 +32,7 @@ pub struct ConsoleChanges {
     /// It counts only while no file declares a Gateway.
     policy: Option<Value>,
     credentials: BTreeMap<String, String>,
-    /// Rises with each write.
+    /// A number that rises with each write.
     #[serde(skip)]
     version: u64,
 }
@@ -117,7 +118,8 @@ impl LocalWorkspace {
         Ok(changes.version)
     }
 
-    /// A file that declares one of the console's resources takes it over for good, so that deleting it there deletes it.
+    /// A file that declares one of the console's resources takes it over for good, so that deleting
+    /// it there deletes it.
     pub fn add_to(
         &self,
         group: &mut Group,
@@ -125,12 +127,13 @@ impl LocalWorkspace {
         errors: &mut Vec<String>,
     ) -> ConsoleChanges {
         let adopted: Vec<_> = {
-            let (changes, valid) = (
-                self.changes(),
-                group.members.iter().filter(|it| it.spec.is_ok()),
-            );
+            let changes = self.changes();
+            let valid = group
+                .members
+                .iter()
+                .filter(|resource| resource.spec.is_ok());
             valid
-                .map(|it| it.id.to_string())
+                .map(|resource| resource.id.to_string())
                 .filter(|id| changes.resources.contains_key(id))
                 .collect()
         };
@@ -152,9 +155,9 @@ impl LocalWorkspace {
             .resources
             .values()
             .filter_map(read)
-            .filter(|it| it.gateway == group.gateway.name());
+            .filter(|resource| resource.gateway == group.gateway.name());
         let own: Vec<_> = own
-            .filter(|it| group.members.iter().all(|member| member.id != it.id))
+            .filter(|resource| group.members.iter().all(|member| member.id != resource.id))
             .map(Arc::new)
             .collect();
         group.members.extend(own);
@@ -183,21 +186,28 @@ impl LocalWorkspace {
         verdicts: &Verdicts,
         state: Arc<State>,
     ) {
-        let (now, blank) = (Timestamp::now(), Status::default());
+        let now = Timestamp::now();
+        let blank = Status::default();
         let item = |resource: &Arc<Resource>| Item {
             resource: resource.clone(),
             status: verdicts
                 .get(&resource.id)
-                .map(|it| status(it, Fleet::At(u64::MAX), resource.generation, &blank, now))
+                .map(|verdict| {
+                    status(
+                        verdict,
+                        Fleet::At(u64::MAX),
+                        resource.generation,
+                        &blank,
+                        now,
+                    )
+                })
                 .unwrap_or_default(),
             origin: manifests
                 .place(&group.namespace, &resource.id)
                 .map(|place| format!("the file {place}")),
         };
-        let (gateway, members) = (
-            item(&group.gateway),
-            group.members.iter().map(item).collect(),
-        );
+        let gateway = item(&group.gateway);
+        let members = group.members.iter().map(item).collect();
         let inventory = Inventory {
             gateway,
             members,
@@ -236,7 +246,11 @@ impl Workspace for LocalWorkspace {
         })?;
         self.has_unread_write.store(true, Ordering::Release);
         let mut published = self.inventory.subscribe();
-        let served = published.wait_for(|it| it.as_ref().is_some_and(|(its, _)| *its >= version));
+        let served = published.wait_for(|published| {
+            published
+                .as_ref()
+                .is_some_and(|(served, _)| *served >= version)
+        });
         let late = |_| {
             Error::Unavailable(
                 "the change is saved, and not served yet; see what `penstock run` has printed"

@@ -158,7 +158,8 @@ fn without_gateway_ref(resource: &Resource) -> Resource {
     resource
 }
 
-/// The rest of a Gateway decides what runs in the cluster and who signs in, so it may only be repeated.
+/// The rest of a Gateway decides what runs in the cluster and who signs in, so it may only be
+/// repeated.
 fn with_policy_of(inventory: &Inventory, new: &Resource) -> Result<Resource> {
     let merged = inventory.gateway_with_policy(new.written["policy"].clone());
     for (field, value) in new.written.as_object().into_iter().flatten() {
@@ -166,7 +167,8 @@ fn with_policy_of(inventory: &Inventory, new: &Resource) -> Result<Resource> {
         spec[field] = value.clone();
         if !inventory.gateway.with_spec(spec).has_spec_of(&merged) {
             return Err(Error::denied(format!(
-                "{}: spec.{field}: the console changes only a Gateway's policy; leave this as it is",
+                "{}: spec.{field}: the console changes only a Gateway's policy; leave this as it \
+                 is",
                 new.id
             )));
         }
@@ -175,7 +177,8 @@ fn with_policy_of(inventory: &Inventory, new: &Resource) -> Result<Resource> {
 }
 
 fn read(inventory: &Inventory, file: &[u8]) -> Result<BTreeMap<ResourceId, Resource>> {
-    let (documents, gateway) = (manifest::read(file), &inventory.gateway.resource);
+    let documents = manifest::read(file);
+    let gateway = &inventory.gateway.resource;
     if !(1..=MAX_DOCUMENTS).contains(&documents.len()) {
         return Err(Error::Invalid(format!(
             "the file must have 1 to {MAX_DOCUMENTS} resources of penstock.dev"

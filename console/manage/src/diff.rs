@@ -1,4 +1,5 @@
-//! Compares two configurations, field by field. A configuration names its Secrets and holds none of their values.
+//! Compares two configurations, field by field. A configuration names its Secrets and holds none of
+//! their values.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -67,7 +68,7 @@ impl Change {
             .to_owned()
     }
 
-    /// What it was and what it is, each as lines of YAML; none for a side that is absent.
+    /// Returns what it was and what it is, each as lines of YAML; none for a side that is absent.
     pub fn lines(&self) -> [Vec<String>; 2] {
         [&self.from, &self.to].map(|side| {
             let text = if side.is_null() {

@@ -119,23 +119,23 @@ impl Inventory {
             .collect()
     }
 
-    /// The configuration as it is written, which the gate may be holding.
+    /// Returns the configuration as it is written, which the gate may be holding.
     pub(crate) fn written(&self) -> Specs {
         Specs::written(&self.gateway.resource, &self.resources())
     }
 
-    /// Whether a change to the configuration would be served.
+    /// Returns whether a change to the configuration would be served.
     pub fn gate_is_open(&self) -> bool {
         !gate_is_shut(&self.gateway.resource, &self.resources(), &self.state)
     }
 
-    /// Where callers outside the cluster reach the gateway, if its Gateway says.
+    /// Returns where callers outside the cluster reach the gateway, if its Gateway says.
     pub fn url(&self) -> Option<String> {
         let url: BaseUrl = self.gateway.text("url")?.parse().ok()?;
         Some(url.to_string())
     }
 
-    /// The Gateway with another policy, which is all that the console may change of it.
+    /// Returns the Gateway with another policy, which is all that the console may change of it.
     ///
     /// The rest stays exactly as it is. In a `deployment.patch` even a null has a meaning.
     pub(crate) fn gateway_with_policy(&self, policy: Value) -> Resource {
@@ -157,7 +157,7 @@ impl Inventory {
         self.gateway.text("releasePolicy") == Some("Immediate")
     }
 
-    /// The organisation of a Project or a GatewayKey.
+    /// Returns the organisation of a Project or a GatewayKey.
     pub(crate) fn org_of<'a>(&'a self, item: &'a Item) -> &'a str {
         let project = || {
             self.find(
@@ -169,7 +169,7 @@ impl Inventory {
         item.text("org").or_else(project).unwrap_or(DEFAULT_NAME)
     }
 
-    /// A new resource of this Gateway. Nulls are left out.
+    /// Returns a new resource of this Gateway. Nulls are left out.
     pub(crate) fn new_resource(&self, kind: Kind, metadata: Value, spec: Value) -> Resource {
         let mut object = json!({"metadata": metadata, "spec": spec});
         let gateway = self.gateway.resource.name();
@@ -183,8 +183,8 @@ pub(crate) fn without_nulls(value: Value) -> Value {
     match value {
         Value::Object(fields) => fields
             .into_iter()
-            .filter(|(_, it)| !it.is_null())
-            .map(|(name, it)| (name, without_nulls(it)))
+            .filter(|(_, field)| !field.is_null())
+            .map(|(name, field)| (name, without_nulls(field)))
             .collect(),
         other => other,
     }

@@ -43,7 +43,8 @@ pub struct NewKey {
     #[serde(default)]
     pub permissions: Vec<String>,
     pub scopes: Option<Vec<String>>,
-    /// The Project that it is locked to; `default` is no lock, unless it is declared. Also read as `workspace_id`, `project_id` or `app_id`.
+    /// The Project that it is locked to; `default` is no lock, unless it is declared. Also read as
+    /// `workspace_id`, `project_id` or `app_id`.
     #[serde(alias = "workspace_id", alias = "project_id", alias = "app_id")]
     pub project: Option<String>,
     /// Ignored: a key is of the caller's organisation.
@@ -110,7 +111,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<KeyView>> {
         .collect();
     let mut items: Vec<_> = inventory
         .of_kind(Kind::GatewayKey)
-        .filter(|it| it.resource.guest_from().is_none())
+        .filter(|item| item.resource.guest_from().is_none())
         .collect();
     items.extend(&guests);
     items.retain(|item| is_managed_by(inventory, item, actor));
@@ -150,9 +151,8 @@ fn is_managed_by(inventory: &Inventory, item: &Item, actor: &Actor) -> bool {
 }
 
 fn view(item: &Item, served: Option<&Key>, actor: &Actor) -> KeyView {
-    let (id, note) = (item.resource.name(), |name| {
-        item.annotation(name).map(str::to_owned)
-    });
+    let id = item.resource.name();
+    let note = |name| item.annotation(name).map(str::to_owned);
     let unserved = Key {
         role: item.text("role").and_then(Role::named).unwrap_or_default(),
         ..Key::default()
@@ -168,7 +168,7 @@ fn view(item: &Item, served: Option<&Key>, actor: &Actor) -> KeyView {
         role: key.role.name().to_lowercase(),
         permissions: Permission::ALL
             .into_iter()
-            .filter(|it| key.may(*it))
+            .filter(|permission| key.may(*permission))
             .map(Permission::name)
             .collect(),
         scopes: match &key.scopes {
@@ -198,10 +198,10 @@ fn view(item: &Item, served: Option<&Key>, actor: &Actor) -> KeyView {
     }
 }
 
-/// The key of a plan, as the newest inventory has it or else as it was written.
+/// Returns the key of a plan, as the newest inventory has it or else as it was written.
 pub fn written(plan: &Plan, inventory: Option<&Inventory>, actor: &Actor) -> Result<KeyView> {
-    let listed = inventory.and_then(|it| {
-        list(it, actor)
+    let listed = inventory.and_then(|inventory| {
+        list(inventory, actor)
             .ok()?
             .into_iter()
             .find(|key| key.id == plan.target)
@@ -329,7 +329,7 @@ fn seen_by(key: Option<&Item>) -> impl Iterator<Item = &str> {
         .split_whitespace()
 }
 
-/// Who may know a token that this actor is shown, or one of an earlier version of its key.
+/// Returns who may know a token that this actor is shown, or one of an earlier version of its key.
 fn token_viewers(inventory: &Inventory, actor: &Actor, earlier: Option<&Item>) -> String {
     let person = Some(actor.name.as_str()).filter(|name| name.contains('@'));
     let through_key = seen_by(inventory.find(Kind::GatewayKey, &actor.key.name));
@@ -341,7 +341,8 @@ fn token_viewers(inventory: &Inventory, actor: &Actor, earlier: Option<&Item>) -
     Vec::from_iter(all).join(" ")
 }
 
-/// Returns the project to lock a key to. No key can be locked to the project that needs no declaring.
+/// Returns the project to lock a key to. No key can be locked to the project that needs no
+/// declaring.
 fn locked_to<'a>(
     inventory: &Inventory,
     actor: &Actor,
@@ -351,7 +352,7 @@ fn locked_to<'a>(
         actor.role_in(name).is_some()
             && inventory
                 .find(Kind::Project, name)
-                .is_some_and(|it| inventory.org_of(it) == actor.org)
+                .is_some_and(|item| inventory.org_of(item) == actor.org)
     };
     match project {
         Some(name) if is_declared(name) => Ok(Some(name)),
@@ -429,7 +430,7 @@ pub fn revoke(inventory: &Inventory, actor: &Actor, id: &str) -> Result<Plan> {
     ))
 }
 
-/// A key that the actor manages, and whose role is not above the actor's.
+/// Returns a key that the actor manages, and whose role is not above the actor's.
 fn manageable_key<'a>(inventory: &'a Inventory, actor: &Actor, id: &str) -> Result<&'a Item> {
     let listed = list(inventory, actor)?
         .into_iter()
@@ -463,7 +464,8 @@ fn choose_token(inventory: &Inventory, actor: &Actor, own: Option<&str>) -> Resu
             .map(str::to_owned);
         return Ok(NewToken { token, prefix });
     };
-    // Or a stranger could claim a placeholder that others' clients send, and be handed their requests.
+    // Or a stranger could claim a placeholder that others' clients send, and be handed their
+    // requests.
     let shortest = if actor.is_own_org() { 16 } else { 32 };
     if !(shortest..=512).contains(&token.len())
         || !token.bytes().all(|byte| byte.is_ascii_graphic())
@@ -479,11 +481,11 @@ fn choose_token(inventory: &Inventory, actor: &Actor, own: Option<&str>) -> Resu
         .snapshot()
         .keys
         .iter()
-        .any(|key| key.hash == hash || key.other_tokens.iter().any(|it| it.hash == hash));
+        .any(|key| key.hash == hash || key.other_tokens.iter().any(|other| other.hash == hash));
     if is_served
         || inventory
             .of_kind(Kind::GatewayKey)
-            .any(|it| it.text("tokenSha256").and_then(|it| it.parse().ok()) == Some(hash))
+            .any(|item| item.text("tokenSha256").and_then(|text| text.parse().ok()) == Some(hash))
     {
         return Err(Error::Conflict(
             "this token is in use; choose another, or leave it out".into(),

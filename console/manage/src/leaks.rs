@@ -120,7 +120,8 @@ pub(crate) fn check_destinations(plan: &Plan, gateway: &str, routings: &Routings
         };
         return Err(Error::denied(format!(
             "Provider/{} would get {what} at an address or in a way that it does not today; give \
-             the Provider a credential of its own, or make this change where the manifests are kept",
+             the Provider a credential of its own, or make this change where the manifests are \
+             kept",
             flow.provider
         )));
     }

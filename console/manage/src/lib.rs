@@ -1,7 +1,8 @@
 //! Changes to a Gateway's resources on behalf of the console's users.
 //!
-//! Each operation turns an [`Inventory`] and an [`Actor`] into a [`Plan`], without I/O. [`commit`] then makes the checks
-//! that all of them share, and hands the plan to a [`Workspace`]: the API server, or the data directory.
+//! Each operation turns an [`Inventory`] and an [`Actor`] into a [`Plan`], without I/O. [`commit`]
+//! then makes the checks that all of them share, and hands the plan to a [`Workspace`]: the API
+//! server, or the data directory.
 
 mod actor;
 mod check;
@@ -31,10 +32,11 @@ pub use plan::{Plan, commit, settle};
 pub trait Workspace: Send + Sync {
     async fn read(&self) -> Result<Inventory>;
 
-    /// Writes the credentials first, then the writes in their order, then the deletions. A later read sees them.
+    /// Writes the credentials first, then the writes in their order, then the deletions. A later
+    /// read sees them.
     async fn write(&self, inventory: &Inventory, plan: &Plan) -> Result<()>;
 
-    /// Whether this is one person's machine.
+    /// Returns whether this is one person's machine.
     fn is_standalone(&self) -> bool;
 }
 

@@ -135,7 +135,8 @@ impl Plan {
         GatewayResources::sorted(gateway, members)
     }
 
-    /// Returns whether the operator has judged all that was written, and dropped all that was deleted.
+    /// Returns whether the operator has judged all that was written, and dropped all that was
+    /// deleted.
     fn has_settled(&self, inventory: &Inventory) -> bool {
         let is_judged = |resource: &Resource| {
             inventory.get(&resource.id).is_some_and(|item| {

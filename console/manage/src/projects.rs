@@ -52,12 +52,11 @@ fn of_org<'a>(inventory: &'a Inventory, actor: &'a Actor) -> impl Iterator<Item 
         .filter(|item| inventory.org_of(item) == actor.org)
 }
 
-/// The declared ones that the actor can see.
+/// Returns the declared projects that the actor can see.
 pub fn list(inventory: &Inventory, actor: &Actor) -> Vec<ProjectView> {
     let view = |item: &Item| {
-        let (id, text) = (item.resource.name(), |field| {
-            item.text(field).unwrap_or_default().to_owned()
-        });
+        let id = item.resource.name();
+        let text = |field| item.text(field).unwrap_or_default().to_owned();
         Some(ProjectView {
             role: actor.role_in(id)?.name().to_lowercase(),
             id: id.into(),
@@ -78,11 +77,11 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Vec<ProjectView> {
 pub fn get(inventory: &Inventory, actor: &Actor, id: &str) -> Result<ProjectView> {
     list(inventory, actor)
         .into_iter()
-        .find(|it| it.id == id)
+        .find(|project| project.id == id)
         .ok_or(Error::Missing("project"))
 }
 
-/// A project in which the actor has at least this role, with the role.
+/// Returns a project in which the actor has at least this role, with the role.
 pub fn held<'a>(
     inventory: &'a Inventory,
     actor: &Actor,
@@ -104,7 +103,7 @@ pub fn held<'a>(
     }
 }
 
-/// How many projects the actor's organisation has, and may have.
+/// Returns how many projects the actor's organisation has, and may have.
 pub fn quota(inventory: &Inventory, actor: &Actor) -> (usize, Option<u32>) {
     let set = inventory
         .state
@@ -119,7 +118,7 @@ pub fn quota(inventory: &Inventory, actor: &Actor) -> (usize, Option<u32>) {
     )
 }
 
-/// The name that a new project would get.
+/// Returns the name that a new project would get.
 pub fn id(actor: &Actor, fields: &ProjectFields) -> Result<String> {
     let words = fields
         .name
@@ -136,7 +135,7 @@ pub fn id(actor: &Actor, fields: &ProjectFields) -> Result<String> {
         fields
             .slug
             .as_deref()
-            .filter(|it| !it.is_empty())
+            .filter(|text| !text.is_empty())
             .unwrap_or(&derived),
     )?))
 }
@@ -234,7 +233,8 @@ fn edited_spec(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result
         }
     }
     if let Some(limits) = limits {
-        // With scopes, another organisation's project spends the gateway's credentials, and its limits are the terms.
+        // With scopes, another organisation's project spends the gateway's credentials, and its
+        // limits are the terms.
         let is_own_affair = actor.may(Capability::Members) && spec["scopes"].is_null();
         actor.need(if is_own_affair {
             Capability::Members
@@ -246,7 +246,8 @@ fn edited_spec(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result
     Ok(without_nulls(spec))
 }
 
-/// A project's limits replace the policy's, so only those who could change the policy may go above it.
+/// A project's limits replace the policy's, so only those who could change the policy may go above
+/// it.
 fn plan_within_default_limits(
     inventory: &Inventory,
     actor: &Actor,
@@ -266,7 +267,7 @@ fn plan_within_default_limits(
         if let Some(limit) = routing
             .projects
             .get(&plan.target)
-            .and_then(|it| exceeded_limit(&it.limits.or(defaults), defaults))
+            .and_then(|project| exceeded_limit(&project.limits.or(defaults), defaults))
         {
             return Err(Error::denied(format!(
                 "limits.{} is above the gateway's limit for a project",

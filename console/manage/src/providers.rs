@@ -53,7 +53,8 @@ pub struct ProviderView {
 pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
     actor.need(Capability::Inspect)?;
     let view = |item: &Item| {
-        let (name, spec) = (item.resource.name(), &item.resource.written);
+        let name = item.resource.name();
+        let spec = &item.resource.written;
         let text = |field| item.text(field).unwrap_or_default().to_owned();
         ProviderView {
             name: name.into(),
@@ -68,7 +69,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
                 .as_array()
                 .into_iter()
                 .flatten()
-                .filter_map(|it| Some(it["name"].as_str()?.into()))
+                .filter_map(|model| Some(model["name"].as_str()?.into()))
                 .collect(),
             suspended: spec["suspended"] == true,
             has_credential: !spec["credentialRef"].is_null() || !spec["signIn"].is_null(),
@@ -82,7 +83,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
 pub fn get(inventory: &Inventory, actor: &Actor, name: &str) -> Result<ProviderView> {
     list(inventory, actor)?
         .into_iter()
-        .find(|it| it.name == name)
+        .find(|view| view.name == name)
         .ok_or(Error::Missing("provider"))
 }
 
@@ -254,8 +255,9 @@ fn credential_key(provider: &str, spec: &Value) -> String {
     format!("{provider:.63}-{hash}")
 }
 
-/// Also removes the credentials that the console has kept for the Providers that the plan deletes, if nothing will
-/// refer to them. Until then, one that an edit has replaced stays for a rollback.
+/// Makes a plan also remove the credentials that the console has kept for the Providers that the
+/// plan deletes, if nothing will refer to them. Until then, one that an edit has replaced stays for
+/// a rollback.
 pub(crate) fn with_credential_cleanup(mut plan: Plan, inventory: &Inventory) -> Plan {
     let gone: Vec<_> = plan
         .deletes
@@ -266,10 +268,8 @@ pub(crate) fn with_credential_cleanup(mut plan: Plan, inventory: &Inventory) -> 
     if gone.is_empty() {
         return plan;
     }
-    let (secret, after) = (
-        console_secret(inventory.gateway.resource.name()),
-        plan.applied_to(inventory).members,
-    );
+    let secret = console_secret(inventory.gateway.resource.name());
+    let after = plan.applied_to(inventory).members;
     let earlier = inventory
         .state
         .history()
@@ -282,7 +282,7 @@ pub(crate) fn with_credential_cleanup(mut plan: Plan, inventory: &Inventory) -> 
     let kept: Vec<_> = earlier
         .chain([inventory.written()])
         .flat_map(references)
-        .filter(|it| it["name"] == secret)
+        .filter(|reference| reference["name"] == secret)
         .collect();
     let is_unused = |key: &&str| {
         !after

@@ -21,7 +21,8 @@ const MAX_CONSOLE_RELEASES: usize = 200;
 pub struct NewRelease {
     /// Active opens the gate, and Published shuts it. Default: Active.
     pub state: Option<String>,
-    /// With Published: a digest in history, or that of the resources as they are written. Default: what is served.
+    /// With Published: a digest in history, or that of the resources as they are written. Default:
+    /// what is served.
     pub digest: Option<String>,
     pub description: Option<String>,
     pub change_ref: Option<String>,
@@ -96,7 +97,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Releases> {
         let release = canary.routing.release.unwrap_or_default();
         let steps = inventory
             .find(Kind::Release, &release)
-            .and_then(|it| it.resource.written["canary"]["steps"].as_array());
+            .and_then(|item| item.resource.written["canary"]["steps"].as_array());
         let steps = steps
             .into_iter()
             .flatten()
@@ -121,12 +122,12 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Releases> {
         canary,
         items: newest_first(inventory).into_iter().map(view).collect(),
         history: history
-            .map(|it| Served {
-                digest: it.digest,
-                time: it.time,
-                release: it.release,
-                author: it.author,
-                description: it.description,
+            .map(|entry| Served {
+                digest: entry.digest,
+                time: entry.time,
+                release: entry.release,
+                author: entry.author,
+                description: entry.description,
             })
             .collect(),
     })
@@ -148,8 +149,8 @@ fn newest_first(inventory: &Inventory) -> Vec<&Item> {
     all
 }
 
-/// Each side is a Release, the start of a digest, `served` or `written`.
-/// Without `to` it is what is served, and without `from` what was served before that.
+/// Returns how two configurations differ. Each side is a Release, the start of a digest, `served`
+/// or `written`. Without `to` it is what is served, and without `from` what was served before that.
 pub fn compare(
     inventory: &Inventory,
     actor: &Actor,
@@ -157,7 +158,8 @@ pub fn compare(
     to: Option<&str>,
 ) -> Result<Vec<Change>> {
     actor.need(Capability::Configure)?;
-    let (state, resources) = (&inventory.state, inventory.resources());
+    let state = &inventory.state;
+    let resources = inventory.resources();
     let find = |name| match name {
         "served" => Ok(state.specs()),
         "written" => Ok(inventory.written()),
@@ -168,7 +170,7 @@ pub fn compare(
     Ok(diff::between(&from, &to))
 }
 
-/// What was served just before these specs last were.
+/// Returns what was served just before these specs last were.
 pub fn before(specs: &Specs, state: &State) -> Option<Specs> {
     let digest = specs.digest();
     let newest_first = state.history().iter().rev();
@@ -178,11 +180,11 @@ pub fn before(specs: &Specs, state: &State) -> Option<Specs> {
     state.recall(&earlier.digest)
 }
 
-/// The configuration that a Release pinned or left, or whose digest starts like this.
+/// Returns the configuration that a Release pinned or left, or whose digest starts like this.
 pub fn recall(name: &str, resources: &[Arc<Resource>], state: &State) -> Result<Specs> {
     let release = resources
         .iter()
-        .find(|it| it.id.kind == Kind::Release && it.name() == name);
+        .find(|resource| resource.id.kind == Kind::Release && resource.name() == name);
     let left = state
         .history()
         .iter()
@@ -215,7 +217,7 @@ pub fn recall(name: &str, resources: &[Arc<Resource>], state: &State) -> Result<
         .ok_or_else(unknown)
 }
 
-/// The manifest of a Release with these fields that outranks all the known ones.
+/// Returns the manifest of a Release with these fields that outranks all the known ones.
 pub fn next<'a>(
     gateway: &str,
     known: impl IntoIterator<Item = &'a Arc<Resource>>,
@@ -223,8 +225,8 @@ pub fn next<'a>(
 ) -> Result<Value> {
     let highest = known
         .into_iter()
-        .filter(|it| it.id.kind == Kind::Release)
-        .map(|it| sequence(it))
+        .filter(|resource| resource.id.kind == Kind::Release)
+        .map(|resource| sequence(resource))
         .max()
         .unwrap_or(0);
     let sequence = highest.checked_add(1).ok_or(Error::Conflict(
@@ -253,14 +255,14 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewRelease) -> Result<
     actor.need(Capability::Configure)?;
     if inventory.is_immediate() {
         return Err(Error::Conflict(
-            "the Gateway's releasePolicy is Immediate, so a Release would do nothing; set it to Gated".into(),
+            "the Gateway's releasePolicy is Immediate, so a Release would do nothing; set it to \
+             Gated"
+                .into(),
         ));
     }
     let given = |text: &Option<String>| text.clone().filter(|text| !text.trim().is_empty());
-    let (resources, state) = (
-        inventory.resources(),
-        given(&new.state).unwrap_or("Active".into()).to_lowercase(),
-    );
+    let resources = inventory.resources();
+    let state = given(&new.state).unwrap_or("Active".into()).to_lowercase();
     let (action, state, digest) = match (&*state, given(&new.digest)) {
         ("active", digest) => ("release.open", "Active", digest),
         ("published", None) => (
@@ -306,7 +308,8 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewRelease) -> Result<
     })
 }
 
-/// Pins an earlier configuration: that of a Release or a digest, or else the one before what is served.
+/// Pins an earlier configuration: that of a Release or a digest, or else the one before what is
+/// served.
 pub fn rollback(
     inventory: &Inventory,
     actor: &Actor,
@@ -320,10 +323,10 @@ pub fn rollback(
             "history has no earlier configuration".into(),
         ))?,
     };
-    let (digest, description) = (
-        specs.digest(),
-        description.filter(|it| !it.is_empty()).map(str::to_owned),
-    );
+    let digest = specs.digest();
+    let description = description
+        .filter(|text| !text.is_empty())
+        .map(str::to_owned);
     let description = description.or(Some(format!("Roll back to {digest:.19}")));
     let new = NewRelease {
         state: Some("Published".into()),

@@ -1,5 +1,5 @@
-//! Writes YAML that kubectl and Penstock read alike. kubectl follows YAML 1.1, in which a bare `no`, `on` or `1_000` is
-//! not a string, and serde_yaml writes those bare.
+//! Writes YAML that kubectl and Penstock read alike. kubectl follows YAML 1.1, in which a bare
+//! `no`, `on` or `1_000` is not a string, and serde_yaml writes those bare.
 
 use serde_json::Value;
 
@@ -7,7 +7,7 @@ pub fn document(value: &Value) -> String {
     format!("---{}", block(value, ""))
 }
 
-/// What follows a key's colon or an item's dash.
+/// Returns what follows a key's colon or an item's dash.
 fn block(value: &Value, indent: &str) -> String {
     let deeper = format!("{indent}  ");
     match value {
@@ -35,13 +35,16 @@ fn string(text: &str) -> String {
         return text.to_owned();
     }
     // JSON leaves these as they are, and YAML takes them for line breaks or refuses them.
-    let escape = |c: char| match c.is_control()
-        || matches!(
-            c,
+    let escape = |character: char| {
+        let is_special = matches!(
+            character,
             '\u{2028}' | '\u{2029}' | '\u{FEFF}' | '\u{FFFE}' | '\u{FFFF}'
-        ) {
-        true => format!("\\u{:04x}", u32::from(c)),
-        false => c.to_string(),
+        );
+        if character.is_control() || is_special {
+            format!("\\u{:04x}", u32::from(character))
+        } else {
+            character.to_string()
+        }
     };
     Value::from(text).to_string().chars().map(escape).collect()
 }

@@ -54,8 +54,8 @@ impl Election {
         tracing::info!("leading");
     }
 
-    /// Resolves when this operator has led and may no longer write. The lease manager alone would not notice that
-    /// while it is cut off from the API server.
+    /// Resolves when this operator has led and may no longer write. The lease manager alone would
+    /// not notice that while it is cut off from the API server.
     pub fn lost(&self) -> BoxFuture<'_, ()> {
         Box::pin(async move {
             let mut leading = self.leading.clone();
@@ -100,8 +100,8 @@ async fn lease_manager(
 
 /// Wins the Lease and renews it, until nobody listens any more.
 async fn campaign(client: Client, identity: String, leading: watch::Sender<bool>) {
-    // A lease manager that has lost sleeps until the Lease runs out, and would miss its being given up. So each bid
-    // is a new one.
+    // A lease manager that has lost sleeps until the Lease runs out, and would miss its being given
+    // up. So each bid is a new one.
     let manager = loop {
         let attempt = async {
             let manager = lease_manager(&client, &identity).await?;

@@ -39,7 +39,7 @@ pub(crate) enum Phase {
 }
 
 impl ProxyPod {
-    /// `None` for a pod that has ended for good, or that is no Gateway's.
+    /// Reads a pod. Returns `None` for one that has ended for good, or that is no Gateway's.
     pub fn read(pod: &Pod) -> Option<Self> {
         let status = pod.status.as_ref()?;
         if matches!(status.phase.as_deref(), Some("Succeeded" | "Failed")) {
@@ -65,7 +65,7 @@ impl ProxyPod {
         })
     }
 
-    /// Its address, if it gets traffic.
+    /// Returns its address, if it gets traffic.
     pub fn serving_address(&self) -> Option<IpAddr> {
         match self.phase {
             Phase::Ready(address) if !self.is_preflight => Some(address),
@@ -77,7 +77,7 @@ impl ProxyPod {
         self.serving_address().is_some()
     }
 
-    /// Whether it is kept from starting by something other than a lack of room.
+    /// Returns whether it is kept from starting by something other than a lack of room.
     pub fn is_failing(&self) -> bool {
         let Phase::Unready {
             cause: Some(cause), ..
@@ -173,7 +173,7 @@ fn describe(reason: &str, message: Option<&str>) -> String {
     })
 }
 
-/// The mesh that has taken this pod in, by the annotation that each leaves.
+/// Returns the mesh that has taken this pod in, by the annotation that each leaves.
 fn mesh(pod: &Pod) -> Option<Mesh> {
     let annotations = [
         ("sidecar.istio.io/status", Mesh::IstioSidecar),
@@ -188,7 +188,7 @@ fn mesh(pod: &Pod) -> Option<Mesh> {
 
 #[cfg(test)]
 impl ProxyPod {
-    /// A pod of the Gateway `llm`, which is named after its template.
+    /// Returns a pod of the Gateway `llm`, which is named after its template.
     pub fn sample(template: &str, phase: Phase) -> Self {
         Self {
             gateway: "llm".into(),

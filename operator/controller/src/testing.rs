@@ -219,7 +219,8 @@ impl tower_service::Service<Request<Body>> for FakeApiServer {
             let status = answer.as_ref().err().copied().unwrap_or(StatusCode::OK);
             let object = answer.unwrap_or_else(|status| {
                 let reason = status.canonical_reason().unwrap().replace(' ', "");
-                json!({"status": "Failure", "code": status.as_u16(), "reason": reason, "message": reason})
+                let code = status.as_u16();
+                json!({"status": "Failure", "code": code, "reason": reason, "message": reason})
             });
             let body = Body::from(object.to_string().into_bytes());
             Ok(Response::builder().status(status).body(body).unwrap())

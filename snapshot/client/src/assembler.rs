@@ -211,7 +211,8 @@ mod tests {
         assembler.set_keys(Vec::new(), &written);
     }
 
-    /// Returns an assembler that serves revision 1, with two keys and a routing that needs the credential `vendor`.
+    /// Returns an assembler that serves revision 1, with two keys and a routing that needs the
+    /// credential `vendor`.
     fn serving() -> Assembler {
         let routing = Routing {
             credentials: ["vendor".to_owned()].into(),

@@ -19,7 +19,8 @@ use crate::{Actor, Error, Inventory, Item, Plan, Result};
 fn document(id: &str, spec: &str) -> String {
     let (kind, name) = id.split_once('/').unwrap();
     format!(
-        "---\napiVersion: {API_VERSION}\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n"
+        "---\napiVersion: {API_VERSION}\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: \
+         {{{spec}}}\n"
     )
 }
 

@@ -52,7 +52,8 @@ fn contains_field(name: &str, live: &Value, wanted: &Value) -> bool {
     }
 }
 
-/// Returns the value of a quantity, in thousandths. The server stores 0.5 as 500m, and 1024Mi as 1Gi.
+/// Returns the value of a quantity, in thousandths. The server stores 0.5 as 500m, and 1024Mi as
+/// 1Gi.
 fn thousandths(quantity: &Value) -> Option<f64> {
     let text = match quantity {
         Value::String(text) => text.clone(),

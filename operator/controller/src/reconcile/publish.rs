@@ -135,7 +135,8 @@ async fn write(
     Ok(())
 }
 
-/// Returns the published values of the credentials that the previous snapshot has and the next lacks.
+/// Returns the published values of the credentials that the previous snapshot has and the next
+/// lacks.
 async fn outgoing_credentials(
     applier: &Applier<'_>,
     gateway: &Resource,

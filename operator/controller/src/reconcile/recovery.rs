@@ -1,4 +1,5 @@
-//! Finds out what a Gateway was serving after a restart, and keeps its keys current if that is lost.
+//! Finds out what a Gateway was serving after a restart, and keeps its keys current if that is
+//! lost.
 
 use k8s_openapi::jiff::Timestamp;
 use penstock_compiler::{Observed, State, gate_is_open};

@@ -1,7 +1,7 @@
 //! The Secrets that a namespace's resources refer to.
 //!
-//! The compiler asks, and what it missed is fetched for its next run, so no kind of reference can be
-//! forgotten. A Secret that a whole pass has not asked for is dropped.
+//! The compiler asks, and what it missed is fetched for its next run, so no kind of reference can
+//! be forgotten. A Secret that a whole pass has not asked for is dropped.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};

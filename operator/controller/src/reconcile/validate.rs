@@ -49,7 +49,8 @@ pub(super) async fn compile_and_issue(
 
     let mut compiled = compile(cx, resources, inputs).await?;
     for (key, error) in writes.failures {
-        tracing::warn!(namespace = cx.namespace, %key, %error, "cannot issue a token; trying again");
+        let namespace = cx.namespace;
+        tracing::warn!(namespace, %key, %error, "cannot issue a token; trying again");
         cx.progress.needs_retry = true;
         if let Some(verdict) = error.verdict() {
             compiled.verdicts.insert(key, verdict);

@@ -161,7 +161,8 @@ impl Preflight {
             .iter()
             .any(|pod| !pod.is_preflight && pod.phase != Phase::Terminating);
         let has_started = new.iter().any(|pod| matches!(pod.phase, Phase::Ready(_)));
-        // If the old pod is evicted meanwhile, its replacement must not be of a template that is known to fail.
+        // If the old pod is evicted meanwhile, its replacement must not be of a template that is
+        // known to fail.
         let has_failed = new.iter().any(|pod| pod.is_preflight && pod.is_failing());
         match (has_started, has_old_pod) {
             (true, true) => Self::Passed,

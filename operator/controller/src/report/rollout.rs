@@ -23,7 +23,8 @@ pub(crate) struct ReplicaFailure {
 }
 
 impl ReplicaFailure {
-    /// `None` if there is none, or while the status is about an earlier generation.
+    /// Reads a Deployment's failure. Returns `None` if there is none, or while the status is about
+    /// an earlier generation.
     pub fn read(deployment: &Deployment) -> Option<Self> {
         let status = deployment.status.as_ref()?;
         if status.observed_generation != deployment.metadata.generation {
@@ -53,8 +54,8 @@ impl ReplicaFailure {
 pub(crate) struct Rollout<'a> {
     pub gateway: &'a str,
     pub template: &'a str,
-    /// How long something may be in the way before the Gateway is Stalled. The time is kept here, because Kubernetes
-    /// judges no Deployment by its deadline once that has been available.
+    /// How long something may be in the way before the Gateway is Stalled. The time is kept here,
+    /// because Kubernetes judges no Deployment by its deadline once that has been available.
     pub deadline: Duration,
     pub pods: &'a [ProxyPod],
     pub failures: &'a [ReplicaFailure],
@@ -70,8 +71,8 @@ struct Obstacle {
 }
 
 impl Rollout<'_> {
-    /// Adds what the pods say to the compiler's verdict on a Gateway. Old pods serve every other resource as well as new
-    /// ones would, so a rollout bears on no other.
+    /// Adds what the pods say to the compiler's verdict on a Gateway. Old pods serve every other
+    /// resource as well as new ones would, so a rollout bears on no other.
     pub fn judge(&self, mut verdict: Verdict) -> Verdict {
         if !matches!(verdict, Verdict::Serving { .. } | Verdict::Held { .. }) {
             return verdict;
@@ -121,7 +122,7 @@ impl Rollout<'_> {
         }
     }
 
-    /// How long until time alone may change the verdict.
+    /// Returns how long until time alone may change the verdict.
     pub fn recheck_in(&self) -> Option<Duration> {
         let time_left = |obstacle: Obstacle| {
             [SLOW_START, self.deadline].map(|limit| limit.saturating_sub(obstacle.age))
@@ -191,7 +192,8 @@ mod tests {
         )
     }
 
-    /// The verdict on a Gateway that asks for the template `new`, this many seconds after its pods were made.
+    /// Returns the verdict on a Gateway that asks for the template `new`, this many seconds after
+    /// its pods were made.
     fn judge(pods: &[ProxyPod], seconds: i64) -> Verdict {
         let now = Timestamp::from_second(seconds).unwrap();
         let serving = Verdict::Serving {
