@@ -15,7 +15,7 @@ use crate::files::{self, Paths};
 
 #[derive(Default)]
 pub struct Manifests {
-    /// By namespace and id, each with its file and line.
+    /// The resources by namespace and id, each with its file and line.
     resources: BTreeMap<(String, ResourceId), (String, Arc<Resource>)>,
     secrets: BTreeMap<(String, String), Secret>,
     /// The namespace, and the file and line, of each Secret that has values encrypted with SOPS.
@@ -58,7 +58,10 @@ impl Manifests {
         let place =
             |path: &Path, document: &Document| format!("{}:{}", path.display(), document.line);
         let documents: Vec<_> = files
-            .flat_map(|(path, all)| all.iter().map(move |it| (place(path, it), &it.content)))
+            .flat_map(|(path, all)| {
+                all.iter()
+                    .map(move |document| (place(path, document), &document.content))
+            })
             .collect();
         // Documents without a namespace go wherever the others are, as under kubectl's --namespace.
         let named = documents.iter().filter_map(|(_, content)| match content {
@@ -130,7 +133,7 @@ impl Manifests {
                 );
             }
             (Entry::Vacant(entry), _) => {
-                drop(entry.insert((place.to_owned(), Arc::new(resource.clone()))))
+                entry.insert((place.to_owned(), Arc::new(resource.clone())));
             }
             // Nothing says which of the two is meant, so neither replaces the last good version.
             (Entry::Occupied(mut entry), _) => {
@@ -161,7 +164,8 @@ impl Manifests {
             .map(|(_, secret)| secret)
     }
 
-    /// The file and line of each Secret of this namespace that has values encrypted with SOPS.
+    /// Returns the file and line of each Secret of this namespace that has values encrypted with
+    /// SOPS.
     pub fn encrypted_secrets_in(&self, namespace: &str) -> Vec<&str> {
         self.encrypted_secrets
             .iter()
@@ -179,7 +183,8 @@ impl Manifests {
         ) {
             (Some(secret), _) if secret.encrypted.contains(key) => {
                 format!(
-                    "{key} in Secret {name} is encrypted with SOPS; decrypt it, or set {key} in the environment"
+                    "{key} in Secret {name} is encrypted with SOPS; decrypt it, or set {key} in \
+                     the environment"
                 )
             }
             (None, Some(place)) => {
@@ -189,18 +194,19 @@ impl Manifests {
         }
     }
 
-    /// A resource's name, after its file and line.
+    /// Returns a resource's name, after its file and line.
     pub fn locate(&self, namespace: &str, id: &ResourceId) -> String {
         self.place(namespace, id)
             .map_or_else(|| id.to_string(), |place| format!("{place}: {id}"))
     }
 
-    /// A resource's file and line.
+    /// Returns a resource's file and line.
     pub fn place(&self, namespace: &str, id: &ResourceId) -> Option<&str> {
         Some(&self.resources.get(&(namespace.to_owned(), id.clone()))?.0)
     }
 
-    /// Every Gateway with its members, and an error for each resource whose Gateway is not among them.
+    /// Returns every Gateway with its members, and an error for each resource whose Gateway is not
+    /// among them.
     pub fn groups(&self) -> (Vec<Group>, Vec<String>) {
         let mut sorted: BTreeMap<(&str, &str), Vec<Arc<Resource>>> = BTreeMap::new();
         for ((namespace, _), (_, resource)) in &self.resources {
@@ -214,7 +220,8 @@ impl Manifests {
                 .keys()
                 .filter(|(_, id)| id.kind == Kind::Gateway)
         };
-        let (mut groups, mut errors) = (Vec::new(), Vec::new());
+        let mut groups = Vec::new();
+        let mut errors = Vec::new();
         for ((namespace, name), mut members) in sorted {
             // A Gateway sorts first.
             if members[0].id.kind == Kind::Gateway {
@@ -262,12 +269,12 @@ impl Group {
         }
     }
 
-    /// What `--gateway` calls it.
+    /// Returns what `--gateway` calls it.
     pub fn full_name(&self) -> String {
         format!("{}/{}", self.namespace, self.gateway.name())
     }
 
-    /// The one that `--gateway` names, or else the only one.
+    /// Returns the one that `--gateway` names, or else the only one.
     pub fn choose(mut groups: Vec<Self>, wanted: Option<&str>) -> Result<Self> {
         let names = groups
             .iter()
@@ -285,5 +292,59 @@ impl Group {
             (Some(group), true) => Ok(group),
             _ => bail!("the manifests have the Gateways {names}; choose one with --gateway"),
         }
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+
+    /// Returns a manifest of five lines, given `Kind/name` and the inside of its spec's braces.
+    pub fn document(id: &str, spec: &str) -> String {
+        let (kind, name) = id.split_once('/').unwrap();
+        let head = format!("apiVersion: {API_VERSION}\nkind: {kind}");
+        format!("{head}\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n---\n")
+    }
+
+    /// Reads the text of a file named `all.yaml`.
+    pub fn manifests(text: &str) -> Manifests {
+        let documents = manifest::read(text.as_bytes());
+        Manifests::of([(Path::new("all.yaml"), &documents[..])].into_iter())
+    }
+
+    /// Returns the only Gateway in this text.
+    pub fn group(text: &str) -> Group {
+        Group::choose(manifests(text).groups().0, None).unwrap()
+    }
+
+    #[test]
+    fn a_gateway_is_implied_only_while_no_document_declares_one() {
+        let provider = document("Provider/mock", "type: Mock");
+        assert!(group(&provider).implied);
+
+        let (groups, errors) = manifests(&(provider + &document("Gateway/other", ""))).groups();
+        assert!(
+            groups
+                .iter()
+                .all(|group| !group.implied && group.members.is_empty())
+        );
+        assert!(errors[0].starts_with("all.yaml:1: Provider/mock: spec.gatewayRef.name"));
+    }
+
+    #[test]
+    fn neither_of_two_declarations_of_a_resource_is_valid() {
+        let group = group(&document("Provider/mock", "type: Mock").repeat(2));
+        let problems = group.members[0].spec.as_ref().unwrap_err();
+        assert!(problems[0].message.contains("declared again at all.yaml:6"));
+    }
+
+    #[test]
+    fn one_of_several_gateways_must_be_chosen_by_name() {
+        let text = document("Gateway/one", "") + &document("Gateway/two", "");
+        let choose = |name| Group::choose(manifests(&text).groups().0, name);
+        assert!(choose(None).is_err());
+        assert!(choose(Some("three")).is_err());
+        assert_eq!(choose(Some("one")).unwrap().gateway.name(), "one");
+        assert_eq!(choose(Some("default/two")).unwrap().gateway.name(), "two");
     }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use penstock_compiler::children::NEXT_TOKEN;
-use penstock_compiler::{Issue, State, Tokens, new_token};
+use penstock_compiler::{IssuedSecret, State, Tokens, new_token};
 use penstock_snapshot::store::FORMAT;
 use secrecy::ExposeSecret;
 use serde::de::DeserializeOwned;
@@ -22,13 +22,14 @@ const LOCK: &str = "lock";
 pub struct DataDir(PathBuf);
 
 #[derive(Deserialize, Serialize)]
-struct Stored<S> {
+struct StateFile<S> {
     format: u32,
     state: S,
 }
 
 impl DataDir {
-    /// The default is a folder for these paths among the user's own, so that no token lands in a repository.
+    /// The default is a folder for these paths among the user's own, so that no token lands in a
+    /// repository.
     pub fn new(chosen: Option<PathBuf>, paths: &Paths) -> Self {
         Self(chosen.unwrap_or_else(|| {
             let absolute: Vec<_> = paths
@@ -58,10 +59,11 @@ impl DataDir {
         }))
     }
 
-    /// Keeps other processes out until the result is dropped, since each would overwrite the other's spend and state.
+    /// Keeps other processes out until the result is dropped, since each would overwrite the
+    /// other's spend and state.
     ///
-    /// A folder that cannot be written or locked gives `None`. A gateway can serve without it, and what has to be
-    /// written there reports its own error.
+    /// A folder that cannot be written or locked gives `None`. A gateway can serve without it, and
+    /// what has to be written there reports its own error.
     pub fn lock(&self) -> Result<Option<File>> {
         let mut options = File::options();
         options.create(true).append(true);
@@ -74,11 +76,15 @@ impl DataDir {
         match file.try_lock() {
             Ok(()) => Ok(Some(file)),
             Err(TryLockError::WouldBlock) => bail!(
-                "another `penstock run` is using the data directory {}; stop it, or choose another folder with --data-dir",
+                "another `penstock run` is using the data directory {}; stop it, or choose \
+                 another folder with --data-dir",
                 self.0.display()
             ),
             Err(TryLockError::Error(error)) => {
-                tracing::warn!(%error, "cannot lock the data directory; make sure that no other process uses it");
+                tracing::warn!(
+                    %error,
+                    "cannot lock the data directory; make sure that no other process uses it"
+                );
                 Ok(None)
             }
         }
@@ -91,7 +97,7 @@ impl DataDir {
     }
 
     pub fn state(&self, gateway: &str) -> Result<State> {
-        let stored: Option<Stored<State>> = read(
+        let stored: Option<StateFile<State>> = read(
             &self.state_path(gateway),
             FORMAT,
             "from the manifests alone",
@@ -114,7 +120,7 @@ impl DataDir {
     pub fn save(&self, gateway: &str, state: &State) -> Result<()> {
         write(
             &self.state_path(gateway),
-            &serde_json::to_vec(&Stored {
+            &serde_json::to_vec(&StateFile {
                 format: FORMAT,
                 state,
             })?,
@@ -143,7 +149,7 @@ impl DataDir {
     }
 
     /// Brings a key's files up to date, and returns whether that changed any.
-    pub fn issue(&self, issue: &Issue, origin: &str) -> Result<bool> {
+    pub fn issue(&self, issue: &IssuedSecret, origin: &str) -> Result<bool> {
         let Tokens {
             token,
             next,
@@ -154,7 +160,7 @@ impl DataDir {
                 .map(|()| new_token(random))
                 .map_err(io::Error::other)
         })?;
-        let variables = Issue::variables(&token, origin)
+        let variables = IssuedSecret::variables(&token, origin)
             .into_iter()
             .filter(|(name, _)| *name != "token");
         let script: String = variables
@@ -181,7 +187,8 @@ impl DataDir {
     }
 }
 
-/// A JSON file with a `format`; `None` if there is none. `without` is how the gateway would start without it.
+/// Returns a JSON file with a `format`; `None` if there is none. `without` is how the gateway would
+/// start without it.
 pub fn read<T: DeserializeOwned>(path: &Path, format: u32, without: &str) -> Result<Option<T>> {
     let read = || {
         let stored: Value = match fs::read(path) {
@@ -218,7 +225,7 @@ fn file_name(name: &str) -> String {
     )
 }
 
-/// In one step, and readable by the user alone.
+/// Writes a file in one step, and makes it readable by the user alone.
 pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
     let folder = path.parent().unwrap_or(Path::new("."));
     let write = || {
@@ -234,4 +241,30 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
             path.display()
         )
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_data_directory_is_used_by_one_process_at_a_time() {
+        let folder = tempfile::tempdir().unwrap();
+        let data = DataDir(folder.path().into());
+        let held = data.lock().unwrap();
+        assert!(data.lock().is_err());
+        drop(held);
+        assert!(data.lock().unwrap().is_some());
+    }
+
+    #[test]
+    fn a_state_of_a_newer_format_is_refused_and_not_taken_for_an_empty_one() {
+        let folder = tempfile::tempdir().unwrap();
+        let data = DataDir(folder.path().into());
+        assert_eq!(data.state("llm").unwrap(), State::default());
+
+        write(&data.state_path("llm"), br#"{"format": 2}"#).unwrap();
+        let error = format!("{:#}", data.state("llm").unwrap_err());
+        assert!(error.contains("it has format 2"), "{error}");
+    }
 }

@@ -7,12 +7,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
-use crate::actor::exceeded;
+use crate::actor::exceeded_limit;
+use crate::input::{line, slug};
 use crate::inventory::without_nulls;
-use crate::{Actor, Error, Inventory, Item, Plan, Power, Result, Standing, line, slug};
+use crate::{Actor, Capability, Error, Inventory, Item, Plan, ResourceStatus, Result};
 
 /// For an organisation other than the Gateway's own, unless the Gateway says otherwise.
-const USUAL_QUOTA: u32 = 100;
+const DEFAULT_TENANT_QUOTA: u32 = 100;
 
 /// In a change, a field that is left out stays as it is, and an empty one is removed.
 #[derive(Clone, Default, Deserialize, ToSchema)]
@@ -42,21 +43,20 @@ pub struct ProjectView {
     /// The caller's: `owner`, `admin` or `member`.
     pub role: String,
     #[serde(flatten)]
-    pub standing: Standing,
+    pub standing: ResourceStatus,
 }
 
 fn of_org<'a>(inventory: &'a Inventory, actor: &'a Actor) -> impl Iterator<Item = &'a Item> {
     inventory
-        .of(Kind::Project)
+        .of_kind(Kind::Project)
         .filter(|item| inventory.org_of(item) == actor.org)
 }
 
-/// The declared ones that the actor can see.
+/// Returns the declared projects that the actor can see.
 pub fn list(inventory: &Inventory, actor: &Actor) -> Vec<ProjectView> {
     let view = |item: &Item| {
-        let (id, text) = (item.resource.name(), |field| {
-            item.text(field).unwrap_or_default().to_owned()
-        });
+        let id = item.resource.name();
+        let text = |field| item.text(field).unwrap_or_default().to_owned();
         Some(ProjectView {
             role: actor.role_in(id)?.name().to_lowercase(),
             id: id.into(),
@@ -68,7 +68,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Vec<ProjectView> {
                 .as_object()
                 .cloned()
                 .unwrap_or_default(),
-            standing: item.standing(actor),
+            standing: item.status_for(actor),
         })
     };
     of_org(inventory, actor).filter_map(view).collect()
@@ -77,11 +77,11 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Vec<ProjectView> {
 pub fn get(inventory: &Inventory, actor: &Actor, id: &str) -> Result<ProjectView> {
     list(inventory, actor)
         .into_iter()
-        .find(|it| it.id == id)
+        .find(|project| project.id == id)
         .ok_or(Error::Missing("project"))
 }
 
-/// A project in which the actor has at least this role, with the role.
+/// Returns a project in which the actor has at least this role, with the role.
 pub fn held<'a>(
     inventory: &'a Inventory,
     actor: &Actor,
@@ -103,7 +103,7 @@ pub fn held<'a>(
     }
 }
 
-/// How many projects the actor's organisation has, and may have.
+/// Returns how many projects the actor's organisation has, and may have.
 pub fn quota(inventory: &Inventory, actor: &Actor) -> (usize, Option<u32>) {
     let set = inventory
         .state
@@ -114,11 +114,11 @@ pub fn quota(inventory: &Inventory, actor: &Actor) -> (usize, Option<u32>) {
         .max_projects;
     (
         of_org(inventory, actor).count(),
-        set.or((!actor.is_own_org()).then_some(USUAL_QUOTA)),
+        set.or((!actor.is_own_org()).then_some(DEFAULT_TENANT_QUOTA)),
     )
 }
 
-/// The name that a new project would get.
+/// Returns the name that a new project would get.
 pub fn id(actor: &Actor, fields: &ProjectFields) -> Result<String> {
     let words = fields
         .name
@@ -135,13 +135,13 @@ pub fn id(actor: &Actor, fields: &ProjectFields) -> Result<String> {
         fields
             .slug
             .as_deref()
-            .filter(|it| !it.is_empty())
+            .filter(|text| !text.is_empty())
             .unwrap_or(&derived),
     )?))
 }
 
 pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProjectFields) -> Result<Plan> {
-    actor.need(Power::Projects)?;
+    actor.need(Capability::Projects)?;
     let id = id(actor, fields)?;
     if id == DEFAULT_NAME || inventory.find(Kind::Project, &id).is_some() {
         return Err(Error::Conflict(format!(
@@ -155,17 +155,17 @@ pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProjectFields) -> R
             "this organisation's quota is {most} projects; delete one first"
         )));
     }
-    let spec = edited(
+    let spec = edited_spec(
         json!({"org": (!actor.is_own_org()).then_some(&actor.org)}),
         actor,
         fields,
     )?;
-    within_defaults(
+    plan_within_default_limits(
         inventory,
         actor,
         fields,
         "project.create",
-        inventory.resource(Kind::Project, json!({"name": id}), spec),
+        inventory.new_resource(Kind::Project, json!({"name": id}), spec),
     )
 }
 
@@ -186,8 +186,8 @@ pub fn update(
             "cannot change; make another project",
         ));
     }
-    let spec = edited(Value::clone(&item.resource.written), actor, fields)?;
-    within_defaults(
+    let spec = edited_spec(Value::clone(&item.resource.written), actor, fields)?;
+    plan_within_default_limits(
         inventory,
         actor,
         fields,
@@ -213,7 +213,7 @@ pub fn delete(inventory: &Inventory, actor: &Actor, id: &str) -> Result<Plan> {
     }
 }
 
-fn edited(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result<Value> {
+fn edited_spec(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result<Value> {
     let ProjectFields {
         slug: _,
         name,
@@ -233,20 +233,22 @@ fn edited(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result<Valu
         }
     }
     if let Some(limits) = limits {
-        // With scopes, another organisation's project spends the gateway's credentials, and its limits are the terms.
-        let is_own_affair = actor.may(Power::Members) && spec["scopes"].is_null();
+        // With scopes, another organisation's project spends the gateway's credentials, and its
+        // limits are the terms.
+        let is_own_affair = actor.may(Capability::Members) && spec["scopes"].is_null();
         actor.need(if is_own_affair {
-            Power::Members
+            Capability::Members
         } else {
-            Power::Configure
+            Capability::Configure
         })?;
         spec["limits"] = json!(Some(limits).filter(|limits| !limits.is_empty()));
     }
     Ok(without_nulls(spec))
 }
 
-/// A project's limits replace the policy's, so only those who could change the policy may go above it.
-fn within_defaults(
+/// A project's limits replace the policy's, so only those who could change the policy may go above
+/// it.
+fn plan_within_default_limits(
     inventory: &Inventory,
     actor: &Actor,
     fields: &ProjectFields,
@@ -254,7 +256,7 @@ fn within_defaults(
     project: Resource,
 ) -> Result<Plan> {
     let plan = Plan::write(action, project);
-    if fields.limits.is_some() && !actor.may(Power::Configure) {
+    if fields.limits.is_some() && !actor.may(Capability::Configure) {
         let routing = plan
             .applied_to(inventory)
             .compile()
@@ -265,7 +267,7 @@ fn within_defaults(
         if let Some(limit) = routing
             .projects
             .get(&plan.target)
-            .and_then(|it| exceeded(&it.limits.or(defaults), defaults))
+            .and_then(|project| exceeded_limit(&project.limits.or(defaults), defaults))
         {
             return Err(Error::denied(format!(
                 "limits.{} is above the gateway's limit for a project",

@@ -11,17 +11,18 @@ use utoipa::ToSchema;
 
 use crate::diff::{self, Change};
 use crate::inventory::without_nulls;
-use crate::{Actor, Error, Inventory, Item, Plan, Power, Result, Standing};
+use crate::{Actor, Capability, Error, Inventory, Item, Plan, ResourceStatus, Result};
 
 /// How many of the console's own Releases stay. History keeps what the others served.
-const KEPT: usize = 200;
+const MAX_CONSOLE_RELEASES: usize = 200;
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewRelease {
     /// Active opens the gate, and Published shuts it. Default: Active.
     pub state: Option<String>,
-    /// With Published: a digest in history, or that of the resources as they are written. Default: what is served.
+    /// With Published: a digest in history, or that of the resources as they are written. Default:
+    /// what is served.
     pub digest: Option<String>,
     pub description: Option<String>,
     pub change_ref: Option<String>,
@@ -56,7 +57,7 @@ pub struct ReleaseView {
     pub author: Option<String>,
     pub change_ref: Option<String>,
     #[serde(flatten)]
-    pub standing: Standing,
+    pub standing: ResourceStatus,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -78,7 +79,7 @@ pub struct Served {
 }
 
 pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Releases> {
-    actor.need(Power::Inspect)?;
+    actor.need(Capability::Inspect)?;
     let view = |item: &Item| {
         let text = |field| item.text(field).map(str::to_owned);
         ReleaseView {
@@ -89,14 +90,14 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Releases> {
             description: text("description"),
             author: text("author"),
             change_ref: text("changeRef"),
-            standing: item.standing(actor),
+            standing: item.status_for(actor),
         }
     };
     let canary = inventory.state.snapshot().routing.canary.map(|canary| {
         let release = canary.routing.release.unwrap_or_default();
         let steps = inventory
             .find(Kind::Release, &release)
-            .and_then(|it| it.resource.written["canary"]["steps"].as_array());
+            .and_then(|item| item.resource.written["canary"]["steps"].as_array());
         let steps = steps
             .into_iter()
             .flatten()
@@ -121,12 +122,12 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Releases> {
         canary,
         items: newest_first(inventory).into_iter().map(view).collect(),
         history: history
-            .map(|it| Served {
-                digest: it.digest,
-                time: it.time,
-                release: it.release,
-                author: it.author,
-                description: it.description,
+            .map(|entry| Served {
+                digest: entry.digest,
+                time: entry.time,
+                release: entry.release,
+                author: entry.author,
+                description: entry.description,
             })
             .collect(),
     })
@@ -137,7 +138,7 @@ fn sequence(release: &Resource) -> i64 {
 }
 
 fn newest_first(inventory: &Inventory) -> Vec<&Item> {
-    let mut all: Vec<_> = inventory.of(Kind::Release).collect();
+    let mut all: Vec<_> = inventory.of_kind(Kind::Release).collect();
     all.sort_by_key(|item| {
         std::cmp::Reverse((
             sequence(&item.resource),
@@ -148,16 +149,17 @@ fn newest_first(inventory: &Inventory) -> Vec<&Item> {
     all
 }
 
-/// Each side is a Release, the start of a digest, `served` or `written`.
-/// Without `to` it is what is served, and without `from` what was served before that.
+/// Returns how two configurations differ. Each side is a Release, the start of a digest, `served`
+/// or `written`. Without `to` it is what is served, and without `from` what was served before that.
 pub fn compare(
     inventory: &Inventory,
     actor: &Actor,
     from: Option<&str>,
     to: Option<&str>,
 ) -> Result<Vec<Change>> {
-    actor.need(Power::Configure)?;
-    let (state, resources) = (&inventory.state, inventory.resources());
+    actor.need(Capability::Configure)?;
+    let state = &inventory.state;
+    let resources = inventory.resources();
     let find = |name| match name {
         "served" => Ok(state.specs()),
         "written" => Ok(inventory.written()),
@@ -168,25 +170,21 @@ pub fn compare(
     Ok(diff::between(&from, &to))
 }
 
-/// What was served just before these specs last were.
+/// Returns what was served just before these specs last were.
 pub fn before(specs: &Specs, state: &State) -> Option<Specs> {
     let digest = specs.digest();
-    state.recall(
-        &state
-            .history()
-            .iter()
-            .rev()
-            .skip_while(|entry| entry.digest != digest)
-            .nth(1)?
-            .digest,
-    )
+    let newest_first = state.history().iter().rev();
+    let earlier = newest_first
+        .skip_while(|entry| entry.digest != digest)
+        .nth(1)?;
+    state.recall(&earlier.digest)
 }
 
-/// The configuration that a Release pinned or left, or whose digest starts like this.
+/// Returns the configuration that a Release pinned or left, or whose digest starts like this.
 pub fn recall(name: &str, resources: &[Arc<Resource>], state: &State) -> Result<Specs> {
     let release = resources
         .iter()
-        .find(|it| it.id.kind == Kind::Release && it.name() == name);
+        .find(|resource| resource.id.kind == Kind::Release && resource.name() == name);
     let left = state
         .history()
         .iter()
@@ -219,7 +217,7 @@ pub fn recall(name: &str, resources: &[Arc<Resource>], state: &State) -> Result<
         .ok_or_else(unknown)
 }
 
-/// The manifest of a Release with these fields that outranks all the known ones.
+/// Returns the manifest of a Release with these fields that outranks all the known ones.
 pub fn next<'a>(
     gateway: &str,
     known: impl IntoIterator<Item = &'a Arc<Resource>>,
@@ -227,8 +225,8 @@ pub fn next<'a>(
 ) -> Result<Value> {
     let highest = known
         .into_iter()
-        .filter(|it| it.id.kind == Kind::Release)
-        .map(|it| sequence(it))
+        .filter(|resource| resource.id.kind == Kind::Release)
+        .map(|resource| sequence(resource))
         .max()
         .unwrap_or(0);
     let sequence = highest.checked_add(1).ok_or(Error::Conflict(
@@ -237,32 +235,34 @@ pub fn next<'a>(
     let other = (gateway != DEFAULT_GATEWAY).then_some(gateway);
     let mut spec =
         json!({"gatewayRef": other.map(|name| json!({"name": name})), "sequence": sequence});
-    fields
-        .as_object()
-        .into_iter()
-        .flatten()
-        .for_each(|(name, value)| spec[name] = value.clone());
+    for (name, value) in fields.as_object().into_iter().flatten() {
+        spec[name] = value.clone();
+    }
     let name = format!(
         "{}r{sequence}",
         other.map(|name| format!("{name}-")).unwrap_or_default()
     );
-    Ok(
-        json!({"apiVersion": API_VERSION, "kind": "Release", "metadata": {"name": name}, "spec": without_nulls(spec)}),
-    )
+    Ok(json!({
+        "apiVersion": API_VERSION,
+        "kind": Kind::Release.name(),
+        "metadata": {"name": name},
+        "spec": without_nulls(spec),
+    }))
 }
 
+/// Plans the next Release, which opens or shuts the gate.
 pub fn create(inventory: &Inventory, actor: &Actor, new: &NewRelease) -> Result<Plan> {
-    actor.need(Power::Configure)?;
+    actor.need(Capability::Configure)?;
     if inventory.is_immediate() {
         return Err(Error::Conflict(
-            "the Gateway's releasePolicy is Immediate, so a Release would do nothing; set it to Gated".into(),
+            "the Gateway's releasePolicy is Immediate, so a Release would do nothing; set it to \
+             Gated"
+                .into(),
         ));
     }
     let given = |text: &Option<String>| text.clone().filter(|text| !text.trim().is_empty());
-    let (resources, state) = (
-        inventory.resources(),
-        given(&new.state).unwrap_or("Active".into()).to_lowercase(),
-    );
+    let resources = inventory.resources();
+    let state = given(&new.state).unwrap_or("Active".into()).to_lowercase();
     let (action, state, digest) = match (&*state, given(&new.digest)) {
         ("active", digest) => ("release.open", "Active", digest),
         ("published", None) => (
@@ -301,31 +301,32 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewRelease) -> Result<
     let old = newest_first(inventory)
         .into_iter()
         .filter(|item| item.origin.is_none())
-        .skip(KEPT - 1);
+        .skip(MAX_CONSOLE_RELEASES - 1);
     Ok(Plan {
         deletes: old.map(|item| item.resource.id.clone()).collect(),
         ..Plan::write(action, release)
     })
 }
 
-/// Pins an earlier configuration: that of a Release or a digest, or else the one before what is served.
+/// Pins an earlier configuration: that of a Release or a digest, or else the one before what is
+/// served.
 pub fn rollback(
     inventory: &Inventory,
     actor: &Actor,
     to: Option<&str>,
     description: Option<&str>,
 ) -> Result<Plan> {
-    actor.need(Power::Configure)?;
+    actor.need(Capability::Configure)?;
     let specs = match to.filter(|to| !to.is_empty()) {
         Some(name) => recall(name, &inventory.resources(), &inventory.state)?,
         None => before(&inventory.state.specs(), &inventory.state).ok_or(Error::Conflict(
             "history has no earlier configuration".into(),
         ))?,
     };
-    let (digest, description) = (
-        specs.digest(),
-        description.filter(|it| !it.is_empty()).map(str::to_owned),
-    );
+    let digest = specs.digest();
+    let description = description
+        .filter(|text| !text.is_empty())
+        .map(str::to_owned);
     let description = description.or(Some(format!("Roll back to {digest:.19}")));
     let new = NewRelease {
         state: Some("Published".into()),

@@ -1,3 +1,5 @@
+//! What is wrong with a resource, and how a message says what to do about it.
+
 use std::fmt;
 
 /// Something that is wrong with one field of a resource, and how to fix it.
@@ -46,33 +48,32 @@ impl Reason {
 }
 
 impl Problem {
-    pub fn invalid(field: impl Into<String>, message: impl fmt::Display) -> Self {
+    pub fn new(reason: Reason, field: impl Into<String>, message: impl fmt::Display) -> Self {
         Self {
-            reason: Reason::InvalidSpec,
+            reason,
             field: field.into(),
             message: message.to_string(),
         }
     }
 
+    /// Returns the problem of a field whose value is wrong.
+    pub fn invalid(field: impl Into<String>, message: impl fmt::Display) -> Self {
+        Self::new(Reason::InvalidSpec, field, message)
+    }
+
+    /// Returns the problem of a field that refers to something which is not there.
     pub fn missing(field: impl Into<String>, message: impl fmt::Display) -> Self {
-        Self {
-            reason: Reason::MissingReference,
-            ..Self::invalid(field, message)
-        }
+        Self::new(Reason::MissingReference, field, message)
     }
 
+    /// Returns the problem of a valid resource for which something could not be written.
     pub fn refused(message: impl fmt::Display) -> Self {
-        Self {
-            reason: Reason::WriteRefused,
-            ..Self::invalid("", message)
-        }
+        Self::new(Reason::WriteRefused, "", message)
     }
 
+    /// Returns the problem of a field that claims what another resource has.
     pub fn conflict(field: impl Into<String>, message: impl fmt::Display) -> Self {
-        Self {
-            reason: Reason::Conflict,
-            ..Self::invalid(field, message)
-        }
+        Self::new(Reason::Conflict, field, message)
     }
 }
 
@@ -106,13 +107,24 @@ impl Findings {
         self.warnings.push(Problem::invalid(field, message));
     }
 
-    /// The value, or else a problem with this field.
+    /// Returns the value, or else notes the error as a problem of this field.
     pub fn check<T>(&mut self, field: &str, result: Result<T, impl fmt::Display>) -> Option<T> {
-        result.map_err(|why| self.invalid(field, why)).ok()
+        self.accept(result.map_err(|why| Problem::invalid(field, why)))
+    }
+
+    /// Returns the value, or else notes the problem.
+    pub fn accept<T>(&mut self, result: Result<T, Problem>) -> Option<T> {
+        match result {
+            Ok(value) => Some(value),
+            Err(problem) => {
+                self.add(problem);
+                None
+            }
+        }
     }
 }
 
-/// The candidate that `name` is most likely a misspelling of.
+/// Returns the candidate that `name` is most likely a misspelling of.
 pub(crate) fn nearest<'a>(
     name: &str,
     candidates: impl IntoIterator<Item = &'a str>,
@@ -137,7 +149,7 @@ pub(crate) fn nearest<'a>(
         .map(|(_, nearest)| nearest)
 }
 
-/// "did you mean …?" for a near miss, and otherwise the advice.
+/// Returns "did you mean …?" for a near miss, and otherwise the advice.
 pub fn suggest<'a>(
     name: &str,
     candidates: impl IntoIterator<Item = &'a str>,

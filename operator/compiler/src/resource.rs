@@ -1,11 +1,9 @@
+//! A resource as it was written, checked against its schema.
+
 use std::fmt;
 use std::sync::Arc;
 
-use penstock_crds::{
-    DEFAULT_GATEWAY, FunctionSpec, GatewayKeySpec, GatewaySpec, Kind, NAME_PATTERN, ProjectSpec,
-    ProviderSpec, ReleaseSpec, RouteSpec,
-};
-use serde::Deserialize;
+use penstock_crds::{DEFAULT_GATEWAY, Kind, NAME_PATTERN, Spec};
 use serde_json::{Map, Value, json};
 
 use crate::digest::canonical;
@@ -44,15 +42,17 @@ impl fmt::Display for ResourceId {
     }
 }
 
-/// A resource as it was written, from a file or from the API server. One that is invalid is still a resource.
+/// A resource as it was written, from a file or from the API server. One that is invalid is still a
+/// resource.
 #[derive(Clone, Debug)]
 pub struct Resource {
     pub id: ResourceId,
     pub namespace: Option<String>,
-    /// Empty in a file that was written by hand.
+    /// The uid, which is empty in a file that was written by hand.
     pub uid: String,
     pub generation: i64,
-    /// In RFC 3339, which sorts by time; empty in a file that was written by hand.
+    /// The time of creation in RFC 3339, which sorts by time. It is empty in a file that was
+    /// written by hand.
     pub created: String,
     /// The Gateway that it belongs to, or is.
     pub gateway: String,
@@ -61,20 +61,8 @@ pub struct Resource {
     /// The spec as JSON. Its last good version is kept in the state.
     pub written: Arc<Value>,
     /// Its `labels` and `annotations`, where it has any. They play no part in compiling.
-    pub marks: Map<String, Value>,
+    pub labels_and_annotations: Map<String, Value>,
     pub spec: Result<Spec, Vec<Problem>>,
-}
-
-/// A spec that has passed its schema and its CEL rules.
-#[derive(Clone, Debug)]
-pub enum Spec {
-    Gateway(Box<GatewaySpec>),
-    Provider(Box<ProviderSpec>),
-    Route(RouteSpec),
-    Function(FunctionSpec),
-    Project(Box<ProjectSpec>),
-    GatewayKey(Box<GatewayKeySpec>),
-    Release(ReleaseSpec),
 }
 
 impl Resource {
@@ -116,7 +104,7 @@ impl Resource {
             },
             namespace,
             uid: text("uid"),
-            marks: marks(metadata),
+            labels_and_annotations: labels_and_annotations(metadata),
             generation: metadata["generation"].as_i64().unwrap_or(0),
             created: text("creationTimestamp"),
             spec: if problems.is_empty() {
@@ -128,7 +116,18 @@ impl Resource {
         }
     }
 
-    /// Whether the two specs are the same once they are in a cluster.
+    /// Returns this resource as it will be once it is applied over `old`, with the uid and the age
+    /// that order a Release among the others. One that is new is younger than all.
+    pub fn as_applied_over(&self, old: Option<&Self>) -> Self {
+        const AFTER_EVERY_TIME: &str = "9999";
+        Self {
+            uid: old.map(|old| old.uid.clone()).unwrap_or_default(),
+            created: old.map_or(AFTER_EVERY_TIME.into(), |old| old.created.clone()),
+            ..self.clone()
+        }
+    }
+
+    /// Returns whether the two specs are the same once they are in a cluster.
     pub fn has_spec_of(&self, other: &Self) -> bool {
         canonical(&self.written) == canonical(&other.written)
     }
@@ -137,19 +136,19 @@ impl Resource {
         &self.id.name
     }
 
-    /// The name in its metadata.
+    /// Returns the name in its metadata.
     pub fn own_name(&self) -> &str {
         self.name().rsplit('/').next().unwrap_or_default()
     }
 
-    /// Its namespace, if that is not its Gateway's.
+    /// Returns its namespace, if that is not its Gateway's.
     pub fn guest_from(&self) -> Option<&str> {
         self.namespace
             .as_deref()
             .filter(|own| self.home.as_deref() != Some(own))
     }
 
-    /// What its Gateway calls a Secret of this resource's namespace.
+    /// Returns what its Gateway calls a Secret of this resource's namespace.
     pub fn qualify(&self, secret: &str) -> String {
         self.guest_from().map_or(secret.to_owned(), |namespace| {
             format!("{namespace}/{secret}")
@@ -157,26 +156,12 @@ impl Resource {
     }
 }
 
-impl Spec {
-    fn parse(kind: Kind, spec: &Value) -> serde_json::Result<Self> {
-        match kind {
-            Kind::Gateway => Deserialize::deserialize(spec).map(Self::Gateway),
-            Kind::Provider => Deserialize::deserialize(spec).map(Self::Provider),
-            Kind::Route => Deserialize::deserialize(spec).map(Self::Route),
-            Kind::Function => Deserialize::deserialize(spec).map(Self::Function),
-            Kind::Project => Deserialize::deserialize(spec).map(Self::Project),
-            Kind::GatewayKey => Deserialize::deserialize(spec).map(Self::GatewayKey),
-            Kind::Release => Deserialize::deserialize(spec).map(Self::Release),
-        }
-    }
-}
-
-fn marks(metadata: &Value) -> Map<String, Value> {
+fn labels_and_annotations(metadata: &Value) -> Map<String, Value> {
     let sets = ["labels", "annotations"].into_iter().filter_map(|field| {
-        let mut marks = metadata[field].as_object()?.clone();
+        let mut entries = metadata[field].as_object()?.clone();
         // kubectl's copy of the whole object.
-        marks.shift_remove("kubectl.kubernetes.io/last-applied-configuration");
-        (!marks.is_empty()).then(|| (field.to_owned(), marks.into()))
+        entries.shift_remove("kubectl.kubernetes.io/last-applied-configuration");
+        (!entries.is_empty()).then(|| (field.to_owned(), entries.into()))
     });
     sets.collect()
 }

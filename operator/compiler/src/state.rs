@@ -1,20 +1,20 @@
+//! The state that one compilation hands to the next.
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use penstock_snapshot::{
-    Canary, Function, Key, Policy, Project, Provider, Route, Routing, Services, Snapshot,
-};
+use penstock_snapshot::{Canary, Key, Routing, Services, Snapshot};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
 use crate::budgets::Budgets;
-use crate::canary::{Judgement, Trial};
+use crate::canary::{CanaryResult, RunningCanary};
+use crate::configuration::{Configuration, Served};
 use crate::digest::Specs;
-use crate::history::{Entry, History};
-use crate::pin::Waiting;
+use crate::history::{History, HistoryEntry};
+use crate::pin::DigestWait;
 
-/// What a gateway serves, and what the compiler must remember to decide what it serves next.
-/// It is stored behind the snapshot's head and has the head's format version. It holds no credential.
+/// What a gateway serves, and what the compiler must remember to decide what it serves next. It is
+/// stored behind the snapshot's head and has the head's format version. It holds no credential.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct State {
@@ -32,28 +32,7 @@ pub struct State {
     pub(crate) budgets: Budgets,
 }
 
-/// The part that the release gate holds.
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Configuration {
-    pub policy: Served<Policy>,
-    pub providers: BTreeMap<String, Served<Provider>>,
-    pub routes: BTreeMap<String, Served<Route>>,
-    pub functions: BTreeMap<String, Served<Function>>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub projects: BTreeMap<String, Served<Project>>,
-}
-
-/// The last good version of a resource.
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Served<T> {
-    pub spec: Arc<Value>,
-    pub compiled: T,
-    /// The first revision that had it. A proxy at this revision or later serves it.
-    pub since: u64,
-}
-
+/// What the release gate remembers from one compilation to the next.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct GateMemory {
@@ -63,48 +42,13 @@ pub(crate) struct GateMemory {
     /// Releases that must not decide again, even if the newer one is deleted.
     pub superseded: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub waiting: Option<Waiting>,
+    pub waiting: Option<DigestWait>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub trial: Option<Box<Trial>>,
+    #[serde(rename = "trial")]
+    pub canary: Option<Box<RunningCanary>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub judgement: Option<Judgement>,
-}
-
-impl Default for Configuration {
-    fn default() -> Self {
-        let policy = Served {
-            spec: json!({}).into(),
-            compiled: Policy::default(),
-            since: 0,
-        };
-        let (providers, routes, functions, projects) = Default::default();
-        Self {
-            policy,
-            providers,
-            routes,
-            functions,
-            projects,
-        }
-    }
-}
-
-impl<T: PartialEq> Served<T> {
-    /// This version, which dates from `revision` unless proxies already have the same.
-    pub fn replacing(
-        previous: Option<&Self>,
-        spec: Arc<Value>,
-        compiled: T,
-        revision: u64,
-    ) -> Self {
-        let since = previous
-            .filter(|previous| previous.compiled == compiled)
-            .map_or(revision, |previous| previous.since);
-        Self {
-            spec,
-            compiled,
-            since,
-        }
-    }
+    #[serde(rename = "judgement")]
+    pub canary_result: Option<CanaryResult>,
 }
 
 impl State {
@@ -112,37 +56,37 @@ impl State {
         self.revision
     }
 
-    /// The ids of the credentials that a proxy waits for before it serves this.
+    /// Returns the ids of the credentials that a proxy waits for before it serves this.
     pub fn credential_ids(&self) -> &BTreeSet<String> {
         &self.credentials
     }
 
-    /// The configurations that have been served, the oldest first.
-    pub fn history(&self) -> &[Entry] {
+    /// Returns the configurations that have been served, the oldest first.
+    pub fn history(&self) -> &[HistoryEntry] {
         &self.history.entries
     }
 
-    /// The configuration that is served, as it was written.
+    /// Returns the configuration that is served, as it was written.
     pub fn specs(&self) -> Specs {
         Specs::served(&self.configuration)
     }
 
-    /// The configuration in history that has this digest.
+    /// Returns the configuration in history that has this digest.
     pub fn recall(&self, digest: &str) -> Option<Specs> {
         self.history.find(digest, &self.specs())
     }
 
-    /// The id of the canary that is running, which the proxies' counts must have.
-    pub fn trial(&self) -> Option<u64> {
-        self.gate.trial.as_ref().map(|trial| trial.id)
+    /// Returns the id of the canary that is running, which the proxies' counts must have.
+    pub fn canary_id(&self) -> Option<u64> {
+        self.gate.canary.as_ref().map(|canary| canary.id)
     }
 
-    /// Whether the two differ in anything that the release gate holds.
+    /// Returns whether the two differ in anything that the release gate holds.
     pub fn differs_in_configuration(&self, other: &Self) -> bool {
-        self.configuration != other.configuration || self.trial() != other.trial()
+        self.configuration != other.configuration || self.canary_id() != other.canary_id()
     }
 
-    /// What the proxies get.
+    /// Returns what the proxies get.
     pub fn snapshot(&self) -> Snapshot {
         let keys = self.keys.values().map(|key| key.compiled.clone()).collect();
         Snapshot {
@@ -153,11 +97,11 @@ impl State {
     }
 
     pub(crate) fn routing(&self) -> Routing {
-        let canary = self.gate.trial.as_ref().map(|trial| {
-            let routing = self.routing_of(&trial.configuration, Some(trial.release.clone()));
+        let canary = self.gate.canary.as_ref().map(|canary| {
+            let routing = self.routing_of(&canary.configuration, Some(canary.release.clone()));
             Box::new(Canary {
-                trial: trial.id,
-                percent: trial.percent,
+                trial: canary.id,
+                percent: canary.percent,
                 routing,
             })
         });

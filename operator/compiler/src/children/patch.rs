@@ -1,11 +1,12 @@
-//! Applies `deployment.patch` and `deployment.servicePatch`, and refuses a result that the operator could not run.
+//! Applies `deployment.patch` and `deployment.servicePatch`, and refuses a result that the operator
+//! could not run.
 
 use k8s_openapi::api::apps::v1::Deployment;
 use k8s_openapi::api::core::v1::Service;
 use serde_json::Value;
 
 use super::checks::{RESERVED_LABELS, conforms};
-use super::pod::CONTAINER;
+use super::container::CONTAINER;
 use super::strategic_merge::{self, MergeKeys};
 use crate::Problem;
 
@@ -25,7 +26,8 @@ pub(super) fn deployment(original: Value, patch: &Value) -> Result<Value, Proble
     let pod = &patched["spec"]["template"];
     let field = format!("{DEPLOYMENT_FIELD}.spec.template");
     keeps_reserved_labels(&original["spec"]["template"], pod, &field)?;
-    // Without a name the pods would run under the namespace's default account, which would get the proxies' Role.
+    // Without a name the pods would run under the namespace's default account, which would get the
+    // proxies' Role.
     if pod["spec"]["serviceAccountName"]
         .as_str()
         .is_none_or(str::is_empty)
@@ -124,6 +126,7 @@ fn proxy_container(deployment: &Value) -> Option<&Value> {
         .find(|container| container["name"] == CONTAINER)
 }
 
-fn items(list: &Value) -> impl Iterator<Item = &Value> {
+/// Returns the items of a list, and none for any other value.
+pub(super) fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
 }

@@ -1,3 +1,5 @@
+//! The compiler's tests, in one program so that they are linked once.
+
 #![allow(clippy::unwrap_used)]
 
 mod bad_input;
@@ -8,6 +10,7 @@ mod late_references;
 mod pins;
 mod projects;
 mod reading;
+mod released_children;
 mod rotation;
 mod serving;
 mod stored;
