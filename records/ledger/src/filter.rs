@@ -1,267 +1,97 @@
-//! Which records a query is about, and that as SQL. Whatever a user wrote is a parameter, never part of the text.
+//! Which records a query is about.
 
-use crate::row::Cell;
-use crate::store::Dialect;
-use crate::{Note, Record, Verdict};
+use crate::{DetailCondition, Dimension};
 
-/// Something to filter or group by.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Dimension {
-    Project,
-    Environment,
-    Key,
-    Provider,
-    Model,
-    Route,
-    Variant,
-    Release,
-    Status,
-    /// The values of several of those above, with [`Self::JOINT`] between them.
-    Several(&'static [Self]),
-    // The rest are in no rollup.
-    User,
-    Session,
-    Group,
-    Thread,
-    Run,
-    Span,
-    Property(String),
-    /// The gravest thing that a guard did.
-    Verdict,
-}
-
-/// There is no way to ask about more than one organisation.
+/// The conditions that a record must meet. There is no way to ask about two organisations at once.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Filter {
-    org: String,
+    pub(crate) org: String,
+    /// The value that each of these dimensions must have.
     pub(crate) equal: Vec<(Dimension, String)>,
-    /// From this time, and before that one.
+    /// The earliest time.
     pub from: Option<i64>,
+    /// The first time that is left out.
     pub until: Option<i64>,
     pub status: Option<u16>,
     pub min_tokens: Option<u64>,
     pub max_tokens: Option<u64>,
     pub only_failed: bool,
+    /// Whether to keep only the requests that have feedback.
     pub only_scored: bool,
-    /// Only the requests of experiments.
+    /// Whether to keep only the requests of experiments.
     pub only_variants: bool,
-    pub notes: Vec<Note>,
-}
-
-/// A statement under construction.
-pub(crate) struct Sql {
-    pub dialect: Dialect,
-    pub parameters: Vec<String>,
-}
-
-impl Dimension {
-    pub const JOINT: char = '\u{1f}';
-
-    pub(crate) fn is_rolled_up(&self) -> bool {
-        !self.is_sparse() && !matches!(self, Self::Property(_) | Self::Verdict)
-    }
-
-    /// Whether it has an index of the records that have a value for it.
-    fn is_sparse(&self) -> bool {
-        matches!(
-            self,
-            Self::User | Self::Session | Self::Group | Self::Thread | Self::Run | Self::Span
-        )
-    }
+    pub notes: Vec<DetailCondition>,
 }
 
 impl Filter {
+    /// Lets all of one organisation's records through.
     pub fn org(org: &str) -> Self {
-        let (from, until, status, min_tokens, max_tokens, only_failed, only_scored) =
-            Default::default();
         Self {
             org: org.to_owned(),
             equal: Vec::new(),
-            from,
-            until,
-            status,
-            min_tokens,
-            max_tokens,
-            only_failed,
-            only_scored,
+            from: None,
+            until: None,
+            status: None,
+            min_tokens: None,
+            max_tokens: None,
+            only_failed: false,
+            only_scored: false,
             only_variants: false,
             notes: Vec::new(),
         }
     }
 
-    /// Narrows it to this value, if there is one.
+    /// Narrows the filter to this value, unless the value is missing or empty.
     pub fn with(mut self, dimension: Dimension, value: Option<&str>) -> Self {
-        self.equal.extend(
-            value
-                .filter(|value| !value.is_empty())
-                .map(|value| (dimension, value.to_owned())),
-        );
+        if let Some(value) = value
+            && !value.is_empty()
+        {
+            self.equal.push((dimension, value.to_owned()));
+        }
         self
     }
 
-    /// For every value of this. The caller must see to it that nobody is shown more than they may see.
+    /// Widens the filter to every value of a dimension. The caller must check who may see them.
     pub fn without(mut self, dimension: &Dimension) -> Self {
-        self.equal.retain(|(it, _)| it != dimension);
+        self.equal.retain(|(other, _)| other != dimension);
         self
     }
 
-    /// The part of it that an index serves.
-    pub(crate) fn indexed(&self) -> Self {
-        let equal = self
-            .equal
-            .iter()
-            .filter(|(it, _)| it.is_sparse() || *it == Dimension::Project)
-            .cloned()
-            .collect();
-        let Self {
-            from,
-            until,
-            only_failed,
-            only_scored,
-            ..
-        } = *self;
+    /// Returns the part of the filter that an index serves.
+    pub(crate) fn indexed_part(&self) -> Self {
+        let mut equal = self.equal.clone();
+        equal.retain(|(dimension, _)| {
+            dimension.has_sparse_index() || *dimension == Dimension::Project
+        });
         Self {
             equal,
-            from,
-            until,
-            only_failed,
-            only_scored,
+            from: self.from,
+            until: self.until,
+            only_failed: self.only_failed,
+            only_scored: self.only_scored,
             ..Self::org(&self.org)
         }
     }
 
-    /// Whether its records are found without reading many others.
+    /// Returns whether its records are found without reading many others.
     pub fn is_indexed(&self) -> bool {
-        *self == self.indexed()
+        *self == self.indexed_part()
     }
 
-    /// Whether sums over it need no records.
+    /// Returns whether one of the partial indexes serves it, which hold few of the records.
+    pub(crate) fn uses_partial_index(&self) -> bool {
+        let mut dimensions = self.equal.iter().map(|(dimension, _)| dimension);
+        self.only_failed || self.only_scored || dimensions.any(Dimension::has_sparse_index)
+    }
+
+    /// Returns whether the rollups can give its sums.
     pub fn is_rolled_up(&self) -> bool {
-        let of_records = self.min_tokens.is_some()
+        let needs_records = self.min_tokens.is_some()
             || self.max_tokens.is_some()
             || self.only_failed
-            || self.only_scored;
-        !of_records
-            && self.notes.is_empty()
-            && self
-                .equal
-                .iter()
-                .all(|(dimension, _)| dimension.is_rolled_up())
+            || self.only_scored
+            || !self.notes.is_empty();
+        let mut dimensions = self.equal.iter().map(|(dimension, _)| dimension);
+        !needs_records && dimensions.all(Dimension::is_rolled_up)
     }
-}
-
-impl Sql {
-    pub fn new(dialect: Dialect) -> Self {
-        Self {
-            dialect,
-            parameters: Vec::new(),
-        }
-    }
-
-    pub fn bind(&mut self, text: &str) -> String {
-        self.parameters.push(Cell::text(text).into_text());
-        match self.dialect {
-            Dialect::ClickHouse => format!("{{p{}:String}}", self.parameters.len()),
-            _ => format!("${}", self.parameters.len()),
-        }
-    }
-
-    /// The table of records, with only the last version of each.
-    pub fn records(&self) -> &'static str {
-        if self.dialect == Dialect::ClickHouse {
-            "penstock_records FINAL"
-        } else {
-            "penstock_records"
-        }
-    }
-
-    pub fn value_of(&mut self, dimension: &Dimension) -> String {
-        let column = match dimension {
-            Dimension::Project => "project",
-            Dimension::Environment => "environment",
-            Dimension::Key => "key_name",
-            Dimension::Provider => "provider",
-            Dimension::Model => "model",
-            Dimension::Route => "route",
-            Dimension::Variant => "variant",
-            Dimension::Release => "release_name",
-            Dimension::Status => "CAST(status AS TEXT)",
-            Dimension::Several(parts) => {
-                let parts: Vec<_> = parts.iter().map(|part| self.value_of(part)).collect();
-                return format!(
-                    "({})",
-                    parts.join(&format!(" || '{}' || ", Dimension::JOINT))
-                );
-            }
-            Dimension::Verdict => return Verdict::gravest(),
-            Dimension::User => "user_id",
-            Dimension::Session => "session_id",
-            Dimension::Group => "group_id",
-            Dimension::Thread => "thread_id",
-            Dimension::Run => "run_id",
-            Dimension::Span => "span_id",
-            Dimension::Property(name) => {
-                let name = self.bind(name);
-                return match self.dialect {
-                    Dialect::Sqlite => {
-                        format!(
-                            "COALESCE((SELECT value FROM json_each(properties) WHERE key = {name}), '')"
-                        )
-                    }
-                    Dialect::Postgres => {
-                        format!("COALESCE(CAST(properties AS JSON) ->> {name}, '')")
-                    }
-                    Dialect::ClickHouse => format!("JSONExtractString(properties, {name})"),
-                };
-            }
-        };
-        column.to_owned()
-    }
-
-    /// Everything but the times, for either table. The literals let a store use its partial indexes.
-    pub fn conditions(&mut self, filter: &Filter) -> String {
-        let mut all = vec![format!("org = {}", self.bind(&filter.org))];
-        // SQLite has no statistics, and must be kept from choosing the project's index over a narrower one.
-        let is_narrow = filter.only_failed
-            || filter.only_scored
-            || filter.equal.iter().any(|(it, _)| it.is_sparse());
-        let unindexed = if is_narrow && self.dialect == Dialect::Sqlite {
-            "+"
-        } else {
-            ""
-        };
-        all.extend((filter.org != "default" && !is_narrow).then(|| "org <> 'default'".into()));
-        for (dimension, value) in &filter.equal {
-            let (column, value) = (self.value_of(dimension), self.bind(value));
-            all.push(match dimension.is_sparse() {
-                true => format!("{column} = {value} AND {column} <> ''"),
-                false => format!("{unindexed}{column} = {value}"),
-            });
-        }
-        all.extend(filter.status.map(|status| format!("status = {status}")));
-        all.extend(
-            filter
-                .min_tokens
-                .map(|least| format!("input_tokens + output_tokens >= {least}")),
-        );
-        all.extend(
-            filter
-                .max_tokens
-                .map(|most| format!("input_tokens + output_tokens <= {most}")),
-        );
-        all.extend(filter.only_failed.then(|| "failed = 1".into()));
-        all.extend(filter.only_scored.then(|| "scores > 0".into()));
-        all.extend(filter.only_variants.then(|| "variant <> ''".into()));
-        all.extend(filter.notes.iter().map(Note::condition));
-        all.join(" AND ")
-    }
-}
-
-/// The records of this span of time, by their ids.
-pub(crate) fn between(from: Option<i64>, until: Option<i64>) -> String {
-    let bound = |operator, time| format!(" AND id {operator} '{}'", Record::id_at(time, [0; 10]));
-    from.map(|time| bound(">=", time))
-        .into_iter()
-        .chain(until.map(|time| bound("<", time)))
-        .collect()
 }

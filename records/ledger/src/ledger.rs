@@ -1,124 +1,124 @@
-//! The log as a proxy sees it: a queue to put records in, and a store to ask.
+//! The log as a proxy sees it: a queue to put records in, and a store to query.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry};
-use tokio::sync::{mpsc, oneshot};
+use penstock_record::{Record, Redact};
+use penstock_sql::DatabaseAddress;
+use prometheus::Registry;
+use tokio::sync::oneshot;
 
-use crate::{Address, Record, Store, writer};
+use crate::LogStore;
+use crate::writer::{DropReason, FlushRequest, LedgerMetrics, QueuedRecord, WriterHandle};
 
-/// Records that would take more memory than this are dropped. It is reached only if the disk stalls as well.
-const MAX_QUEUED: usize = 128 << 20;
+/// Records beyond this much memory are dropped. That happens only if the disk stalls as well.
+const MAX_QUEUED_BYTES: usize = 128 << 20;
 
+/// Where the log is kept, and for how long.
 #[derive(Clone, Debug)]
-pub struct Settings {
-    /// An error is why the store cannot be reached at all, and leaves records in the spool.
-    pub address: Result<Address, String>,
+pub struct LedgerSettings {
+    /// The store, or why it cannot be reached at all. Records then stay in the spool.
+    pub address: Result<DatabaseAddress, String>,
     pub retention: Duration,
 }
 
-pub type Redact = Box<dyn FnOnce(&mut Record) + Send>;
-
+/// A proxy's request log.
 pub struct Ledger {
-    /// For the spool.
-    pub(crate) folder: PathBuf,
-    settings: Mutex<Option<Settings>>,
-    pub(crate) store: ArcSwapOption<Store>,
-    pub(crate) trouble: ArcSwapOption<String>,
-    writer: OnceLock<writer::Handle>,
-    pub(crate) queued: AtomicUsize,
+    pub(crate) spool_folder: PathBuf,
+    settings: Mutex<Option<LedgerSettings>>,
+    store: ArcSwapOption<LogStore>,
+    pub(crate) write_error: ArcSwapOption<String>,
+    /// The writer starts when the log is first turned on.
+    writer: OnceLock<WriterHandle>,
+    pub(crate) queued_bytes: AtomicUsize,
     is_generated: AtomicBool,
-    pub(crate) written: IntCounter,
-    pub(crate) dropped: IntCounterVec,
-    pub(crate) spooled: IntGauge,
+    pub(crate) metrics: LedgerMetrics,
 }
 
 impl Ledger {
-    pub fn new(folder: PathBuf, registry: &Registry) -> prometheus::Result<Arc<Self>> {
-        let written = IntCounter::new(
-            "penstock_log_records_total",
-            "Records that were written to the store.",
-        )?;
-        let dropped = IntCounterVec::new(
-            Opts::new("penstock_log_dropped_total", "Records that were lost."),
-            &["reason"],
-        )?;
-        let spooled = IntGauge::new(
-            "penstock_log_spool_bytes",
-            "What waits on disk for the store.",
-        )?;
-        registry.register(Box::new(written.clone()))?;
-        registry.register(Box::new(dropped.clone()))?;
-        registry.register(Box::new(spooled.clone()))?;
-        // So that the first loss shows as a rise.
-        writer::REASONS
-            .iter()
-            .for_each(|reason| dropped.with_label_values(&[reason]).reset());
-        let (settings, store, trouble, writer, queued, is_generated) = Default::default();
+    /// Makes a log that is off until it is configured.
+    pub fn new(spool_folder: PathBuf, registry: &Registry) -> prometheus::Result<Arc<Self>> {
         Ok(Arc::new(Self {
-            folder,
-            settings,
-            store,
-            trouble,
-            writer,
-            queued,
-            is_generated,
-            written,
-            dropped,
-            spooled,
+            spool_folder,
+            settings: Mutex::new(None),
+            store: ArcSwapOption::empty(),
+            write_error: ArcSwapOption::empty(),
+            writer: OnceLock::new(),
+            queued_bytes: AtomicUsize::new(0),
+            is_generated: AtomicBool::new(false),
+            metrics: LedgerMetrics::register(registry)?,
         }))
     }
 
-    /// Keeps the log here from now on. What is queued or spooled follows it.
-    pub fn configure(self: &Arc<Self>, new: Option<Settings>) {
-        let mut settings = self.settings.lock().unwrap_or_else(PoisonError::into_inner);
-        if settings.as_ref().map(|it| &it.address) != new.as_ref().map(|it| &it.address) {
-            let address = new.as_ref().map(|new| new.address.clone());
-            self.trouble
-                .store(address.clone().and_then(Result::err).map(Arc::new));
-            self.store
-                .store(address.and_then(Result::ok).map(Store::new).map(Arc::new));
+    /// Moves the log to this store, or turns it off. What is queued or spooled follows it.
+    pub fn configure(self: &Arc<Self>, new: Option<LedgerSettings>) {
+        let mut settings = self.lock_settings();
+        let old_address = settings.as_ref().map(|old| &old.address);
+        let new_address = new.as_ref().map(|new| &new.address);
+        if old_address != new_address {
+            self.switch_store(new_address.cloned());
         }
         if new.is_some() {
-            self.writer.get_or_init(|| writer::start(self.clone()));
+            self.writer
+                .get_or_init(|| WriterHandle::start(self.clone()));
         }
         *settings = new;
     }
 
+    fn switch_store(&self, address: Option<Result<DatabaseAddress, String>>) {
+        match address.transpose() {
+            Ok(address) => {
+                self.write_error.store(None);
+                self.store.store(address.map(LogStore::new).map(Arc::new));
+            }
+            Err(why) => {
+                self.write_error.store(Some(Arc::new(why)));
+                self.store.store(None);
+            }
+        }
+    }
+
+    fn lock_settings(&self) -> MutexGuard<'_, Option<LedgerSettings>> {
+        self.settings.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub(crate) fn retention(&self) -> Option<Duration> {
-        self.settings
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .as_ref()
-            .map(|it| it.retention)
+        let settings = self.lock_settings();
+        settings.as_ref().map(|settings| settings.retention)
     }
 
-    /// The oldest time that is kept.
-    pub fn horizon(&self) -> i64 {
-        self.retention()
-            .map_or(0, |kept| crate::now() - kept.as_millis() as i64)
+    /// Returns the oldest time that is kept.
+    pub fn retention_start(&self) -> i64 {
+        match self.retention() {
+            Some(retention) => penstock_record::now() - retention.as_millis() as i64,
+            None => 0,
+        }
     }
 
-    /// `None` while no storage is configured, or its Secret is missing.
-    pub fn store(&self) -> Option<Arc<Store>> {
+    /// Returns the store, unless no storage is configured or its Secret is missing.
+    pub fn store(&self) -> Option<Arc<LogStore>> {
         self.store.load_full()
     }
 
-    /// Why records are not reaching the store, while they are not.
-    pub fn trouble(&self) -> Option<Arc<String>> {
-        self.trouble.load_full()
+    /// Returns why records are not reaching the store, for as long as they are not.
+    pub fn write_error(&self) -> Option<Arc<String>> {
+        match self.writer.get() {
+            Some(writer) if writer.has_stopped() => Some(Arc::new(
+                "its thread is not running; see the proxy's log, and restart the proxy".into(),
+            )),
+            _ => self.write_error.load_full(),
+        }
     }
 
-    /// Why the store's answers are wrong, while it takes records all the same.
+    /// Returns why the store's answers are wrong, although it takes records.
     pub fn warning(&self) -> Option<Arc<String>> {
         self.store()?.warning()
     }
 
-    /// Notes that its records are made up, so that whoever shows them can say so.
+    /// Notes that the records are made up, so that whoever shows them can say so.
     pub fn mark_as_generated(&self) {
         self.is_generated.store(true, Ordering::Relaxed);
     }
@@ -127,37 +127,44 @@ impl Ledger {
         self.is_generated.load(Ordering::Relaxed)
     }
 
-    /// Queues a record, with what is to be done to it before it is written anywhere. It neither waits nor wakes anyone.
+    /// Queues a record, which is redacted before it is written anywhere.
+    ///
+    /// This neither waits nor wakes another thread.
     pub fn record(&self, record: Record, redact: Option<Redact>) {
         let Some(writer) = self.writer.get() else {
             return;
         };
         let size = record.size();
-        if self.queued.fetch_add(size, Ordering::Relaxed) > MAX_QUEUED
-            || writer.records.send((record, redact)).is_err()
-        {
-            self.queued.fetch_sub(size, Ordering::Relaxed);
-            self.dropped.with_label_values(&[writer::QUEUE_FULL]).inc();
+        let has_room = self.queued_bytes.fetch_add(size, Ordering::Relaxed) <= MAX_QUEUED_BYTES;
+        let is_queued = has_room && writer.records.send(QueuedRecord { record, redact }).is_ok();
+        if !is_queued {
+            self.queued_bytes.fetch_sub(size, Ordering::Relaxed);
+            self.metrics.count_dropped(DropReason::QueueFull, 1);
         }
     }
 
-    /// Resolves when what has been queued so far is in the store, or else in the spool.
+    /// Waits until what has been queued so far is in the store, or else in the spool.
     pub async fn flush(&self) {
-        self.ask(false).await;
+        self.request_flush(false).await;
     }
 
-    /// The same, after a last try at what is spooled, since a pod's disk goes with it.
+    /// Flushes, and tries once more to empty the spool, because a pod's disk goes with the pod.
     pub async fn close(&self) {
-        self.ask(true).await;
+        self.request_flush(true).await;
     }
 
-    async fn ask(&self, closing: bool) {
+    async fn request_flush(&self, is_closing: bool) {
+        let Some(writer) = self.writer.get() else {
+            return;
+        };
         let (done, flushed) = oneshot::channel();
-        self.writer
-            .get()
-            .map(|writer| writer.flushes.send((closing, done)));
-        let _no_writer = flushed.await;
+        if writer
+            .flushes
+            .send(FlushRequest { is_closing, done })
+            .is_ok()
+        {
+            // An error means that the writer has stopped, which it has reported itself.
+            let _ = flushed.await;
+        }
     }
 }
-
-pub(crate) type Flushes = mpsc::UnboundedReceiver<(bool, oneshot::Sender<()>)>;

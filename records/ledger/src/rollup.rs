@@ -1,147 +1,198 @@
-//! Sums by the hour and by the day, with a histogram of latencies. ClickHouse makes the same in a materialized view.
+//! Adds records up by the hour and by the day, for `penstock_rollups` in SQLite and Postgres.
+//!
+//! ClickHouse computes the same rows itself, in a materialized view.
 
 use std::collections::BTreeMap;
-use std::sync::LazyLock;
 
-use crate::row::{Cell, count};
-use crate::{DAY, HOUR, Record};
+use penstock_record::{DAY, HOUR, Record};
+use penstock_sql::SqlValue;
 
-pub(crate) const KEY: &str = "grain, org, at_ms, project, environment, key_name, provider, model, route, variant, release_name, status";
-/// Each sum's column, and what one record adds to it.
-pub(crate) const SUMS: [(&str, &str); 11] = [
-    ("requests", "1"),
-    ("errors", "failed"),
-    ("input_tokens", "input_tokens"),
-    ("output_tokens", "output_tokens"),
-    ("cached_tokens", "cached_tokens"),
-    ("cost", "cost"),
-    ("saved", "saved"),
-    ("estimated", "estimated"),
-    ("latency_us", "latency_us"),
-    ("ttft_us", "ttft_us"),
-    ("started", "CASE WHEN ttft_us > 0 THEN 1 ELSE 0 END"),
-];
-pub(crate) const BUCKETS: usize = 32;
+use crate::Dimension;
+use crate::columns::{Column, SUMS};
+use crate::histogram::{BUCKET_COLUMNS, BUCKETS, bucket_of};
+use crate::row::{clamp_count, replace_nul};
 
-/// Where each bucket ends, in microseconds: from 2 ms, each half as much again. The last has no end.
-static ENDS: LazyLock<[f64; BUCKETS]> =
-    LazyLock::new(|| std::array::from_fn(|at| 2000.0 * 1.5f64.powi(at as i32)));
+/// The lengths of time that are rolled up, the longest first.
+pub(crate) const GRAINS: [i64; 2] = [DAY, HOUR];
+/// The columns with the times of a rollup's first and last request.
+pub(crate) const FIRST_TIME: &str = "first_ms";
+pub(crate) const LAST_TIME: &str = "last_ms";
 
-pub(crate) fn bucket(latency: u64) -> usize {
-    ENDS.partition_point(|end| *end <= latency as f64)
-        .min(BUCKETS - 1)
+/// A column of the key that identifies a rollup.
+#[derive(Clone, Copy)]
+pub(crate) enum KeyColumn {
+    Grain,
+    Org,
+    /// When the hour or the day began.
+    Start,
+    Label(&'static Column),
+    Status,
 }
 
-/// The latency below which this share of a histogram's requests lies.
-pub(crate) fn quantile(histogram: &[u64], share: f64) -> Option<f64> {
-    let mut rank = share * histogram.iter().sum::<u64>() as f64;
-    for (count, end) in histogram
-        .iter()
-        .map(|count| *count as f64)
-        .zip(*ENDS)
-        .filter(|(count, _)| *count > 0.0)
-    {
-        if rank <= count {
-            return Some(if end == ENDS[0] {
-                end * rank / count
-            } else {
-                end / 1.5f64.powf(1.0 - rank / count)
-            });
+/// A column that is merged when more records join a rollup.
+#[derive(Clone, Copy)]
+pub(crate) enum Measure {
+    FirstTime,
+    LastTime,
+    /// An index into [`SUMS`].
+    Sum(usize),
+    Bucket(usize),
+}
+
+/// The measures of the records that share a key.
+struct Accumulator {
+    first_time: i64,
+    last_time: i64,
+    sums: [i64; SUMS.len()],
+    buckets: [i64; BUCKETS],
+}
+
+impl KeyColumn {
+    pub fn all() -> Vec<Self> {
+        let mut key = vec![Self::Grain, Self::Org, Self::Start];
+        for dimension in Dimension::LABELS {
+            if let Some(label) = dimension.label()
+                && dimension.is_rolled_up()
+            {
+                key.push(Self::Label(&label.column));
+            }
         }
-        rank -= count;
+        key.push(Self::Status);
+        key
     }
-    None
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Grain => "grain",
+            Self::Org => "org",
+            Self::Start => "at_ms",
+            Self::Label(column) => column.name,
+            Self::Status => "status",
+        }
+    }
+
+    fn value(self, record: &Record, grain: i64) -> SqlValue<'_> {
+        match self {
+            Self::Grain => SqlValue::Int(grain),
+            Self::Org => SqlValue::Text(replace_nul(&record.org)),
+            Self::Start => SqlValue::Int(record.time - record.time % grain),
+            Self::Label(column) => column.value(record),
+            Self::Status => SqlValue::Int(record.status.into()),
+        }
+    }
 }
 
-/// The columns after the key.
-pub(crate) fn measures() -> impl Iterator<Item = String> {
-    let named = ["first_ms", "last_ms"]
-        .into_iter()
-        .chain(SUMS.map(|(name, _)| name));
-    named
-        .map(str::to_owned)
-        .chain((0..BUCKETS).map(|at| format!("b{at}")))
+impl Measure {
+    pub fn all() -> impl Iterator<Item = Self> {
+        [Self::FirstTime, Self::LastTime]
+            .into_iter()
+            .chain((0..SUMS.len()).map(Self::Sum))
+            .chain((0..BUCKETS).map(Self::Bucket))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::FirstTime => FIRST_TIME,
+            Self::LastTime => LAST_TIME,
+            Self::Sum(index) => SUMS[index].name,
+            Self::Bucket(bucket) => &BUCKET_COLUMNS[bucket],
+        }
+    }
+
+    /// Returns the SQL function that combines the values of several rows.
+    pub fn aggregate(self) -> &'static str {
+        match self {
+            Self::FirstTime => "MIN",
+            Self::LastTime => "MAX",
+            Self::Sum(_) | Self::Bucket(_) => "SUM",
+        }
+    }
+
+    /// Returns the assignment that merges a new row, `excluded`, into the `stored` one.
+    fn merge(self) -> String {
+        let name = self.name();
+        let new = format!("excluded.{name}");
+        let old = format!("stored.{name}");
+        match self {
+            Self::FirstTime => {
+                format!("{name} = CASE WHEN {new} < {old} THEN {new} ELSE {old} END")
+            }
+            Self::LastTime => format!("{name} = CASE WHEN {new} > {old} THEN {new} ELSE {old} END"),
+            Self::Sum(_) | Self::Bucket(_) => format!("{name} = {old} + {new}"),
+        }
+    }
 }
 
-/// What these records add, in the order of the key so that two writers cannot deadlock.
-pub(crate) fn rows<'a>(records: &[&'a Record]) -> Vec<Vec<Cell<'a>>> {
-    let mut sums = BTreeMap::new();
-    for (record, grain) in records
-        .iter()
-        .flat_map(|record| [(*record, HOUR), (*record, DAY)])
-    {
-        let Record {
-            time,
-            org,
-            project,
-            environment,
-            key,
-            provider,
-            model,
-            route,
-            variant,
-            release,
-            status,
-            ..
-        } = record;
-        let names = [
-            project,
-            environment,
-            key,
-            provider,
-            model,
-            route,
-            variant,
-            release,
-        ]
-        .map(|it| Cell::text(it));
-        let key = (grain, Cell::text(org), time - time % grain, names, *status);
-        let (first, last, sums) =
-            sums.entry(key)
-                .or_insert((*time, *time, [0; SUMS.len() + BUCKETS]));
-        (*first, *last) = (*time.min(first), *time.max(last));
-        let Record {
-            input_tokens,
-            output_tokens,
-            cached_tokens,
-            cost,
-            saved,
-            latency,
-            ttft,
-            ..
-        } = *record;
-        let [failed, estimated, started] =
-            [record.failed, record.estimated, ttft > 0].map(u64::from);
-        let added = [
-            1,
-            failed,
-            input_tokens,
-            output_tokens,
-            cached_tokens,
-            cost,
-            saved,
-            estimated,
-            latency,
-            ttft,
-            started,
-        ];
-        sums.iter_mut()
-            .zip(added)
-            .for_each(|(sum, more)| *sum += count(more));
-        sums[SUMS.len() + bucket(latency)] += 1;
+impl Accumulator {
+    fn new(record: &Record) -> Self {
+        let mut accumulator = Self {
+            first_time: record.time,
+            last_time: record.time,
+            sums: [0; SUMS.len()],
+            buckets: [0; BUCKETS],
+        };
+        accumulator.add(record);
+        accumulator
     }
-    let rows = sums
-        .into_iter()
-        .map(|((grain, org, at, names, status), (first, last, sums))| {
-            let numbers = [status.into(), first, last]
-                .into_iter()
-                .chain(sums)
-                .map(Cell::Int);
-            [Cell::Int(grain), org, Cell::Int(at)]
-                .into_iter()
-                .chain(names)
-                .chain(numbers)
-                .collect()
-        });
-    rows.collect()
+
+    fn add(&mut self, record: &Record) {
+        self.first_time = self.first_time.min(record.time);
+        self.last_time = self.last_time.max(record.time);
+        for (total, sum) in self.sums.iter_mut().zip(SUMS) {
+            *total += clamp_count((sum.of_record)(record));
+        }
+        self.buckets[bucket_of(record.latency)] += 1;
+    }
+
+    fn value(&self, measure: Measure) -> SqlValue<'static> {
+        SqlValue::Int(match measure {
+            Measure::FirstTime => self.first_time,
+            Measure::LastTime => self.last_time,
+            Measure::Sum(index) => self.sums[index],
+            Measure::Bucket(bucket) => self.buckets[bucket],
+        })
+    }
+}
+
+/// Returns the table and the columns that [`rows`] has values for, as an `INSERT` names them.
+pub(crate) fn insert_target() -> String {
+    let mut names: Vec<_> = KeyColumn::all().into_iter().map(KeyColumn::name).collect();
+    names.extend(Measure::all().map(Measure::name));
+    format!("penstock_rollups AS stored ({})", names.join(", "))
+}
+
+/// Returns the clause that adds a new row to the stored row with the same key.
+pub(crate) fn on_conflict() -> String {
+    let key: Vec<_> = KeyColumn::all().into_iter().map(KeyColumn::name).collect();
+    let merges: Vec<_> = Measure::all().map(Measure::merge).collect();
+    format!(
+        "ON CONFLICT ({}) DO UPDATE SET {}",
+        key.join(", "),
+        merges.join(", ")
+    )
+}
+
+/// Returns what these records add. The rows are sorted by key, so that two writers cannot deadlock.
+pub(crate) fn rows<'a>(records: &[&'a Record]) -> Vec<Vec<SqlValue<'a>>> {
+    let key_columns = KeyColumn::all();
+    let mut by_key = BTreeMap::<Vec<SqlValue<'a>>, Accumulator>::new();
+    let mut key = Vec::new();
+    for record in records {
+        for grain in GRAINS {
+            key.clear();
+            key.extend(key_columns.iter().map(|column| column.value(record, grain)));
+            if let Some(accumulator) = by_key.get_mut(&key) {
+                accumulator.add(record);
+            } else {
+                by_key.insert(key.clone(), Accumulator::new(record));
+            }
+        }
+    }
+
+    let mut rows = Vec::with_capacity(by_key.len());
+    for (mut row, accumulator) in by_key {
+        row.extend(Measure::all().map(|measure| accumulator.value(measure)));
+        rows.push(row);
+    }
+    rows
 }

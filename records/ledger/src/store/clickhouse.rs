@@ -1,256 +1,124 @@
-//! ClickHouse, through its HTTP interface.
+//! The log in ClickHouse, which has no transactions, locks or updates.
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
-use bytes::Bytes;
-use futures_util::TryStreamExt;
-use http::header::{AUTHORIZATION, CONNECTION};
-use http::{HeaderValue, Method};
-use penstock_engine::{HttpRequest, ReqwestTransport, Transport, Trust};
-use percent_encoding::percent_decode_str;
-use secrecy::{ExposeSecret, SecretString};
+use std::time::Duration;
+
+use penstock_record::{DAY, Record};
+use penstock_sql::{Error, Row, SqlValue};
+use secrecy::SecretString;
 use sha2::{Digest, Sha256};
-use url::Url;
 
-use super::{Error, Rows, TIMEOUT, pending};
-use crate::row::{self, COLUMNS, WIDTH};
-use crate::{DAY, Record};
+use super::clickhouse_http::ClickHouseClient;
+use crate::columns::Projection;
+use crate::row;
+use crate::schema::schema;
+use crate::statement::Dialect;
 
-/// Its codes for input that cannot be parsed or held.
-const BAD_DATA: [&str; 9] = ["6", "25", "26", "27", "53", "70", "117", "131", "469"];
-/// How many connections look for a second server. Two that are chosen at random are missed once in 512 times.
+/// How many connections look for a second server. One of two is missed once in 512 times.
 const REPLICA_PROBES: usize = 10;
-/// How the names of the engines begin whose tables have the same rows on every server.
+/// An engine whose name starts with one of these has the same rows on every server.
 const SHARED_ENGINES: [&str; 3] = ["Replicated", "Shared", "Distributed"];
+/// How long a claim waits for an earlier offer that is still being written.
+const CLAIM_DELAY: Duration = Duration::from_millis(500);
 
-pub(super) struct ClickHouse {
-    transport: ReqwestTransport,
-    /// Without the user and the password.
-    url: Url,
-    authorization: Option<HeaderValue>,
-    trust: Option<Trust>,
+pub(super) struct ClickHouseBackend {
+    client: ClickHouseClient,
 }
 
-impl ClickHouse {
-    /// The URL's path, or its `database` parameter, names the database.
-    pub fn open(url: &SecretString, ca: Option<&SecretString>) -> Result<Self, Error> {
-        let unusable = || Error::Unavailable("its URL or its certificates cannot be used".into());
-        let mut url: Url = url.expose_secret().parse().map_err(|_| unusable())?;
-        let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-        let login = (login != ":")
-            .then(|| BASE64_STANDARD.encode(percent_decode_str(&login).collect::<Vec<_>>()));
-        let authorization =
-            login.and_then(|login| HeaderValue::try_from(format!("Basic {login}")).ok());
-        url.set_username("")
-            .and(url.set_password(None))
-            .map_err(|()| unusable())?;
-        let database = percent_decode_str(url.path().trim_matches('/'))
-            .decode_utf8_lossy()
-            .into_owned();
-        url.set_path("/");
-        url.query_pairs_mut()
-            .extend_pairs((!database.is_empty()).then_some(("database", database)));
-        let trust = ca
-            .map(|pem| Trust::pem(pem.expose_secret()).map_err(|_| unusable()))
-            .transpose()?;
-
-        Ok(Self {
-            transport: ReqwestTransport::default(),
-            url,
-            authorization,
-            trust,
-        })
+impl ClickHouseBackend {
+    pub fn new(url: &SecretString, ca: Option<&SecretString>) -> Result<Self, Error> {
+        let client = ClickHouseClient::new(url, ca)?;
+        Ok(Self { client })
     }
 
-    /// It has no locks, so each statement is one that may be run twice.
+    /// Two proxies may migrate at once, so each statement must be one that can run twice.
     pub async fn migrate(&self) -> Result<(), Error> {
-        self.post(
-            "CREATE TABLE IF NOT EXISTS penstock_schema (version Int64) ENGINE = ReplacingMergeTree ORDER BY version",
-            [],
-        )
-        .await?;
-        let version = self
-            .query("SELECT max(version) FROM penstock_schema", &[])
-            .await?
-            .concat()
-            .first()
-            .map_or(0, |it| it.int());
-        for (number, statements) in
-            pending(version, [include_str!("../../migrations/clickhouse/1.sql")])?
-        {
+        let schema = schema(Dialect::ClickHouse);
+        let table = schema.version_table;
+        let create = format!(
+            "CREATE TABLE IF NOT EXISTS {table} (version Int64) \
+             ENGINE = ReplacingMergeTree ORDER BY version"
+        );
+        self.client.execute(create).await?;
+
+        let select = format!("SELECT max(version) AS latest FROM {table}");
+        let rows = self.query(&select, &[]).await?;
+        let latest = rows.first().and_then(|row| row.get("latest"));
+        for (version, statements) in schema.pending(latest.map_or(0, SqlValue::as_int))? {
             for statement in statements.split_terminator(";\n") {
-                self.post(statement.to_owned(), []).await?;
+                self.client.execute(statement).await?;
             }
-            self.post(format!("INSERT INTO penstock_schema SELECT {number}"), [])
+            self.client
+                .execute(format!("INSERT INTO {table} SELECT {version}"))
                 .await?;
         }
         Ok(())
     }
 
-    async fn post(
-        &self,
-        body: impl Into<Bytes>,
-        settings: impl IntoIterator<Item = (String, String)>,
-    ) -> Result<Vec<u8>, Error> {
-        self.send(self.request(body, settings)).await
-    }
-
-    fn request(
-        &self,
-        body: impl Into<Bytes>,
-        settings: impl IntoIterator<Item = (String, String)>,
-    ) -> HttpRequest {
-        let mut request = HttpRequest::new(Method::POST, self.url.clone(), body.into());
-        request
-            .url
-            .query_pairs_mut()
-            .append_pair("wait_end_of_query", "1")
-            .extend_pairs(settings);
-        request.headers.extend(
-            self.authorization
-                .clone()
-                .map(|value| (AUTHORIZATION, value)),
-        );
-        request.trust.clone_from(&self.trust);
-        request
-    }
-
-    async fn send(&self, request: HttpRequest) -> Result<Vec<u8>, Error> {
-        let unreachable = |error: penstock_engine::Error| {
-            Error::Unavailable(error.message().replace("the provider", "ClickHouse"))
-        };
-        let (head, body) = self
-            .transport
-            .send(request)
-            .await
-            .map_err(unreachable)?
-            .into_parts();
-        let body = body
-            .into_stream()
-            .map_ok(Vec::from)
-            .try_concat()
-            .await
-            .map_err(unreachable)?;
-        if head.status.is_success() {
-            return Ok(body);
-        }
-        // Its message may quote a record, so only the name of the error is kept.
-        let text = String::from_utf8_lossy(&body);
-        let is_name = |word: &&str| {
-            word.len() > 3
-                && word
-                    .bytes()
-                    .all(|byte| byte.is_ascii_uppercase() || byte == b'_')
-        };
-        let name = text.rsplit(['(', ')']).find(is_name).unwrap_or_default();
-        let code = head
-            .headers
-            .get("x-clickhouse-exception-code")
-            .and_then(|code| code.to_str().ok())
-            .unwrap_or_default();
-        let why = format!("ClickHouse answered {} {name}", head.status.as_u16());
-        Err(if BAD_DATA.contains(&code) {
-            Error::Rejected(why)
-        } else {
-            Error::Unavailable(why)
-        })
-    }
-
-    pub async fn query(&self, text: &str, parameters: &[String]) -> Result<Rows, Error> {
-        let escaped = |text: &str| {
-            text.replace('\\', r"\\")
-                .replace('\t', r"\t")
-                .replace('\n', r"\n")
-                .replace('\r', r"\r")
-        };
-        let parameters: Vec<_> = (1..)
-            .zip(parameters)
-            .map(|(number, text)| (format!("param_p{number}"), escaped(text)))
-            .collect();
-        let settings = format!(
-            "output_format_json_quote_64bit_integers = 0, do_not_merge_across_partitions_select_final = 1, max_execution_time = {}",
-            TIMEOUT.as_secs()
-        );
-        let body = self
-            .post(
-                format!("{text} FORMAT JSONCompactEachRow SETTINGS {settings}"),
-                parameters,
-            )
-            .await?;
-        let rows = serde_json::Deserializer::from_slice(&body)
-            .into_iter()
-            .collect::<Result<_, _>>();
-        rows.map_err(|_| {
-            Error::Unavailable(
-                "the answer is not ClickHouse's; the URL must be that of its HTTP port".into(),
-            )
-        })
+    pub async fn query(&self, sql: &str, parameters: &[String]) -> Result<Vec<Row>, Error> {
+        self.client.query(sql, parameters).await
     }
 
     pub async fn insert(&self, records: &[&Record]) -> Result<(), Error> {
-        let mut body =
-            format!("INSERT INTO penstock_records ({COLUMNS}) FORMAT JSONCompactEachRow\n")
-                .into_bytes();
-        let mut token = Sha256::new();
+        let columns = Projection::WithBodies.column_list();
+        let statement =
+            format!("INSERT INTO penstock_records ({columns}) FORMAT JSONCompactEachRow\n");
+        let mut body = statement.into_bytes();
+        let mut digest = Sha256::new();
         for record in records {
-            let row: Vec<_> = row::write(record).collect();
-            serde_json::to_writer(&mut body, &row)
+            serde_json::to_writer(&mut body, &row::encode(record))
                 .map_err(|error| Error::Rejected(error.to_string()))?;
             body.push(b'\n');
-            token.update(&record.id);
-            token.update(record.version.to_be_bytes());
+            digest.update(&record.id);
+            digest.update(record.version.to_be_bytes());
         }
-        // A batch that arrives late, after it was given up and sent again, is counted once.
+
+        // With the token, a batch that was given up and sent again is counted once.
+        let token = hex::encode(digest.finalize());
         let settings = [
-            ("insert_deduplication_token", hex::encode(token.finalize())),
-            (
-                "deduplicate_blocks_in_dependent_materialized_views",
-                "1".into(),
-            ),
-            ("async_insert", "0".into()),
-            ("max_partitions_per_insert_block", "0".into()),
+            ("insert_deduplication_token", token.as_str()),
+            ("deduplicate_blocks_in_dependent_materialized_views", "1"),
+            ("async_insert", "0"),
+            ("max_partitions_per_insert_block", "0"),
         ];
-        self.post(body, settings.map(|(name, value)| (name.to_owned(), value)))
-            .await
-            .map(drop)
+        self.client.execute_with(body, &settings).await
     }
 
+    /// Every proxy inserts an offer, and the first offer wins.
     pub async fn claim(&self, name: &str) -> Result<bool, Error> {
-        let (name, owner) = (
-            hex::encode(Sha256::digest(name)),
-            format!("{:x}", fastrand::u128(..)),
+        let name = hex::encode(Sha256::digest(name));
+        let owner = format!("{:x}", fastrand::u128(..));
+        let offer = format!("INSERT INTO penstock_claims (name, owner) SELECT '{name}', '{owner}'");
+        self.client.execute(offer).await?;
+
+        tokio::time::sleep(CLAIM_DELAY).await;
+        let first_offer = format!(
+            "SELECT owner FROM penstock_claims WHERE name = '{name}' \
+             ORDER BY offered, owner LIMIT 1"
         );
-        self.post(
-            format!("INSERT INTO penstock_claims (name, owner) SELECT '{name}', '{owner}'"),
-            [],
-        )
-        .await?;
-        // For an earlier offer that is still being written.
-        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
-        let first = self
-            .query(
-                &format!("SELECT owner FROM penstock_claims WHERE name = '{name}' ORDER BY offered, owner LIMIT 1"),
-                &[],
-            )
-            .await?;
-        Ok(first.concat() == [row::Cell::text(&owner)])
+        let rows = self.query(&first_offer, &[]).await?;
+        let winner = rows.first().and_then(|row| row.get("owner"));
+        Ok(winner.is_some_and(|winner| winner.as_text() == owner))
     }
 
-    /// Of two inserts of one version, the token lets the first in. Reading it back tells which that was.
+    /// Of two inserts of one version, the token lets the first in. Reading back tells which it was.
     pub async fn replace(&self, record: &Record) -> Result<bool, Error> {
         self.insert(&[record]).await?;
-        let columns = COLUMNS.trim_end_matches(", bodies");
-        let text = format!(
-            "SELECT {columns} FROM penstock_records WHERE id = {{p1:String}} ORDER BY version DESC LIMIT 1"
+
+        let compared = Projection::WithoutBodies;
+        let sql = format!(
+            "SELECT {} FROM penstock_records WHERE id = {{p1:String}} \
+             ORDER BY version DESC LIMIT 1",
+            compared.column_list()
         );
-        let stored = self
-            .query(&text, std::slice::from_ref(&record.id))
-            .await?
-            .concat();
-        Ok(row::write(record).take(WIDTH - 1).eq(stored))
+        let rows = self.query(&sql, std::slice::from_ref(&record.id)).await?;
+        let Some(stored) = rows.first() else {
+            return Ok(false);
+        };
+        let mut columns = compared.columns();
+        Ok(columns.all(|column| stored.get(column.name) == Some(&column.value(record))))
     }
 
-    /// Whether the URL leads to several servers that each keep their own records, as a Service of replicas does.
+    /// Returns whether the URL leads to several servers that each keep their own records.
     pub async fn is_split(&self) -> Result<bool, Error> {
         let first = self.describe_tables().await?;
         for _ in 1..REPLICA_PROBES {
@@ -262,54 +130,50 @@ impl ClickHouse {
         Ok(false)
     }
 
-    /// A line for each of the log's tables on the server that answers: its engine, and what tells it from another's.
+    /// Returns a line for each of the log's tables: its engine, and what identifies its server.
     async fn describe_tables(&self) -> Result<String, Error> {
-        let statement = "SELECT engine, uuid, hostName() FROM system.tables WHERE database = currentDatabase() \
-            AND name IN ('penstock_records', 'penstock_rollups') ORDER BY name FORMAT TabSeparated";
-        let mut request = self.request(statement, []);
-        // A Service chooses a server for each connection, not for each request.
-        request
-            .headers
-            .insert(CONNECTION, HeaderValue::from_static("close"));
-        Ok(String::from_utf8_lossy(&self.send(request).await?).into_owned())
+        let statement = "SELECT engine, uuid, hostName() FROM system.tables \
+            WHERE database = currentDatabase() \
+            AND name IN ('penstock_records', 'penstock_rollups') \
+            ORDER BY name FORMAT TabSeparated";
+        self.client.query_and_disconnect(statement).await
     }
 
-    /// A day that cannot be dropped does not keep the others.
+    /// Drops each old day. If one cannot be dropped, the others still are.
     pub async fn expire(&self, before: i64) -> Result<(), Error> {
-        let mut outcome = Ok(());
+        let mut first_error = None;
         for table in ["penstock_rollups", "penstock_records"] {
-            let days =
-                format!("SELECT DISTINCT intDiv(at_ms, {DAY}) FROM {table} WHERE at_ms < {before}");
-            for day in self.query(&days, &[]).await?.concat() {
-                outcome = outcome.and(self.drop_partition(table, day.int()).await);
+            let old_days = format!(
+                "SELECT DISTINCT intDiv(at_ms, {DAY}) AS old_day FROM {table} \
+                 WHERE at_ms < {before}"
+            );
+            for row in self.query(&old_days, &[]).await? {
+                if let Some(day) = row.get("old_day")
+                    && let Err(error) = self.drop_partition(table, day.as_int()).await
+                {
+                    first_error.get_or_insert(error);
+                }
             }
         }
-        outcome
+        first_error.map_or(Ok(()), Err)
     }
 
     async fn drop_partition(&self, table: &str, day: i64) -> Result<(), Error> {
         let statement = format!("ALTER TABLE {table} DROP PARTITION {day}");
         // By default ClickHouse refuses to drop more than 50 GB.
-        let Err(error) = self
-            .post(
-                format!("{statement} SETTINGS max_partition_size_to_drop = 0"),
-                [],
-            )
-            .await
-        else {
+        let unlimited = format!("{statement} SETTINGS max_partition_size_to_drop = 0");
+        let Err(error) = self.client.execute(unlimited).await else {
             return Ok(());
         };
         // An older server lacks that setting, and a user may be forbidden to change it.
-        self.post(statement, []).await.map(drop).map_err(|_| error)
+        self.client.execute(statement).await.map_err(|_| error)
     }
 }
 
-/// Whether the tables in an answer of [`ClickHouse::describe_tables`] exist, and have the same rows on every server.
+/// Returns whether the described tables exist, and have the same rows on every server.
 fn are_shared(tables: &str) -> bool {
-    !tables.is_empty()
-        && tables
-            .lines()
-            .all(|line| SHARED_ENGINES.iter().any(|engine| line.starts_with(engine)))
+    let is_shared = |line: &str| SHARED_ENGINES.iter().any(|engine| line.starts_with(engine));
+    !tables.is_empty() && tables.lines().all(is_shared)
 }
 
 #[cfg(test)]
