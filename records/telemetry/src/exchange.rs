@@ -3,105 +3,146 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use http_body_util::{BodyExt, Limited};
+use http::Method;
+use http::header::CONTENT_TYPE;
+use penstock_http::{Authorities, HttpClient, HttpError, HttpVersions};
+use penstock_snapshot::DEFAULT_NAME;
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Value, json};
 
-const TIMEOUT: Duration = Duration::from_secs(2);
-/// A token is replaced this long before it ends.
-const SKEW: Duration = Duration::from_secs(60);
-/// How long a refusal is remembered.
-const PAUSE: Duration = Duration::from_secs(10);
-const REMEMBERED: usize = 1024;
+use crate::collector::ExportError;
 
-pub(crate) struct Exchange {
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_REPLY_BYTES: usize = 64 << 10;
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(300);
+const MAX_LIFETIME: Duration = Duration::from_secs(86_400);
+/// A token is replaced this long before it ends.
+const REFRESH_MARGIN: Duration = Duration::from_secs(60);
+/// How long a refusal is remembered.
+const REFUSAL_LIFETIME: Duration = Duration::from_secs(10);
+const MAX_CACHED: usize = 1024;
+
+/// The Gateway's token exchange.
+pub(crate) struct ExchangeSettings {
     pub url: String,
-    /// For requests that bring none of their own.
-    pub token: Option<SecretString>,
+    /// The credential for requests that bring none of their own.
+    pub credential: Option<SecretString>,
     pub project: Option<String>,
 }
 
-/// The URL, the platform's credential and its project.
-pub(crate) type Account = (String, String, String);
+/// What a token is asked for with. It holds a credential, so it has no `Debug`.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ExchangeAccount {
+    url: String,
+    pub credential: String,
+    pub project: String,
+}
 
+/// The answers of the exchange, for as long as they hold.
 #[derive(Default)]
-pub(crate) struct Tokens {
-    client: Option<reqwest::Client>,
-    known: HashMap<Account, (Result<SecretString, String>, Instant)>,
+pub(crate) struct TokenCache {
+    client: Option<HttpClient>,
+    answers: HashMap<ExchangeAccount, CachedAnswer>,
 }
 
-impl Exchange {
-    /// `own` is a request's credential, with its project; `project` stands in where the Gateway names none.
-    pub fn account(&self, own: Option<&SecretString>, project: &str) -> Option<Account> {
-        let project = self
-            .project
-            .as_deref()
-            .filter(|_| own.is_none() || project == penstock_snapshot::DEFAULT_NAME)
-            .unwrap_or(project);
-        Some((
-            self.url.clone(),
-            own.or(self.token.as_ref())?.expose_secret().to_owned(),
-            project.to_owned(),
-        ))
+struct CachedAnswer {
+    token: Result<SecretString, ExportError>,
+    expires: Instant,
+}
+
+struct ExchangedToken {
+    token: SecretString,
+    lifetime: Duration,
+}
+
+impl ExchangeSettings {
+    /// Returns the account for a request, if the request or the Gateway has a credential.
+    ///
+    /// A request with its own credential counts for its own project, unless that is the default
+    /// one. Otherwise the Gateway's project is used, if it names one.
+    pub fn account(
+        &self,
+        own_credential: Option<&SecretString>,
+        own_project: &str,
+    ) -> Option<ExchangeAccount> {
+        let credential = own_credential.or(self.credential.as_ref())?;
+        let project = match &self.project {
+            Some(project) if own_credential.is_none() || own_project == DEFAULT_NAME => project,
+            _ => own_project,
+        };
+        Some(ExchangeAccount {
+            url: self.url.clone(),
+            credential: credential.expose_secret().to_owned(),
+            project: project.to_owned(),
+        })
     }
 }
 
-impl Tokens {
-    pub async fn of(&mut self, account: &Account) -> Result<SecretString, String> {
-        self.known.retain(|_, (_, until)| Instant::now() < *until);
-        if let Some((result, _)) = self.known.get(account) {
-            return result.clone();
-        } else if self.known.len() >= REMEMBERED {
-            return Err("more than 1,024 credentials are being exchanged".into());
-        }
-        let result = self.fetch(account).await;
-        let lasts = result
-            .as_ref()
-            .map_or(PAUSE, |(_, lasts)| lasts.saturating_sub(SKEW));
-        let result = result
-            .map(|(token, _)| token)
-            .map_err(|why| format!("the token exchange {why}"));
-        self.known
-            .insert(account.clone(), (result.clone(), Instant::now() + lasts));
-        result
-    }
-
-    async fn fetch(
+impl TokenCache {
+    /// Returns the account's token. Without an account no token is needed.
+    pub async fn token_for(
         &mut self,
-        (url, credential, project): &Account,
-    ) -> Result<(SecretString, Duration), String> {
-        self.client = self
+        account: Option<ExchangeAccount>,
+    ) -> Result<Option<SecretString>, ExportError> {
+        let Some(account) = account else {
+            return Ok(None);
+        };
+        self.answers
+            .retain(|_, answer| Instant::now() < answer.expires);
+        if let Some(answer) = self.answers.get(&account) {
+            return answer.token.clone().map(Some);
+        }
+        if self.answers.len() >= MAX_CACHED {
+            return Err(ExportError::TooManyCredentials);
+        }
+
+        let answer = match self.fetch(&account).await {
+            Ok(ExchangedToken { token, lifetime }) => CachedAnswer {
+                token: Ok(token),
+                expires: Instant::now() + lifetime.saturating_sub(REFRESH_MARGIN),
+            },
+            Err(error) => CachedAnswer {
+                token: Err(error),
+                expires: Instant::now() + REFUSAL_LIFETIME,
+            },
+        };
+        let token = answer.token.clone();
+        self.answers.insert(account, answer);
+        token.map(Some)
+    }
+
+    async fn fetch(&mut self, account: &ExchangeAccount) -> Result<ExchangedToken, ExportError> {
+        let unreachable = || ExportError::TokenExchange("could not be reached".into());
+        let client = self
             .client
-            .take()
-            .or_else(|| crate::collector::client(None, false));
-        let request = self
-            .client
-            .as_ref()
-            .ok_or("has no client")?
-            .post(url)
-            .bearer_auth(credential)
-            .timeout(TIMEOUT);
-        let request = request
-            .header("content-type", "application/json")
-            .body(json!({"project_id": project}).to_string());
-        let (head, body) =
-            http::Response::from(request.send().await.map_err(|_| "could not be reached")?)
-                .into_parts();
-        let body = Limited::new(body, 64 << 10)
-            .collect()
-            .await
-            .map_err(|_| "broke off")?
-            .to_bytes();
-        let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
-        let token = reply["access_token"]
-            .as_str()
-            .or(reply["token"].as_str())
-            .filter(|_| head.status.is_success());
-        let token =
-            token.ok_or_else(|| format!("answered {} without a token", head.status.as_u16()))?;
-        Ok((
-            token.into(),
-            Duration::from_secs(reply["expires_in"].as_u64().unwrap_or(300).min(86_400)),
-        ))
+            .get_or_insert_with(|| HttpClient::new(Authorities::system(), HttpVersions::Http1Only));
+        let url = account.url.parse().map_err(|_| unreachable())?;
+        let request = client
+            .request(Method::POST, url)
+            .map_err(|_| unreachable())?
+            .bearer_auth(&account.credential)
+            .header(CONTENT_TYPE, "application/json")
+            .body(json!({"project_id": account.project}).to_string())
+            .timeout(CALL_TIMEOUT);
+        let reply = match client.send(request, MAX_REPLY_BYTES).await {
+            Ok(reply) => reply,
+            Err(HttpError::NoCertificate | HttpError::Unreachable(_)) => return Err(unreachable()),
+            Err(HttpError::Interrupted(_) | HttpError::TooLarge { .. }) => {
+                return Err(ExportError::TokenExchange("broke off".into()));
+            }
+        };
+
+        let answer: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+        let lifetime = answer["expires_in"].as_u64().map(Duration::from_secs);
+        match answer["access_token"].as_str().or(answer["token"].as_str()) {
+            Some(token) if reply.status.is_success() => Ok(ExchangedToken {
+                token: token.into(),
+                lifetime: lifetime.unwrap_or(DEFAULT_LIFETIME).min(MAX_LIFETIME),
+            }),
+            _ => {
+                let why = format!("answered {} without a token", reply.status.as_u16());
+                Err(ExportError::TokenExchange(why))
+            }
+        }
     }
 }

@@ -1,323 +1,207 @@
-//! The queue of finished requests, and the thread that sends them on.
+//! The exporter's loop, which turns queued requests into spans and metrics and sends them.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
 use opentelemetry_proto::tonic::collector::metrics::v1::ExportMetricsServiceRequest;
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::common::v1::InstrumentationScope;
-use opentelemetry_proto::tonic::metrics::v1::{ResourceMetrics, ScopeMetrics};
+use opentelemetry_proto::tonic::metrics::v1::{Metric, ResourceMetrics, ScopeMetrics};
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, ScopeSpans, Span};
-use penstock_ledger::{Record, Redact};
-use prometheus::{IntCounterVec, Opts, Registry};
+use penstock_snapshot::DEFAULT_NAME;
+use prometheus::IntCounterVec;
 use prost::Message;
 use secrecy::SecretString;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::oneshot;
 
-use crate::collector::Signal;
-use crate::exchange::{Account, Tokens};
-use crate::genai::{Operation, operation_name};
-use crate::metrics::Metrics;
-use crate::settings::Sink;
-use crate::{Context, ModelCall, Server, Settings, spans};
+use crate::collector::{ExportError, Signal};
+use crate::exchange::{ExchangeAccount, TokenCache};
+use crate::genai::{self, GenAiOperation};
+use crate::metrics::MetricAggregator;
+use crate::otlp::text_attributes;
+use crate::settings::ActiveSink;
+use crate::{FinishedRequest, ModelCall, Telemetry, TelemetrySettings, application};
 
-const EVERY: Duration = Duration::from_millis(500);
-const MAX_QUEUED: usize = 64 << 20;
-const MAX_MESSAGE: usize = 2 << 20;
-/// How long a stopping proxy waits for the collectors.
-const CLOSING: Duration = Duration::from_secs(5);
+const EXPORT_INTERVAL: Duration = Duration::from_millis(500);
+/// A message takes no further span once it has this many bytes.
+const MAX_MESSAGE_BYTES: usize = 2 << 20;
 
-/// A request that has ended.
-pub struct Observation {
-    pub record: Record,
-    pub redact: Option<Redact>,
-    pub context: Context,
-    /// The caller's credential for the token exchange.
-    pub credential: Option<SecretString>,
-    /// `None` unless [`Settings::wants_model_call`], or if the request's body was never read.
-    pub call: Option<ModelCall>,
-    /// Where each of the record's attempts went.
-    pub servers: Vec<Server>,
+/// The token to export with, `None` for the sink's own, or why there is none.
+type TokenResult = Result<Option<SecretString>, ExportError>;
+
+pub(crate) async fn run(
+    telemetry: Arc<Telemetry>,
+    mut queue: UnboundedReceiver<FinishedRequest>,
+    mut flush_requests: UnboundedReceiver<oneshot::Sender<()>>,
+) {
+    let mut metrics = MetricAggregator::new();
+    let mut tokens = TokenCache::default();
+    let mut metrics_sent = Instant::now();
+    loop {
+        let flush = tokio::time::timeout(EXPORT_INTERVAL, flush_requests.recv()).await;
+        let flush = flush.ok().flatten();
+        let settings = telemetry.settings.load_full();
+
+        // Requests that arrive meanwhile wait for the next round, so that this one ends.
+        let mut spans = SpanBatch::default();
+        for _ in 0..queue.len() {
+            let Ok(request) = queue.try_recv() else {
+                break;
+            };
+            telemetry
+                .queued_bytes
+                .fetch_sub(request.record.size(), Ordering::Relaxed);
+            spans.add(request, &settings, &mut metrics);
+        }
+
+        let mut due_metrics = None;
+        if let Some(interval) = settings.metric_interval
+            && (flush.is_some() || metrics_sent.elapsed() >= interval)
+        {
+            metrics_sent = Instant::now();
+            due_metrics = Some(&metrics);
+        }
+
+        let round = ExportRound {
+            settings: &settings,
+            due_metrics,
+            span_counter: &telemetry.span_counter,
+        };
+        tokio::join!(
+            round.send_to_genai(spans.genai, &mut tokens),
+            round.send_to_application(spans.application),
+        );
+        if let Some(done) = flush {
+            // Whoever asked may have stopped waiting.
+            let _ = done.send(());
+        }
+    }
 }
 
 /// The spans of one round of exports.
 #[derive(Default)]
-struct Batch {
-    application: Vec<Span>,
-    /// By the account whose token they are sent with.
-    genai: BTreeMap<Option<Account>, Vec<Span>>,
+pub(crate) struct SpanBatch {
+    pub application: Vec<Span>,
+    /// The GenAI spans, by the account whose token they are sent with.
+    pub genai: BTreeMap<Option<ExchangeAccount>, Vec<Span>>,
 }
 
-pub struct Telemetry {
-    settings: ArcSwap<Settings>,
-    thread: OnceLock<(
-        mpsc::UnboundedSender<Observation>,
-        mpsc::UnboundedSender<oneshot::Sender<()>>,
-    )>,
-    queued: AtomicUsize,
-    /// By `sink` and `result`.
-    spans: IntCounterVec,
-}
-
-impl Telemetry {
-    pub fn new(registry: &Registry) -> prometheus::Result<Arc<Self>> {
-        let spans = IntCounterVec::new(
-            Opts::new("penstock_otlp_spans_total", "Spans that were sent or lost."),
-            &["sink", "result"],
-        )?;
-        registry.register(Box::new(spans.clone()))?;
-        Ok(Arc::new(Self {
-            settings: ArcSwap::default(),
-            thread: OnceLock::new(),
-            queued: 0.into(),
-            spans,
-        }))
-    }
-
-    pub fn configure(self: &Arc<Self>, settings: Arc<Settings>) {
-        let is_on = settings.is_on();
-        self.settings.store(settings);
-        if is_on {
-            self.thread.get_or_init(|| {
-                let ((observations, queue), (closings, asked), this) = (
-                    mpsc::unbounded_channel(),
-                    mpsc::unbounded_channel(),
-                    self.clone(),
-                );
-                let work = move || {
-                    tokio::runtime::Builder::new_current_thread()
-                        .enable_all()
-                        .build()
-                        .map(|it| it.block_on(this.run(queue, asked)))
-                };
-                drop(
-                    std::thread::Builder::new()
-                        .name("telemetry".into())
-                        .spawn(work),
-                );
-                (observations, closings)
-            });
-        }
-    }
-
-    /// Whether [`Self::observe`] has any use for this request.
-    pub fn wants(&self, context: &Context) -> bool {
-        let settings = self.settings.load();
-        settings.metrics_every.is_some() || settings.samples(context)
-    }
-
-    /// It never waits.
-    pub fn observe(&self, observation: Observation) {
-        let size = observation.record.size();
-        let fits = self.queued.fetch_add(size, Ordering::Relaxed) < MAX_QUEUED;
-        if !fits
-            || self
-                .thread
-                .get()
-                .is_none_or(|(queue, _)| queue.send(observation).is_err())
-        {
-            self.queued.fetch_sub(size, Ordering::Relaxed);
-            self.spans.with_label_values(&["all", "queue_full"]).inc();
-        }
-    }
-
-    /// Sends what is queued.
-    pub async fn close(&self) {
-        let (done, closed) = oneshot::channel();
-        self.thread.get().map(|(_, closings)| closings.send(done));
-        let _or_too_slow = tokio::time::timeout(CLOSING, closed).await;
-    }
-
-    async fn run(
-        &self,
-        mut queue: mpsc::UnboundedReceiver<Observation>,
-        mut closings: mpsc::UnboundedReceiver<oneshot::Sender<()>>,
+impl SpanBatch {
+    /// Adds a request's spans for each sink that samples it, and counts it in the metrics.
+    pub fn add(
+        &mut self,
+        mut request: FinishedRequest,
+        settings: &TelemetrySettings,
+        metrics: &mut MetricAggregator,
     ) {
-        let mut metrics = Metrics::new();
-        let mut tokens = Tokens::default();
-        let mut measured = Instant::now();
-        loop {
-            let closing = tokio::time::timeout(EVERY, closings.recv())
-                .await
-                .ok()
-                .flatten();
-            let settings = self.settings.load_full();
-            let mut batch = Batch::default();
-            for observation in (0..queue.len()).map_while(|_| queue.try_recv().ok()) {
-                self.queued
-                    .fetch_sub(observation.record.size(), Ordering::Relaxed);
-                batch.add(observation, &settings, &mut metrics);
-            }
-            let is_due = settings
-                .metrics_every
-                .is_some_and(|every| closing.is_some() || measured.elapsed() >= every);
-            if is_due {
-                measured = Instant::now();
-            }
-
-            let to_genai = async {
-                let Some(sink) = &settings.genai else { return };
-                for (account, spans) in batch.genai {
-                    self.export("genai", sink, spans, token(&mut tokens, account).await)
-                        .await;
-                }
-                if is_due && settings.genai_takes_metrics {
-                    let account = settings
-                        .exchange
-                        .as_ref()
-                        .and_then(|it| it.account(None, penstock_snapshot::DEFAULT_NAME));
-                    export_metrics("genai", sink, &metrics, token(&mut tokens, account).await)
-                        .await;
-                }
-            };
-            let to_application = async {
-                if let Some(sink) = &settings.application {
-                    self.export("application", sink, batch.application, Ok(None))
-                        .await;
-                }
-                if is_due && let Some(sink) = &settings.application_metrics {
-                    export_metrics("application", sink, &metrics, Ok(None)).await;
-                }
-            };
-            tokio::join!(to_genai, to_application);
-        }
-    }
-
-    /// After one failure the rest are given up too, so that a dead collector does not hold up the other.
-    async fn export(
-        &self,
-        name: &str,
-        sink: &Sink,
-        spans: Vec<Span>,
-        mut token: Result<Option<SecretString>, String>,
-    ) {
-        let mut spans = spans.into_iter().peekable();
-        while spans.peek().is_some() {
-            let mut size = 0;
-            let batch: Vec<_> = std::iter::from_fn(|| {
-                spans
-                    .next_if(|_| size < MAX_MESSAGE)
-                    .inspect(|it| size += it.encoded_len())
-            })
-            .collect();
-            let (count, scope_spans) = (
-                batch.len() as u64,
-                vec![ScopeSpans {
-                    scope: scope(),
-                    spans: batch,
-                    ..Default::default()
-                }],
-            );
-            let request = ExportTraceServiceRequest {
-                resource_spans: vec![ResourceSpans {
-                    resource: resource(sink),
-                    scope_spans,
-                    ..Default::default()
-                }],
-            };
-            if let Ok(bearer) = &token {
-                token = sink
-                    .collector
-                    .send(Signal::Traces, &request, bearer.as_ref())
-                    .await
-                    .and(token);
-            }
-            self.spans
-                .with_label_values(&[name, if token.is_ok() { "sent" } else { "failed" }])
-                .inc_by(count);
-        }
-        token
-            .err()
-            .inspect(|error| tracing::warn!(sink = name, error, "cannot export spans"));
-    }
-}
-
-impl Batch {
-    fn add(&mut self, observation: Observation, settings: &Settings, metrics: &mut Metrics) {
-        let Observation {
-            mut record,
-            redact,
-            context,
-            credential,
-            call,
-            servers,
-        } = observation;
-        if let Some(redact) = redact
-            && settings.samples(&context)
+        let context = request.context;
+        if settings.samples(&context)
+            && let Some(redact) = request.redact
         {
-            redact(&mut record);
+            redact(&mut request.record);
         }
-        let has_request_span = settings
-            .application
-            .as_ref()
-            .is_some_and(|sink| sink.samples(&context));
+        let record = &request.record;
+
+        let has_request_span = settings.application_samples(&context);
         if has_request_span {
             self.application
-                .extend(spans::application(&record, &context));
+                .extend(application::spans(record, &context));
         }
 
-        let Some(name) = operation_name(&record) else {
+        let Some(name) = genai::operation_name(record) else {
             return;
         };
-        let (parameters, reply) = call.map(ModelCall::finish).unwrap_or_default();
-        let operation = Operation {
+        let operation = GenAiOperation {
             name,
-            record: &record,
-            parameters,
-            reply,
-            servers: &servers,
+            record,
+            call: request.call.map(ModelCall::finish).unwrap_or_default(),
+            servers: &request.servers,
         };
         metrics.add(&operation, settings.metric_names);
-        if settings
-            .genai
-            .as_ref()
-            .is_some_and(|sink| sink.samples(&context))
-        {
-            let account = settings
-                .exchange
-                .as_ref()
-                .and_then(|it| it.account(credential.as_ref(), &record.project));
-            let spans = operation.spans(&context, has_request_span, settings.captures_content);
+
+        if settings.genai_samples(&context) {
+            let mut spans = operation.spans(&context, settings.captures_content);
+            if !has_request_span {
+                genai::replace_request_span(&mut spans, &context);
+            }
+            let account = settings.exchange_account(request.credential.as_ref(), &record.project);
             self.genai.entry(account).or_default().extend(spans);
         }
     }
 }
 
-async fn token(
-    tokens: &mut Tokens,
-    account: Option<Account>,
-) -> Result<Option<SecretString>, String> {
-    let Some(account) = account else {
-        return Ok(None);
-    };
-    tokens.of(&account).await.map(Some)
+/// What both sinks need in one round of exports.
+struct ExportRound<'a> {
+    settings: &'a TelemetrySettings,
+    due_metrics: Option<&'a MetricAggregator>,
+    span_counter: &'a IntCounterVec,
 }
 
-async fn export_metrics(
-    name: &str,
-    sink: &Sink,
-    metrics: &Metrics,
-    token: Result<Option<SecretString>, String>,
-) {
-    let metrics = metrics.collect();
+impl ExportRound<'_> {
+    async fn send_to_genai(
+        &self,
+        spans: BTreeMap<Option<ExchangeAccount>, Vec<Span>>,
+        tokens: &mut TokenCache,
+    ) {
+        let Some(sink) = &self.settings.genai else {
+            return;
+        };
+        for (account, spans) in spans {
+            self.send_spans(sink, spans, tokens.token_for(account).await)
+                .await;
+        }
+        if self.settings.genai_takes_metrics
+            && let Some(metrics) = self.due_metrics
+        {
+            let account = self.settings.exchange_account(None, DEFAULT_NAME);
+            send_metrics(sink, metrics.to_otlp(), tokens.token_for(account).await).await;
+        }
+    }
+
+    async fn send_to_application(&self, spans: Vec<Span>) {
+        if let Some(sink) = &self.settings.application {
+            self.send_spans(sink, spans, Ok(None)).await;
+        }
+        if let Some(sink) = &self.settings.application_metrics
+            && let Some(metrics) = self.due_metrics
+        {
+            send_metrics(sink, metrics.to_otlp(), Ok(None)).await;
+        }
+    }
+
+    /// After one failure the rest is given up, so that a dead collector does not hold up the other.
+    async fn send_spans(&self, sink: &ActiveSink, spans: Vec<Span>, token: TokenResult) {
+        let mut failure = token.as_ref().err().cloned();
+        let token = token.unwrap_or_default();
+        for spans in split_into_messages(spans) {
+            let count = spans.len() as u64;
+            if failure.is_none() {
+                let request = trace_request(sink, spans);
+                let sent = sink
+                    .collector
+                    .send(Signal::Traces, &request, token.as_ref());
+                failure = sent.await.err();
+            }
+            let result = if failure.is_none() { "sent" } else { "failed" };
+            self.span_counter
+                .with_label_values(&[sink.kind.label(), result])
+                .inc_by(count);
+        }
+        if let Some(error) = failure {
+            tracing::warn!(sink = sink.kind.label(), %error, "cannot export spans");
+        }
+    }
+}
+
+async fn send_metrics(sink: &ActiveSink, metrics: Vec<Metric>, token: TokenResult) {
     if metrics.is_empty() {
         return;
     }
-    let scope_metrics = vec![ScopeMetrics {
-        scope: scope(),
-        metrics,
-        ..Default::default()
-    }];
-    let resource_metrics = vec![ResourceMetrics {
-        resource: resource(sink),
-        scope_metrics,
-        ..Default::default()
-    }];
-    let request = ExportMetricsServiceRequest { resource_metrics };
+    let request = metrics_request(sink, metrics);
     let sent = match token {
         Ok(token) => {
             sink.collector
@@ -327,21 +211,73 @@ async fn export_metrics(
         Err(error) => Err(error),
     };
     if let Err(error) = sent {
-        tracing::warn!(sink = name, error, "cannot export metrics");
+        tracing::warn!(sink = sink.kind.label(), %error, "cannot export metrics");
     }
 }
 
-fn resource(sink: &Sink) -> Option<Resource> {
-    Some(Resource {
-        attributes: spans::texts(sink.resource.iter().map(|(key, value)| (&**key, &**value))),
-        ..Default::default()
-    })
+fn split_into_messages(spans: Vec<Span>) -> Vec<Vec<Span>> {
+    let mut messages = Vec::new();
+    let mut message = Vec::new();
+    let mut bytes = 0;
+    for span in spans {
+        bytes += span.encoded_len();
+        message.push(span);
+        if bytes >= MAX_MESSAGE_BYTES {
+            messages.push(std::mem::take(&mut message));
+            bytes = 0;
+        }
+    }
+    if !message.is_empty() {
+        messages.push(message);
+    }
+    messages
 }
 
-fn scope() -> Option<InstrumentationScope> {
-    Some(InstrumentationScope {
+fn trace_request(sink: &ActiveSink, spans: Vec<Span>) -> ExportTraceServiceRequest {
+    let scope_spans = ScopeSpans {
+        scope: Some(scope()),
+        spans,
+        ..ScopeSpans::default()
+    };
+    ExportTraceServiceRequest {
+        resource_spans: vec![ResourceSpans {
+            resource: Some(resource(sink)),
+            scope_spans: vec![scope_spans],
+            ..ResourceSpans::default()
+        }],
+    }
+}
+
+fn metrics_request(sink: &ActiveSink, metrics: Vec<Metric>) -> ExportMetricsServiceRequest {
+    let scope_metrics = ScopeMetrics {
+        scope: Some(scope()),
+        metrics,
+        ..ScopeMetrics::default()
+    };
+    ExportMetricsServiceRequest {
+        resource_metrics: vec![ResourceMetrics {
+            resource: Some(resource(sink)),
+            scope_metrics: vec![scope_metrics],
+            ..ResourceMetrics::default()
+        }],
+    }
+}
+
+fn resource(sink: &ActiveSink) -> Resource {
+    let pairs = sink
+        .resource
+        .iter()
+        .map(|(key, value)| (key.as_str(), value.as_str()));
+    Resource {
+        attributes: text_attributes(pairs),
+        ..Resource::default()
+    }
+}
+
+fn scope() -> InstrumentationScope {
+    InstrumentationScope {
         name: "penstock".into(),
         version: env!("CARGO_PKG_VERSION").into(),
-        ..Default::default()
-    })
+        ..InstrumentationScope::default()
+    }
 }

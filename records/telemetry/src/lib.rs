@@ -1,20 +1,32 @@
-//! Spans and metrics over OTLP. They are made from finished records on a thread of their own, so a request pays for a
-//! copy of its record and a look at the two ends of its reply.
+//! Exports spans and metrics over OTLP.
+//!
+//! They are made from finished records on a thread of their own. So a request pays only for a copy
+//! of its record, and for a look at the two ends of its reply.
 
+mod application;
 mod call;
 mod collector;
 mod context;
 mod exchange;
 mod exporter;
 mod genai;
+mod measurements;
 mod metrics;
+mod otlp;
+mod queue;
 mod server;
 mod settings;
-mod spans;
+#[cfg(test)]
+mod tests;
 mod variables;
 
 pub use call::ModelCall;
-pub use context::Context;
-pub use exporter::{Observation, Telemetry};
-pub use server::Server;
-pub use settings::Settings;
+pub use context::TraceContext;
+pub use queue::{FinishedRequest, Telemetry};
+pub use server::ProviderServer;
+pub use settings::TelemetrySettings;
+// TRANSITIONAL
+pub use {
+    FinishedRequest as Observation, ProviderServer as Server, TelemetrySettings as Settings,
+    TraceContext as Context,
+};

@@ -2,7 +2,8 @@
 
 use penstock_snapshot::{ProviderType, Upstream};
 
-/// Many vendors speak OpenAI's format, so a Provider's type does not tell them apart. A domain covers those below it.
+/// Many vendors speak OpenAI's format, so a Provider's type does not tell them apart.
+/// A domain covers those below it.
 const PROVIDER_NAMES: [(&str, &str); 17] = [
     ("api.anthropic.com", "anthropic"),
     ("api.cohere.ai", "cohere"),
@@ -25,14 +26,14 @@ const PROVIDER_NAMES: [(&str, &str); 17] = [
 
 /// Where one attempt went.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Server {
-    /// The value of `gen_ai.provider.name`, unless nothing is known of the vendor or its format.
+pub struct ProviderServer {
+    /// The value of `gen_ai.provider.name`, if the vendor or its format is known.
     pub(crate) provider_name: Option<&'static str>,
     /// The host and the port. A Mock has none.
     pub(crate) address: Option<(String, u16)>,
 }
 
-impl Server {
+impl ProviderServer {
     pub fn of(upstream: &Upstream) -> Self {
         if upstream.type_ == ProviderType::Mock {
             return Self {
@@ -85,8 +86,8 @@ fn name_by_format(upstream: &Upstream) -> Option<&'static str> {
 mod tests {
     use super::*;
 
-    fn server(type_: ProviderType, url: &str) -> Server {
-        Server::of(&Upstream::new(type_, url.parse().unwrap()))
+    fn server(type_: ProviderType, url: &str) -> ProviderServer {
+        ProviderServer::of(&Upstream::new(type_, url.parse().unwrap()))
     }
 
     #[test]

@@ -1,235 +1,296 @@
 //! The Gateway's sinks, with what the standard `OTEL_*` variables change about them.
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 use std::time::Duration;
 
+use http::HeaderMap;
 use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderValue};
 use penstock_snapshot::{self as snapshot, Credentials, SecretKey};
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::Context;
-use crate::collector::{Collector, Signal};
-use crate::exchange::Exchange;
-use crate::metrics::MetricNames;
-use crate::variables::Variables;
+use crate::TraceContext;
+use crate::collector::{Collector, Signal, bearer_header};
+use crate::context::EVERY_TRACE;
+use crate::exchange::{ExchangeAccount, ExchangeSettings};
+use crate::measurements::MetricNames;
+use crate::variables::OtelVariables;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_METRIC_INTERVAL: Duration = Duration::from_secs(30);
-/// A sample ratio, in millionths.
-const EVERY_TRACE: u32 = 1_000_000;
 
+/// What is exported, and where to. By default nothing is.
 #[derive(Default)]
-pub struct Settings {
-    pub(crate) application: Option<Sink>,
+pub struct TelemetrySettings {
+    /// The sink for the spans of requests and their stages.
+    pub(crate) application: Option<ActiveSink>,
     /// Where the variables send metrics. It gets no spans.
-    pub(crate) application_metrics: Option<Sink>,
-    pub(crate) genai: Option<Sink>,
+    pub(crate) application_metrics: Option<ActiveSink>,
+    /// The sink for the spans of calls to models.
+    pub(crate) genai: Option<ActiveSink>,
     pub(crate) genai_takes_metrics: bool,
-    pub(crate) exchange: Option<Exchange>,
+    exchange: Option<ExchangeSettings>,
     /// How often metrics are sent, if any sink takes them.
-    pub(crate) metrics_every: Option<Duration>,
+    pub(crate) metric_interval: Option<Duration>,
     pub(crate) metric_names: MetricNames,
+    /// Whether GenAI spans have prompts and completions.
     pub captures_content: bool,
 }
 
-pub(crate) struct Sink {
+#[derive(Clone, Copy)]
+pub(crate) enum SinkKind {
+    Application,
+    GenAi,
+}
+
+/// A sink that has its Secrets, and is ready to be sent to.
+pub(crate) struct ActiveSink {
+    pub kind: SinkKind,
     pub collector: Collector,
-    /// In millionths; `None` sends no spans.
-    pub ratio: Option<u32>,
+    /// The share of traces in millionths. With `None`, not even a caller can ask for spans.
+    sample_ratio: Option<u32>,
+    /// The attributes that describe this proxy.
     pub resource: BTreeMap<String, String>,
 }
 
-/// What sinks are made from, besides their specs.
-struct Sources<'a> {
+/// Makes sinks from their specs.
+struct SinkBuilder<'a> {
     credentials: &'a Credentials,
-    variables: Variables<'a>,
+    variables: OtelVariables<'a>,
 }
 
-impl Settings {
-    /// `variable` reads the environment.
+impl TelemetrySettings {
+    /// `read_variable` returns a variable of the environment by its name.
     pub fn new(
         spec: &snapshot::Telemetry,
         credentials: &Credentials,
-        variable: impl Fn(&str) -> Option<String>,
+        read_variable: impl Fn(&str) -> Option<String>,
     ) -> Self {
-        let sources = Sources {
-            credentials,
-            variables: Variables(&variable),
-        };
-        let variables = &sources.variables;
+        let variables = OtelVariables(&read_variable);
+        let mut settings = Self::default();
         if variables.has("SDK_DISABLED", "true") {
-            return Self::default();
+            return settings;
         }
 
-        let mut settings = Self {
-            application: sources.application_sink(spec.application.as_ref(), Signal::Traces),
-            ..Self::default()
+        let builder = SinkBuilder {
+            credentials,
+            variables,
         };
-        let exports_metrics = variables.exports(Signal::Metrics);
+        settings.application = builder.application_sink(spec.application.as_ref(), Signal::Traces);
         if let Some(genai) = &spec.genai {
-            settings.genai = sources.sink(&genai.sink, "penstock-genai", Signal::Traces);
-            settings.genai_takes_metrics = genai.metrics && exports_metrics != Some(false);
+            settings.genai = builder.sink(&genai.sink, SinkKind::GenAi, Signal::Traces);
             settings.captures_content = genai.capture_content;
-            settings.exchange = genai.exchange.as_ref().map(|exchange| Exchange {
+            settings.exchange = genai.exchange.as_ref().map(|exchange| ExchangeSettings {
                 url: exchange.url.clone(),
-                token: sources.secret(exchange.token.as_ref()).flatten(),
+                credential: exchange.token.as_ref().and_then(|key| builder.secret(key)),
                 project: exchange.project.clone(),
             });
         }
         if variables.exports(Signal::Traces) == Some(false) {
             for sink in settings.application.iter_mut().chain(&mut settings.genai) {
-                sink.ratio = None;
+                sink.sample_ratio = None;
             }
         }
-
-        // By convention an endpoint is enough to turn metrics on. They would count twice beside the GenAI sink's.
-        let is_implied =
-            variables.endpoint(Signal::Metrics).is_some() && !settings.genai_takes_metrics;
-        if exports_metrics.unwrap_or(is_implied) {
-            settings.application_metrics =
-                sources.application_sink(spec.application.as_ref(), Signal::Metrics);
-        }
-        if settings.genai_takes_metrics || settings.application_metrics.is_some() {
-            settings.metrics_every = Some(
-                variables
-                    .metric_interval()
-                    .unwrap_or(DEFAULT_METRIC_INTERVAL),
-            );
-        } else if exports_metrics == Some(true) {
-            tracing::warn!(
-                "OTEL_METRICS_EXPORTER is otlp, but metrics have nowhere to go; set OTEL_EXPORTER_OTLP_ENDPOINT"
-            );
-        }
-        if variables.has("SEMCONV_STABILITY_OPT_IN", "gen_ai_latest_experimental") {
-            settings.metric_names = MetricNames::Latest;
-        }
+        settings.configure_metrics(spec, &builder);
         settings
     }
 
+    fn configure_metrics(&mut self, spec: &snapshot::Telemetry, builder: &SinkBuilder<'_>) {
+        let variables = builder.variables;
+        let exports_metrics = variables.exports(Signal::Metrics);
+        let genai_asks = spec.genai.as_ref().is_some_and(|genai| genai.metrics);
+        self.genai_takes_metrics = genai_asks && exports_metrics != Some(false);
+
+        // By convention an endpoint is enough to turn metrics on. Beside the GenAI sink's, they
+        // would count twice.
+        let is_implied = variables.endpoint(Signal::Metrics).is_some() && !self.genai_takes_metrics;
+        if exports_metrics.unwrap_or(is_implied) {
+            self.application_metrics =
+                builder.application_sink(spec.application.as_ref(), Signal::Metrics);
+        }
+
+        if self.genai_takes_metrics || self.application_metrics.is_some() {
+            let interval = variables.metric_interval();
+            self.metric_interval = Some(interval.unwrap_or(DEFAULT_METRIC_INTERVAL));
+        } else if exports_metrics == Some(true) {
+            tracing::warn!(
+                "OTEL_METRICS_EXPORTER is otlp, but metrics have nowhere to go; \
+                 set OTEL_EXPORTER_OTLP_ENDPOINT"
+            );
+        }
+        if variables.has("SEMCONV_STABILITY_OPT_IN", "gen_ai_latest_experimental") {
+            self.metric_names = MetricNames::Latest;
+        }
+    }
+
+    /// Returns whether there is any sink.
     pub fn is_on(&self) -> bool {
         self.application.is_some() || self.application_metrics.is_some() || self.genai.is_some()
     }
 
-    /// Whether a span or a metric will be made from this request's [`crate::ModelCall`].
-    pub fn wants_model_call(&self, context: &Context) -> bool {
-        self.metrics_every.is_some()
-            || self
-                .genai
-                .as_ref()
-                .is_some_and(|sink| sink.samples(context))
+    /// Returns whether a span or a metric will be made from this request's [`crate::ModelCall`].
+    pub fn wants_model_call(&self, context: &TraceContext) -> bool {
+        self.metric_interval.is_some() || self.genai_samples(context)
     }
 
-    pub(crate) fn samples(&self, context: &Context) -> bool {
+    /// Returns the `traceparent` for providers, which makes the gateway's span their parent.
+    pub fn traceparent(&self, context: &TraceContext) -> String {
+        context.to_header(self.samples(context))
+    }
+
+    pub(crate) fn samples(&self, context: &TraceContext) -> bool {
+        self.application_samples(context) || self.genai_samples(context)
+    }
+
+    pub(crate) fn application_samples(&self, context: &TraceContext) -> bool {
         self.application
-            .iter()
-            .chain(&self.genai)
-            .any(|sink| sink.samples(context))
+            .as_ref()
+            .is_some_and(|sink| sink.samples(context))
     }
 
-    /// The `traceparent` for providers, which makes the gateway's span their parent.
-    pub fn traceparent(&self, context: &Context) -> String {
-        context.header(self.samples(context))
+    pub(crate) fn genai_samples(&self, context: &TraceContext) -> bool {
+        self.genai
+            .as_ref()
+            .is_some_and(|sink| sink.samples(context))
+    }
+
+    pub(crate) fn exchange_account(
+        &self,
+        credential: Option<&SecretString>,
+        project: &str,
+    ) -> Option<ExchangeAccount> {
+        self.exchange.as_ref()?.account(credential, project)
     }
 }
 
-impl Sink {
-    pub fn samples(&self, context: &Context) -> bool {
-        self.ratio.is_some_and(|ratio| context.is_sampled(ratio))
+impl SinkKind {
+    /// Returns the sink's name in metrics and in the log.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Application => "application",
+            Self::GenAi => "genai",
+        }
+    }
+
+    fn default_service_name(self) -> &'static str {
+        match self {
+            Self::Application => "penstock",
+            Self::GenAi => "penstock-genai",
+        }
     }
 }
 
-impl Sources<'_> {
-    /// The Gateway's `otlp` sink for one signal, as the variables change it. They can also make one by themselves.
-    fn application_sink(&self, written: Option<&snapshot::Sink>, signal: Signal) -> Option<Sink> {
-        let mut spec = match self.variables.endpoint(signal) {
-            Some(endpoint) => redirected(written, endpoint),
-            None => written?.clone(),
+impl ActiveSink {
+    fn samples(&self, context: &TraceContext) -> bool {
+        self.sample_ratio
+            .is_some_and(|ratio| context.is_sampled(ratio))
+    }
+}
+
+impl SinkBuilder<'_> {
+    /// Returns the Gateway's `otlp` sink for one signal, as the variables change it.
+    ///
+    /// The variables can also make a sink by themselves.
+    fn application_sink(
+        &self,
+        configured: Option<&snapshot::Sink>,
+        signal: Signal,
+    ) -> Option<ActiveSink> {
+        let variables = self.variables;
+        let mut spec = match variables.endpoint(signal) {
+            Some(endpoint) => redirected(configured, endpoint),
+            None => configured?.clone(),
         };
-        spec.grpc = self.variables.is_grpc(signal).unwrap_or(spec.grpc);
-        spec.ratio = self.variables.sample_ratio().unwrap_or(spec.ratio);
+        spec.grpc = variables.is_grpc(signal).unwrap_or(spec.grpc);
+        spec.ratio = variables.sample_ratio().unwrap_or(spec.ratio);
 
-        let mut sink = self.sink(&spec, "penstock", signal)?;
-        if let Some(name) = self.variables.get("SERVICE_NAME") {
+        let mut sink = self.sink(&spec, SinkKind::Application, signal)?;
+        if let Some(name) = variables.get("SERVICE_NAME") {
             sink.resource.insert("service.name".into(), name);
         }
-        sink.collector
-            .headers
-            .extend(self.variables.headers(signal));
-        sink.collector.is_whole_url = self.variables.signal_option(signal, "ENDPOINT").is_some();
+        sink.collector.headers.extend(variables.headers(signal));
+        sink.collector.is_whole_url = variables.signal_option(signal, "ENDPOINT").is_some();
         Some(sink)
     }
 
-    fn sink(&self, spec: &snapshot::Sink, default_name: &str, signal: Signal) -> Option<Sink> {
-        let mut resource = BTreeMap::from([
-            (
-                "service.name".to_owned(),
-                spec.service_name
-                    .as_deref()
-                    .unwrap_or(default_name)
-                    .to_owned(),
-            ),
-            (
-                "service.version".to_owned(),
-                env!("CARGO_PKG_VERSION").to_owned(),
-            ),
-            ("service.instance.id".to_owned(), instance()),
-        ]);
+    /// Returns `None` if a Secret is missing or unusable, which the Gateway's status reports.
+    fn sink(&self, spec: &snapshot::Sink, kind: SinkKind, signal: Signal) -> Option<ActiveSink> {
+        let ca = match &spec.ca {
+            Some(key) => Some(self.secret(key)?),
+            None => None,
+        };
+        let timeout = self.variables.timeout(signal).unwrap_or(DEFAULT_TIMEOUT);
+        let headers = self.headers(spec)?;
+        let Ok(url) = spec.endpoint.parse() else {
+            tracing::warn!("an OTLP endpoint is not a URL, so nothing is sent there");
+            return None;
+        };
+
+        Some(ActiveSink {
+            kind,
+            collector: Collector {
+                url,
+                is_grpc: spec.grpc,
+                is_whole_url: false,
+                headers,
+                ca,
+                timeout,
+                client: OnceLock::new(),
+            },
+            sample_ratio: Some(spec.ratio),
+            resource: self.resource(spec, kind),
+        })
+    }
+
+    fn resource(&self, spec: &snapshot::Sink, kind: SinkKind) -> BTreeMap<String, String> {
+        let service_name = spec
+            .service_name
+            .as_deref()
+            .unwrap_or(kind.default_service_name());
+        let mut resource = BTreeMap::new();
+        resource.insert("service.name".into(), service_name.into());
+        resource.insert("service.version".into(), env!("CARGO_PKG_VERSION").into());
+        resource.insert("service.instance.id".into(), instance_id());
         if let Some(environment) = &spec.environment {
             resource.insert("deployment.environment.name".into(), environment.clone());
         }
         resource.extend(self.variables.resource_attributes());
-
-        let ca = self.secret(spec.ca.as_ref())?;
-        let timeout = self.variables.timeout(signal).unwrap_or(DEFAULT_TIMEOUT);
-        let collector =
-            Collector::new(&spec.endpoint, spec.grpc, self.headers(spec)?, ca, timeout)?;
-        Some(Sink {
-            collector,
-            ratio: Some(spec.ratio),
-            resource,
-        })
+        resource
     }
 
-    /// `None` if a Secret is missing or unusable, which the Gateway's status reports.
     fn headers(&self, spec: &snapshot::Sink) -> Option<HeaderMap> {
-        let mut headers = match self.secret(spec.headers.as_ref())? {
-            Some(list) => snapshot::Sink::parse_headers(list.expose_secret()).ok()?,
-            None => HeaderMap::new(),
-        };
-        if let Some(token) = self.secret(spec.bearer_token.as_ref())? {
-            let mut bearer: HeaderValue =
-                format!("Bearer {}", token.expose_secret()).parse().ok()?;
-            bearer.set_sensitive(true);
-            headers.insert(AUTHORIZATION, bearer);
+        let mut headers = HeaderMap::new();
+        if let Some(key) = &spec.headers {
+            headers = snapshot::Sink::parse_headers(self.secret(key)?.expose_secret()).ok()?;
+        }
+        if let Some(key) = &spec.bearer_token {
+            headers.insert(AUTHORIZATION, bearer_header(&self.secret(key)?)?);
         }
         Some(headers)
     }
 
-    /// The outer `None` means that the Secret is missing, and nothing may be sent without it.
-    fn secret(&self, key: Option<&SecretKey>) -> Option<Option<SecretString>> {
-        match key {
-            Some(key) => self.credentials.get(&key.id()).cloned().map(Some),
-            None => Some(None),
-        }
+    fn secret(&self, key: &SecretKey) -> Option<SecretString> {
+        self.credentials.get(&key.id()).cloned()
     }
 }
 
-/// A sink with the endpoint of a variable. The credentials in a resource go only to the address in that resource.
-fn redirected(written: Option<&snapshot::Sink>, endpoint: String) -> snapshot::Sink {
+/// Returns a sink with the endpoint of a variable.
+///
+/// It has no credentials, because those in a resource go only to the address in that resource.
+fn redirected(configured: Option<&snapshot::Sink>, endpoint: String) -> snapshot::Sink {
     snapshot::Sink {
         endpoint,
-        grpc: written.is_some_and(|sink| sink.grpc),
-        ratio: written.map_or(EVERY_TRACE, |sink| sink.ratio),
-        service_name: written.and_then(|sink| sink.service_name.clone()),
-        environment: written.and_then(|sink| sink.environment.clone()),
+        grpc: configured.is_some_and(|sink| sink.grpc),
+        ratio: configured.map_or(EVERY_TRACE, |sink| sink.ratio),
+        service_name: configured.and_then(|sink| sink.service_name.clone()),
+        environment: configured.and_then(|sink| sink.environment.clone()),
         bearer_token: None,
         headers: None,
-        ca: written.and_then(|sink| sink.ca.clone()),
+        ca: configured.and_then(|sink| sink.ca.clone()),
     }
 }
 
-/// Tells one replica's metrics from another's.
-fn instance() -> String {
+/// Returns what tells one replica's metrics from another's.
+fn instance_id() -> String {
     std::env::var("HOSTNAME").unwrap_or_else(|_| std::process::id().to_string())
 }
