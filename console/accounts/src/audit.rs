@@ -1,76 +1,73 @@
-//! Who changed what.
+//! The audit log, which says who changed what.
 
-use penstock_ledger::DAY;
+use serde::Deserialize;
 
-use crate::database::with;
-use crate::{Accounts, Result};
+use crate::database::params;
+use crate::{Accounts, DAY, Result, random_hex};
 
-const KEPT: i64 = 400 * DAY;
+const RETENTION: i64 = 400 * DAY;
+/// Ids are in hex, so this sorts after all of them.
+const AFTER_EVERY_ID: &str = "g";
 
 /// One thing that someone did.
-pub struct Event {
-    /// Sorts by time. It is given when the event is noted.
+#[derive(Deserialize)]
+pub struct AuditEvent {
+    /// The id is given when the event is recorded, and sorts by time.
     pub id: String,
+    #[serde(rename = "at_ms")]
     pub at: i64,
     pub actor: String,
+    /// The actor's IP address.
     pub address: String,
-    /// Such as `key.create`.
+    /// What was done, such as `key.create`.
     pub action: String,
     pub target: String,
 }
 
 impl Accounts {
-    pub async fn note(
-        &self,
-        org: &str,
-        Event {
+    /// Records an event, and deletes those of the organisation that are too old.
+    pub async fn record_event(&self, org: &str, event: &AuditEvent) -> Result<()> {
+        let database = self.database().await?;
+        let id = id_prefix(event.at) + &random_hex::<6>()?;
+        let insert = "INSERT INTO penstock_audit (org, id, at_ms, actor, address, action, target) \
+                      VALUES ($1, $2, $3, $4, $5, $6, $7)";
+        let AuditEvent {
             at,
             actor,
             address,
             action,
             target,
             ..
-        }: &Event,
-    ) -> Result<()> {
-        let (database, id) = (
-            self.database().await?,
-            format!("{at:012x}{}", crate::random::<6>()?),
-        );
-        let insert = "INSERT INTO penstock_audit VALUES ($1, $2, $3, $4, $5, $6, $7)";
+        } = event;
         database
-            .run(insert, with![org, &id, *at, actor, address, action, target])
-            .await?;
-        let oldest = format!("{:012x}", (at - KEPT).max(0));
-        database
-            .run(
-                "DELETE FROM penstock_audit WHERE org = $1 AND id < $2",
-                with![org, &oldest],
+            .execute(
+                insert,
+                params![org, &id, *at, actor, address, action, target],
             )
-            .await
+            .await?;
+
+        let first_kept = id_prefix((event.at - RETENTION).max(0));
+        let delete = "DELETE FROM penstock_audit WHERE org = $1 AND id < $2";
+        database.execute(delete, params![org, &first_kept]).await
     }
 
-    /// The newest first, from before the event with this id.
+    /// Returns the newest events, or the newest before the event with the id in `before`.
     pub async fn events(
         &self,
         org: &str,
         before: Option<&str>,
         limit: usize,
-    ) -> Result<Vec<Event>> {
-        let text = "SELECT id, at_ms, actor, address, action, target FROM penstock_audit \
-                    WHERE org = $1 AND id < $2 ORDER BY id DESC LIMIT $3";
-        let rows = self
-            .database()
-            .await?
-            .rows(text, with![org, before.unwrap_or("g"), limit as i64])
-            .await?;
-        let event = |[id, at, actor, address, action, target]: [String; 6]| Event {
-            id,
-            at: at.parse().unwrap_or(0),
-            actor,
-            address,
-            action,
-            target,
-        };
-        Ok(rows.into_iter().map(event).collect())
+    ) -> Result<Vec<AuditEvent>> {
+        let select = "SELECT id, at_ms, actor, address, action, target FROM penstock_audit \
+                      WHERE org = $1 AND id < $2 ORDER BY id DESC LIMIT $3";
+        let before = before.unwrap_or(AFTER_EVERY_ID);
+        let database = self.database().await?;
+        database
+            .fetch_all(select, params![org, before, limit as i64])
+            .await
     }
+}
+
+fn id_prefix(time: i64) -> String {
+    format!("{time:012x}")
 }

@@ -1,113 +1,90 @@
-//! The people who use the console: their passwords, organisations, invitations and sessions, and what they have done.
+//! The people who use the console: their passwords, organisations, invitations and sessions, and
+//! what they have done.
 //!
-//! It is all kept in SQLite or Postgres, so that every proxy gives the same answer, and a removal counts at once.
+//! It is all kept in SQLite or Postgres, so that every proxy gives the same answer and a removal
+//! counts at once. Times are milliseconds since 1970, and the caller passes the present one in.
 
 mod attempts;
 mod audit;
 mod database;
+mod error;
 mod invitations;
 mod members;
 pub mod oidc;
 mod password;
+mod project_members;
 mod sessions;
+#[cfg(test)]
+mod tests;
 mod users;
 
 use std::sync::Arc;
 
-pub use audit::Event;
-pub use database::Turn;
-pub use invitations::Invitation;
-pub use members::{Member, Membership};
-use penstock_ledger::Address;
-pub use sessions::{Holder, Session, is_session_token};
+use penstock_sql::DatabaseAddress;
 use tokio::sync::OnceCell;
-pub use users::{Email, User, check_text};
 
-use crate::database::Database;
-
-/// No message holds a password or a token.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("{field}: {why}")]
-    Invalid { field: &'static str, why: String },
-    #[error("{0}")]
-    Conflict(String),
-    #[error("{0} not found")]
-    Missing(&'static str),
-    #[error("{0}")]
-    Denied(&'static str),
-    #[error("the email address or the password is wrong")]
-    WrongLogin,
-    #[error("this session has ended; sign in again")]
-    SignedOut,
-    #[error("there were too many attempts from this address; try again in {} minutes", .seconds.div_ceil(60))]
-    TooManyAttempts { seconds: u64 },
-    #[error("accounts need a database; set the Gateway's storage.sqlite or storage.postgres")]
-    NoDatabase,
-    #[error("the identity provider {0}")]
-    IdentityProvider(String),
-    /// It may name the database and its user.
-    #[error("{0:.300}")]
-    Unavailable(String),
-}
+pub use crate::audit::AuditEvent;
+use crate::database::AccountsDatabase;
+pub use crate::database::ResourceLock;
+pub use crate::error::Error;
+pub use crate::invitations::{Invitation, IssuedInvitation, KeyCheck};
+pub use crate::members::{Member, Membership};
+pub use crate::project_members::ProjectMemberId;
+pub use crate::sessions::{Session, SessionOwner, is_session_token};
+pub use crate::users::{Email, Joined, Newcomer, PasswordChange, User};
+pub use crate::{SessionOwner as Holder, random_hex as random}; // TRANSITIONAL
 
 type Result<T> = std::result::Result<T, Error>;
 
+const MINUTE: i64 = 60_000;
+const DAY: i64 = 24 * 60 * MINUTE;
+
 /// The accounts in one database, which is opened when it is first needed.
 pub struct Accounts {
-    address: Option<Address>,
-    opened: OnceCell<Database>,
+    address: Option<DatabaseAddress>,
+    database: OnceCell<AccountsDatabase>,
 }
 
 impl Accounts {
-    /// Without an address there are no people, and sessions of keys and the audit log last as long as this process.
-    pub fn new(address: Option<Address>) -> Arc<Self> {
+    /// Without an address there are no users. The sessions of keys and the audit log are then kept
+    /// in memory.
+    pub fn new(address: Option<DatabaseAddress>) -> Arc<Self> {
         Arc::new(Self {
             address,
-            opened: OnceCell::new(),
+            database: OnceCell::new(),
         })
     }
 
-    pub fn is_at(&self, address: Option<&Address>) -> bool {
+    /// Returns whether these are the accounts at this address.
+    pub fn is_at(&self, address: Option<&DatabaseAddress>) -> bool {
         self.address.as_ref() == address
     }
 
-    /// Whether it can keep people.
-    pub fn is_lasting(&self) -> bool {
+    /// Returns whether the database outlasts the process, and so can keep users.
+    pub fn is_persistent(&self) -> bool {
         self.address.is_some()
     }
 
-    async fn database(&self) -> Result<&Database> {
-        self.opened
-            .get_or_try_init(|| Box::pin(Database::open(self.address.as_ref())))
-            .await
+    /// Waits until no other proxy is changing resources. They wait until the lock is dropped.
+    pub async fn lock_resources(&self) -> Result<ResourceLock> {
+        self.database().await?.lock_resources().await
     }
 
-    async fn lasting(&self) -> Result<&Database> {
-        if self.is_lasting() {
-            self.database().await
-        } else {
-            Err(Error::NoDatabase)
+    async fn database(&self) -> Result<&AccountsDatabase> {
+        let open = || Box::pin(AccountsDatabase::open(self.address.as_ref()));
+        self.database.get_or_try_init(open).await
+    }
+
+    async fn persistent_database(&self) -> Result<&AccountsDatabase> {
+        if !self.is_persistent() {
+            return Err(Error::NoDatabase);
         }
-    }
-
-    /// Waits until no other proxy is changing resources, and keeps them waiting until the result is dropped.
-    pub async fn take_turn(&self) -> Result<Turn> {
-        self.database().await?.take_turn().await
+        self.database().await
     }
 }
 
-impl Error {
-    fn invalid(field: &'static str, why: impl Into<String>) -> Self {
-        Self::Invalid {
-            field,
-            why: why.into(),
-        }
-    }
-}
-
-/// Random bytes, in hex.
-pub fn random<const BYTES: usize>() -> Result<String> {
+/// Returns bytes from the operating system's generator, in hex.
+pub fn random_hex<const BYTES: usize>() -> Result<String> {
     let mut bytes = [0; BYTES];
     getrandom::fill(&mut bytes).map_err(|error| Error::Unavailable(error.to_string()))?;
     Ok(hex::encode(bytes))

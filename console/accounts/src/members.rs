@@ -1,11 +1,15 @@
-//! Who belongs to an organisation, and to its projects.
-
-use std::collections::BTreeMap;
+//! Who belongs to an organisation, and in which role.
+//!
+//! Someone who was removed keeps a row with an empty role, so that their email address's domain
+//! does not let them in again. No [`Role`] has that name, so such rows are left out when read.
 
 use penstock_snapshot::Role;
+use serde::Deserialize;
 
-use crate::database::{Transaction, with};
+use crate::database::{ExclusiveTransaction, params};
 use crate::{Accounts, Error, Result, User};
+
+pub(crate) const ROLE_TOO_HIGH: &str = "nobody gives or takes a role above their own";
 
 /// An organisation, as one of its members knows it.
 #[derive(Clone, Debug)]
@@ -16,13 +20,123 @@ pub struct Membership {
     pub role: Role,
 }
 
+/// A user, with their role in an organisation or a project.
 pub struct Member {
     pub user: User,
     pub role: Role,
 }
 
-impl Transaction {
-    /// Someone who is a member keeps their role.
+#[derive(Deserialize)]
+pub(crate) struct RoleRow {
+    pub role: String,
+}
+
+#[derive(Deserialize)]
+pub(crate) struct MemberRow {
+    #[serde(flatten)]
+    user: User,
+    role: String,
+}
+
+impl MemberRow {
+    pub fn into_member(self) -> Option<Member> {
+        let role = Role::named(&self.role)?;
+        Some(Member {
+            user: self.user,
+            role,
+        })
+    }
+}
+
+#[derive(Deserialize)]
+struct MembershipRow {
+    org: String,
+    slug: String,
+    name: String,
+    role: String,
+}
+
+impl MembershipRow {
+    fn into_membership(self) -> Option<Membership> {
+        Some(Membership {
+            role: Role::named(&self.role)?,
+            org: self.org,
+            slug: self.slug,
+            name: self.name,
+        })
+    }
+}
+
+impl Accounts {
+    /// Returns a user's organisations, in the order that the user joined them.
+    pub async fn memberships(&self, user: &str) -> Result<Vec<Membership>> {
+        // An organisation that only resources name has no row of its own.
+        let select = "SELECT org, COALESCE(slug, org) AS slug, COALESCE(name, org) AS name, role \
+                      FROM penstock_members LEFT JOIN penstock_orgs ON id = org \
+                      WHERE user_id = $1 ORDER BY since_ms, org";
+        let database = self.database().await?;
+        let rows = database.fetch_all(select, params![user]).await?;
+        Ok(rows
+            .into_iter()
+            .filter_map(MembershipRow::into_membership)
+            .collect())
+    }
+
+    /// Returns an organisation's members, sorted by email address.
+    pub async fn members(&self, org: &str) -> Result<Vec<Member>> {
+        let select = "SELECT id, email, name, role \
+                      FROM penstock_members JOIN penstock_users ON id = user_id \
+                      WHERE org = $1 ORDER BY email";
+        let database = self.database().await?;
+        let rows = database.fetch_all(select, params![org]).await?;
+        Ok(rows
+            .into_iter()
+            .filter_map(MemberRow::into_member)
+            .collect())
+    }
+
+    /// Gives a member another role, or removes them if it is `None`, and returns the member.
+    pub async fn set_role(
+        &self,
+        org: &str,
+        user: &str,
+        new_role: Option<Role>,
+        actor_role: Role,
+    ) -> Result<User> {
+        let mut transaction = self.database().await?.begin().await?;
+        let old_role = transaction.role_of(user, org).await?;
+        if old_role > actor_role || new_role > Some(actor_role) {
+            return Err(Error::Denied(ROLE_TOO_HIGH));
+        }
+        let loses_role = new_role < Some(old_role);
+        if loses_role && old_role == Role::Owner {
+            transaction.require_other_owner(user, org).await?;
+        }
+
+        let select = "SELECT id, email, name FROM penstock_users WHERE id = $1";
+        let member = transaction.fetch_optional(select, params![user]).await?;
+        let update = "UPDATE penstock_members SET role = $3 WHERE org = $1 AND user_id = $2";
+        let stored_role = new_role.map_or("", Role::name);
+        transaction
+            .execute(update, params![org, user, stored_role])
+            .await?;
+
+        if loses_role {
+            // Otherwise they could win the role back through an invitation of their own.
+            let withdraw = "DELETE FROM penstock_invitations WHERE org = $1 AND inviter = $2";
+            transaction.execute(withdraw, params![org, user]).await?;
+        }
+        if new_role.is_none() {
+            transaction.end_access(user, org).await?;
+            transaction.forget_if_in_no_org(user).await?;
+        }
+        transaction.commit().await?;
+        member.ok_or(Error::Missing("member"))
+    }
+}
+
+impl ExclusiveTransaction {
+    /// Adds a user to an organisation. Someone who is a member already keeps their role.
     pub(crate) async fn add_member(
         &mut self,
         user: &str,
@@ -30,191 +144,61 @@ impl Transaction {
         role: Role,
         now: i64,
     ) -> Result<()> {
-        let text = "INSERT INTO penstock_members AS m VALUES ($1, $2, $3, $4) \
-                    ON CONFLICT (user_id, org) DO UPDATE SET role = $3, since_ms = $4 WHERE m.role = ''";
-        self.run(text, with![user, org, role.name(), now]).await
-    }
-
-    async fn role(&mut self, user: &str, org: &str) -> Result<Role> {
-        let text = "SELECT role FROM penstock_members WHERE user_id = $1 AND org = $2";
-        self.rows(text, with![user, org])
-            .await?
-            .pop()
-            .and_then(|[role]| Role::named(&role))
-            .ok_or(Error::Missing("member"))
-    }
-}
-
-fn members(rows: Vec<[String; 4]>) -> Vec<Member> {
-    let member = |[id, email, name, role]: [String; 4]| {
-        Some(Member {
-            user: User { id, email, name },
-            role: Role::named(&role)?,
-        })
-    };
-    rows.into_iter().filter_map(member).collect()
-}
-
-impl Accounts {
-    /// In the order that the user joined them.
-    pub async fn memberships(&self, user: &str) -> Result<Vec<Membership>> {
-        let text = "SELECT org, COALESCE(slug, org), COALESCE(name, org), role FROM penstock_members \
-                    LEFT JOIN penstock_orgs ON id = org WHERE user_id = $1 ORDER BY since_ms, org";
-        let membership = |[org, slug, name, role]: [String; 4]| {
-            Some(Membership {
-                org,
-                slug,
-                name,
-                role: Role::named(&role)?,
-            })
-        };
-        Ok(self
-            .database()
-            .await?
-            .rows(text, with![user])
-            .await?
-            .into_iter()
-            .filter_map(membership)
-            .collect())
-    }
-
-    pub async fn members(&self, org: &str) -> Result<Vec<Member>> {
-        let text = "SELECT id, email, name, role FROM penstock_members JOIN penstock_users ON id = user_id \
-                    WHERE org = $1 ORDER BY email";
-        Ok(members(
-            self.database().await?.rows(text, with![org]).await?,
-        ))
-    }
-
-    /// Gives a member another role, or removes them, on behalf of someone with the role `by`.
-    pub async fn set_role(
-        &self,
-        org: &str,
-        user: &str,
-        role: Option<Role>,
-        by: Role,
-    ) -> Result<User> {
-        let mut transaction = self.database().await?.begin().await?;
-        let present = transaction.role(user, org).await?;
-        if present > by || role > Some(by) {
-            return Err(Error::Denied(
-                "nobody gives or takes a role above their own",
-            ));
-        }
-        let others = "SELECT user_id FROM penstock_members WHERE org = $1 AND user_id <> $2 AND role = 'Owner'";
-        if present == Role::Owner
-            && role != Some(Role::Owner)
-            && !transaction.any(others, with![org, user]).await?
-        {
-            return Err(Error::Conflict(
-                "this is the last Owner; make someone else one first".into(),
-            ));
-        }
-        let found = transaction
-            .rows(
-                "SELECT id, email, name FROM penstock_users WHERE id = $1",
-                with![user],
-            )
-            .await?
-            .pop();
-        let update = "UPDATE penstock_members SET role = $3 WHERE org = $1 AND user_id = $2";
-        transaction
-            .run(update, with![org, user, role.map_or("", Role::name)])
+        let upsert = "INSERT INTO penstock_members AS stored (user_id, org, role, since_ms) \
+                      VALUES ($1, $2, $3, $4) ON CONFLICT (user_id, org) \
+                      DO UPDATE SET role = $3, since_ms = $4 WHERE stored.role = ''";
+        self.execute(upsert, params![user, org, role.name(), now])
             .await?;
-        // Or they could come back through one of their own.
-        if role < Some(present) {
-            transaction
-                .run(
-                    "DELETE FROM penstock_invitations WHERE org = $1 AND inviter = $2",
-                    with![org, user],
-                )
-                .await?;
-        }
-        if role.is_none() {
-            for text in [
-                "DELETE FROM penstock_sessions WHERE org = $1 AND holder = $2",
-                "DELETE FROM penstock_project_members WHERE org = $1 AND user_id = $2",
-                "DELETE FROM penstock_invitations WHERE org = $1 AND email IN (SELECT email FROM penstock_users WHERE id = $2)",
-            ] {
-                transaction.run(text, with![org, user]).await?;
-            }
-            // This frees the address, so that whoever has lost a password can be invited afresh.
-            let forget = "DELETE FROM penstock_users WHERE id = $1 AND password <> '' \
-                          AND NOT EXISTS (SELECT 1 FROM penstock_members WHERE user_id = $1 AND role <> '') RETURNING id";
-            if transaction.any(forget, with![user]).await? {
-                transaction
-                    .run(
-                        "DELETE FROM penstock_members WHERE user_id = $1",
-                        with![user],
-                    )
-                    .await?;
-            }
-        }
-        transaction.commit().await?;
-        found.map(User::read).ok_or(Error::Missing("member"))
+        Ok(())
     }
 
-    /// The user's role in each project that they belong to.
-    pub async fn projects_of(&self, org: &str, user: &str) -> Result<BTreeMap<String, Role>> {
-        let text =
-            "SELECT project, role FROM penstock_project_members WHERE org = $1 AND user_id = $2";
-        let rows = self.database().await?.rows(text, with![org, user]).await?;
-        Ok(rows
-            .into_iter()
-            .filter_map(|[project, role]| Some((project, Role::named(&role)?)))
-            .collect())
+    /// Returns a member's role. It is an error if the user is no member.
+    pub(crate) async fn role_of(&mut self, user: &str, org: &str) -> Result<Role> {
+        let select = "SELECT role FROM penstock_members WHERE user_id = $1 AND org = $2";
+        let row: Option<RoleRow> = self.fetch_optional(select, params![user, org]).await?;
+        let role = row.and_then(|row| Role::named(&row.role));
+        role.ok_or(Error::Missing("member"))
     }
 
-    pub async fn project_members(&self, org: &str, project: &str) -> Result<Vec<Member>> {
-        let text = "SELECT id, email, name, role FROM penstock_project_members JOIN penstock_users ON id = user_id \
-                    WHERE org = $1 AND project = $2 ORDER BY email";
-        Ok(members(
-            self.database()
-                .await?
-                .rows(text, with![org, project])
-                .await?,
+    pub(crate) async fn is_in_any_org(&mut self, user: &str) -> Result<bool> {
+        let select = "SELECT org FROM penstock_members WHERE user_id = $1 AND role <> ''";
+        self.exists(select, params![user]).await
+    }
+
+    async fn require_other_owner(&mut self, user: &str, org: &str) -> Result<()> {
+        let select = "SELECT user_id FROM penstock_members \
+                      WHERE org = $1 AND user_id <> $2 AND role = 'Owner'";
+        if self.exists(select, params![org, user]).await? {
+            return Ok(());
+        }
+        Err(Error::Conflict(
+            "this is the last Owner; make someone else one first".into(),
         ))
     }
 
-    /// Puts one of the organisation's members into a project or takes them out, for someone with the role `by` in it.
-    pub async fn set_project_role(
-        &self,
-        [org, project, user]: [&str; 3],
-        role: Option<Role>,
-        by: Role,
-    ) -> Result<()> {
-        if role.is_some_and(|role| !matches!(role, Role::Owner | Role::Admin | Role::Member)) {
-            return Err(Error::invalid("role", "must be owner, admin or member"));
+    /// Deletes a removed member's sessions, their roles in projects, and invitations to them.
+    async fn end_access(&mut self, user: &str, org: &str) -> Result<()> {
+        for delete in [
+            "DELETE FROM penstock_sessions WHERE org = $1 AND holder = $2",
+            "DELETE FROM penstock_project_members WHERE org = $1 AND user_id = $2",
+            "DELETE FROM penstock_invitations \
+             WHERE org = $1 AND email IN (SELECT email FROM penstock_users WHERE id = $2)",
+        ] {
+            self.execute(delete, params![org, user]).await?;
         }
-        let mut transaction = self.database().await?.begin().await?;
-        transaction.role(user, org).await?;
-        let take = "DELETE FROM penstock_project_members WHERE org = $1 AND project = $2 AND user_id = $3 RETURNING role";
-        let present = transaction
-            .rows(take, with![org, project, user])
-            .await?
-            .pop()
-            .and_then(|[it]| Role::named(&it));
-        match role {
-            _ if present.max(role) > Some(by) => {
-                return Err(Error::Denied(
-                    "nobody gives or takes a role above their own",
-                ));
-            }
-            None if present.is_none() => return Err(Error::Missing("member")),
-            None => {}
-            Some(role) => {
-                let insert = "INSERT INTO penstock_project_members VALUES ($1, $2, $3, $4)";
-                transaction
-                    .run(insert, with![org, user, project, role.name()])
-                    .await?;
-            }
-        }
-        transaction.commit().await
+        Ok(())
     }
 
-    /// So that a later project of this name starts without members.
-    pub async fn forget_project(&self, org: &str, project: &str) -> Result<()> {
-        let text = "DELETE FROM penstock_project_members WHERE org = $1 AND project = $2";
-        self.database().await?.run(text, with![org, project]).await
+    /// Deletes an account with a password, so that whoever has lost theirs can be invited afresh.
+    async fn forget_if_in_no_org(&mut self, user: &str) -> Result<()> {
+        if self.is_in_any_org(user).await? {
+            return Ok(());
+        }
+        let delete_user = "DELETE FROM penstock_users WHERE id = $1 AND password <> ''";
+        if self.execute(delete_user, params![user]).await? > 0 {
+            let delete_rows = "DELETE FROM penstock_members WHERE user_id = $1";
+            self.execute(delete_rows, params![user]).await?;
+        }
+        Ok(())
     }
 }

@@ -1,46 +1,87 @@
-//! Signing up and logging in.
+//! Signing up, logging in, and changing a password.
 
 use std::str::FromStr;
 
 use penstock_snapshot::{DEFAULT_NAME, Role};
 use secrecy::SecretString;
+use serde::Deserialize;
 
-use crate::database::{Row, Transaction, with};
-use crate::{Accounts, Error, Result, password, random};
+use crate::database::{ExclusiveTransaction, params};
+use crate::{Accounts, Error, Result, password, random_hex};
 
-/// With its suffix, an organisation's id leaves room for a project's name in a resource's.
-const LONGEST_SLUG: usize = 40;
+/// With its suffix, an organisation's id leaves room for a project's name in a resource's name.
+const MAX_SLUG_LENGTH: usize = 40;
+const MAX_EMAIL_BYTES: usize = 254;
+pub(crate) const MAX_NAME_CHARACTERS: usize = 100;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Deserialize)]
 pub struct User {
     pub id: String,
     pub email: String,
     pub name: String,
 }
 
-/// In lower case. Nobody has checked that mail reaches it.
+/// An email address in lower case. Nobody has checked that mail reaches it.
 #[derive(Clone, Debug)]
-pub struct Email(pub(crate) String);
+pub struct Email(String);
+
+/// What someone types in to sign up, or to accept an invitation.
+#[derive(Clone, Copy)]
+pub struct Newcomer<'a> {
+    pub email: &'a Email,
+    pub name: &'a str,
+    pub password: &'a SecretString,
+}
+
+/// A user, and the id of the organisation that they have just joined.
+#[derive(Debug)]
+pub struct Joined {
+    pub user: User,
+    pub org: String,
+}
+
+pub struct PasswordChange {
+    pub old: SecretString,
+    pub new: SecretString,
+}
+
+/// A user with the hash of their password, which is empty if an identity provider signs them in.
+#[derive(Deserialize)]
+pub(crate) struct StoredUser {
+    #[serde(flatten)]
+    pub user: User,
+    #[serde(rename = "password")]
+    pub password_hash: String,
+}
+
+impl Email {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn domain(&self) -> &str {
+        self.0.rsplit('@').next().unwrap_or_default()
+    }
+}
 
 impl FromStr for Email {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
         let text = text.trim().to_lowercase();
-        let is_part = |part: &str| {
-            !part.is_empty()
-                && part
-                    .chars()
-                    .all(|c| c.is_alphanumeric() || "._%+-'".contains(c))
-        };
-        let is_valid = text.len() <= 254
-            && text
-                .split_once('@')
-                .is_some_and(|(own, host)| is_part(own) && is_part(host));
-        is_valid.then_some(Self(text)).ok_or(Error::invalid(
-            "email",
-            "must be an address such as name@example.com",
-        ))
+        let is_allowed = |c: char| c.is_alphanumeric() || "._%+-'".contains(c);
+        let is_part = |part: &str| !part.is_empty() && part.chars().all(is_allowed);
+        match text.split_once('@') {
+            Some((local, domain))
+                if text.len() <= MAX_EMAIL_BYTES && is_part(local) && is_part(domain) =>
+            {
+                Ok(Self(text))
+            }
+            _ => Err(Error::invalid(
+                "email",
+                "must be an address such as name@example.com",
+            )),
+        }
     }
 }
 
@@ -50,141 +91,151 @@ impl AsRef<str> for Email {
     }
 }
 
-/// A name that someone typed, trimmed.
-pub fn check_text<'a>(field: &'static str, text: &'a str, longest: usize) -> Result<&'a str> {
-    let is_valid = text.chars().count() <= longest && !text.trim().contains(char::is_control);
-    let why = || {
-        Error::invalid(
-            field,
-            format!("must be one line of at most {longest} characters"),
-        )
-    };
-    is_valid.then_some(text.trim()).ok_or_else(why)
-}
-
 impl User {
-    pub(crate) fn read([id, email, name]: Row<3>) -> Self {
-        Self { id, email, name }
-    }
-
     pub(crate) fn new(email: &Email, name: &str) -> Result<Self> {
-        let name = check_text("display_name", name, 100)?.to_owned();
         Ok(Self {
-            id: format!("usr_{}", random::<12>()?),
-            email: email.0.clone(),
-            name,
+            id: format!("usr_{}", random_hex::<12>()?),
+            email: email.as_str().to_owned(),
+            name: checked_name("display_name", name)?.to_owned(),
         })
     }
 }
 
-impl Transaction {
+impl ExclusiveTransaction {
+    /// `login` is an email address, or an identity provider's issuer and subject.
     pub(crate) async fn add_user(&mut self, user: &User, login: &str, hash: &str) -> Result<()> {
-        let insert = "INSERT INTO penstock_users VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING RETURNING id";
-        let is_new = self
-            .any(
+        let insert = "INSERT INTO penstock_users (id, login, email, name, password) \
+                      VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING";
+        let added = self
+            .execute(
                 insert,
-                with![&user.id, login, &user.email, &user.name, hash],
+                params![&user.id, login, &user.email, &user.name, hash],
             )
             .await?;
-        is_new.then_some(()).ok_or(Error::Conflict(
-            "this email address has an account; log in with it".into(),
-        ))
+        if added == 0 {
+            let why = "this email address has an account; log in with it";
+            return Err(Error::Conflict(why.into()));
+        }
+        Ok(())
     }
 }
 
 impl Accounts {
-    /// Makes a user, and an organisation that they own, and returns its id. That has a random part, so that no
-    /// signup can take the name of an organisation that resources name now, or did, or will.
+    /// Makes a user, and an organisation that they own.
+    ///
+    /// The organisation's id is the slug with a random suffix. So nobody can sign up for the name
+    /// of an organisation that resources name, or did, or will.
     pub async fn sign_up(
         &self,
-        (email, name, password): (&Email, &str, &SecretString),
+        newcomer: Newcomer<'_>,
         slug: &str,
         org_name: &str,
         now: i64,
-    ) -> Result<(User, String)> {
-        let is_plain = slug
-            .bytes()
-            .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-        if !is_plain || !(1..=LONGEST_SLUG).contains(&slug.len()) || slug.trim_matches('-') != slug
-        {
-            let why = format!(
-                "must have 1 to {LONGEST_SLUG} lower-case letters, digits and inner dashes, as in acme-corp"
-            );
-            return Err(Error::invalid("org_slug", why));
-        }
-        let (user, org) = (
-            User::new(email, name)?,
-            format!("{slug}-{}", random::<5>()?),
-        );
-        let org_name = Some(check_text("org_name", org_name, 100)?)
-            .filter(|name| !name.is_empty())
-            .unwrap_or(slug);
-        let (database, hash) = (
-            self.lasting().await?,
-            password::hash("password", password).await?,
-        );
+    ) -> Result<Joined> {
+        check_slug(slug)?;
+        let user = User::new(newcomer.email, newcomer.name)?;
+        let org = format!("{slug}-{}", random_hex::<5>()?);
+        let org_name = match checked_name("org_name", org_name)? {
+            "" => slug,
+            name => name,
+        };
+        let database = self.persistent_database().await?;
+        let hash = password::hash("password", newcomer.password).await?;
+
         let mut transaction = database.begin().await?;
-        let insert =
-            "INSERT INTO penstock_orgs VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING id";
-        if slug == DEFAULT_NAME || !transaction.any(insert, with![&org, slug, org_name]).await? {
-            return Err(Error::Conflict(format!(
-                "there is an organisation {slug}; choose another org_slug"
-            )));
+        let insert = "INSERT INTO penstock_orgs (id, slug, name) VALUES ($1, $2, $3) \
+                      ON CONFLICT DO NOTHING";
+        let is_taken = slug == DEFAULT_NAME
+            || transaction
+                .execute(insert, params![&org, slug, org_name])
+                .await?
+                == 0;
+        if is_taken {
+            let why = format!("there is an organisation {slug}; choose another org_slug");
+            return Err(Error::Conflict(why));
         }
-        transaction.add_user(&user, &email.0, &hash).await?;
+        transaction
+            .add_user(&user, newcomer.email.as_str(), &hash)
+            .await?;
         transaction
             .add_member(&user.id, &org, Role::Owner, now)
             .await?;
-        transaction.commit().await.map(|()| (user, org))
+        transaction.commit().await?;
+        Ok(Joined { user, org })
     }
 
+    /// Returns the user who has this email address and this password.
     pub async fn log_in(&self, email: &str, password: &SecretString) -> Result<User> {
-        let (user, hash) = self.with_login(&email.trim().to_lowercase()).await?.unzip();
-        password::verify(password, hash.as_deref()).await?;
-        user.ok_or(Error::WrongLogin)
+        let stored = self.find_login(&email.trim().to_lowercase()).await?;
+        let hash = stored.as_ref().map(|stored| stored.password_hash.as_str());
+        password::verify(password, hash).await?;
+        stored.map(|stored| stored.user).ok_or(Error::WrongLogin)
     }
 
-    /// Ends the user's sessions apart from this one.
+    /// Changes a user's password, and ends all of their sessions apart from `kept_session`.
     pub async fn change_password(
         &self,
         user: &User,
-        session: &str,
-        [old, new]: [&SecretString; 2],
+        kept_session: &str,
+        change: &PasswordChange,
     ) -> Result<()> {
-        let own = self
-            .with_login(&user.email)
-            .await?
-            .filter(|(found, _)| found.id == user.id);
-        let (_, hash) = own.ok_or(Error::Denied(
-            "this account signs in through the identity provider, and has no password",
-        ))?;
-        password::verify(old, Some(&hash))
-            .await
-            .map_err(|error| match error {
-                Error::WrongLogin => Error::invalid("password", "is not the present password"),
-                other => other,
-            })?;
-        let hash = password::hash("new_password", new).await?;
-        let mut transaction = self.lasting().await?.begin().await?;
+        let stored = match self.find_login(&user.email).await? {
+            Some(stored) if stored.user.id == user.id => stored,
+            _ => {
+                let why =
+                    "this account signs in through the identity provider, and has no password";
+                return Err(Error::Denied(why));
+            }
+        };
+        match password::verify(&change.old, Some(&stored.password_hash)).await {
+            Err(Error::WrongLogin) => {
+                return Err(Error::invalid("password", "is not the present password"));
+            }
+            other => other?,
+        }
+        let hash = password::hash("new_password", &change.new).await?;
+
+        let mut transaction = self.persistent_database().await?.begin().await?;
+        let update = "UPDATE penstock_users SET password = $1 WHERE id = $2";
         transaction
-            .run(
-                "UPDATE penstock_users SET password = $1 WHERE id = $2",
-                with![&hash, &user.id],
-            )
+            .execute(update, params![&hash, &user.id])
             .await?;
+        let end_others = "DELETE FROM penstock_sessions WHERE holder = $1 AND id <> $2";
         transaction
-            .run(
-                "DELETE FROM penstock_sessions WHERE holder = $1 AND id <> $2",
-                with![&user.id, session],
-            )
+            .execute(end_others, params![&user.id, kept_session])
             .await?;
         transaction.commit().await
     }
 
-    /// With the hash of their password.
-    pub(crate) async fn with_login(&self, login: &str) -> Result<Option<(User, String)>> {
-        let text = "SELECT id, email, name, password FROM penstock_users WHERE login = $1";
-        let found = self.lasting().await?.rows(text, with![login]).await?.pop();
-        Ok(found.map(|[id, email, name, hash]| (User { id, email, name }, hash)))
+    pub(crate) async fn find_login(&self, login: &str) -> Result<Option<StoredUser>> {
+        let select = "SELECT id, email, name, password FROM penstock_users WHERE login = $1";
+        let database = self.persistent_database().await?;
+        database.fetch_optional(select, params![login]).await
     }
+}
+
+/// Checks a name that someone typed, and returns it trimmed.
+fn checked_name<'a>(field: &'static str, text: &'a str) -> Result<&'a str> {
+    let name = text.trim();
+    if text.chars().count() > MAX_NAME_CHARACTERS || name.contains(char::is_control) {
+        let why = format!("must be one line of at most {MAX_NAME_CHARACTERS} characters");
+        return Err(Error::invalid(field, why));
+    }
+    Ok(name)
+}
+
+fn check_slug(slug: &str) -> Result<()> {
+    let is_allowed = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
+    let is_valid = (1..=MAX_SLUG_LENGTH).contains(&slug.len())
+        && slug.bytes().all(is_allowed)
+        && !slug.starts_with('-')
+        && !slug.ends_with('-');
+    if is_valid {
+        return Ok(());
+    }
+    let why = format!(
+        "must have 1 to {MAX_SLUG_LENGTH} lower-case letters, digits and inner dashes, \
+         as in acme-corp"
+    );
+    Err(Error::invalid("org_slug", why))
 }
