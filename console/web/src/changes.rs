@@ -1,6 +1,6 @@
 //! The one way in which the API and the pages change resources, and the audit log of all that people do.
 
-use penstock_accounts::Event;
+use penstock_accounts::AuditEvent;
 use penstock_manage::config::{self, Deployment};
 use penstock_manage::{Actor, Inventory, Plan, commit, settle};
 
@@ -107,7 +107,7 @@ pub(crate) async fn carry_out(
 ) -> Result<(Plan, Option<Inventory>), Failure> {
     let turn = console.turn.clone().lock_owned().await;
     // Without the database a change could not be audited, so none is made.
-    let turns = (turn, console.accounts()?.take_turn().await?);
+    let turns = (turn, console.accounts()?.lock_resources().await?);
     let inventory = console.workspace.read().await?;
     let (plan, actor, shared) = (planner(&inventory)?, actor.clone(), console.clone());
     // A task of its own, so that a caller who leaves cuts neither the writes nor their record short.
@@ -149,16 +149,16 @@ pub(crate) async fn note(
 ) {
     let address = client.address.to_string();
     tracing::info!(org, actor, address, action, resource = target, "audit");
-    let event = Event {
+    let event = AuditEvent {
         id: String::new(),
-        at: penstock_ledger::now(),
+        at: penstock_record::now(),
         actor: actor.into(),
         address,
         action: action.into(),
         target: target.into(),
     };
     if let Ok(accounts) = console.accounts()
-        && let Err(error) = accounts.note(org, &event).await
+        && let Err(error) = accounts.record_event(org, &event).await
     {
         tracing::warn!(%error, "cannot write the audit log");
     }

@@ -1,9 +1,9 @@
 //! The ways in, for the API and the pages alike. Each counts as one of its address's attempts.
 
-use penstock_accounts::{Email, Error, Holder, Membership, User};
-use penstock_ledger::now;
+use penstock_accounts::{Email, Error, Holder, Joined, Membership, Newcomer, User};
 use penstock_manage::Actor;
 use penstock_manage::keys::{self, NewKey};
+use penstock_record::now;
 use penstock_snapshot::{Key, Role, TokenHash};
 use secrecy::SecretString;
 use serde::Deserialize;
@@ -63,12 +63,16 @@ pub(crate) async fn sign_up(
             "signing up needs an invitation; ask an Admin for one",
         ));
     }
-    accounts.attempt(client.address, now()).await?;
+    accounts.count_attempt(client.address, now()).await?;
     let (email, password): (Email, SecretString) = (signup.email.parse()?, signup.password.into());
-    let newcomer = (&email, signup.display_name.as_str(), &password);
+    let newcomer = Newcomer {
+        email: &email,
+        name: &signup.display_name,
+        password: &password,
+    };
     if let Some(invitation) = invitation {
-        let (user, org) = accounts
-            .accept(
+        let Joined { user, org } = accounts
+            .accept_invitation(
                 newcomer,
                 &invitation.into(),
                 &|it| console.key_works(it),
@@ -80,7 +84,7 @@ pub(crate) async fn sign_up(
             None,
         ));
     }
-    let (user, org) = accounts
+    let Joined { user, org } = accounts
         .sign_up(newcomer, signup.org_slug.trim(), &signup.org_name, now())
         .await?;
     let owner = Key {
@@ -121,7 +125,7 @@ pub(crate) async fn log_in(
     password: &str,
 ) -> Result<Admitted, Failure> {
     let accounts = console.accounts()?;
-    accounts.attempt(client.address, now()).await?;
+    accounts.count_attempt(client.address, now()).await?;
     admit(
         console,
         client,
@@ -139,7 +143,7 @@ pub(crate) async fn log_in_with_key(
     token: &str,
 ) -> Result<SecretString, Failure> {
     let (accounts, hash) = (console.accounts()?, TokenHash::of(token.trim().as_bytes()));
-    accounts.attempt(client.address, now()).await?;
+    accounts.count_attempt(client.address, now()).await?;
     let unknown = || Failure::new(401, "invalid_api_key", "this is not a key of this gateway");
     let visitor = console
         .proxy

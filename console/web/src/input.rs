@@ -12,7 +12,7 @@ use http::request::Parts;
 use jiff::Timestamp;
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
-use penstock_ledger::{DAY, MAX_ID};
+use penstock_record::{DAY, MAX_ID};
 use serde::de::DeserializeOwned;
 
 use crate::failure::Failure;

@@ -1,9 +1,13 @@
 //! What people do to accounts once they are in, for the API and the pages alike.
 
-use penstock_accounts::{Email, Error, Event, Holder, Invitation, Member, Membership};
-use penstock_ledger::{Dimension, Filter, now};
+use penstock_accounts::{
+    AuditEvent, Email, Error, Holder, Invitation, Member, Membership, PasswordChange,
+    ProjectMemberId,
+};
+use penstock_ledger::{Dimension, Filter};
 use penstock_manage::projects::{self, ProjectFields};
 use penstock_manage::{Power, keys};
+use penstock_record::now;
 use penstock_snapshot::Role;
 use secrecy::SecretString;
 
@@ -65,9 +69,16 @@ impl Identity {
 
     pub async fn change_password(&self, old: &str, new: &str) -> Result<(), Failure> {
         let ((user, session), accounts) = (self.person()?, self.console.accounts()?);
-        accounts.attempt(self.client.address, now()).await?;
+        accounts.count_attempt(self.client.address, now()).await?;
         accounts
-            .change_password(user, &session.id, [&old.into(), &new.into()])
+            .change_password(
+                user,
+                &session.id,
+                &PasswordChange {
+                    old: old.into(),
+                    new: new.into(),
+                },
+            )
             .await?;
         self.note("password.change", "").await;
         Ok(())
@@ -149,7 +160,7 @@ impl Identity {
             &format!("{} as {}", email.as_ref(), role.name()),
         )
         .await;
-        Ok(invited)
+        Ok((invited.invitation, invited.token))
     }
 
     pub async fn withdraw(&self, id: &str) -> Result<(), Failure> {
@@ -166,7 +177,11 @@ impl Identity {
         Ok(())
     }
 
-    pub async fn events(&self, before: Option<&str>, limit: usize) -> Result<Vec<Event>, Failure> {
+    pub async fn events(
+        &self,
+        before: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<AuditEvent>, Failure> {
         self.need(Power::Members)?;
         Ok(self
             .console
@@ -215,7 +230,15 @@ impl Identity {
         accounts.forget_project(org, &id).await?;
         if let Some(user) = owner {
             accounts
-                .set_project_role([org, &id, &user.id], Some(Role::Owner), Role::Owner)
+                .set_project_role(
+                    ProjectMemberId {
+                        org,
+                        project: &id,
+                        user: &user.id,
+                    },
+                    Some(Role::Owner),
+                    Role::Owner,
+                )
                 .await?;
         }
         Ok(done)
@@ -270,7 +293,15 @@ impl Identity {
             ));
         }
         accounts
-            .set_project_role([org, project, &user.id], role, own)
+            .set_project_role(
+                ProjectMemberId {
+                    org,
+                    project,
+                    user: &user.id,
+                },
+                role,
+                own,
+            )
             .await?;
         self.note(
             "project.member",

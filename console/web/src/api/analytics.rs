@@ -1,14 +1,15 @@
 //! Sums of tokens and cost under `/api/analytics`. Without `from`, they cover all that is kept.
 
 use axum::Json;
-use penstock_ledger::{DAY, Dimension, Group, Grouping, HOUR, Ranking, Totals};
+use penstock_ledger::{Dimension, Group, Grouping, Ranking, Totals};
+use penstock_record::{DAY, HOUR, WEEK};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::selection::Selection;
 use super::usage::all_groups;
 use crate::access::Reader;
-use crate::failure::{Answer, Failure};
+use crate::failure::Answer;
 use crate::input::Query;
 use crate::values::{dollars, rounded, time};
 
@@ -75,7 +76,7 @@ pub(super) struct Summary {
     #[serde(flatten)]
     whole: Whole,
     active_keys: u64,
-    /// The one with the most requests.
+    /// The model with the most requests.
     top_model: String,
 }
 
@@ -98,75 +99,81 @@ struct Stats {
     last_active_at: String,
 }
 
-impl Whole {
-    fn of<'a>(groups: impl Iterator<Item = &'a Group> + Clone) -> Self {
-        let sum = |part: fn(&Totals) -> u64| groups.clone().map(|group| part(&group.totals)).sum();
-        Self {
-            total_requests: sum(|it| it.requests),
-            total_input_tokens: sum(|it| it.input_tokens),
-            total_output_tokens: sum(|it| it.output_tokens),
-            total_tokens: sum(Totals::tokens),
-            total_cost_usd: dollars(sum(|it| it.cost)),
+impl By {
+    fn dimension(self) -> Dimension {
+        match self {
+            Self::Provider => Dimension::Provider,
+            Self::Model => Dimension::Model,
         }
     }
 }
 
-async fn sums(
-    reader: Reader,
-    selection: Selection,
-    SeriesQuery { group_by, bucket }: SeriesQuery,
-) -> Answer<Sums> {
-    let filter = selection.filter(&reader, None)?;
-    let Some(bucket) = bucket.or(group_by.map(|_| Bucket::Day)) else {
-        return Ok(Json(Sums::Whole(Whole::of(
-            reader
-                .store
-                .totals(&filter, &Grouping::default())
-                .await?
-                .iter(),
-        ))));
-    };
-    let by = group_by.map(|by| {
-        if matches!(by, By::Provider) {
-            Dimension::Provider
-        } else {
-            Dimension::Model
+impl Bucket {
+    fn length(self) -> i64 {
+        match self {
+            Self::Hour => HOUR,
+            Self::Day => DAY,
+            Self::Week => WEEK,
         }
-    });
+    }
+}
+
+impl Whole {
+    fn of(groups: &[Group]) -> Self {
+        let totals: Totals = groups.iter().map(|group| &group.totals).sum();
+        Self {
+            total_requests: totals.requests,
+            total_input_tokens: totals.input_tokens,
+            total_output_tokens: totals.output_tokens,
+            total_tokens: totals.tokens(),
+            total_cost_usd: dollars(totals.cost),
+        }
+    }
+}
+
+impl From<Group> for Point {
+    fn from(group: Group) -> Self {
+        let totals = group.totals;
+        Self {
+            bucket_start: time(group.start),
+            group: group.value,
+            request_count: totals.requests,
+            input_tokens: totals.input_tokens,
+            output_tokens: totals.output_tokens,
+            total_tokens: totals.tokens(),
+            total_cost_usd: dollars(totals.cost),
+        }
+    }
+}
+
+async fn sums(reader: Reader, selection: Selection, query: SeriesQuery) -> Answer<Sums> {
+    let filter = selection.filter(&reader, None)?;
+    if query.bucket.is_none() && query.group_by.is_none() {
+        let groups = reader.store.totals(&filter, &Grouping::default()).await?;
+        return Ok(Json(Sums::Whole(Whole::of(&groups))));
+    }
+
+    let bucket = query.bucket.unwrap_or(Bucket::Day);
     let grouping = Grouping {
-        by,
-        step: Some([HOUR, DAY, 7 * DAY][bucket as usize]),
+        by: query.group_by.map(By::dimension),
+        step: Some(bucket.length()),
         ..Grouping::default()
     };
-    let items = all_groups(&reader, &filter, grouping, "bucket")
-        .await?
-        .into_iter()
-        .map(
-            |Group {
-                 value,
-                 start,
-                 totals,
-             }| {
-                Point {
-                    bucket_start: time(start),
-                    group: value,
-                    request_count: totals.requests,
-                    input_tokens: totals.input_tokens,
-                    output_tokens: totals.output_tokens,
-                    total_tokens: totals.tokens(),
-                    total_cost_usd: dollars(totals.cost),
-                }
-            },
-        );
+    let groups = all_groups(&reader, &filter, grouping, "bucket").await?;
     Ok(Json(Sums::Series {
-        group_by,
+        group_by: query.group_by,
         bucket,
-        items: items.collect(),
+        items: groups.into_iter().map(Point::from).collect(),
     }))
 }
 
 /// Tokens, in all or as a series.
-#[utoipa::path(get, path = "/api/analytics/usage", params(Selection, SeriesQuery), responses((status = OK, body = Sums)))]
+#[utoipa::path(
+    get,
+    path = "/api/analytics/usage",
+    params(Selection, SeriesQuery),
+    responses((status = OK, body = Sums)),
+)]
 pub(super) async fn usage(
     reader: Reader,
     Query(selection): Query<Selection>,
@@ -176,7 +183,12 @@ pub(super) async fn usage(
 }
 
 /// Cost, in all or as a series.
-#[utoipa::path(get, path = "/api/analytics/cost", params(Selection, SeriesQuery), responses((status = OK, body = Sums)))]
+#[utoipa::path(
+    get,
+    path = "/api/analytics/cost",
+    params(Selection, SeriesQuery),
+    responses((status = OK, body = Sums)),
+)]
 pub(super) async fn cost(
     reader: Reader,
     Query(selection): Query<Selection>,
@@ -185,14 +197,19 @@ pub(super) async fn cost(
     sums(reader, selection, series).await
 }
 
-async fn ranked(reader: Reader, selection: Selection, by: Dimension) -> Result<Ranked, Failure> {
-    let grouping = Grouping {
-        by: Some(by.clone()),
+/// Groups by each value of a dimension, the one with the most requests first.
+fn busiest_first(by: Dimension) -> Grouping {
+    Grouping {
+        by: Some(by),
         skip_empty: true,
         ranking: Ranking::Requests,
         ..Grouping::default()
-    };
-    let groups = all_groups(&reader, &selection.filter(&reader, None)?, grouping, "from").await?;
+    }
+}
+
+async fn ranked(reader: Reader, selection: Selection, by: Dimension) -> Answer<Ranked> {
+    let filter = selection.filter(&reader, None)?;
+    let groups = all_groups(&reader, &filter, busiest_first(by.clone()), "from").await?;
     let items = groups.into_iter().map(|Group { value, totals, .. }| Stats {
         model: (by == Dimension::Model).then(|| value.clone()),
         key: (by == Dimension::Key).then_some(value),
@@ -203,49 +220,60 @@ async fn ranked(reader: Reader, selection: Selection, by: Dimension) -> Result<R
         avg_ttft_ms: rounded(totals.mean_ttft()),
         last_active_at: time(totals.last),
     });
-    Ok(Ranked {
+    Ok(Json(Ranked {
         items: items.collect(),
-    })
+    }))
 }
 
 /// Each model, the busiest first.
-#[utoipa::path(get, path = "/api/analytics/models", params(Selection), responses((status = OK, body = Ranked)))]
+#[utoipa::path(
+    get,
+    path = "/api/analytics/models",
+    params(Selection),
+    responses((status = OK, body = Ranked)),
+)]
 pub(super) async fn models(reader: Reader, Query(selection): Query<Selection>) -> Answer<Ranked> {
-    ranked(reader, selection, Dimension::Model).await.map(Json)
+    ranked(reader, selection, Dimension::Model).await
 }
 
 /// Each key, the busiest first.
-#[utoipa::path(get, path = "/api/analytics/keys", params(Selection), responses((status = OK, body = Ranked)))]
+#[utoipa::path(
+    get,
+    path = "/api/analytics/keys",
+    params(Selection),
+    responses((status = OK, body = Ranked)),
+)]
 pub(super) async fn keys(reader: Reader, Query(selection): Query<Selection>) -> Answer<Ranked> {
-    ranked(reader, selection, Dimension::Key).await.map(Json)
+    ranked(reader, selection, Dimension::Key).await
 }
 
 /// The main figures together.
-#[utoipa::path(get, path = "/api/analytics/summary", params(Selection), responses((status = OK, body = Summary)))]
+#[utoipa::path(
+    get,
+    path = "/api/analytics/summary",
+    params(Selection),
+    responses((status = OK, body = Summary)),
+)]
 pub(super) async fn summary(reader: Reader, Query(selection): Query<Selection>) -> Answer<Summary> {
     let filter = selection.filter(&reader, None)?;
-    let by = |dimension, limit| Grouping {
-        by: Some(dimension),
-        skip_empty: true,
-        ranking: Ranking::Requests,
-        limit,
-        ..Grouping::default()
+    // The requests without a key are a group too, so that the groups add up to the whole.
+    let by_key = Grouping {
+        skip_empty: false,
+        ..busiest_first(Dimension::Key)
     };
-    let (of_keys, of_models) = (
-        Grouping {
-            skip_empty: false,
-            ..by(Dimension::Key, None)
-        },
-        by(Dimension::Model, Some(1)),
-    );
+    let top_model = Grouping {
+        limit: Some(1),
+        ..busiest_first(Dimension::Model)
+    };
     let (keys, mut models) = tokio::try_join!(
-        reader.store.totals(&filter, &of_keys),
-        reader.store.totals(&filter, &of_models)
+        reader.store.totals(&filter, &by_key),
+        reader.store.totals(&filter, &top_model)
     )?;
-    let active_keys = keys.iter().filter(|key| !key.value.is_empty()).count() as u64;
+
+    let active_keys = keys.iter().filter(|key| !key.value.is_empty()).count();
     Ok(Json(Summary {
-        whole: Whole::of(keys.iter()),
-        active_keys,
+        whole: Whole::of(&keys),
+        active_keys: active_keys as u64,
         top_model: models.pop().unwrap_or_default().value,
     }))
 }

@@ -1,5 +1,7 @@
+//! Scores that callers give to requests.
+
 use axum::Json;
-use penstock_ledger::{Feedback, Source};
+use penstock_record::{Feedback, Source};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -9,7 +11,7 @@ use crate::failure::{Answer, Failure};
 use crate::input::{self, Body, Id};
 
 const MAX_SCORES: usize = 16;
-const MAX_COMMENT: usize = 4096;
+const MAX_COMMENT_CHARACTERS: usize = 4096;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -29,44 +31,57 @@ pub(super) struct Scores {
 }
 
 /// Scores a request.
-#[utoipa::path(post, path = "/api/traces/{id}/feedback", params(("id" = String, Path)), request_body = Score, responses((status = OK, body = Scores)))]
+#[utoipa::path(
+    post,
+    path = "/api/traces/{id}/feedback",
+    params(("id" = String, Path)),
+    request_body = Score,
+    responses((status = OK, body = Scores)),
+)]
 pub(super) async fn give_feedback(
     reporter: Reporter,
     Id(id): Id,
     Body(given): Body<Score>,
 ) -> Answer<Scores> {
-    let new = Feedback {
-        name: given.name.unwrap_or("quality".into()),
-        score: given.score,
-        comment: given.comment.unwrap_or_default(),
-    };
-    input::short("name", &new.name)?;
-    if !(0.0..=1.0).contains(&new.score) {
-        return Err(Failure::invalid("score", "must be from 0 to 1"));
-    } else if new.comment.chars().count() > MAX_COMMENT {
-        return Err(Failure::invalid(
-            "comment",
-            "is longer than 4096 characters",
-        ));
-    }
-    let mut told = record(&reporter, Source::Ingest, 0, None);
-    told.detail.feedback.push(new);
-    let new = redacted(&reporter, told).detail.feedback.remove(0);
-    let record = amend(&reporter, &id, |record| {
-        let all = &mut record.detail.feedback;
-        all.retain(|old| old.name != new.name);
-        all.extend((all.len() < MAX_SCORES).then(|| new.clone()));
+    let feedback = given.into_feedback()?;
+
+    // The guards redact whole records, so the comment passes through them inside one.
+    let mut carrier = record(&reporter, Source::Ingest, 0, None);
+    carrier.detail.feedback.push(feedback);
+    let feedback = redacted(&reporter, carrier).detail.feedback.remove(0);
+
+    let amended = amend(&reporter, &id, |record| {
+        let scores = &mut record.detail.feedback;
+        scores.retain(|earlier| earlier.name != feedback.name);
+        if scores.len() < MAX_SCORES {
+            scores.push(feedback.clone());
+        }
     });
-    let feedback = record
-        .await?
-        .ok_or_else(|| Failure::missing("trace"))?
-        .detail
-        .feedback;
-    match feedback.iter().any(|it| it.name == new.name) {
-        true => Ok(Json(Scores { feedback })),
-        false => Err(Failure::invalid(
-            "name",
-            "is one too many; a request has at most 16 scores",
-        )),
+    let amended = amended.await?.ok_or_else(|| Failure::missing("trace"))?;
+
+    let scores = amended.detail.feedback;
+    if !scores.iter().any(|stored| stored.name == feedback.name) {
+        let why = format!("is one too many; a request has at most {MAX_SCORES} scores");
+        return Err(Failure::invalid("name", why));
+    }
+    Ok(Json(Scores { feedback: scores }))
+}
+
+impl Score {
+    fn into_feedback(self) -> Result<Feedback, Failure> {
+        let feedback = Feedback {
+            name: self.name.unwrap_or("quality".into()),
+            score: self.score,
+            comment: self.comment.unwrap_or_default(),
+        };
+        input::short("name", &feedback.name)?;
+        if !(0.0..=1.0).contains(&feedback.score) {
+            return Err(Failure::invalid("score", "must be from 0 to 1"));
+        }
+        if feedback.comment.chars().count() > MAX_COMMENT_CHARACTERS {
+            let why = format!("is longer than {MAX_COMMENT_CHARACTERS} characters");
+            return Err(Failure::invalid("comment", why));
+        }
+        Ok(feedback)
     }
 }

@@ -1,7 +1,10 @@
+//! What anyone may ask about this proxy, without signing in.
+
 use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::extract::State;
+use penstock_ledger::LogStore;
 use serde::Serialize;
 use tokio::sync::Mutex;
 use utoipa::ToSchema;
@@ -10,10 +13,16 @@ use crate::Shared;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// Anyone may ask, so the store is asked no more often than this, and waited for no longer.
-const FRESH: Duration = Duration::from_secs(1);
+const COUNT_INTERVAL: Duration = Duration::from_secs(1);
 
-/// When the records were last counted, and how many there were.
-pub(crate) type HealthCache = Mutex<Option<(Instant, Option<u64>)>>;
+pub(crate) type HealthCache = Mutex<Option<RecordCount>>;
+
+/// The latest count of the log's records.
+pub(crate) struct RecordCount {
+    counted_at: Instant,
+    /// The count, or `None` if the store did not answer.
+    records: Option<u64>,
+}
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct About {
@@ -48,28 +57,38 @@ pub(super) async fn about() -> Json<About> {
 /// How this proxy and its store are.
 #[utoipa::path(get, path = "/api/health", security(()), responses((status = OK, body = Health)))]
 pub(super) async fn health(State(console): State<Shared>) -> Json<Health> {
-    let (store, mut cache) = (console.proxy.ledger.store(), console.health.lock().await);
-    if cache.is_none_or(|(at, _)| at.elapsed() > FRESH) {
-        let count = match &store {
-            Some(store) => tokio::time::timeout(FRESH, store.count())
-                .await
-                .ok()
-                .and_then(Result::ok),
-            None => Some(0),
-        };
-        *cache = Some((Instant::now(), count));
-    }
-    let count = cache.and_then(|(_, count)| count);
+    let ledger = &console.proxy.ledger;
+    let store = ledger.store();
+    let records = count_records(store.as_deref(), &console.health).await;
+    let is_healthy = records.is_some() && ledger.write_error().is_none();
     Json(Health {
-        status: if count.is_some() && console.proxy.ledger.trouble().is_none() {
-            "ok"
-        } else {
-            "degraded"
-        },
+        status: if is_healthy { "ok" } else { "degraded" },
         version: VERSION,
         uptime_sec: console.started.elapsed().as_secs(),
-        storage_driver: store.as_ref().map_or("none", |store| store.driver()),
-        trace_count: count.unwrap_or(0),
-        db_size_bytes: store.and_then(|store| store.size()),
+        storage_driver: store.as_deref().map_or("none", LogStore::driver),
+        trace_count: records.unwrap_or(0),
+        db_size_bytes: store.as_deref().and_then(LogStore::file_size),
     })
+}
+
+async fn count_records(store: Option<&LogStore>, cache: &HealthCache) -> Option<u64> {
+    let mut cache = cache.lock().await;
+    if let Some(cached) = &*cache
+        && cached.counted_at.elapsed() <= COUNT_INTERVAL
+    {
+        return cached.records;
+    }
+
+    let records = match store {
+        Some(store) => match tokio::time::timeout(COUNT_INTERVAL, store.count()).await {
+            Ok(counted) => counted.ok(),
+            Err(_) => None,
+        },
+        None => Some(0),
+    };
+    *cache = Some(RecordCount {
+        counted_at: Instant::now(),
+        records,
+    });
+    records
 }

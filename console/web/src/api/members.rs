@@ -172,7 +172,7 @@ async fn audit(identity: Identity, Query(page): Query<Page>) -> Answer<Items<Eve
     let events = identity
         .events(page.before.as_deref(), input::limit(page.limit, 100, 1000)?)
         .await?;
-    let event = |accounts::Event {
+    let event = |accounts::AuditEvent {
                      id,
                      at,
                      actor,

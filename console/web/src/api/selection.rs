@@ -1,16 +1,32 @@
-//! The parameters that choose records. Every list and every sum takes all of them.
+//! The query parameters that choose records. Every list and every sum takes all of them.
+
+use std::fmt;
+use std::ops::RangeInclusive;
 
 use penstock_ledger::{Dimension, Filter};
-use serde::Deserialize;
-use utoipa::IntoParams;
+use serde::de::{self, IgnoredAny, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use utoipa::openapi::Required;
+use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
+use utoipa::{IntoParams, PartialSchema};
 
 use crate::access::Reader;
 use crate::failure::Failure;
-use crate::input::{time, within};
+use crate::input::{self, within};
+
+const HTTP_STATUSES: RangeInclusive<i64> = 100..=599;
+const MAX_TOKENS: i64 = 10_000_000;
+/// No key can have this name, so a filter by it finds nothing.
+const UNKNOWN_KEY: &str = "?";
+
+/// The parameters below, and one for each label column that the log lets callers filter by.
+#[derive(Deserialize)]
+#[serde(transparent)]
+pub(crate) struct Selection(SelectionParams);
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(crate) struct Selection {
+struct SelectionParams {
     /// The earliest time, in RFC 3339, or a date.
     from: Option<String>,
     /// The latest. A date counts to its end, in UTC.
@@ -19,23 +35,8 @@ pub(crate) struct Selection {
     since: Option<String>,
     /// Another name for `to`.
     until: Option<String>,
-    project: Option<String>,
-    environment: Option<String>,
-    /// A GatewayKey's name.
-    key: Option<String>,
     /// The SHA-256 of a current token, in hex.
     api_key_hash: Option<String>,
-    provider: Option<String>,
-    /// The model that was sent.
-    model: Option<String>,
-    route: Option<String>,
-    variant: Option<String>,
-    release: Option<String>,
-    user_id: Option<String>,
-    session_id: Option<String>,
-    trace_group_id: Option<String>,
-    thread_id: Option<String>,
-    run_id: Option<String>,
     /// `NAME:VALUE`.
     property: Option<String>,
     #[param(minimum = 100, maximum = 599)]
@@ -46,78 +47,168 @@ pub(crate) struct Selection {
     min_tokens: Option<i64>,
     #[param(minimum = 0, maximum = 10_000_000)]
     max_tokens: Option<i64>,
+    #[serde(flatten)]
+    #[param(ignore, value_type = String)]
+    labels: LabelParams,
+}
+
+/// The value that each of some labels must have.
+struct LabelParams(Vec<(Dimension, String)>);
+
+/// A parameter that names a time or a date, and the milliseconds that it covers.
+struct TimeParam {
+    name: &'static str,
+    start: i64,
+    end: i64,
 }
 
 impl Selection {
-    /// Within the reader's tenant. Without a start, it reaches back by `usual` from its end, or else all the way.
-    pub fn filter(&self, reader: &Reader, usual: Option<i64>) -> Result<Filter, Failure> {
-        let named = [
-            (Dimension::Project, &self.project),
-            (Dimension::Environment, &self.environment),
-            (Dimension::Key, &self.key),
-            (Dimension::Provider, &self.provider),
-            (Dimension::Model, &self.model),
-            (Dimension::Route, &self.route),
-            (Dimension::Variant, &self.variant),
-            (Dimension::Release, &self.release),
-            (Dimension::User, &self.user_id),
-            (Dimension::Session, &self.session_id),
-            (Dimension::Group, &self.trace_group_id),
-            (Dimension::Thread, &self.thread_id),
-            (Dimension::Run, &self.run_id),
-        ];
-        let mut filter = named
-            .into_iter()
-            .fold(reader.scope(), |filter, (it, value)| {
-                filter.with(it, value.as_deref())
-            });
-        // No key has the name that stands in for an unknown hash.
-        let hashed = self
-            .api_key_hash
-            .as_ref()
-            .map(|hash| reader.visitor.key_with_hash(hash).unwrap_or("?"));
-        filter = filter.with(Dimension::Key, hashed);
-        if let Some(property) = &self.property {
-            let pair = property
-                .split_once(':')
-                .filter(|(name, value)| !name.is_empty() && !value.is_empty());
-            let (name, value) =
-                pair.ok_or_else(|| Failure::invalid("property", "must be NAME:VALUE"))?;
-            filter = filter.with(Dimension::Property(name.into()), Some(value));
+    /// Returns the filter, which stays within the reader's tenant.
+    ///
+    /// Without a start it reaches back `default_length` from its end, or else all the way.
+    pub fn filter(&self, reader: &Reader, default_length: Option<i64>) -> Result<Filter, Failure> {
+        let params = &self.0;
+        let mut filter = reader.scope();
+        for (dimension, value) in &params.labels.0 {
+            filter = filter.with(dimension.clone(), Some(value));
         }
-        filter.status = within("status", self.status, 100..=599)?.map(|status| status as u16);
-        filter.only_failed = self.failed == Some(true);
-        filter.min_tokens = within("min_tokens", self.min_tokens, 0..=10_000_000)?;
-        filter.max_tokens = within(
-            "max_tokens",
-            self.max_tokens,
-            self.min_tokens.unwrap_or(0)..=10_000_000,
-        )?;
+        if let Some(hash) = &params.api_key_hash {
+            let key = reader.visitor.key_with_hash(hash).unwrap_or(UNKNOWN_KEY);
+            filter = filter.with(Dimension::Key, Some(key));
+        }
+        if let Some(property) = &params.property {
+            filter = match property.split_once(':') {
+                Some((name, value)) if !name.is_empty() && !value.is_empty() => {
+                    filter.with(Dimension::Property(name.into()), Some(value))
+                }
+                _ => return Err(Failure::invalid("property", "must be NAME:VALUE")),
+            };
+        }
 
-        let read = |names: [(&'static str, &Option<String>); 2]| {
-            let given = names
-                .into_iter()
-                .find_map(|(name, text)| Some((name, text.as_ref()?)));
-            given
-                .map(|(name, text)| time(name, text).map(|span| (name, span)))
-                .transpose()
-        };
-        let (start, end) = (
-            read([("from", &self.from), ("since", &self.since)])?,
-            read([("to", &self.to), ("until", &self.until)])?,
-        );
-        if let Some(((start, _), (end, _))) = start
-            .zip(end)
-            .filter(|((_, (from, _)), (_, (_, until)))| until <= from)
-        {
-            return Err(Failure::invalid(
-                end,
-                format_args!("must not be before {start}"),
-            ));
+        filter.status = within("status", params.status, HTTP_STATUSES)?.map(|status| status as u16);
+        filter.only_failed = params.failed == Some(true);
+        filter.min_tokens = within("min_tokens", params.min_tokens, 0..=MAX_TOKENS)?;
+        let least = params.min_tokens.unwrap_or(0);
+        filter.max_tokens = within("max_tokens", params.max_tokens, least..=MAX_TOKENS)?;
+
+        params.set_times(&mut filter)?;
+        if let (None, Some(length)) = (filter.from, default_length) {
+            filter.from = Some(filter.until.unwrap_or_else(penstock_record::now) - length);
         }
-        filter.until = end.map(|(_, (_, until))| until);
-        let usual = usual.map(|length| filter.until.unwrap_or_else(penstock_ledger::now) - length);
-        filter.from = start.map(|(_, (from, _))| from).or(usual);
         Ok(filter)
+    }
+}
+
+impl SelectionParams {
+    fn set_times(&self, filter: &mut Filter) -> Result<(), Failure> {
+        let earliest = match (&self.from, &self.since) {
+            (Some(text), _) => Some(TimeParam::parse("from", text)?),
+            (None, Some(text)) => Some(TimeParam::parse("since", text)?),
+            (None, None) => None,
+        };
+        let latest = match (&self.to, &self.until) {
+            (Some(text), _) => Some(TimeParam::parse("to", text)?),
+            (None, Some(text)) => Some(TimeParam::parse("until", text)?),
+            (None, None) => None,
+        };
+        if let (Some(earliest), Some(latest)) = (&earliest, &latest)
+            && latest.end <= earliest.start
+        {
+            let why = format!("must not be before {}", earliest.name);
+            return Err(Failure::invalid(latest.name, why));
+        }
+
+        filter.from = earliest.map(|param| param.start);
+        filter.until = latest.map(|param| param.end);
+        Ok(())
+    }
+}
+
+impl TimeParam {
+    fn parse(name: &'static str, text: &str) -> Result<Self, Failure> {
+        let (start, end) = input::time(name, text)?;
+        Ok(Self { name, start, end })
+    }
+}
+
+impl IntoParams for Selection {
+    fn into_params(location: impl Fn() -> Option<ParameterIn>) -> Vec<Parameter> {
+        let mut parameters = SelectionParams::into_params(location);
+        for label in Dimension::LABELS.iter().filter_map(Dimension::label) {
+            let Some(name) = label.filter_as else {
+                continue;
+            };
+            let parameter = ParameterBuilder::new()
+                .name(name)
+                .parameter_in(ParameterIn::Query)
+                .description(Some(label.description))
+                .required(Required::False)
+                .schema(Some(String::schema()));
+            parameters.push(parameter.build());
+        }
+        parameters
+    }
+}
+
+impl<'de> Deserialize<'de> for LabelParams {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self(Vec::new()))
+    }
+}
+
+/// Collects the parameters that name a label. The others belong to other extractors.
+impl<'de> Visitor<'de> for LabelParams {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("query parameters")
+    }
+
+    fn visit_map<M: MapAccess<'de>>(mut self, mut map: M) -> Result<Self, M::Error> {
+        while let Some(name) = map.next_key::<String>()? {
+            let is_named = |dimension: &&Dimension| {
+                dimension.label().and_then(|label| label.filter_as) == Some(&name)
+            };
+            let Some(dimension) = Dimension::LABELS.iter().find(is_named) else {
+                map.next_value::<IgnoredAny>()?;
+                continue;
+            };
+            if self.0.iter().any(|(earlier, _)| earlier == dimension) {
+                return Err(de::Error::custom(format_args!("duplicate field `{name}`")));
+            }
+            self.0.push((dimension.clone(), map.next_value()?));
+        }
+        Ok(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn labels_are_read_beside_numbers_and_other_parameters() {
+        let query = "user_id=007&status=404&limit=5&span_id=1&trace_group_id=g";
+        let Selection(params) = serde_urlencoded::from_str(query).unwrap();
+        assert_eq!(params.status, Some(404));
+        let expected = [
+            (Dimension::User, "007".into()),
+            (Dimension::Group, "g".into()),
+        ];
+        assert_eq!(params.labels.0, expected);
+    }
+
+    #[test]
+    fn a_label_cannot_be_given_twice() {
+        let error = serde_urlencoded::from_str::<Selection>("model=a&model=b").err();
+        assert_eq!(error.unwrap().to_string(), "duplicate field `model`");
+    }
+
+    #[test]
+    fn the_reference_lists_the_labels_by_their_own_names() {
+        let parameters = Selection::into_params(|| None);
+        let is_listed = |name| parameters.iter().any(|parameter| parameter.name == name);
+        assert!(is_listed("from") && is_listed("session_id"));
+        assert!(!is_listed("labels"));
     }
 }

@@ -1,27 +1,32 @@
 //! Sessions and end users.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use axum::Json;
-use penstock_ledger::{DAY, Dimension, Filter, Group, Grouping, Ranking, Record, transcript};
+use penstock_ledger::{Dimension, Filter, Group, Grouping, LogStore, Ranking};
+use penstock_record::{DAY, Record, transcript};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::selection::Selection;
-use super::usage::USUAL;
+use super::usage::DEFAULT_PERIOD;
 use crate::access::Reader;
 use crate::failure::{Answer, Failure};
 use crate::input::{self, Id, Query};
 use crate::values::{dollars, millis, time};
 
+const DEFAULT_LIMIT: usize = 50;
+const MAX_LIMIT: i64 = 200;
+const DEFAULT_TIMELINE_LIMIT: usize = 100;
+const MAX_TIMELINE_LIMIT: i64 = 500;
 /// Entries are read this many at a time, since each may have megabytes of bodies.
-const AT_ONCE: usize = 25;
+const ENTRIES_PER_QUERY: usize = 25;
 /// The most characters of a prompt or a completion in a timeline.
-const MAX_TEXT: usize = 65_536;
+const MAX_TEXT_CHARACTERS: usize = 65_536;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Window {
+pub(super) struct OffsetPaging {
     /// Default: 50, and at most 200; in a timeline 100, and at most 500.
     #[param(minimum = 0, maximum = 500)]
     limit: Option<i64>,
@@ -60,13 +65,14 @@ struct Session {
 pub(super) struct Timeline {
     session_id: String,
     user_id: String,
-    entries: Vec<Entry>,
+    entries: Vec<TimelineEntry>,
     #[serde(flatten)]
     position: Position,
 }
 
 #[derive(Serialize, ToSchema)]
-struct Entry {
+#[schema(as = Entry)]
+struct TimelineEntry {
     request_id: String,
     timestamp: String,
     session_name: String,
@@ -131,135 +137,151 @@ struct User {
     last_seen: String,
 }
 
-/// A page of groups, and for each of them the values of some other dimensions.
-async fn page<const N: usize>(
-    reader: &Reader,
-    filter: &Filter,
-    (by, grouping, window): (Dimension, Grouping, Window),
-    wanted: [Dimension; N],
-) -> Result<(Vec<(Group, [BTreeSet<String>; N])>, Position), Failure> {
-    let (store, limit, offset) = (
-        &reader.store,
-        input::limit(window.limit, 50, 200)?,
-        input::offset(window.offset)?,
-    );
-    let grouping = Grouping {
-        by: Some(by.clone()),
-        skip_empty: true,
-        limit: Some(limit),
-        offset,
-        ..grouping
-    };
-    let (groups, total) = tokio::try_join!(
-        store.totals(filter, &grouping),
-        store.count_groups(filter, &grouping)
-    )?;
-    let (ids, mut values): (Vec<&str>, [BTreeMap<String, BTreeSet<String>>; N]) = (
-        groups.iter().map(|it| it.value.as_str()).collect(),
-        std::array::from_fn(|_| BTreeMap::new()),
-    );
-    for (found, dimension) in values.iter_mut().zip(&wanted) {
-        *found = store.values(filter, &by, &ids, dimension).await?;
+impl SortBy {
+    fn ranking(self) -> Ranking {
+        match self {
+            Self::TotalCost => Ranking::Cost,
+            Self::RequestCount => Ranking::Requests,
+            Self::TotalTokens => Ranking::Tokens,
+            Self::LastSeen => Ranking::Recency,
+        }
     }
-    let mut of = |group: &Group| {
-        values
-            .each_mut()
-            .map(|found| found.remove(&group.value).unwrap_or_default())
-    };
-    Ok((
-        groups
-            .iter()
-            .map(|group| (group.clone(), of(group)))
-            .collect(),
-        Position {
+}
+
+/// One page of sessions or of users.
+struct GroupPage {
+    groups: Vec<Group>,
+    position: Position,
+}
+
+impl GroupPage {
+    async fn fetch(
+        store: &LogStore,
+        filter: &Filter,
+        grouping: Grouping,
+        paging: OffsetPaging,
+    ) -> Result<Self, Failure> {
+        let limit = input::limit(paging.limit, DEFAULT_LIMIT, MAX_LIMIT)?;
+        let offset = input::offset(paging.offset)?;
+        let grouping = Grouping {
+            skip_empty: true,
+            limit: Some(limit),
+            offset,
+            ..grouping
+        };
+        let (groups, total) = tokio::try_join!(
+            store.totals(filter, &grouping),
+            store.count_groups(filter, &grouping)
+        )?;
+        let position = Position {
             total,
             limit,
             offset,
-        },
-    ))
+        };
+        Ok(Self { groups, position })
+    }
+
+    fn ids(&self) -> Vec<&str> {
+        self.groups
+            .iter()
+            .map(|group| group.value.as_str())
+            .collect()
+    }
 }
 
-/// Sessions, the latest first, with what they did in the span of time: 24 hours unless `since` is given.
-#[utoipa::path(get, path = "/api/v1/sessions", params(Selection, Window), responses((status = OK, body = Sessions)))]
+/// Sessions, the latest first, with what they did in the span of time.
+///
+/// That is 24 hours unless `since` is given.
+#[utoipa::path(
+    get,
+    path = "/api/v1/sessions",
+    params(Selection, OffsetPaging),
+    responses((status = OK, body = Sessions)),
+)]
 pub(super) async fn list_sessions(
     reader: Reader,
     Query(selection): Query<Selection>,
-    Query(window): Query<Window>,
+    Query(paging): Query<OffsetPaging>,
 ) -> Answer<Sessions> {
-    let (filter, grouping) = (
-        selection.filter(&reader, Some(DAY))?,
-        Grouping {
-            ranking: Ranking::Recency,
-            ..Grouping::default()
-        },
-    );
-    let wanted = [Dimension::User, Dimension::Model, Dimension::Provider];
-    let (groups, position) = page(
-        &reader,
-        &filter,
-        (Dimension::Session, grouping, window),
-        wanted,
-    )
-    .await?;
-    let sessions = groups.into_iter().map(
-        |(Group { value, totals, .. }, [mut users, models, providers])| Session {
-            session_id: value,
-            user_id: users.pop_first().unwrap_or_default(),
+    let store = &reader.store;
+    let filter = selection.filter(&reader, Some(DAY))?;
+    let grouping = Grouping {
+        by: Some(Dimension::Session),
+        ranking: Ranking::Recency,
+        ..Grouping::default()
+    };
+    let page = GroupPage::fetch(store, &filter, grouping, paging).await?;
+
+    let ids = page.ids();
+    let by = Dimension::Session;
+    let mut users = store.values(&filter, &by, &ids, &Dimension::User).await?;
+    let mut models = store.values(&filter, &by, &ids, &Dimension::Model).await?;
+    let mut providers = store
+        .values(&filter, &by, &ids, &Dimension::Provider)
+        .await?;
+
+    let mut sessions = Vec::new();
+    for Group {
+        value: id, totals, ..
+    } in page.groups
+    {
+        let first_user = users.get_mut(&id).and_then(BTreeSet::pop_first);
+        sessions.push(Session {
+            user_id: first_user.unwrap_or_default(),
             first_seen: time(totals.first),
             last_seen: time(totals.last),
             request_count: totals.requests,
             total_tokens: totals.tokens(),
             total_cost_usd: dollars(totals.cost),
-            models,
-            providers,
-        },
-    );
+            models: models.remove(&id).unwrap_or_default(),
+            providers: providers.remove(&id).unwrap_or_default(),
+            session_id: id,
+        });
+    }
     Ok(Json(Sessions {
-        sessions: sessions.collect(),
-        position,
+        sessions,
+        position: page.position,
     }))
 }
 
 /// A session's requests, the oldest first.
-#[utoipa::path(get, path = "/api/v1/sessions/{id}/timeline", params(("id" = String, Path), Window), responses((status = OK, body = Timeline)))]
+#[utoipa::path(
+    get,
+    path = "/api/v1/sessions/{id}/timeline",
+    params(("id" = String, Path), OffsetPaging),
+    responses((status = OK, body = Timeline)),
+)]
 pub(super) async fn timeline(
     reader: Reader,
     Id(id): Id,
-    Query(window): Query<Window>,
+    Query(paging): Query<OffsetPaging>,
 ) -> Answer<Timeline> {
-    let (limit, offset) = (
-        input::limit(window.limit, 100, 500)?,
-        input::offset(window.offset)?,
-    );
+    let limit = input::limit(paging.limit, DEFAULT_TIMELINE_LIMIT, MAX_TIMELINE_LIMIT)?;
+    let offset = input::offset(paging.offset)?;
     let filter = reader.scope().with(Dimension::Session, Some(&id));
-    let users = reader
-        .store
-        .totals(
-            &filter,
-            &Grouping {
-                by: Some(Dimension::User),
-                ..Grouping::default()
-            },
-        )
-        .await?;
+
+    let by_user = Grouping {
+        by: Some(Dimension::User),
+        ..Grouping::default()
+    };
+    let users = reader.store.totals(&filter, &by_user).await?;
     let total: u64 = users.iter().map(|user| user.totals.requests).sum();
     if total == 0 || id.is_empty() {
         return Err(Failure::missing("session"));
     }
-    let mut entries = Vec::new();
-    for start in (offset..total.min(offset + limit as u64)).step_by(AT_ONCE) {
-        let records = reader
-            .store
-            .oldest(&filter, start, AT_ONCE.min(limit - entries.len()))
-            .await?;
-        entries.extend(records.into_iter().map(Entry::from));
-    }
-    let user_id = users
-        .into_iter()
-        .map(|user| user.value)
+    let user_ids = users.into_iter().map(|user| user.value);
+    let user_id = user_ids
         .filter(|id| !id.is_empty())
         .min()
         .unwrap_or_default();
+
+    let mut entries = Vec::new();
+    let end = total.min(offset + limit as u64);
+    for start in (offset..end).step_by(ENTRIES_PER_QUERY) {
+        let count = ENTRIES_PER_QUERY.min(limit - entries.len());
+        let records = reader.store.oldest(&filter, start, count).await?;
+        entries.extend(records.into_iter().map(TimelineEntry::from));
+    }
     Ok(Json(Timeline {
         session_id: id,
         user_id,
@@ -272,13 +294,11 @@ pub(super) async fn timeline(
     }))
 }
 
-impl From<Record> for Entry {
+impl From<Record> for TimelineEntry {
     fn from(record: Record) -> Self {
         let bodies = record.bodies.unwrap_or_default();
-        let [prompt, completion] = [
-            transcript::prompt(&bodies.request),
-            transcript::completion(&bodies.response),
-        ];
+        let prompt = transcript::prompt(&bodies.request);
+        let completion = transcript::completion(&bodies.response);
         Self {
             request_id: record.id,
             timestamp: time(record.time),
@@ -286,8 +306,8 @@ impl From<Record> for Entry {
             session_path: record.detail.session_path,
             provider: record.provider,
             model: record.model,
-            prompt: prompt.chars().take(MAX_TEXT).collect(),
-            completion: completion.chars().take(MAX_TEXT).collect(),
+            prompt: prompt.chars().take(MAX_TEXT_CHARACTERS).collect(),
+            completion: completion.chars().take(MAX_TEXT_CHARACTERS).collect(),
             input_tokens: record.input_tokens,
             output_tokens: record.output_tokens,
             latency_ms: millis(record.latency),
@@ -298,56 +318,55 @@ impl From<Record> for Entry {
 }
 
 /// End users, with what they did in the span of time: 30 days unless `since` is given.
-#[utoipa::path(get, path = "/api/v1/users/summary", params(Selection, Sorting, Window), responses((status = OK, body = Users)))]
+#[utoipa::path(
+    get,
+    path = "/api/v1/users/summary",
+    params(Selection, Sorting, OffsetPaging),
+    responses((status = OK, body = Users)),
+)]
 pub(super) async fn list_users(
     reader: Reader,
     Query(selection): Query<Selection>,
     Query(sorting): Query<Sorting>,
-    Query(window): Query<Window>,
+    Query(paging): Query<OffsetPaging>,
 ) -> Answer<Users> {
-    let ranking = [
-        Ranking::Cost,
-        Ranking::Requests,
-        Ranking::Tokens,
-        Ranking::Recency,
-    ][sorting.sort_by.unwrap_or(SortBy::TotalCost) as usize];
+    let store = &reader.store;
+    let filter = selection.filter(&reader, Some(DEFAULT_PERIOD))?;
     let grouping = Grouping {
-        ranking,
+        by: Some(Dimension::User),
+        ranking: sorting.sort_by.unwrap_or(SortBy::TotalCost).ranking(),
         ascending: sorting.order == Some(Order::Asc),
         ..Grouping::default()
     };
-    let (filter, wanted) = (selection.filter(&reader, USUAL)?, [Dimension::Model]);
-    let (groups, position) = page(
-        &reader,
-        &filter,
-        (Dimension::User, grouping, window),
-        wanted,
-    )
-    .await?;
-    let ids: Vec<_> = groups
-        .iter()
-        .map(|(group, _)| group.value.as_str())
-        .collect();
-    let sessions = reader
-        .store
-        .count_values(&filter, &Dimension::User, &ids, &Dimension::Session)
+    let page = GroupPage::fetch(store, &filter, grouping, paging).await?;
+
+    let ids = page.ids();
+    let by = Dimension::User;
+    let mut models = store.values(&filter, &by, &ids, &Dimension::Model).await?;
+    let session_counts = store
+        .count_values(&filter, &by, &ids, &Dimension::Session)
         .await?;
-    let users = groups
-        .into_iter()
-        .map(|(Group { value, totals, .. }, [models_used])| User {
-            session_count: sessions.get(&value).copied().unwrap_or(0),
-            user_id: value,
+
+    let mut users = Vec::new();
+    for Group {
+        value: id, totals, ..
+    } in page.groups
+    {
+        users.push(User {
             request_count: totals.requests,
             total_input_tokens: totals.input_tokens,
             total_output_tokens: totals.output_tokens,
             total_tokens: totals.tokens(),
             total_cost_usd: dollars(totals.cost),
-            models_used,
+            session_count: session_counts.get(&id).copied().unwrap_or(0),
+            models_used: models.remove(&id).unwrap_or_default(),
             first_seen: time(totals.first),
             last_seen: time(totals.last),
+            user_id: id,
         });
+    }
     Ok(Json(Users {
-        users: users.collect(),
-        position,
+        users,
+        position: page.position,
     }))
 }

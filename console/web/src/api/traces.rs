@@ -1,9 +1,9 @@
-//! Single requests.
+//! The list of requests, and each request in full.
 
 use std::collections::BTreeMap;
 
 use axum::Json;
-use penstock_ledger::{Attempt, Feedback, Finding, Record, Source};
+use penstock_record::{Attempt, Feedback, Finding, Record, Source};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -13,6 +13,9 @@ use crate::access::Reader;
 use crate::failure::{Answer, Failure};
 use crate::input::{self, Id, Query};
 use crate::values::{dollars, millis, time};
+
+const DEFAULT_LIMIT: usize = 50;
+const MAX_LIMIT: i64 = 200;
 
 /// One request. Text that is not known is empty.
 #[derive(Serialize, ToSchema)]
@@ -85,9 +88,9 @@ struct Metadata {
     cache_write_tokens: u64,
     reasoning_tokens: u64,
     bodies_truncated: bool,
-    /// Of a hit in the semantic cache.
+    /// How close a hit in the semantic cache was.
     cache_similarity: Option<f32>,
-    /// From the caller's `traceparent`.
+    /// The trace in the caller's `traceparent`.
     otel_trace_id: String,
 }
 
@@ -118,49 +121,22 @@ pub(super) struct Paging {
 
 impl From<&Record> for Trace {
     fn from(record: &Record) -> Self {
-        let Record {
-            id,
-            org,
-            project,
-            environment,
-            key,
-            provider,
-            model,
-            route,
-            variant,
-            release,
-            detail,
-            ..
-        } = record;
-        let [
-            id,
-            org,
-            project,
-            environment,
-            key,
-            provider,
-            model,
-            route,
-            variant,
-            release,
-        ] = [
-            id,
-            org,
-            project,
-            environment,
-            key,
-            provider,
-            model,
-            route,
-            variant,
-            release,
-        ]
-        .map(String::clone);
+        let detail = &record.detail;
         Self {
+            id: record.id.clone(),
             timestamp: time(record.time),
             source: detail.source,
+            org: record.org.clone(),
+            project: record.project.clone(),
+            environment: record.environment.clone(),
+            key: record.key.clone(),
             user_id: record.user.clone(),
             session_id: record.session.clone(),
+            provider: record.provider.clone(),
+            model: record.model.clone(),
+            route: record.route.clone(),
+            variant: record.variant.clone(),
+            release: record.release.clone(),
             request_method: detail.method.to_string(),
             request_path: detail.path.clone(),
             response_status: record.status,
@@ -175,102 +151,100 @@ impl From<&Record> for Trace {
             latency_ms: millis(record.latency),
             time_to_first_token_ms: (record.ttft > 0).then(|| millis(record.ttft)),
             properties: record.properties.clone(),
-            id,
-            org,
-            project,
-            environment,
-            key,
-            provider,
-            model,
-            route,
-            variant,
-            release,
         }
     }
 }
 
 impl From<Record> for TraceDetail {
     fn from(record: Record) -> Self {
-        let (summary, lineage) = (Trace::from(&record), Lineage::of(&record));
-        let (
-            Record {
-                detail,
-                group,
-                span,
-                cached_tokens,
-                model,
-                ..
-            },
-            bodies,
-        ) = (&record, record.bodies.clone().unwrap_or_default());
-        let stages = detail.stages.iter().scan(0, |reached, (name, length)| {
-            let start = std::mem::replace(reached, *reached + length);
-            Some(Stage {
-                name: name.to_string(),
-                start_ms: millis(start),
-                duration_ms: millis(*length),
-            })
-        });
-        let metadata = Metadata {
-            requested_model: if detail.requested_model.is_empty() {
-                model
-            } else {
-                &detail.requested_model
-            }
-            .clone(),
-            streamed: detail.streamed,
-            error: detail.error.clone(),
-            session_name: detail.session_name.clone(),
-            session_path: detail.session_path.clone(),
-            cache_read_tokens: *cached_tokens,
-            cache_write_tokens: detail.cache_write_tokens,
-            reasoning_tokens: detail.reasoning_tokens,
-            bodies_truncated: bodies.truncated,
-            cache_similarity: detail.similarity,
-            otel_trace_id: span.split('-').next().unwrap_or_default().into(),
-        };
+        let summary = Trace::from(&record);
+        let lineage = Lineage::of(&record);
+        let metadata = Metadata::of(&record);
+        let stages = Stage::all_of(&record);
+        let bodies = record.bodies.unwrap_or_default();
         Self {
             summary,
+            trace_group_id: record.group,
             lineage,
-            metadata,
-            trace_group_id: group.clone(),
             request_headers: bodies.request_headers,
             request_body: bodies.request,
             response_headers: bodies.response_headers,
             response_body: bodies.response,
-            attempts: detail.attempts.clone(),
-            stages: stages.collect(),
-            feedback: detail.feedback.clone(),
-            findings: detail.findings.clone(),
+            metadata,
+            attempts: record.detail.attempts,
+            stages,
+            feedback: record.detail.feedback,
+            findings: record.detail.findings,
         }
     }
 }
 
+impl Metadata {
+    fn of(record: &Record) -> Self {
+        let detail = &record.detail;
+        let requested_model = match detail.requested_model.as_str() {
+            "" => &record.model,
+            other => other,
+        };
+        Self {
+            requested_model: requested_model.to_owned(),
+            streamed: detail.streamed,
+            error: detail.error.clone(),
+            session_name: detail.session_name.clone(),
+            session_path: detail.session_path.clone(),
+            cache_read_tokens: record.cached_tokens,
+            cache_write_tokens: detail.cache_write_tokens,
+            reasoning_tokens: detail.reasoning_tokens,
+            bodies_truncated: record
+                .bodies
+                .as_ref()
+                .is_some_and(|bodies| bodies.truncated),
+            cache_similarity: detail.similarity,
+            otel_trace_id: record.span.split('-').next().unwrap_or_default().into(),
+        }
+    }
+}
+
+impl Stage {
+    fn all_of(record: &Record) -> Vec<Self> {
+        let mut stages = Vec::new();
+        let mut start = 0;
+        for (name, length) in &record.detail.stages {
+            stages.push(Self {
+                name: name.to_string(),
+                start_ms: millis(start),
+                duration_ms: millis(*length),
+            });
+            start += length;
+        }
+        stages
+    }
+}
+
 /// Requests, the newest first.
-#[utoipa::path(get, path = "/api/traces", params(Selection, Paging), responses((status = OK, body = TracePage)))]
+#[utoipa::path(
+    get,
+    path = "/api/traces",
+    params(Selection, Paging),
+    responses((status = OK, body = TracePage)),
+)]
 pub(super) async fn list_traces(
     reader: Reader,
     Query(selection): Query<Selection>,
     Query(paging): Query<Paging>,
 ) -> Answer<TracePage> {
-    let (filter, limit) = (
-        selection.filter(&reader, None)?,
-        input::limit(paging.limit, 50, 200)?,
-    );
-    if paging
-        .cursor
-        .as_ref()
-        .is_some_and(|cursor| !Record::is_id(cursor))
-    {
+    let filter = selection.filter(&reader, None)?;
+    let limit = input::limit(paging.limit, DEFAULT_LIMIT, MAX_LIMIT)?;
+    let cursor = paging.cursor.as_deref();
+    if cursor.is_some_and(|cursor| !Record::is_id(cursor)) {
         return Err(Failure::invalid(
             "cursor",
             "must be a next_cursor, as it was given",
         ));
     }
-    let records = reader
-        .store
-        .newest(&filter, paging.cursor.as_deref(), limit + 1)
-        .await?;
+
+    // One record more than the limit shows whether there is another page.
+    let records = reader.store.newest(&filter, cursor, limit + 1).await?;
     let next_cursor = (records.len() > limit).then(|| records[limit - 1].id.clone());
     Ok(Json(TracePage {
         items: records.iter().take(limit).map(Trace::from).collect(),
@@ -279,15 +253,40 @@ pub(super) async fn list_traces(
 }
 
 /// One request in full.
-#[utoipa::path(get, path = "/api/traces/{id}", params(("id" = String, Path)), responses((status = OK, body = TraceDetail)))]
+#[utoipa::path(
+    get,
+    path = "/api/traces/{id}",
+    params(("id" = String, Path)),
+    responses((status = OK, body = TraceDetail)),
+)]
 pub(super) async fn get_trace(reader: Reader, Id(id): Id) -> Answer<TraceDetail> {
-    Ok(Json(find(&reader, &id, "trace").await?.into()))
+    let record = find_record(&reader, &id, "trace").await?;
+    Ok(Json(record.into()))
 }
 
-pub(super) async fn find(reader: &Reader, id: &str, what: &str) -> Result<Record, Failure> {
-    reader
-        .store
-        .get(&reader.scope(), id)
-        .await?
-        .ok_or_else(|| Failure::missing(what))
+/// Returns one of the reader's records. `noun` is what the error calls one that is not there.
+pub(super) async fn find_record(reader: &Reader, id: &str, noun: &str) -> Result<Record, Failure> {
+    let record = reader.store.get(&reader.scope(), id).await?;
+    record.ok_or_else(|| Failure::missing(noun))
+}
+
+#[cfg(test)]
+mod tests {
+    use penstock_ledger::Dimension;
+
+    use super::*;
+
+    #[test]
+    fn a_trace_has_every_label_that_is_to_be_exported() {
+        for label in Dimension::LABELS.iter().filter_map(Dimension::label) {
+            let Some(field) = label.export_as else {
+                continue;
+            };
+            let mut record = Record::default();
+            label.set(&mut record, "marker".into());
+
+            let trace = serde_json::to_value(Trace::from(&record)).unwrap();
+            assert_eq!(trace[field], "marker", "`Trace` does not export {field}");
+        }
+    }
 }

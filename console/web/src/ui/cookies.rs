@@ -42,7 +42,7 @@ pub(super) fn csrf(headers: &HeaderMap, client: Client) -> (String, Option<Heade
     match get(headers, CSRF).filter(|token| token.len() == 32) {
         Some(token) => (token.into(), None),
         None => {
-            let token = penstock_accounts::random::<16>().unwrap_or_default();
+            let token = penstock_accounts::random_hex::<16>().unwrap_or_default();
             let cookie = set(CSRF, &token, 365 * 86_400, client);
             (token, Some(cookie))
         }

@@ -4,7 +4,7 @@ use askama::Template;
 use axum::response::IntoResponse;
 use http::HeaderMap;
 use http::header::HOST;
-use penstock_accounts::{Event, Invitation, Member};
+use penstock_accounts::{AuditEvent, Invitation, Member};
 use penstock_manage::Power;
 use secrecy::ExposeSecret;
 use serde::Deserialize;
@@ -53,7 +53,7 @@ async fn show(frame: Frame, mut form: Form, news: News) -> Page {
         frame.identity.members().await?,
         frame.identity.invitations().await?,
     );
-    let has_accounts = frame.identity.console.accounts()?.is_lasting();
+    let has_accounts = frame.identity.console.accounts()?.is_persistent();
     if !form.has("role") {
         form.set("role", "Member");
     }
@@ -137,7 +137,7 @@ async fn invite(frame: Frame, headers: HeaderMap, form: Form) -> Page {
 #[template(path = "audit.html")]
 struct Audit {
     frame: Frame,
-    events: Vec<Event>,
+    events: Vec<AuditEvent>,
     older: Option<String>,
 }
 

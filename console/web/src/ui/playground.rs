@@ -5,7 +5,7 @@ use std::time::Instant;
 use askama::Template;
 use axum::body::Body;
 use axum::response::IntoResponse;
-use penstock_accounts::random;
+use penstock_accounts::random_hex;
 use penstock_manage::Power;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -53,7 +53,7 @@ fn show(frame: Frame, mut form: Form, turns: Vec<Turn>, receipt: Option<Receipt>
     let mut models = frame.identity.visitor.models();
     models.truncate(1000);
     if !form.has("session") {
-        form.set("session", format!("playground-{}", random::<6>()?));
+        form.set("session", format!("playground-{}", random_hex::<6>()?));
         form.set("model", models.first().cloned().unwrap_or_default());
     }
     // The page holds the conversation, so nothing of it is kept here.

@@ -2,7 +2,8 @@
 
 use askama::Template;
 use askama::filters::HtmlSafe;
-use penstock_ledger::{DAY, Group, HOUR, Totals, now};
+use penstock_ledger::{Group, Totals};
+use penstock_record::{DAY, HOUR, now};
 
 use super::figures::{self, dated};
 use super::period::Period;

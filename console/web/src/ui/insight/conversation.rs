@@ -2,7 +2,8 @@
 
 use askama::Template;
 use askama::filters::HtmlSafe;
-use penstock_ledger::{Bodies, transcript};
+use penstock_record::Bodies;
+use penstock_record::transcript::{self, TranscriptTurn};
 
 const MAX_TURNS: usize = 100;
 /// The most characters of a turn, and how many of them show before it is opened.
@@ -36,33 +37,36 @@ impl Conversation {
         let mut turns = transcript::dialogue(&bodies.request);
         let known = turns
             .iter()
-            .rposition(|(role, _)| !matches!(role.as_str(), "user" | "tool"));
+            .rposition(|turn| !matches!(turn.role.as_str(), "user" | "tool"));
         turns.drain(..known.map_or(0, |last| last + 1));
         Self::of(turns, bodies, MAX_TURNS / 10)
     }
 
-    fn of(mut turns: Vec<(String, String)>, bodies: &Bodies, most: usize) -> Self {
+    fn of(mut turns: Vec<TranscriptTurn>, bodies: &Bodies, most: usize) -> Self {
         turns.extend(transcript::answer(&bodies.response));
         let skipped = turns.len().saturating_sub(most);
-        let turns = turns.into_iter().skip(skipped).map(|(role, text)| {
-            let class = match role.as_str() {
-                "user" => "user",
-                "assistant" => "",
-                _ => "system",
-            };
-            let text = clipped(&text, MAX_TEXT);
-            let (start, rest) = text.split_at(
-                text.char_indices()
-                    .nth(OPEN_TEXT)
-                    .map_or(text.len(), |(at, _)| at),
-            );
-            Turn {
-                role: clipped(&role, 40),
-                class,
-                start: start.into(),
-                rest: rest.into(),
-            }
-        });
+        let turns = turns
+            .into_iter()
+            .skip(skipped)
+            .map(|TranscriptTurn { role, text }| {
+                let class = match role.as_str() {
+                    "user" => "user",
+                    "assistant" => "",
+                    _ => "system",
+                };
+                let text = clipped(&text, MAX_TEXT);
+                let (start, rest) = text.split_at(
+                    text.char_indices()
+                        .nth(OPEN_TEXT)
+                        .map_or(text.len(), |(at, _)| at),
+                );
+                Turn {
+                    role: clipped(&role, 40),
+                    class,
+                    start: start.into(),
+                    rest: rest.into(),
+                }
+            });
         Self {
             turns: turns.collect(),
             skipped,

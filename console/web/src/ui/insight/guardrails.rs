@@ -1,7 +1,8 @@
 //! What the guards did, and how they are set.
 
 use askama::Template;
-use penstock_ledger::{Dimension, Finding, Grouping, Note, Record, Verdict};
+use penstock_ledger::{DetailCondition, Dimension, Grouping, GuardOutcome};
+use penstock_record::{Finding, Record};
 use penstock_snapshot::{PiiMode, Policy};
 
 use super::address::Address;
@@ -12,21 +13,21 @@ use super::listing::{self, Listing};
 use super::table::{Cell, Pager, Table, Tabs, Tiles};
 
 /// Each with its name, its colour and what it means.
-const VERDICTS: [(Verdict, &str, &str, &str); 3] = [
+const VERDICTS: [(GuardOutcome, &str, &str, &str); 3] = [
     (
-        Verdict::Blocked,
+        GuardOutcome::Blocked,
         "Blocked",
         "alarm",
         "Refused before any provider saw them",
     ),
     (
-        Verdict::Flagged,
+        GuardOutcome::Flagged,
         "Flagged",
         "c2",
         "Let through, suspect or unchecked",
     ),
     (
-        Verdict::Redacted,
+        GuardOutcome::Redacted,
         "Redacted",
         "c0",
         "For the provider, or for the log",
@@ -47,12 +48,12 @@ struct Guardrails {
 
 pub async fn page(mut lens: Lens) -> Shown {
     let mut events = lens.filter.clone();
-    events.notes.push(Note::Guarded(None));
+    events.notes.push(DetailCondition::Guarded(None));
     lens.bound().await?;
     let mut counted = lens.filter.clone();
-    counted.notes = vec![Note::Guarded(None)];
+    counted.notes = vec![DetailCondition::Guarded(None)];
     let over_time = Grouping {
-        by: Some(Dimension::Verdict),
+        by: Some(Dimension::GuardOutcome),
         step: Some(lens.period.step()),
         ..Grouping::default()
     };
@@ -63,7 +64,7 @@ pub async fn page(mut lens: Lens) -> Shown {
     let (Listing { records, pager }, groups, at, axis) =
         (listing?, groups?, &lens.at, Axis::of(lens.period));
 
-    let of = |verdict: Verdict| {
+    let of = |verdict: GuardOutcome| {
         groups
             .iter()
             .filter(move |group| group.value == verdict.name())
@@ -117,7 +118,7 @@ pub async fn page(mut lens: Lens) -> Shown {
 
 /// Adds a badge for it.
 pub fn finding(cell: Cell, finding: &Finding) -> Cell {
-    let tone = Verdict::of(&finding.action)
+    let tone = GuardOutcome::of(&finding.action)
         .map_or("good", |verdict| ["bad", "warn", ""][verdict as usize]);
     cell.badge(
         tone,
@@ -130,7 +131,7 @@ fn row(at: &Address, record: &Record) -> [Cell; 6] {
         .detail
         .findings
         .iter()
-        .filter(|it| Verdict::of(&it.action).is_some());
+        .filter(|it| GuardOutcome::of(&it.action).is_some());
     [
         listing::time(at, record),
         events.clone().fold(Cell::default(), finding),

@@ -1,6 +1,7 @@
 //! A page of records, the newest first, however few of them pass the filter.
 
-use penstock_ledger::{Filter, Record};
+use penstock_ledger::Filter;
+use penstock_record::Record;
 
 use super::address::Address;
 use super::figures::when;
@@ -28,7 +29,7 @@ impl Listing {
         if !filter.is_indexed() && !lens.reads_all {
             let mut rest = filter.clone();
             rest.until = position.into_iter().chain(filter.until).min();
-            edge = store.reach(&rest).await?;
+            edge = store.scan_start(&rest).await?;
             filter.from = edge.or(filter.from);
         }
         let (mut records, mut pager) = (

@@ -1,6 +1,7 @@
 //! The span of time that a page covers. The usual ones end on whole hours or days, so that rollups alone answer them.
 
-use penstock_ledger::{DAY, HOUR, step_start};
+use penstock_ledger::step_start;
+use penstock_record::{DAY, HOUR};
 
 const MINUTE: i64 = 60_000;
 const STEPS: [i64; 7] = [

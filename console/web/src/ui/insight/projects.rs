@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use askama::Template;
-use penstock_ledger::{DAY, Dimension, Group, Grouping, Totals, now, step_start};
+use penstock_ledger::{Dimension, Group, Grouping, Totals, step_start};
 use penstock_manage::Power;
+use penstock_record::{DAY, now};
 use penstock_snapshot::{DEFAULT_NAME, Limit, Role};
 
 use super::address::Address;

@@ -1,7 +1,8 @@
 //! One session, as the conversation that it was.
 
 use askama::Template;
-use penstock_ledger::{Dimension, Grouping, Record};
+use penstock_ledger::{Dimension, Grouping};
+use penstock_record::Record;
 
 use super::address::Address;
 use super::conversation::Conversation;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use askama::Template;
-use penstock_ledger::{Record, Source};
+use penstock_record::{Record, Source};
 
 use super::address::Address;
 use super::conversation::{Conversation, clipped};

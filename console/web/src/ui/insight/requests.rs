@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use askama::Template;
-use penstock_ledger::{DAY, Dimension, Grouping, Ranking, Record, step_start};
+use penstock_ledger::{Dimension, Grouping, Ranking, step_start};
+use penstock_record::{DAY, Record};
 
 use super::address::Address;
 use super::figures::micros;
