@@ -27,17 +27,18 @@ def test_only_the_field_itself_matches_and_a_nul_beside_it_does_no_harm(start):
     )
     api = gateway.api
 
-    def say(text: str, model: str = "m", **fields: object) -> str:
-        return id_of(gateway.chat(model, messages=[{"role": "user", "content": text}], **fields))
+    def say(text: str, **fields: object) -> str:
+        return id_of(gateway.chat("m", messages=[{"role": "user", "content": text}], **fields))
 
     blocked = say("a forbidden word")
-    # A Mock takes any model after its name, and the record's detail keeps what the caller wrote.
-    odd_model = f"p::{LOOKALIKE}"
-    redacted = say("I am ana@example.com", odd_model)
-    miss = say("the same", odd_model, temperature=0)
-    hit = say("the same", odd_model, temperature=0)
+    redacted = say("I am ana@example.com")
+    miss = say("the same", temperature=0)
+    hit = say("the same", temperature=0)
     api.reaches(4)
-    assert api.record(redacted)["metadata"]["requested_model"] == odd_model
+    # Feedback is kept in the same JSON document.
+    for id in (blocked, redacted, miss, hit):
+        reply = api.post(f"/api/traces/{id}/feedback", {"score": 1, "comment": LOOKALIKE})
+        assert reply.json["feedback"][0]["comment"] == LOOKALIKE
 
     assert listed(api, "/ui/requests", cache="hit") == {hit}
     assert listed(api, "/ui/requests", cache="miss") == {miss}
