@@ -65,8 +65,9 @@ impl Pins {
                 .map_or_else(&only_account, |issuer| issuer == account)
         };
         // What translation has wrapped names its issuer itself.
-        let keep =
-            |content: &str| content.starts_with(penstock_translate::MARK) || issued_here(content);
+        let keep = |content: &str| {
+            content.starts_with(penstock_translate::STATE_PREFIX) || issued_here(content)
+        };
         (request.api == Api::Responses).then(|| state::input_without(&request.payload, keep))?
     }
 }

@@ -7,12 +7,12 @@ use penstock_protocol::{Fault, Usage};
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::Broken;
-use crate::conversation::Call;
-use crate::names::{Known, Names};
-use crate::seal::Seal;
+use crate::ReplyError;
+use crate::conversation::ToolCall;
+use crate::names::{CallerTool, ToolNames};
+use crate::opaque_state::OpaqueState;
 
-const MAX_ANSWER: usize = 64 << 20;
+const MAX_ANSWER_SIZE: usize = 64 << 20;
 
 /// What an upstream says, in order. Blocks never overlap.
 #[derive(Debug)]
@@ -24,20 +24,20 @@ pub(crate) enum Event {
     Text(String),
     Thinking(String),
     /// Ends the thinking before it, or stands for thinking that is not shown.
-    Seal(Seal),
+    State(OpaqueState),
     /// Its arguments may be whole, or follow.
-    Call(Call),
+    Call(ToolCall),
     Arguments(String),
     /// The block before it is complete.
     Break,
     Usage(Usage),
-    Stop(Stop),
+    Stop(StopReason),
     Failed(Fault),
     End,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Stop {
+pub(crate) enum StopReason {
     #[default]
     Done,
     Calls,
@@ -46,26 +46,26 @@ pub(crate) enum Stop {
 }
 
 /// Turns one format's replies into events.
-pub(crate) trait Reader: Send {
+pub(crate) trait ReadReply: Send {
     fn whole(&mut self, reply: &Value, events: &mut Vec<Event>);
 
     /// `name` is the event's name, where the framing has one. An event of an unknown type gives nothing.
     fn event(&mut self, name: &str, data: &Value, events: &mut Vec<Event>);
 
-    /// The text of an event that is nothing but more text, as most are. It saves building a `Value` for `event`.
+    /// Returns the text of an event that is nothing but more text, as most are. It saves building a `Value` for `event`.
     fn plain_text(&self, _data: &[u8]) -> Option<String> {
         None
     }
 
-    /// The body has ended, or else sent OpenAI's `[DONE]`.
+    /// Notes that the body has ended, or else sent OpenAI's `[DONE]`.
     fn close(&mut self, _by_marker: bool, _events: &mut Vec<Event>) {}
 }
 
 /// Writes one format's replies.
-pub(crate) trait Writer: Send {
-    fn whole(&self, answer: &Answer) -> Result<Value, Broken>;
+pub(crate) trait WriteReply: Send {
+    fn whole(&self, answer: &Answer) -> Result<Value, ReplyError>;
 
-    /// The step is about the answer's last block.
+    /// Writes the events of one step, which is about the answer's last block.
     fn step(&mut self, answer: &Answer, step: Step<'_>, out: &mut Vec<u8>);
 }
 
@@ -80,32 +80,29 @@ pub(crate) enum Step<'a> {
 
 #[derive(Debug, Default)]
 pub(crate) struct Answer {
-    /// The upstream's, or else one made of `unique`.
+    /// The upstream's id, or else one made of `unique`.
     pub id: String,
-    /// Random, for the ids that the upstream does not give.
+    /// A random text, for the ids that the upstream does not give.
     pub unique: String,
     pub created: u64,
     pub model: String,
     pub blocks: Vec<Block>,
-    pub stop: Stop,
+    pub stop: StopReason,
     pub usage: Usage,
 }
 
 #[derive(Debug)]
 pub(crate) enum Block {
     Text(String),
-    Thinking(String, Option<Seal>),
-    Call(Call, Known),
+    Thinking(String, Option<OpaqueState>),
+    Call(ToolCall, CallerTool),
 }
 
 impl Answer {
-    pub fn calls(&self) -> impl Iterator<Item = (&Call, &Known)> {
-        self.blocks.iter().filter_map(|block| {
-            if let Block::Call(call, tool) = block {
-                Some((call, tool))
-            } else {
-                None
-            }
+    pub fn calls(&self) -> impl Iterator<Item = (&ToolCall, &CallerTool)> {
+        self.blocks.iter().filter_map(|block| match block {
+            Block::Call(call, tool) => Some((call, tool)),
+            Block::Text(_) | Block::Thinking(..) => None,
         })
     }
 }
@@ -113,188 +110,198 @@ impl Answer {
 /// Adds events up to an answer, and tells a writer of each step.
 pub(crate) struct Assembler {
     pub answer: Answer,
-    pub ended: bool,
-    names: Arc<Names>,
+    pub has_ended: bool,
+    tool_names: Arc<ToolNames>,
     issuer: Option<String>,
-    begun: bool,
-    open: bool,
+    has_begun: bool,
+    /// Whether more may be added to the answer's last block.
+    is_block_open: bool,
     /// Whitespace that would be a blank block unless more text follows.
-    blank: String,
+    pending_whitespace: String,
+    /// About how many bytes the answer takes.
     size: usize,
-    calls: usize,
+    call_count: usize,
 }
 
-type Tell<'a> = &'a mut dyn FnMut(&Answer, Step<'_>);
+type OnStep<'a> = &'a mut dyn FnMut(&Answer, Step<'_>);
 
 impl Assembler {
-    pub fn new(answer: Answer, names: Arc<Names>, issuer: Option<String>) -> Self {
+    pub fn new(answer: Answer, tool_names: Arc<ToolNames>, issuer: Option<String>) -> Self {
         Self {
             answer,
-            ended: false,
-            names,
+            has_ended: false,
+            tool_names,
             issuer,
-            begun: false,
-            open: false,
-            blank: String::new(),
+            has_begun: false,
+            is_block_open: false,
+            pending_whitespace: String::new(),
             size: 0,
-            calls: 0,
+            call_count: 0,
         }
     }
 
-    pub fn apply(&mut self, event: Event, tell: Tell<'_>) -> Result<(), Broken> {
-        let open = self.answer.blocks.last().filter(|_| self.open);
-        let (in_text, in_thinking, in_call) = (
-            matches!(open, Some(Block::Text(_))),
-            matches!(open, Some(Block::Thinking(..))),
-            matches!(open, Some(Block::Call(..))),
-        );
+    pub fn apply(&mut self, event: Event, on_step: OnStep<'_>) -> Result<(), ReplyError> {
+        if self.has_ended {
+            return Ok(());
+        }
         match event {
-            _ if self.ended => {}
-            Event::Begin { id, model } if !self.begun => {
-                for (field, given) in [(&mut self.answer.id, id), (&mut self.answer.model, model)] {
-                    if !given.is_empty() {
-                        *field = given;
-                    }
+            Event::Begin { id, model } => self.begin_as(id, model, on_step),
+            Event::Text(text) => self.add_text(&text, on_step),
+            Event::Thinking(text) => self.add_thinking(&text, on_step),
+            Event::State(state) => self.add_state(state, on_step),
+            Event::Call(call) => self.add_call(call, on_step),
+            Event::Arguments(json) => {
+                if let Some(Block::Call(..)) = self.open_block() {
+                    self.append(&json, on_step);
                 }
-                self.begin(tell);
             }
-            Event::Text(text) if in_text => self.add(&text, tell),
-            Event::Text(text) if text.trim().is_empty() => {
-                self.size += text.len();
-                self.blank += &text;
-            }
-            Event::Text(text) => {
-                let text = std::mem::take(&mut self.blank) + &text;
-                self.start(Block::Text(String::new()), tell);
-                self.add(&text, tell);
-            }
-            Event::Thinking(text) if !text.is_empty() => {
-                if !in_thinking {
-                    self.start(Block::Thinking(String::new(), None), tell);
-                }
-                self.add(&text, tell);
-            }
-            Event::Seal(seal) => {
-                self.size += seal.value.len();
-                let seal = Some(Seal {
-                    issuer: self.issuer.clone(),
-                    ..seal
-                });
-                match self.answer.blocks.last_mut() {
-                    Some(Block::Thinking(_, own))
-                        if in_thinking && seal.as_ref().is_some_and(|seal| !seal.redacted) =>
-                    {
-                        *own = seal
-                    }
-                    _ => self.start(Block::Thinking(String::new(), seal), tell),
-                }
-                self.close(tell);
-            }
-            Event::Call(call) => self.call(call, tell),
-            Event::Arguments(json) if in_call => self.add(&json, tell),
-            Event::Break => self.close(tell),
+            Event::Break => self.close_block(on_step),
             Event::Usage(usage) => self.answer.usage = usage,
-            Event::Stop(stop) => self.answer.stop = stop,
-            Event::Failed(fault) => return Err(Broken::Reported(fault)),
-            Event::End => self.end(tell),
-            Event::Begin { .. } | Event::Thinking(_) | Event::Arguments(_) => {}
+            Event::Stop(reason) => self.answer.stop = reason,
+            Event::Failed(fault) => return Err(ReplyError::Reported(fault)),
+            Event::End => self.end(on_step),
         }
-        if self.size > MAX_ANSWER {
-            Err(Broken::Unreadable("its content is larger than 64 MiB"))
+        if self.size > MAX_ANSWER_SIZE {
+            return Err(ReplyError::Unreadable("its content is larger than 64 MiB"));
+        }
+        Ok(())
+    }
+
+    fn open_block(&mut self) -> Option<&mut Block> {
+        self.answer.blocks.last_mut().filter(|_| self.is_block_open)
+    }
+
+    fn begin_as(&mut self, id: String, model: String, on_step: OnStep<'_>) {
+        if self.has_begun {
+            return;
+        }
+        if !id.is_empty() {
+            self.answer.id = id;
+        }
+        if !model.is_empty() {
+            self.answer.model = model;
+        }
+        self.begin(on_step);
+    }
+
+    fn begin(&mut self, on_step: OnStep<'_>) {
+        if !self.has_begun {
+            self.has_begun = true;
+            on_step(&self.answer, Step::Begin);
+        }
+    }
+
+    fn add_text(&mut self, text: &str, on_step: OnStep<'_>) {
+        if let Some(Block::Text(_)) = self.open_block() {
+            self.append(text, on_step);
+        } else if text.trim().is_empty() {
+            self.size += text.len();
+            self.pending_whitespace += text;
         } else {
-            Ok(())
+            let text = std::mem::take(&mut self.pending_whitespace) + text;
+            self.start_block(Block::Text(String::new()), on_step);
+            self.append(&text, on_step);
         }
     }
 
-    fn begin(&mut self, tell: Tell<'_>) {
-        if !std::mem::replace(&mut self.begun, true) {
-            tell(&self.answer, Step::Begin);
+    fn add_thinking(&mut self, text: &str, on_step: OnStep<'_>) {
+        if text.is_empty() {
+            return;
         }
+        if !matches!(self.open_block(), Some(Block::Thinking(..))) {
+            self.start_block(Block::Thinking(String::new(), None), on_step);
+        }
+        self.append(text, on_step);
     }
 
-    fn call(&mut self, mut call: Call, tell: Tell<'_>) {
+    /// A signature joins the thinking that is open. Redacted thinking is a block of its own.
+    fn add_state(&mut self, mut state: OpaqueState, on_step: OnStep<'_>) {
+        self.size += state.value.len();
+        state.issuer.clone_from(&self.issuer);
+        match self.open_block() {
+            Some(Block::Thinking(_, own)) if !state.redacted => *own = Some(state),
+            _ => self.start_block(Block::Thinking(String::new(), Some(state)), on_step),
+        }
+        self.close_block(on_step);
+    }
+
+    fn add_call(&mut self, mut call: ToolCall, on_step: OnStep<'_>) {
         if call.id.is_empty() {
-            call.id = format!("call_{}{}", self.answer.unique, self.calls);
+            call.id = format!("call_{}{}", self.answer.unique, self.call_count);
         }
-        self.calls += 1;
-        self.size +=
-            call.id.len() + call.name.len() + call.seal.as_ref().map_or(0, |seal| seal.value.len());
-        call.seal
-            .iter_mut()
-            .for_each(|seal| seal.issuer.clone_from(&self.issuer));
-        let tool = self
-            .names
-            .get(&call.name)
-            .cloned()
-            .unwrap_or_else(|| Known {
+        self.call_count += 1;
+        self.size += call.id.len() + call.name.len();
+        if let Some(state) = &mut call.state {
+            self.size += state.value.len();
+            state.issuer.clone_from(&self.issuer);
+        }
+
+        let tool = match self.tool_names.get(&call.name) {
+            Some(tool) => tool.clone(),
+            None => CallerTool {
                 name: call.name.clone(),
-                ..Known::default()
-            });
+                ..CallerTool::default()
+            },
+        };
         let arguments = std::mem::take(&mut call.arguments);
-        self.start(Block::Call(call, tool), tell);
-        self.add(&arguments, tell);
+        self.start_block(Block::Call(call, tool), on_step);
+        self.append(&arguments, on_step);
     }
 
-    fn start(&mut self, block: Block, tell: Tell<'_>) {
-        self.begin(tell);
-        self.close(tell);
+    fn start_block(&mut self, block: Block, on_step: OnStep<'_>) {
+        self.begin(on_step);
+        self.close_block(on_step);
         self.size += size_of::<Block>();
         self.answer.blocks.push(block);
-        self.open = true;
-        self.tell_of_last(tell, |block| Step::Open(block));
+        self.is_block_open = true;
+        if let Some(block) = self.answer.blocks.last() {
+            on_step(&self.answer, Step::Open(block));
+        }
     }
 
-    fn add(&mut self, more: &str, tell: Tell<'_>) {
-        let Some(block) = self.answer.blocks.last_mut().filter(|_| !more.is_empty()) else {
+    /// Adds to the last block's text, or to its arguments if it is a call.
+    fn append(&mut self, more: &str, on_step: OnStep<'_>) {
+        if more.is_empty() {
             return;
-        };
-        let (Block::Text(text)
-        | Block::Thinking(text, _)
-        | Block::Call(
-            Call {
-                arguments: text, ..
-            },
-            _,
-        )) = block;
-        text.push_str(more);
+        }
+        match self.answer.blocks.last_mut() {
+            Some(Block::Text(text) | Block::Thinking(text, _)) => text.push_str(more),
+            Some(Block::Call(call, _)) => call.arguments.push_str(more),
+            None => return,
+        }
         self.size += more.len();
-        self.answer
-            .blocks
-            .last()
-            .inspect(|block| tell(&self.answer, Step::Add(block, more)));
+        if let Some(block) = self.answer.blocks.last() {
+            on_step(&self.answer, Step::Add(block, more));
+        }
     }
 
-    fn close(&mut self, tell: Tell<'_>) {
-        if !std::mem::take(&mut self.open) {
-            return;
+    fn close_block(&mut self, on_step: OnStep<'_>) {
+        match self.open_block() {
+            None => return,
+            Some(Block::Call(call, _)) if call.arguments.trim().is_empty() => {
+                self.append("{}", on_step)
+            }
+            Some(_) => {}
         }
-        if matches!(self.answer.blocks.last(), Some(Block::Call(call, _)) if call.arguments.trim().is_empty())
-        {
-            self.add("{}", tell);
+        self.is_block_open = false;
+        if let Some(block) = self.answer.blocks.last() {
+            on_step(&self.answer, Step::Close(block));
         }
-        self.tell_of_last(tell, |block| Step::Close(block));
     }
 
-    fn end(&mut self, tell: Tell<'_>) {
-        self.begin(tell);
-        self.close(tell);
+    fn end(&mut self, on_step: OnStep<'_>) {
+        self.begin(on_step);
+        self.close_block(on_step);
         // Several upstreams report a plain stop after their calls.
-        if matches!(self.answer.stop, Stop::Done | Stop::Calls) {
-            self.answer.stop = if self.calls > 0 {
-                Stop::Calls
+        if matches!(self.answer.stop, StopReason::Done | StopReason::Calls) {
+            self.answer.stop = if self.call_count > 0 {
+                StopReason::Calls
             } else {
-                Stop::Done
+                StopReason::Done
             };
         }
-        self.ended = true;
-        tell(&self.answer, Step::End);
-    }
-
-    fn tell_of_last(&self, tell: Tell<'_>, step: impl for<'b> Fn(&'b Block) -> Step<'b>) {
-        self.answer
-            .blocks
-            .last()
-            .inspect(|block| tell(&self.answer, step(block)));
+        self.has_ended = true;
+        on_step(&self.answer, Step::End);
     }
 }
 
@@ -306,37 +313,41 @@ impl Event {
         }
     }
 
-    /// A call whose arguments are an object, or follow if that is absent or empty.
-    pub fn call(id: &Value, name: &Value, input: &Value, seal: Option<Seal>) -> Self {
+    /// Starts a call. If `input` is absent or empty, its arguments follow.
+    pub fn call(id: &Value, name: &Value, input: &Value, state: Option<OpaqueState>) -> Self {
         let arguments = match input {
             Value::String(json) => json.clone(),
             Value::Object(fields) if !fields.is_empty() => input.to_string(),
             _ => String::new(),
         };
-        let [id, name] = [id, name].map(|value| value.as_str().unwrap_or_default().to_owned());
-        Self::Call(Call {
-            id,
-            name,
+        Self::Call(ToolCall {
+            id: id.as_str().unwrap_or_default().to_owned(),
+            name: name.as_str().unwrap_or_default().to_owned(),
             arguments,
-            seal,
+            state,
         })
     }
 
     pub fn failed(error: &Value) -> Self {
         Self::Failed(Fault::from_json(error))
     }
+
+    /// Reports a stop reason that means that the model has failed.
+    pub fn stopped_badly(reason: &str) -> Self {
+        Self::failed(&format!("the model stopped with: {reason}").into())
+    }
 }
 
 /// Writes a server-sent event, named after its `type` if it has one.
-pub(crate) fn send(out: &mut Vec<u8>, event: &Value) {
-    let _infallible = event["type"]
-        .as_str()
-        .map(|name| writeln!(out, "event: {name}"));
-    send_between(out, "data: ", event, "\n\n");
+pub(crate) fn write_event(out: &mut Vec<u8>, event: &Value) {
+    if let Some(name) = event["type"].as_str() {
+        let _infallible = writeln!(out, "event: {name}");
+    }
+    write_between(out, "data: ", event, "\n\n");
 }
 
 /// Writes one value of an event whose other text is known.
-pub(crate) fn send_between(
+pub(crate) fn write_between(
     out: &mut Vec<u8>,
     before: &str,
     value: &(impl Serialize + ?Sized),

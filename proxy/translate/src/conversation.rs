@@ -4,22 +4,22 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use crate::fields::Dropped;
-pub(crate) use crate::media::{Media, MediaKind, Source};
-use crate::seal::Seal;
+use crate::fields::DroppedFields;
+pub(crate) use crate::media::{Media, MediaKind, MediaSource};
+use crate::opaque_state::OpaqueState;
 pub(crate) use crate::settings::Setting;
 use crate::settings::Settings;
-pub(crate) use crate::tools::{Choice, Output, Tool};
+pub(crate) use crate::tools::{OutputFormat, Tool, ToolChoice};
 
 #[derive(Debug, Default)]
 pub(crate) struct Conversation {
     pub turns: Vec<Turn>,
     pub tools: Vec<Tool>,
-    pub choice: Option<Choice>,
-    pub output: Option<Output>,
+    pub choice: Option<ToolChoice>,
+    pub output: Option<OutputFormat>,
     pub stream: bool,
     pub settings: Settings,
-    pub dropped: Dropped,
+    pub dropped: DroppedFields,
     /// Whether the user spoke last, even if that was blank.
     pub users_turn_is_last: bool,
 }
@@ -50,10 +50,10 @@ pub(crate) enum Content {
     Media(Media),
     Thinking {
         text: String,
-        seal: Option<Seal>,
+        state: Option<OpaqueState>,
     },
-    Call(Call),
-    Result {
+    Call(ToolCall),
+    ToolResult {
         id: String,
         parts: Vec<Part>,
         failed: bool,
@@ -61,12 +61,12 @@ pub(crate) enum Content {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Call {
+pub(crate) struct ToolCall {
     pub id: String,
     pub name: String,
     /// JSON, as the model wrote it.
     pub arguments: String,
-    pub seal: Option<Seal>,
+    pub state: Option<OpaqueState>,
 }
 
 impl Conversation {
@@ -93,18 +93,17 @@ impl Conversation {
         }
     }
 
-    /// Gives later system text to the user, for chat templates that take it only at the start, as Qwen's do.
+    /// Gives later system text to the user, for chat templates that take it only at the start, as
+    /// Qwen's do.
     pub fn fold_later_system_text(&mut self) {
-        for (index, Turn { role, parts }) in std::mem::take(&mut self.turns).into_iter().enumerate()
-        {
-            self.push(
-                if role == Role::System && index > 0 {
-                    Role::User
-                } else {
-                    role
-                },
-                parts,
-            );
+        for (index, turn) in std::mem::take(&mut self.turns).into_iter().enumerate() {
+            let is_late_system_text = turn.role == Role::System && index > 0;
+            let role = if is_late_system_text {
+                Role::User
+            } else {
+                turn.role
+            };
+            self.push(role, turn.parts);
         }
     }
 
@@ -113,40 +112,40 @@ impl Conversation {
             || self.parts_mut().any(|part| part.cache.is_some())
     }
 
-    /// For formats with one place for system text and turns that alternate: returns that text, and leaves turns that
-    /// start with the user's and have their tool results first. `keep` says which thinking may stay.
-    pub fn alternate(&mut self, keep: impl Fn(&Seal) -> bool) -> Vec<Part> {
+    /// Prepares the turns for a format that has one place for system text, and returns that text.
+    ///
+    /// The turns that are left alternate, start with the user's, and have their tool results first.
+    /// Thinking stays only if it has a state that `keep` accepts.
+    pub fn alternate(&mut self, keep: impl Fn(&OpaqueState) -> bool) -> Vec<Part> {
         let mut system = Vec::new();
         for Turn { role, mut parts } in std::mem::take(&mut self.turns) {
-            let before = parts.len();
-            parts.retain(
-                |part| !matches!(&part.content, Content::Thinking { seal, .. } if !seal.as_ref().is_some_and(&keep)),
-            );
-            if parts.len() < before {
+            let count_before = parts.len();
+            parts.retain(|part| match &part.content {
+                Content::Thinking { state, .. } => state.as_ref().is_some_and(&keep),
+                _ => true,
+            });
+            if parts.len() < count_before {
                 self.dropped.add("thinking_blocks");
             }
-            if role == Role::System {
-                system.append(&mut parts)
-            } else {
-                self.push(role, parts)
+            match role {
+                Role::System => system.append(&mut parts),
+                Role::User | Role::Assistant => self.push(role, parts),
             }
         }
+
         for turn in &mut self.turns {
-            turn.parts
-                .sort_by_key(|part| !matches!(part.content, Content::Result { .. }));
+            turn.parts.sort_by_key(|part| !part.is_tool_result());
         }
         if self
             .turns
             .first()
             .is_none_or(|first| first.role != Role::User)
         {
-            self.turns.insert(
-                0,
-                Turn {
-                    role: Role::User,
-                    parts: vec![Part::text(".")],
-                },
-            );
+            let opening = Turn {
+                role: Role::User,
+                parts: vec![Part::text(".")],
+            };
+            self.turns.insert(0, opening);
         }
         system
     }
@@ -155,39 +154,34 @@ impl Conversation {
         self.turns.iter_mut().flat_map(|turn| &mut turn.parts)
     }
 
-    /// Each call's tool by its id, for formats whose results name the tool.
-    pub fn tools_by_call(&mut self) -> BTreeMap<String, String> {
-        let call = |part: &mut Part| {
+    /// Maps each call's id to its tool, for formats whose results name the tool.
+    pub fn tools_by_call(&self) -> BTreeMap<String, String> {
+        let mut tools = BTreeMap::new();
+        for part in self.turns.iter().flat_map(|turn| &turn.parts) {
             if let Content::Call(call) = &part.content {
-                Some((call.id.clone(), call.name.clone()))
-            } else {
-                None
+                tools.insert(call.id.clone(), call.name.clone());
             }
-        };
-        self.parts_mut().filter_map(call).collect()
-    }
-
-    /// For an upstream that has no cache markers.
-    pub fn drop_cache_markers(&mut self) {
-        let in_tools = self
-            .tools
-            .iter_mut()
-            .filter_map(|tool| tool.cache.take())
-            .count();
-        if in_tools
-            + self
-                .parts_mut()
-                .filter_map(|part| part.cache.take())
-                .count()
-            > 0
-        {
-            self.dropped.add("cache_control");
         }
+        tools
     }
 
-    /// What the writer left behind.
-    pub fn into_dropped(mut self) -> Dropped {
-        self.settings.name_the_rest(&mut self.dropped);
+    /// Removes the cache markers, for an upstream that has none.
+    pub fn drop_cache_markers(&mut self) {
+        if !self.has_cache_markers() {
+            return;
+        }
+        for tool in &mut self.tools {
+            tool.cache = None;
+        }
+        for part in self.parts_mut() {
+            part.cache = None;
+        }
+        self.dropped.add("cache_control");
+    }
+
+    /// Lists the fields that the writer left behind.
+    pub fn into_dropped(mut self) -> DroppedFields {
+        self.settings.report_unused(&mut self.dropped);
         self.dropped
     }
 }
@@ -197,13 +191,13 @@ impl Part {
         Content::Text(text.into()).into()
     }
 
-    /// A tool's result. A cache marker within it moves to the result as a whole.
+    /// Makes a tool's result. A cache marker within it moves to the result as a whole.
     pub fn result(id: &str, mut parts: Vec<Part>, failed: bool) -> Self {
         let cache = parts.iter_mut().filter_map(|part| part.cache.take()).last();
         parts.retain(|part| !part.is_blank());
         Self {
-            content: Content::Result {
-                id: Seal::split_id(id).0,
+            content: Content::ToolResult {
+                id: OpaqueState::split_id(id).0,
                 parts,
                 failed,
             },
@@ -211,9 +205,13 @@ impl Part {
         }
     }
 
+    pub fn is_tool_result(&self) -> bool {
+        matches!(self.content, Content::ToolResult { .. })
+    }
+
     fn is_blank(&self) -> bool {
         match &self.content {
-            Content::Text(text) | Content::Thinking { text, seal: None } => text.trim().is_empty(),
+            Content::Text(text) | Content::Thinking { text, state: None } => text.trim().is_empty(),
             _ => false,
         }
     }
@@ -228,23 +226,33 @@ impl From<Content> for Part {
     }
 }
 
-/// The text of some parts as one string, and their media.
-pub(crate) fn flatten(parts: Vec<Part>) -> (String, Vec<Media>) {
-    let (mut texts, mut all_media) = (Vec::new(), Vec::new());
+/// The content of some parts, for a format that has no list of blocks.
+pub(crate) struct Flattened {
+    pub text: String,
+    pub media: Vec<Media>,
+}
+
+/// Joins the text of some parts into one string, and sets their media apart.
+pub(crate) fn flatten(parts: Vec<Part>) -> Flattened {
+    let mut texts = Vec::new();
+    let mut media = Vec::new();
     for part in parts {
         match part.content {
             Content::Text(text) => texts.push(text),
-            Content::Media(media) => all_media.push(media),
-            _ => {}
+            Content::Media(item) => media.push(item),
+            Content::Thinking { .. } | Content::Call(_) | Content::ToolResult { .. } => {}
         }
     }
-    (texts.join("\n\n"), all_media)
+    Flattened {
+        text: texts.join("\n\n"),
+        media,
+    }
 }
 
-impl Call {
-    /// A call from the history, whose id may carry a signature.
+impl ToolCall {
+    /// Reads a call from the history, whose id may carry a signature.
     pub fn read(id: &str, name: String, arguments: String) -> Self {
-        let (id, seal) = Seal::split_id(id);
+        let (id, state) = OpaqueState::split_id(id);
         Self {
             id,
             name,
@@ -253,18 +261,18 @@ impl Call {
             } else {
                 arguments
             },
-            seal,
+            state,
         }
     }
 
-    /// The id that the caller gets, and sends back.
-    pub fn sealed_id(&self) -> String {
-        self.seal
+    /// Returns the id that the caller gets, and sends back.
+    pub fn id_for_caller(&self) -> String {
+        self.state
             .as_ref()
-            .map_or_else(|| self.id.clone(), |seal| seal.in_id(&self.id))
+            .map_or_else(|| self.id.clone(), |state| state.append_to_id(&self.id))
     }
 
-    /// For formats that take an object. Arguments that are not one are kept as text.
+    /// Returns the arguments, for formats that take an object. Arguments that are not one are kept as text.
     pub fn input(&self) -> Value {
         serde_json::from_str(&self.arguments)
             .ok()

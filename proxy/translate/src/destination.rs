@@ -1,3 +1,5 @@
+//! The upstream and the model that a request is translated for.
+
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
@@ -38,7 +40,7 @@ pub struct Destination<'a> {
 }
 
 impl Destination<'_> {
-    /// The model as one segment of a path.
+    /// Returns the model as one segment of a path.
     pub(crate) fn model_segment(&self) -> String {
         let model = if self.wire == Wire::Gemini {
             self.model.trim_start_matches("models/")
@@ -48,11 +50,13 @@ impl Destination<'_> {
         utf8_percent_encode(model, SEGMENT).to_string()
     }
 
+    /// Whether the host is one of these domains, or below one.
     pub(crate) fn is_at(&self, domains: &[&str]) -> bool {
-        domains.iter().any(|domain| {
-            self.host
-                .strip_suffix(domain)
-                .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
-        })
+        domains
+            .iter()
+            .any(|domain| match self.host.strip_suffix(domain) {
+                Some(subdomain) => subdomain.is_empty() || subdomain.ends_with('.'),
+                None => false,
+            })
     }
 }

@@ -7,68 +7,71 @@ use penstock_protocol::Api;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::fields::{Dropped, Fields, count, items, object};
-use crate::{Broken, Destination, Outgoing, Unfit, Wire, gemini};
+use crate::fields::{DroppedFields, Fields, count, items, object};
+use crate::{Destination, ReplyError, Untranslatable, UpstreamRequest, Wire, gemini};
 
 const MAX_TEXTS: usize = 2048;
 
 /// A translated request. It takes several calls where the upstream embeds few texts at a time.
 #[derive(Debug)]
 pub struct Embeddings {
-    pub requests: Vec<Outgoing>,
+    pub requests: Vec<UpstreamRequest>,
     pub dropped: String,
     model: String,
-    texts: usize,
-    /// For an upstream that reports no usage.
-    estimate: u64,
-    base64: bool,
+    text_count: usize,
+    /// This stands in for the usage of an upstream that reports none.
+    estimated_tokens: u64,
+    wants_base64: bool,
+}
+
+/// What one call to the upstream gave.
+struct Batch<'a> {
+    vectors: Vec<&'a Value>,
+    tokens: u64,
 }
 
 impl Embeddings {
-    pub fn new(body: &[u8], to: &Destination<'_>) -> Result<Self, Unfit> {
+    pub fn new(body: &[u8], to: &Destination<'_>) -> Result<Self, Untranslatable> {
         let mut fields = Fields::parse(body)?;
         let texts = match fields.take("input").unwrap_or_default() {
             Value::String(text) => vec![text],
-            Value::Array(list) if list.iter().any(|it| !it.is_string()) => {
-                return Err(Unfit::feature("`input` given as token ids"));
+            Value::Array(list) if !list.iter().all(Value::is_string) => {
+                return Err(Untranslatable::feature("`input` given as token ids"));
             }
             list => Vec::<String>::deserialize(list).unwrap_or_default(),
         };
         if !(1..=MAX_TEXTS).contains(&texts.len()) {
-            return Err(Unfit::malformed("input", "from 1 to 2048 strings"));
+            return Err(Untranslatable::malformed("input", "from 1 to 2048 strings"));
         }
-        let (dimensions, base64) = (
-            fields.take("dimensions").unwrap_or_default(),
-            fields
-                .text("encoding_format")?
-                .is_some_and(|it| it == "base64"),
-        );
-        let mut dropped = Dropped::default();
+        let dimensions = fields.take("dimensions").unwrap_or_default();
+        let wants_base64 = fields.text("encoding_format")?.as_deref() == Some("base64");
+        let mut dropped = DroppedFields::default();
         fields.ignore(&["model"]);
         fields.finish("", &mut dropped);
 
-        let batch = match to.wire {
+        let texts_per_call = match to.wire {
             Wire::Ollama => MAX_TEXTS,
             Wire::Gemini if to.vertex && to.model.contains("gemini") => 1,
             Wire::Bedrock if !to.model.contains("cohere") => 1,
             _ => 96,
         };
         let requests = texts
-            .chunks(batch)
-            .map(|texts| Outgoing::new(Self::path(to), &write(texts, dimensions.clone(), to)))
+            .chunks(texts_per_call)
+            .map(|texts| {
+                UpstreamRequest::new(Self::path(to), &write(texts, dimensions.clone(), to))
+            })
             .collect();
-        let estimate = texts.iter().map(|text| text.len().div_ceil(4) as u64).sum();
         Ok(Self {
             requests,
             dropped: dropped.list(),
             model: to.model.to_owned(),
-            texts: texts.len(),
-            estimate,
-            base64,
+            text_count: texts.len(),
+            estimated_tokens: texts.iter().map(|text| text.len().div_ceil(4) as u64).sum(),
+            wants_base64,
         })
     }
 
-    /// Where the calls go, below the provider's versioned base.
+    /// Returns where the calls go, below the provider's versioned base.
     pub fn path(to: &Destination<'_>) -> String {
         match to.wire {
             Wire::Gemini => gemini::path(
@@ -84,51 +87,55 @@ impl Embeddings {
         }
     }
 
-    /// One reply from those to each request, in order, and whether its usage is an estimate.
-    pub fn reply(&self, replies: &[Bytes]) -> Result<(Bytes, bool), Broken> {
-        let (mut data, mut tokens) = (Vec::new(), 0u64);
+    /// Joins the replies to each request, in order. It also returns whether the usage is an estimate.
+    pub fn reply(&self, replies: &[Bytes]) -> Result<(Bytes, bool), ReplyError> {
+        let mut data = Vec::new();
+        let mut reported_tokens = 0_u64;
         for reply in replies {
             let reply: Value = serde_json::from_slice(reply)
-                .map_err(|_| Broken::Unreadable("it is not valid JSON"))?;
-            let (vectors, counted) = read(&reply);
-            tokens = tokens.saturating_add(counted);
-            for vector in vectors {
-                let floats = Vec::<f32>::deserialize(vector)
-                    .map_err(|_| Broken::Unreadable("a vector is not a list of numbers"))?;
-                let packed = || {
-                    BASE64_STANDARD.encode(
-                        floats
-                            .iter()
-                            .flat_map(|float| float.to_le_bytes())
-                            .collect::<Vec<_>>(),
-                    )
-                };
-                let embedding = if self.base64 {
-                    packed().into()
-                } else {
-                    vector.clone()
-                };
+                .map_err(|_| ReplyError::Unreadable("it is not valid JSON"))?;
+            let batch = read(&reply);
+            reported_tokens = reported_tokens.saturating_add(batch.tokens);
+            for vector in batch.vectors {
                 data.push(object([
                     ("object", "embedding".into()),
                     ("index", data.len().into()),
-                    ("embedding", embedding),
+                    ("embedding", self.encode(vector)?),
                 ]));
             }
         }
-        if data.len() != self.texts {
-            return Err(Broken::Unreadable(
+        if data.len() != self.text_count {
+            return Err(ReplyError::Unreadable(
                 "it does not have one vector for each text",
             ));
         }
-        let used = if tokens == 0 { self.estimate } else { tokens };
-        let usage = json!({"prompt_tokens": used, "total_tokens": used});
+
+        let is_estimate = reported_tokens == 0;
+        let tokens = if is_estimate {
+            self.estimated_tokens
+        } else {
+            reported_tokens
+        };
         let reply = object([
             ("object", "list".into()),
             ("model", self.model.as_str().into()),
             ("data", data.into()),
-            ("usage", usage),
+            (
+                "usage",
+                json!({"prompt_tokens": tokens, "total_tokens": tokens}),
+            ),
         ]);
-        Ok((reply.to_string().into(), tokens == 0))
+        Ok((reply.to_string().into(), is_estimate))
+    }
+
+    fn encode(&self, vector: &Value) -> Result<Value, ReplyError> {
+        let floats = Vec::<f32>::deserialize(vector)
+            .map_err(|_| ReplyError::Unreadable("a vector is not a list of numbers"))?;
+        if !self.wants_base64 {
+            return Ok(vector.clone());
+        }
+        let bytes: Vec<_> = floats.into_iter().flat_map(f32::to_le_bytes).collect();
+        Ok(BASE64_STANDARD.encode(bytes).into())
     }
 }
 
@@ -166,32 +173,39 @@ fn write(texts: &[String], dimensions: Value, to: &Destination<'_>) -> Value {
     }
 }
 
-fn read(reply: &Value) -> (Vec<&Value>, u64) {
-    if let Some(titans) = reply.get("embedding") {
-        return (vec![titans], count(&reply["inputTextTokenCount"]));
+fn read(reply: &Value) -> Batch<'_> {
+    // Amazon's Titan embeds one text.
+    if let Some(vector) = reply.get("embedding") {
+        return Batch {
+            vectors: vec![vector],
+            tokens: count(&reply["inputTextTokenCount"]),
+        };
     }
-    if let Some(vertexs) = reply["predictions"].as_array() {
-        let counts = vertexs
-            .iter()
-            .filter_map(|it| it["embeddings"]["statistics"]["token_count"].as_f64());
-        return (
-            vertexs
+    // Vertex AI counts tokens for each text, as floats.
+    if let Some(predictions) = reply["predictions"].as_array() {
+        let embeddings = || {
+            predictions
                 .iter()
-                .map(|it| &it["embeddings"]["values"])
-                .collect(),
-            counts.sum::<f64>() as u64,
-        );
+                .map(|prediction| &prediction["embeddings"])
+        };
+        let counts =
+            embeddings().filter_map(|embedding| embedding["statistics"]["token_count"].as_f64());
+        return Batch {
+            vectors: embeddings().map(|embedding| &embedding["values"]).collect(),
+            tokens: counts.sum::<f64>() as u64,
+        };
     }
+    // Cohere may nest the list under `float`, and Gemini nests each vector under `values`.
     let list = reply["embeddings"]
         .get("float")
         .unwrap_or(&reply["embeddings"]);
-    let tokens =
-        count(&reply["prompt_eval_count"]).max(count(&reply["usageMetadata"]["promptTokenCount"]));
-    (
-        items(list)
-            .iter()
-            .map(|it| it.get("values").unwrap_or(it))
-            .collect(),
-        tokens,
-    )
+    let vectors = items(list)
+        .iter()
+        .map(|item| item.get("values").unwrap_or(item));
+    let ollamas_count = count(&reply["prompt_eval_count"]);
+    let geminis_count = count(&reply["usageMetadata"]["promptTokenCount"]);
+    Batch {
+        vectors: vectors.collect(),
+        tokens: ollamas_count.max(geminis_count),
+    }
 }

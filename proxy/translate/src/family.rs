@@ -1,6 +1,6 @@
 //! What a model's name says about the settings that it refuses. A Provider's own settings outrank these.
 
-/// Claude's version, from any of its spellings: `claude-3-5-haiku`, `us.anthropic.claude-opus-4-1-20250805-v1:0`.
+/// Returns Claude's version, from any of its spellings: `claude-3-5-haiku`, `us.anthropic.claude-opus-4-1-20250805-v1:0`.
 pub(crate) fn claude(model: &str) -> Option<(u32, u32)> {
     version(model.split_once("claude-")?.1)
 }
@@ -28,7 +28,7 @@ pub(crate) fn openai_reasons(model: &str) -> Option<bool> {
     }
 }
 
-/// The first one or two short numbers. A date is not one.
+/// Reads the first one or two short numbers. A date is no version.
 fn version(text: &str) -> Option<(u32, u32)> {
     let number = |part: &str| part.parse().ok().filter(|_| part.len() <= 2);
     let mut parts = text

@@ -4,14 +4,16 @@ use std::collections::BTreeSet;
 
 use serde_json::{Map, Value};
 
-const MAX_NAMED: usize = 32;
+/// The header of dropped fields has at most this many names, each of at most this length.
+const MAX_NAMES: usize = 32;
+const MAX_NAME_LENGTH: usize = 64;
 
 /// Why a request cannot go to this upstream without changing its meaning.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Unfit(String);
+pub struct Untranslatable(String);
 
-impl Unfit {
+impl Untranslatable {
     pub(crate) fn feature(what: impl std::fmt::Display) -> Self {
         // `format_args!` ignores a precision, and a string does not.
         Self(format!(
@@ -27,27 +29,23 @@ impl Unfit {
 
 /// The caller's fields that did not go upstream.
 #[derive(Debug, Default)]
-pub(crate) struct Dropped(BTreeSet<String>);
+pub(crate) struct DroppedFields(BTreeSet<String>);
 
-impl Dropped {
+impl DroppedFields {
     pub fn add(&mut self, name: &str) {
-        if self.0.len() < MAX_NAMED {
-            self.0.insert(
-                name.chars()
-                    .take(64)
-                    .map(|c| {
-                        if c.is_ascii_alphanumeric() || "-.".contains(c) {
-                            c
-                        } else {
-                            '_'
-                        }
-                    })
-                    .collect(),
-            );
+        if self.0.len() >= MAX_NAMES {
+            return;
         }
+        let for_header = |character: char| match character {
+            '-' | '.' => character,
+            _ if character.is_ascii_alphanumeric() => character,
+            _ => '_',
+        };
+        self.0
+            .insert(name.chars().take(MAX_NAME_LENGTH).map(for_header).collect());
     }
 
-    /// Fit for a header.
+    /// Lists the names in a form that is fit for a header.
     pub fn list(&self) -> String {
         self.0
             .iter()
@@ -60,56 +58,61 @@ impl Dropped {
 pub(crate) struct Fields(Map<String, Value>);
 
 impl Fields {
-    pub fn parse(body: &[u8]) -> Result<Self, Unfit> {
+    pub fn parse(body: &[u8]) -> Result<Self, Untranslatable> {
         serde_json::from_slice(body)
             .map(Self)
-            .map_err(|error| Unfit(format!("the body cannot be read: {error}")))
+            .map_err(|error| Untranslatable(format!("the body cannot be read: {error}")))
     }
 
-    pub fn of(value: Value, field: &str) -> Result<Self, Unfit> {
+    pub fn of(value: Value, field: &str) -> Result<Self, Untranslatable> {
         match value {
             Value::Object(fields) => Ok(Self(fields)),
-            _ => Err(Unfit::malformed(field, "an object")),
+            _ => Err(Untranslatable::malformed(field, "an object")),
         }
     }
 
-    /// A null counts as absent.
+    /// Removes a field and returns it. A null counts as absent.
     pub fn take(&mut self, name: &str) -> Option<Value> {
         self.0.swap_remove(name).filter(|value| !value.is_null())
     }
 
-    pub fn text(&mut self, name: &str) -> Result<Option<String>, Unfit> {
+    pub fn text(&mut self, name: &str) -> Result<Option<String>, Untranslatable> {
         match self.take(name) {
             None => Ok(None),
             Some(Value::String(text)) => Ok(Some(text)),
-            Some(_) => Err(Unfit::malformed(name, "a string")),
+            Some(_) => Err(Untranslatable::malformed(name, "a string")),
         }
     }
 
-    pub fn required(&mut self, name: &str) -> Result<String, Unfit> {
+    /// Takes a field, and says whether it is `true`.
+    pub fn is_true(&mut self, name: &str) -> bool {
+        self.take(name).is_some_and(|value| value == true)
+    }
+
+    pub fn required(&mut self, name: &str) -> Result<String, Untranslatable> {
         self.text(name)?
-            .ok_or_else(|| Unfit::malformed(name, "a string"))
+            .ok_or_else(|| Untranslatable::malformed(name, "a string"))
     }
 
     /// An absent object has no fields.
-    pub fn object(&mut self, name: &str) -> Result<Self, Unfit> {
+    pub fn object(&mut self, name: &str) -> Result<Self, Untranslatable> {
         self.take(name)
             .map_or(Ok(Self(Map::new())), |value| Self::of(value, name))
     }
 
-    pub fn objects(&mut self, name: &str) -> Result<Vec<Self>, Unfit> {
+    pub fn objects(&mut self, name: &str) -> Result<Vec<Self>, Untranslatable> {
         match self.take(name) {
             None => Ok(Vec::new()),
             Some(Value::Array(items)) => items
                 .into_iter()
                 .map(|item| Self::of(item, &format!("{name}[]")))
                 .collect(),
-            Some(_) => Err(Unfit::malformed(name, "a list")),
+            Some(_) => Err(Untranslatable::malformed(name, "a list")),
         }
     }
 
-    /// A list of blocks, for which a string stands as one block of this type.
-    pub fn blocks(&mut self, name: &str, text_type: &str) -> Result<Vec<Self>, Unfit> {
+    /// Takes a list of blocks, for which a string stands as one block of this type.
+    pub fn blocks(&mut self, name: &str, text_type: &str) -> Result<Vec<Self>, Untranslatable> {
         if let Some(text @ Value::String(_)) = self.0.get_mut(name) {
             *text = Value::Array(vec![object([
                 ("type", text_type.into()),
@@ -120,32 +123,34 @@ impl Fields {
     }
 
     /// Refuses these fields, unless they are empty or false.
-    pub fn refuse(&mut self, names: &[&str]) -> Result<(), Unfit> {
-        let asked = |name: &&&str| {
-            self.take(name).is_some_and(|value| {
-                value != false && value.as_array().is_none_or(|list| !list.is_empty())
-            })
-        };
-        names
-            .iter()
-            .find(asked)
-            .map_or(Ok(()), |name| Err(Unfit::feature(format_args!("`{name}`"))))
+    pub fn refuse(&mut self, names: &[&str]) -> Result<(), Untranslatable> {
+        for name in names {
+            match self.take(name) {
+                None | Some(Value::Bool(false)) => {}
+                Some(Value::Array(items)) if items.is_empty() => {}
+                Some(_) => return Err(Untranslatable::feature(format_args!("`{name}`"))),
+            }
+        }
+        Ok(())
     }
 
     pub fn ignore(&mut self, names: &[&str]) {
-        names.iter().for_each(|name| drop(self.take(name)));
+        for name in names {
+            self.take(name);
+        }
     }
 
-    /// Names what is left.
-    pub fn finish(self, prefix: &str, dropped: &mut Dropped) {
-        self.0
-            .iter()
-            .filter(|(_, value)| !value.is_null())
-            .for_each(|(name, _)| dropped.add(&format!("{prefix}{name:.64}")));
+    /// Reports the fields that nobody has taken as dropped.
+    pub fn finish(self, prefix: &str, dropped: &mut DroppedFields) {
+        for (name, value) in &self.0 {
+            if !value.is_null() {
+                dropped.add(&format!("{prefix}{name:.MAX_NAME_LENGTH$}"));
+            }
+        }
     }
 }
 
-/// An object of the fields that are not null. It takes its values, where `json!` would copy them.
+/// Builds an object of the fields that are not null. It takes its values, where `json!` would copy them.
 pub(crate) fn object<const N: usize>(fields: [(&str, Value); N]) -> Value {
     fields
         .into_iter()
@@ -153,7 +158,7 @@ pub(crate) fn object<const N: usize>(fields: [(&str, Value); N]) -> Value {
         .collect()
 }
 
-/// Null in place of an empty list, object or string, so that [`object`] leaves it out.
+/// Returns null in place of an empty list, object or string, so that [`object`] leaves it out.
 pub(crate) fn unless_empty(value: impl Into<Value>) -> Value {
     match value.into() {
         Value::Array(items) if items.is_empty() => Value::Null,

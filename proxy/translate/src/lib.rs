@@ -5,6 +5,7 @@
 
 mod answer;
 mod anthropic;
+mod aws_events;
 mod bedrock;
 mod chat;
 mod conversation;
@@ -17,16 +18,23 @@ mod gemini;
 mod media;
 mod names;
 mod ollama;
+mod opaque_state;
 mod reply;
 mod responses;
 pub mod scrub;
-mod seal;
 mod settings;
 mod tools;
 mod translation;
 
 pub use destination::{Destination, Wire};
-pub use fields::Unfit;
-pub use reply::{Broken, Reply};
-pub use seal::MARK;
-pub use translation::{Outgoing, Translation, fault, native_to_vertex};
+pub use fields::Untranslatable;
+pub use opaque_state::STATE_PREFIX;
+pub use reply::{ReplyError, ReplyTranslator};
+pub use translation::{Translation, UpstreamRequest, fault, native_to_vertex};
+
+// Programs may also use these names.
+#[doc(hidden)]
+pub use self::{
+    ReplyError as Broken, ReplyTranslator as Reply, STATE_PREFIX as MARK, Untranslatable as Unfit,
+    UpstreamRequest as Outgoing,
+};

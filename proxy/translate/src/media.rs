@@ -1,11 +1,11 @@
 //! Images, documents and audio in a request.
 
-use crate::Unfit;
+use crate::Untranslatable;
 
 #[derive(Debug)]
 pub(crate) struct Media {
     pub kind: MediaKind,
-    pub source: Source,
+    pub source: MediaSource,
     pub name: Option<String>,
     pub detail: Option<String>,
 }
@@ -18,13 +18,13 @@ pub(crate) enum MediaKind {
 }
 
 #[derive(Debug)]
-pub(crate) enum Source {
+pub(crate) enum MediaSource {
     Base64 { media_type: String, data: String },
     Url(String),
 }
 
 impl Media {
-    pub fn new(kind: MediaKind, source: Source) -> Self {
+    pub fn new(kind: MediaKind, source: MediaSource) -> Self {
         Self {
             kind,
             source,
@@ -33,19 +33,19 @@ impl Media {
         }
     }
 
-    /// From a URL, or from a data URL in base64.
+    /// Reads media from a URL, or from a data URL in base64.
     pub fn at(kind: MediaKind, url: String) -> Self {
         let inline = url
             .strip_prefix("data:")
             .and_then(|rest| rest.split_once(";base64,"));
-        let inline = inline.map(|(media_type, data)| Source::Base64 {
+        let inline = inline.map(|(media_type, data)| MediaSource::Base64 {
             media_type: media_type.to_owned(),
             data: data.to_owned(),
         });
-        Self::new(kind, inline.unwrap_or(Source::Url(url)))
+        Self::new(kind, inline.unwrap_or(MediaSource::Url(url)))
     }
 
-    /// From OpenAI's `file_data`, which is a data URL or bare base64.
+    /// Reads OpenAI's `file_data`, which is a data URL or bare base64.
     pub fn file(data: String, name: Option<String>) -> Self {
         let url = if data.starts_with("data:") {
             data
@@ -60,18 +60,18 @@ impl Media {
 
     pub fn url(self) -> String {
         match self.source {
-            Source::Base64 { media_type, data } => format!("data:{media_type};base64,{data}"),
-            Source::Url(url) => url,
+            MediaSource::Base64 { media_type, data } => format!("data:{media_type};base64,{data}"),
+            MediaSource::Url(url) => url,
         }
     }
 
-    pub fn unfit(&self) -> Unfit {
-        let by_url = if matches!(self.source, Source::Url(_)) {
+    pub fn untranslatable(&self) -> Untranslatable {
+        let by_url = if matches!(self.source, MediaSource::Url(_)) {
             " by URL"
         } else {
             ""
         };
         let kind = format!("{:?}", self.kind).to_lowercase();
-        Unfit::feature(format_args!("{kind} input{by_url}"))
+        Untranslatable::feature(format_args!("{kind} input{by_url}"))
     }
 }

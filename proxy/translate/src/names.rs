@@ -5,68 +5,70 @@ use std::collections::HashMap;
 use sha2::{Digest, Sha256};
 
 use crate::Wire;
-use crate::conversation::{Choice, Content, Conversation};
+use crate::conversation::{Content, Conversation, ToolChoice};
 
 const MAX_NAME: usize = 64;
 const MAX_ID: usize = 40;
 
 /// A tool as the caller knows it.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Known {
+pub(crate) struct CallerTool {
     pub name: String,
     pub namespace: Option<String>,
     pub freeform: bool,
 }
 
-/// By the name that went upstream.
-pub(crate) type Names = HashMap<String, Known>;
+/// The caller's tools, by the names that went upstream.
+pub(crate) type ToolNames = HashMap<String, CallerTool>;
 
-pub(crate) fn fit(conversation: &mut Conversation, wire: Wire) -> Names {
-    let mut names = Names::new();
+pub(crate) fn fit(conversation: &mut Conversation, wire: Wire) -> ToolNames {
+    let mut names = ToolNames::new();
     for tool in &mut conversation.tools {
-        let (namespace, name) = tool
-            .namespaced
-            .take()
-            .map_or((None, tool.name.clone()), |(space, name)| {
-                (Some(space), name)
-            });
+        let mut original = CallerTool {
+            name: tool.name.clone(),
+            namespace: None,
+            freeform: tool.freeform,
+        };
+        if let Some((namespace, name)) = tool.namespaced.take() {
+            original.namespace = Some(namespace);
+            original.name = name;
+        }
         shorten(&mut tool.name, MAX_NAME, true);
-        names.insert(
-            tool.name.clone(),
-            Known {
-                name,
-                namespace,
-                freeform: tool.freeform,
-            },
-        );
+        names.insert(tool.name.clone(), original);
     }
-    if let Some(Choice::Tool(name)) = &mut conversation.choice {
+    if let Some(ToolChoice::Tool(name)) = &mut conversation.choice {
         shorten(name, MAX_NAME, true);
     }
+
     // Some chat models read meaning into their own ids, such as `functions.search:0`.
-    let plain_ids = matches!(wire, Wire::Anthropic | Wire::Bedrock);
+    let needs_plain_ids = matches!(wire, Wire::Anthropic | Wire::Bedrock);
     for part in conversation.parts_mut() {
         match &mut part.content {
             Content::Call(call) => {
                 shorten(&mut call.name, MAX_NAME, true);
-                shorten(&mut call.id, MAX_ID, plain_ids);
+                shorten(&mut call.id, MAX_ID, needs_plain_ids);
             }
-            Content::Result { id, .. } => shorten(id, MAX_ID, plain_ids),
-            _ => {}
+            Content::ToolResult { id, .. } => shorten(id, MAX_ID, needs_plain_ids),
+            Content::Text(_) | Content::Media(_) | Content::Thinking { .. } => {}
         }
     }
     names
 }
 
-/// The same for the same text on every turn and replica, so that prompt caches hold.
-fn shorten(text: &mut String, limit: usize, plain: bool) {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
-    if text.is_empty() || text.len() > limit || (plain && !text.chars().all(is_plain)) {
-        let start: String = text
-            .chars()
-            .take(limit - 13)
-            .map(|c| if is_plain(c) { c } else { '_' })
-            .collect();
-        *text = format!("{start}_{}", hex::encode(&Sha256::digest(&*text)[..6]));
+/// Replaces a name that an upstream would refuse by its start and a hash of it.
+///
+/// The result is the same on every turn and replica, so that prompt caches hold.
+fn shorten(name: &mut String, max_length: usize, must_be_plain: bool) {
+    let is_plain = |character: char| character.is_ascii_alphanumeric() || "_-".contains(character);
+    let fits = (1..=max_length).contains(&name.len());
+    if fits && (!must_be_plain || name.chars().all(is_plain)) {
+        return;
     }
+    let suffix = format!("_{}", hex::encode(&Sha256::digest(&*name)[..6]));
+    let start: String = name
+        .chars()
+        .take(max_length - suffix.len())
+        .map(|character| if is_plain(character) { character } else { '_' })
+        .collect();
+    *name = start + &suffix;
 }

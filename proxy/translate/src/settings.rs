@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use crate::fields::{Dropped, Fields};
+use crate::fields::{DroppedFields, Fields};
 use crate::{Destination, family};
 
 /// Something that a request can do without.
@@ -19,7 +19,7 @@ pub(crate) enum Setting {
     Seed,
     FrequencyPenalty,
     PresencePenalty,
-    /// Present only as false.
+    /// This is present only when it is false.
     ParallelCalls,
     /// `none`, `minimal`, `low`, `medium`, `high`, `xhigh` or `max`.
     Effort,
@@ -32,7 +32,7 @@ pub(crate) enum Setting {
     Verbosity,
 }
 
-/// Each with the caller's name for it. What no writer takes is reported as dropped.
+/// Each setting has the caller's name for it. What no writer takes is reported as dropped.
 #[derive(Debug, Default)]
 pub(crate) struct Settings(BTreeMap<Setting, (&'static str, Value)>);
 
@@ -61,7 +61,7 @@ impl Settings {
         self.0.get(&setting).map(|(_, value)| value)
     }
 
-    /// Null if it is not set.
+    /// Returns null if the setting is absent.
     pub fn take(&mut self, setting: Setting) -> Value {
         self.0
             .remove(&setting)
@@ -77,14 +77,14 @@ impl Settings {
         }
     }
 
-    /// The caller's limit, within the model's.
+    /// Takes the caller's limit, within the model's.
     pub fn max_tokens(&mut self, to: &Destination<'_>) -> Option<u64> {
         self.take(Setting::MaxTokens)
             .as_u64()
             .map(|asked| asked.min(to.max_output_tokens.unwrap_or(u64::MAX)))
     }
 
-    /// The effort that was asked for, if any, with a budget standing for one.
+    /// Returns the effort that was asked for. A budget of tokens stands for the nearest effort.
     pub fn effort(&self) -> Option<&str> {
         match (
             self.peek(Setting::Thinking),
@@ -101,7 +101,7 @@ impl Settings {
         }
     }
 
-    /// The budget that was asked for, if any, with an effort standing for one.
+    /// Returns the budget that was asked for. An effort stands for a budget of its size.
     pub fn budget(&self) -> Option<u64> {
         let by_effort = |effort| match effort {
             "none" => 0,
@@ -120,25 +120,41 @@ impl Settings {
             .retain(|setting, _| !matches!(setting, Setting::Effort | Setting::Thinking));
     }
 
-    /// OpenAI's word for the effort, if this model takes one.
+    /// Takes OpenAI's word for the effort, if this model accepts one.
     pub fn take_openai_effort(&mut self, to: &Destination<'_>) -> Value {
-        let takes = to
-            .reasoning
-            .or(family::openai_reasons(to.model))
-            .unwrap_or(!to.is_at(&["mistral.ai"]));
+        let is_known_to_reason = to.reasoning.or(family::openai_reasons(to.model));
+        let accepts_effort = is_known_to_reason.unwrap_or(!to.is_at(&["mistral.ai"]));
         // Few models know "none", and a caller who merely switched thinking off did not choose the word.
-        let Some(effort) = self
-            .effort()
-            .filter(|_| takes && self.peek(Setting::Thinking) != Some(&false.into()))
-        else {
+        let is_switched_off = self.peek(Setting::Thinking) == Some(&Value::Bool(false));
+        if !accepts_effort || is_switched_off {
             return Value::Null;
+        }
+        let effort = match self.effort() {
+            None => return Value::Null,
+            Some("max") => "high".into(),
+            Some(effort) => effort.into(),
         };
-        let effort = if effort == "max" { "high" } else { effort }.into();
         self.take_reasoning();
         effort
     }
 
-    pub fn name_the_rest(&self, dropped: &mut Dropped) {
-        self.0.values().for_each(|(name, _)| dropped.add(name));
+    /// Takes the user's id, unless it is longer than OpenAI allows.
+    pub fn take_openai_user(&mut self) -> Value {
+        let user = self.peek(Setting::User).and_then(Value::as_str);
+        self.take_if(user.is_some_and(|user| user.len() <= 64), Setting::User)
+    }
+
+    /// Takes the temperature for an upstream whose scale ends at 1.
+    pub fn take_temperature_up_to_one(&mut self) -> Value {
+        match self.take(Setting::Temperature) {
+            temperature if temperature.as_f64() > Some(1.0) => 1.into(),
+            temperature => temperature,
+        }
+    }
+
+    pub fn report_unused(&self, dropped: &mut DroppedFields) {
+        for (name, _value) in self.0.values() {
+            dropped.add(name);
+        }
     }
 }

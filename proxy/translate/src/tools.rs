@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::conversation::Part;
-use crate::fields::{Fields, Unfit, object};
+use crate::fields::{Fields, Untranslatable, object};
 
 #[derive(Debug, Default)]
 pub(crate) struct Tool {
@@ -19,7 +19,7 @@ pub(crate) struct Tool {
 }
 
 #[derive(Debug, PartialEq)]
-pub(crate) enum Choice {
+pub(crate) enum ToolChoice {
     Auto,
     None,
     Required,
@@ -27,7 +27,7 @@ pub(crate) enum Choice {
 }
 
 #[derive(Debug)]
-pub(crate) enum Output {
+pub(crate) enum OutputFormat {
     Json,
     Schema {
         name: String,
@@ -38,8 +38,8 @@ pub(crate) enum Output {
 }
 
 impl Tool {
-    /// A function as either of OpenAI's APIs declares it.
-    pub fn function(mut fields: Fields, schema: &str) -> Result<Self, Unfit> {
+    /// Reads a function as either of OpenAI's APIs declares it.
+    pub fn function(mut fields: Fields, schema: &str) -> Result<Self, Untranslatable> {
         let mut schema = fields
             .take(schema)
             .filter(Value::is_object)
@@ -52,55 +52,59 @@ impl Tool {
             name: fields.required("name")?,
             description: fields.text("description")?.filter(|text| !text.is_empty()),
             schema,
-            strict: fields.take("strict").is_some_and(|strict| strict == true),
+            strict: fields.is_true("strict"),
             cache: fields.take("cache_control"),
             ..Self::default()
         })
     }
 
-    /// Its name, description and schema under these keys, in that order.
+    /// Writes the tool's name, its description, its schema under `schema_field`, and then `more`.
     pub fn declare(
         self,
-        schema: &str,
+        schema_field: &str,
         more: impl IntoIterator<Item = (&'static str, Value)>,
     ) -> Value {
-        let mut declared = object([
+        let mut declaration = object([
             ("name", self.name.into()),
             ("description", self.description.into()),
-            (schema, self.schema),
+            (schema_field, self.schema),
         ]);
-        more.into_iter()
-            .filter(|(_, value)| !value.is_null())
-            .for_each(|(name, value)| declared[name] = value);
-        declared
+        for (name, value) in more {
+            if !value.is_null() {
+                declaration[name] = value;
+            }
+        }
+        declaration
     }
 }
 
-impl Choice {
-    pub fn named(word: &str) -> Result<Self, Unfit> {
+impl ToolChoice {
+    pub fn named(word: &str) -> Result<Self, Untranslatable> {
         match word {
             "auto" => Ok(Self::Auto),
             "none" => Ok(Self::None),
             "required" | "any" => Ok(Self::Required),
-            other => Err(Unfit::feature(format_args!("the tool_choice `{other}`"))),
+            other => Err(Untranslatable::feature(format_args!(
+                "the tool_choice `{other}`"
+            ))),
         }
     }
 
-    /// OpenAI's word for it, or else the tool.
-    pub fn word(self) -> Result<&'static str, String> {
+    /// Writes OpenAI's word for the choice. Its two APIs name a tool differently, which `named` does.
+    pub fn for_openai(self, named: impl FnOnce(String) -> Value) -> Value {
         match self {
-            Self::Auto => Ok("auto"),
-            Self::None => Ok("none"),
-            Self::Required => Ok("required"),
-            Self::Tool(name) => Err(name),
+            Self::Auto => "auto".into(),
+            Self::None => "none".into(),
+            Self::Required => "required".into(),
+            Self::Tool(name) => named(name),
         }
     }
 }
 
-impl Output {
+impl OutputFormat {
     /// Reads a format whose `type` has been taken. `details` has the schema.
-    pub fn read(type_: Option<&str>, mut details: Fields) -> Result<Option<Self>, Unfit> {
-        Ok(match type_ {
+    pub fn read(kind: Option<&str>, mut details: Fields) -> Result<Option<Self>, Untranslatable> {
+        Ok(match kind {
             None | Some("text") => None,
             Some("json_object") => Some(Self::Json),
             Some("json_schema") => Some(Self::Schema {
@@ -108,41 +112,56 @@ impl Output {
                 description: details.text("description")?,
                 schema: details
                     .take("schema")
-                    .ok_or_else(|| Unfit::malformed("schema", "a JSON schema"))?,
+                    .ok_or_else(|| Untranslatable::malformed("schema", "a JSON schema"))?,
                 strict: details.take("strict").and_then(|strict| strict.as_bool()),
             }),
-            Some(other) => return Err(Unfit::feature(format_args!("the output format `{other}`"))),
+            Some(other) => {
+                return Err(Untranslatable::feature(format_args!(
+                    "the output format `{other}`"
+                )));
+            }
         })
     }
 
-    /// OpenAI's `type` for it, and its details.
+    /// Returns OpenAI's `type` for the format, and its details.
     pub fn for_openai(self) -> (&'static str, Value) {
-        let Self::Schema {
-            name,
-            description,
-            schema,
-            strict,
-        } = self
-        else {
-            return ("json_object", Value::Null);
-        };
-        let details = [
-            ("name", name.into()),
-            ("description", description.into()),
-            ("schema", schema),
-            ("strict", strict.into()),
-        ];
-        ("json_schema", object(details))
+        match self {
+            Self::Json => ("json_object", Value::Null),
+            Self::Schema {
+                name,
+                description,
+                schema,
+                strict,
+            } => {
+                let details = object([
+                    ("name", name.into()),
+                    ("description", description.into()),
+                    ("schema", schema),
+                    ("strict", strict.into()),
+                ]);
+                ("json_schema", details)
+            }
+        }
     }
 
-    /// The name and the schema. A format that has no mode for just any JSON is asked for it in words.
+    pub fn into_schema(self) -> Option<Value> {
+        match self {
+            Self::Json => None,
+            Self::Schema { schema, .. } => Some(schema),
+        }
+    }
+
+    /// Returns the name and the schema, for a format that has no mode for just any JSON. A request
+    /// for that is added to the system text instead.
     pub fn schema_or_instruction(self, system: &mut Vec<Part>) -> Option<(String, Value)> {
-        let Self::Schema { name, schema, .. } = self else {
-            system.push(Part::text(
-                "Answer with one JSON object and nothing else, without a code fence.",
-            ));
-            return None;
-        };
-        Some((name, schema))
+        match self {
+            Self::Schema { name, schema, .. } => Some((name, schema)),
+            Self::Json => {
+                let instruction =
+                    "Answer with one JSON object and nothing else, without a code fence.";
+                system.push(Part::text(instruction));
+                None
+            }
+        }
     }
 }

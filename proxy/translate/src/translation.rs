@@ -6,24 +6,25 @@ use bytes::Bytes;
 use penstock_protocol::{Api, Fault};
 use serde_json::Value;
 
-use crate::answer::{Answer, Assembler, Writer};
+use crate::answer::{Answer, Assembler, WriteReply};
 use crate::conversation::Conversation;
-use crate::fields::{Dropped, Fields};
-use crate::names::{self, Names};
+use crate::fields::{DroppedFields, Fields};
+use crate::names::{self, ToolNames};
 use crate::{
-    Destination, Reply, Unfit, Wire, anthropic, bedrock, chat, family, gemini, ollama, responses,
+    Destination, ReplyTranslator, Untranslatable, Wire, anthropic, bedrock, chat, family, gemini,
+    ollama, responses,
 };
 
 /// A request in an upstream's format.
 #[derive(Clone, Debug)]
-pub struct Outgoing {
-    /// Below the provider's versioned base.
+pub struct UpstreamRequest {
+    /// The path is below the provider's versioned base.
     pub path: String,
     pub query: Option<&'static str>,
     pub body: Bytes,
 }
 
-impl Outgoing {
+impl UpstreamRequest {
     pub(crate) fn new(path: String, body: &Value) -> Self {
         Self {
             path,
@@ -36,13 +37,13 @@ impl Outgoing {
 /// A translated chat request, and what it takes to translate its reply.
 #[derive(Debug)]
 pub struct Translation {
-    pub request: Outgoing,
+    pub request: UpstreamRequest,
     /// The caller's fields that were left out, as a header's value.
     pub dropped: String,
     pub wire: Wire,
     pub streams: bool,
     caller: Api,
-    names: Arc<Names>,
+    names: Arc<ToolNames>,
     model: String,
     issuer: Option<String>,
 }
@@ -53,56 +54,57 @@ impl Translation {
         matches!(api, Api::ChatCompletions | Api::Messages | Api::Responses)
     }
 
-    pub fn new(caller: Api, body: &[u8], to: &Destination<'_>) -> Result<Self, Unfit> {
+    pub fn new(caller: Api, body: &[u8], to: &Destination<'_>) -> Result<Self, Untranslatable> {
         let mut conversation = read(caller, body)?;
-        let (streams, names) = (
-            conversation.stream,
-            names::fit(&mut conversation, to.wire).into(),
-        );
+        let streams = conversation.stream;
+        let names = names::fit(&mut conversation, to.wire);
         let (body, dropped) = write(conversation, to)?;
-        let query = (to.wire == Wire::Gemini && streams).then_some("alt=sse");
+
+        let mut request = UpstreamRequest::new(Self::path(to, streams), &body);
+        if to.wire == Wire::Gemini && streams {
+            request.query = Some("alt=sse");
+        }
+        // Claude's signatures are valid wherever it is served, so they name no issuer.
         let is_claude = matches!(to.wire, Wire::Anthropic | Wire::Bedrock)
             && family::claude(to.model).is_some();
         Ok(Self {
-            request: Outgoing {
-                query,
-                ..Outgoing::new(Self::path(to, streams), &body)
-            },
+            request,
             dropped: dropped.list(),
             wire: to.wire,
             streams,
             caller,
-            names,
+            names: Arc::new(names),
             model: to.model.to_owned(),
             issuer: (!is_claude).then(|| to.issuer.clone()),
         })
     }
 
-    /// Where a chat request goes, below the provider's versioned base.
+    /// Returns where a chat request goes, below the provider's versioned base.
     pub fn path(to: &Destination<'_>, streams: bool) -> String {
-        let (model, either) = (
-            to.model_segment(),
-            |streamed, whole| if streams { streamed } else { whole },
-        );
+        let model = to.model_segment();
         match to.wire {
             Wire::Chat => Api::ChatCompletions.path().into(),
             Wire::Responses => Api::Responses.path().into(),
             Wire::Ollama => Api::OllamaChat.path().into(),
             Wire::Anthropic if to.vertex => {
-                format!(
-                    "/publishers/anthropic/models/{model}:{}",
-                    either("streamRawPredict", "rawPredict")
-                )
+                let method = if streams {
+                    "streamRawPredict"
+                } else {
+                    "rawPredict"
+                };
+                format!("/publishers/anthropic/models/{model}:{method}")
             }
             Wire::Anthropic => Api::Messages.path().into(),
-            Wire::Gemini => gemini::path(to, either("streamGenerateContent", "generateContent")),
-            Wire::Bedrock => format!("/model/{model}/{}", either("converse-stream", "converse")),
+            Wire::Gemini if streams => gemini::path(to, "streamGenerateContent"),
+            Wire::Gemini => gemini::path(to, "generateContent"),
+            Wire::Bedrock if streams => format!("/model/{model}/converse-stream"),
+            Wire::Bedrock => format!("/model/{model}/converse"),
         }
     }
 
     /// Starts on a successful reply. `unique` is random letters and digits, and `now` is in seconds since 1970.
-    pub fn reply(&self, content_type: &[u8], unique: String, now: u64) -> Reply {
-        let writer: Box<dyn Writer> = match self.caller {
+    pub fn reply(&self, content_type: &[u8], unique: String, now: u64) -> ReplyTranslator {
+        let writer: Box<dyn WriteReply> = match self.caller {
             Api::Messages => Box::new(anthropic::ReplyWriter),
             Api::Responses => Box::<responses::ReplyWriter>::default(),
             _ => Box::<chat::ReplyWriter>::default(),
@@ -114,7 +116,7 @@ impl Translation {
             model: self.model.clone(),
             ..Answer::default()
         };
-        Reply::new(
+        ReplyTranslator::new(
             self.wire,
             content_type,
             self.streams,
@@ -124,28 +126,27 @@ impl Translation {
     }
 }
 
-pub(crate) fn read(caller: Api, body: &[u8]) -> Result<Conversation, Unfit> {
+pub(crate) fn read(caller: Api, body: &[u8]) -> Result<Conversation, Untranslatable> {
     let mut fields = Fields::parse(body)?;
     let mut conversation = Conversation {
-        stream: fields.take("stream").is_some_and(|it| it == true),
+        stream: fields.is_true("stream"),
         ..Conversation::default()
     };
     fields.ignore(&["model", "stream_options"]);
     match caller {
-        Api::Messages => anthropic::read_request(&mut fields, &mut conversation),
-        Api::Responses => responses::read_request(&mut fields, &mut conversation),
-        _ => chat::read_request(&mut fields, &mut conversation),
-    }?;
+        Api::Messages => anthropic::read_request(&mut fields, &mut conversation)?,
+        Api::Responses => responses::read_request(&mut fields, &mut conversation)?,
+        _ => chat::read_request(&mut fields, &mut conversation)?,
+    }
     fields.finish("", &mut conversation.dropped);
+
     if conversation.turns.is_empty() {
-        return Err(Unfit::malformed(
-            if caller == Api::Responses {
-                "input"
-            } else {
-                "messages"
-            },
-            "a list with some content",
-        ));
+        let field = if caller == Api::Responses {
+            "input"
+        } else {
+            "messages"
+        };
+        return Err(Untranslatable::malformed(field, "a list with some content"));
     }
     conversation.keep_last_turn();
     // Upstreams refuse a choice among no tools.
@@ -161,9 +162,9 @@ pub(crate) fn read(caller: Api, body: &[u8]) -> Result<Conversation, Unfit> {
 pub(crate) fn write(
     mut conversation: Conversation,
     to: &Destination<'_>,
-) -> Result<(Value, Dropped), Unfit> {
+) -> Result<(Value, DroppedFields), Untranslatable> {
     if to.model.is_empty() {
-        return Err(Unfit::malformed("model", "set"));
+        return Err(Untranslatable::malformed("model", "set"));
     }
     let write = match to.wire {
         Wire::Chat => chat::write_request,
@@ -177,10 +178,14 @@ pub(crate) fn write(
     Ok((body, conversation.into_dropped()))
 }
 
-/// An Anthropic request as Vertex AI takes it: the model in the path, and the version in the body.
-pub fn native_to_vertex(api: Api, body: &[u8], to: &Destination<'_>) -> Result<Outgoing, Unfit> {
+/// Rewrites an Anthropic request as Vertex AI takes it: the model in the path, and the version in the body.
+pub fn native_to_vertex(
+    api: Api,
+    body: &[u8],
+    to: &Destination<'_>,
+) -> Result<UpstreamRequest, Untranslatable> {
     let mut body: serde_json::Map<_, _> = serde_json::from_slice(body)
-        .map_err(|_| Unfit::malformed("the body", "at most 128 levels deep"))?;
+        .map_err(|_| Untranslatable::malformed("the body", "at most 128 levels deep"))?;
     body.entry("anthropic_version")
         .or_insert(anthropic::VERTEX_VERSION.into());
     let path = match api {
@@ -190,16 +195,14 @@ pub fn native_to_vertex(api: Api, body: &[u8], to: &Destination<'_>) -> Result<O
             Translation::path(to, body.get("stream").is_some_and(|stream| stream == true))
         }
     };
-    Ok(Outgoing::new(path, &body.into()))
+    Ok(UpstreamRequest::new(path, &body.into()))
 }
 
-/// What an upstream's error reply means. Its own status stands, unless it is known to mislead.
+/// Reads what an upstream's error reply means. Its own status stands, unless it is known to mislead.
 pub fn fault(status: u16, body: &[u8]) -> Option<Fault> {
     let mut fault = Fault::read(body)?;
-    fault.status = if status == 400 && memchr::memmem::find(body, b"API_KEY_INVALID").is_some() {
-        401
-    } else {
-        status
-    };
+    // Gemini answers a wrong key with 400.
+    let is_wrong_key = status == 400 && memchr::memmem::find(body, b"API_KEY_INVALID").is_some();
+    fault.status = if is_wrong_key { 401 } else { status };
     Some(fault)
 }

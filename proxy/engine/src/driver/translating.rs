@@ -8,7 +8,9 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, StatusCode};
 use penstock_protocol::error_body;
 use penstock_translate::embeddings::Embeddings;
-use penstock_translate::{Broken, Destination, Outgoing, Translation, Unfit, Wire, count, fault};
+use penstock_translate::{
+    Destination, ReplyError, Translation, Untranslatable, UpstreamRequest, Wire, count, fault,
+};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
@@ -30,7 +32,7 @@ pub(crate) enum Translated {
     Chat(Translation),
     Embeddings(Embeddings),
     /// The provider's own way to count, if it has one.
-    Count(Option<Outgoing>),
+    Count(Option<UpstreamRequest>),
 }
 
 impl Translated {
@@ -83,7 +85,7 @@ pub(crate) fn destination<'a>(
     }
 }
 
-pub(super) fn unfit(attempt: &Attempt<'_>, why: &Unfit) -> Error {
+pub(super) fn unfit(attempt: &Attempt<'_>, why: &Untranslatable) -> Error {
     Error::new(
         400,
         "untranslatable",
@@ -137,7 +139,7 @@ impl Driver for TranslatingDriver {
 
 async fn post(
     attempt: &Attempt<'_>,
-    request: &Outgoing,
+    request: &UpstreamRequest,
     transport: &dyn Transport,
 ) -> Result<HttpResponse, Error> {
     let mut outgoing = attempt.http_request(&request.path, request.body.clone())?;
@@ -152,7 +154,7 @@ async fn chat(
     translation: &Translation,
     transport: &dyn Transport,
 ) -> Result<HttpResponse, Error> {
-    let Outgoing { path, body, .. } = &translation.request;
+    let UpstreamRequest { path, body, .. } = &translation.request;
     let asking = || {
         [
             &body[..body.len() - 1],
@@ -253,7 +255,7 @@ async fn embed(
 
 async fn count_tokens(
     attempt: &Attempt<'_>,
-    request: &Outgoing,
+    request: &UpstreamRequest,
     transport: &dyn Transport,
 ) -> Result<HttpResponse, Error> {
     let reply = post(attempt, request, transport).await?;
@@ -324,10 +326,10 @@ async fn refusal(attempt: &Attempt<'_>, reply: HttpResponse) -> HttpResponse {
     HttpResponse::from_parts(head, body.into())
 }
 
-fn broken(why: Broken, secret: Option<&str>) -> Error {
+fn broken(why: ReplyError, secret: Option<&str>) -> Error {
     match why {
-        Broken::Reported(fault) => in_band(secret, &fault),
-        Broken::Unreadable(why) => Error::bad_reply(why),
-        Broken::Cut => Error::new(502, "upstream_cut", why.to_string()),
+        ReplyError::Reported(fault) => in_band(secret, &fault),
+        ReplyError::Unreadable(why) => Error::bad_reply(why),
+        ReplyError::Cut => Error::new(502, "upstream_cut", why.to_string()),
     }
 }

@@ -1,20 +1,22 @@
+//! Reads a Messages reply, whole or streamed, into events.
+
 use penstock_protocol::Usage;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use crate::answer::{Event, Reader, Stop};
+use crate::answer::{Event, ReadReply, StopReason};
 use crate::fields::{items, text};
-use crate::seal::Seal;
+use crate::opaque_state::OpaqueState;
 
 #[derive(Default)]
 pub(crate) struct ReplyReader {
     usage: Usage,
-    /// Of the open block.
+    /// The signature of the open block.
     signature: String,
 }
 
-impl Reader for ReplyReader {
+impl ReadReply for ReplyReader {
     fn whole(&mut self, message: &Value, events: &mut Vec<Event>) {
         if message["content"].is_array() {
             self.start(message, events);
@@ -85,23 +87,28 @@ impl ReplyReader {
 
     fn open(&mut self, block: &Value, events: &mut Vec<Event>) {
         self.signature = text(&block["signature"]).into();
-        events.extend(match text(&block["type"]) {
-            "text" => Some(Event::Text(text(&block["text"]).into())),
-            "thinking" => Some(Event::Thinking(text(&block["thinking"]).into())),
-            "redacted_thinking" => Seal::redacted(text(&block["data"])).map(Event::Seal),
-            "tool_use" => Some(Event::call(
+        match text(&block["type"]) {
+            "text" => events.push(Event::Text(text(&block["text"]).into())),
+            "thinking" => events.push(Event::Thinking(text(&block["thinking"]).into())),
+            "redacted_thinking" => {
+                if let Some(state) = OpaqueState::redacted(text(&block["data"])) {
+                    events.push(Event::State(state));
+                }
+            }
+            "tool_use" => events.push(Event::call(
                 &block["id"],
                 &block["name"],
                 &block["input"],
                 None,
             )),
-            _ => None,
-        });
+            _ => {}
+        }
     }
 
     fn close_block(&mut self, events: &mut Vec<Event>) {
         events.push(
-            Seal::new(&std::mem::take(&mut self.signature)).map_or(Event::Break, Event::Seal),
+            OpaqueState::new(&std::mem::take(&mut self.signature))
+                .map_or(Event::Break, Event::State),
         );
     }
 
@@ -113,8 +120,8 @@ impl ReplyReader {
 
 fn stop(reason: &Value) -> Event {
     Event::Stop(match text(reason) {
-        "max_tokens" | "model_context_window_exceeded" => Stop::Length,
-        "refusal" => Stop::Filtered,
-        _ => Stop::Done,
+        "max_tokens" | "model_context_window_exceeded" => StopReason::Length,
+        "refusal" => StopReason::Filtered,
+        _ => StopReason::Done,
     })
 }

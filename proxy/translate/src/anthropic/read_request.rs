@@ -1,11 +1,13 @@
+//! Reads a Messages request into a conversation.
+
 use super::thinking;
 use crate::conversation::{
-    Call, Choice, Content, Conversation, Media, MediaKind, Output, Part, Role, Setting, Source,
-    Tool, flatten,
+    Content, Conversation, Media, MediaKind, MediaSource, OutputFormat, Part, Role, Setting, Tool,
+    ToolCall, ToolChoice, flatten,
 };
-use crate::fields::{Dropped, Fields, Unfit};
+use crate::fields::{DroppedFields, Fields, Untranslatable};
 
-const BILLING: &str = "x-anthropic-billing-header";
+const BILLING_NOTE: &str = "x-anthropic-billing-header";
 const SETTINGS: [(&str, Setting); 6] = [
     ("max_tokens", Setting::MaxTokens),
     ("temperature", Setting::Temperature),
@@ -18,46 +20,75 @@ const SETTINGS: [(&str, Setting); 6] = [
 pub(crate) fn read_request(
     fields: &mut Fields,
     conversation: &mut Conversation,
-) -> Result<(), Unfit> {
+) -> Result<(), Untranslatable> {
     fields.refuse(&["mcp_servers", "container"])?;
-    conversation.settings.read(fields, &SETTINGS);
-    conversation.settings.read(
-        &mut fields.object("metadata")?,
-        &[("metadata.user_id", Setting::User)],
-    );
-    thinking::read(fields, &mut conversation.settings)?;
-
-    let mut config = fields.object("output_config")?;
-    conversation
-        .settings
-        .read(&mut config, &[("output_config.effort", Setting::Effort)]);
-    if let Some(format) = config.take("format").or(fields.take("output_format")) {
-        let mut format = Fields::of(format, "format")?;
-        conversation.output = Output::read(format.text("type")?.as_deref(), format)?;
-    }
-    config.finish("output_config.", &mut conversation.dropped);
-
-    let mut system = read_blocks(fields, "system", &mut conversation.dropped)?;
-    // Claude Code's note to Anthropic changes with each request, so any other prompt cache would miss from its first line.
-    let is_billing = |part: &mut Part| matches!(&part.content, Content::Text(text) if text.strip_prefix(BILLING).is_some_and(|rest| rest.starts_with(':') && !rest.trim_end().contains('\n')));
-    system
-        .extract_if(.., is_billing)
-        .for_each(|_| conversation.dropped.add(BILLING));
-    conversation.push(Role::System, system);
+    read_settings(fields, conversation)?;
+    read_system(fields, conversation)?;
     for mut message in fields.objects("messages")? {
         let role = match message.required("role")?.as_str() {
             "user" => Role::User,
             "assistant" => Role::Assistant,
             "system" => Role::System,
-            _ => return Err(Unfit::malformed("role", "user, assistant or system")),
+            _ => {
+                return Err(Untranslatable::malformed(
+                    "role",
+                    "user, assistant or system",
+                ));
+            }
         };
         let parts = read_blocks(&mut message, "content", &mut conversation.dropped)?;
         conversation.push(role, parts);
     }
+    read_tools(fields, conversation)
+}
+
+fn read_settings(
+    fields: &mut Fields,
+    conversation: &mut Conversation,
+) -> Result<(), Untranslatable> {
+    let settings = &mut conversation.settings;
+    settings.read(fields, &SETTINGS);
+    settings.read(
+        &mut fields.object("metadata")?,
+        &[("metadata.user_id", Setting::User)],
+    );
+    thinking::read(fields, settings)?;
+
+    let mut config = fields.object("output_config")?;
+    settings.read(&mut config, &[("output_config.effort", Setting::Effort)]);
+    if let Some(format) = config.take("format").or(fields.take("output_format")) {
+        let mut format = Fields::of(format, "format")?;
+        conversation.output = OutputFormat::read(format.text("type")?.as_deref(), format)?;
+    }
+    config.finish("output_config.", &mut conversation.dropped);
+    Ok(())
+}
+
+fn read_system(fields: &mut Fields, conversation: &mut Conversation) -> Result<(), Untranslatable> {
+    let mut system = read_blocks(fields, "system", &mut conversation.dropped)?;
+    if system.iter().any(is_billing_note) {
+        system.retain(|part| !is_billing_note(part));
+        conversation.dropped.add(BILLING_NOTE);
+    }
+    conversation.push(Role::System, system);
+    Ok(())
+}
+
+/// Claude Code starts with a note of one line to Anthropic, which changes with each request. Any
+/// other provider's prompt cache would therefore miss from the first line on.
+fn is_billing_note(part: &Part) -> bool {
+    let Content::Text(text) = &part.content else {
+        return false;
+    };
+    let rest = text.strip_prefix(BILLING_NOTE);
+    rest.is_some_and(|rest| rest.starts_with(':') && !rest.trim_end().contains('\n'))
+}
+
+fn read_tools(fields: &mut Fields, conversation: &mut Conversation) -> Result<(), Untranslatable> {
     for mut tool in fields.objects("tools")? {
         // These run at Anthropic, or have a schema that only Claude knows.
-        if let Some(type_) = tool.text("type")?.filter(|type_| type_ != "custom") {
-            return Err(Unfit::feature(format_args!("the tool `{type_}`")));
+        if let Some(kind) = tool.text("type")?.filter(|kind| kind != "custom") {
+            return Err(Untranslatable::feature(format_args!("the tool `{kind}`")));
         }
         conversation
             .tools
@@ -66,28 +97,35 @@ pub(crate) fn read_request(
 
     let mut choice = fields.object("tool_choice")?;
     conversation.choice = match choice.text("type")?.as_deref() {
-        Some("tool") => Some(Choice::Tool(choice.required("name")?)),
-        word => word.map(Choice::named).transpose()?,
+        Some("tool") => Some(ToolChoice::Tool(choice.required("name")?)),
+        Some(word) => Some(ToolChoice::named(word)?),
+        None => None,
     };
-    let parallel = choice
-        .take("disable_parallel_tool_use")
-        .map(|disabled| (disabled != true).into());
-    conversation.settings.set(
-        Setting::ParallelCalls,
-        "tool_choice.disable_parallel_tool_use",
-        parallel,
-    );
+    if choice.is_true("disable_parallel_tool_use") {
+        let name = "tool_choice.disable_parallel_tool_use";
+        conversation
+            .settings
+            .set(Setting::ParallelCalls, name, Some(false.into()));
+    }
     Ok(())
 }
 
-fn read_blocks(fields: &mut Fields, name: &str, dropped: &mut Dropped) -> Result<Vec<Part>, Unfit> {
+fn read_blocks(
+    fields: &mut Fields,
+    name: &str,
+    dropped: &mut DroppedFields,
+) -> Result<Vec<Part>, Untranslatable> {
     let blocks = fields.blocks(name, "text")?.into_iter();
     blocks
         .filter_map(|block| read_block(block, dropped).transpose())
         .collect()
 }
 
-fn read_block(mut block: Fields, dropped: &mut Dropped) -> Result<Option<Part>, Unfit> {
+/// Returns `None` for a block that is dropped.
+fn read_block(
+    mut block: Fields,
+    dropped: &mut DroppedFields,
+) -> Result<Option<Part>, Untranslatable> {
     let cache = block.take("cache_control");
     let content = match block.required("type")?.as_str() {
         "text" => Content::Text(block.required("text")?),
@@ -99,23 +137,19 @@ fn read_block(mut block: Fields, dropped: &mut Dropped) -> Result<Option<Part>, 
                 .take("input")
                 .map(|input| input.to_string())
                 .unwrap_or_default();
-            Content::Call(Call::read(
+            Content::Call(ToolCall::read(
                 &block.required("id")?,
                 block.required("name")?,
                 arguments,
             ))
         }
         "tool_result" => {
-            let failed = block.take("is_error").is_some_and(|failed| failed == true);
-            let result = Part::result(
-                &block.required("tool_use_id")?,
-                read_blocks(&mut block, "content", dropped)?,
-                failed,
-            );
-            return Ok(Some(Part {
-                cache: cache.or(result.cache),
-                ..result
-            }));
+            let failed = block.is_true("is_error");
+            let id = block.required("tool_use_id")?;
+            let mut result =
+                Part::result(&id, read_blocks(&mut block, "content", dropped)?, failed);
+            result.cache = cache.or(result.cache);
+            return Ok(Some(result));
         }
         // Every tool is sent up front, so the model only needs to hear which one was found.
         "tool_reference" => Content::Text(format!(
@@ -123,47 +157,55 @@ fn read_block(mut block: Fields, dropped: &mut Dropped) -> Result<Option<Part>, 
             block.required("tool_name")?
         )),
         "search_result" => {
-            let (title, source) = (
-                block.text("title")?.unwrap_or_default(),
-                block.text("source")?.unwrap_or_default(),
-            );
-            Content::Text(format!(
-                "{title} ({source})\n{}",
-                flatten(read_blocks(&mut block, "content", dropped)?).0
-            ))
+            let title = block.text("title")?.unwrap_or_default();
+            let source = block.text("source")?.unwrap_or_default();
+            let text = flatten(read_blocks(&mut block, "content", dropped)?).text;
+            Content::Text(format!("{title} ({source})\n{text}"))
         }
-        // What a server-side tool did in an earlier turn. The text that came of it is still there.
-        past if past.ends_with("_tool_use")
-            || past.ends_with("_tool_result")
-            || matches!(past, "tool_addition" | "tool_removal") =>
-        {
-            dropped.add(past);
+        kind if is_from_server_tool(kind) => {
+            dropped.add(kind);
             return Ok(None);
         }
-        other => return Err(Unfit::feature(format_args!("content of type `{other}`"))),
+        other => {
+            return Err(Untranslatable::feature(format_args!(
+                "content of type `{other}`"
+            )));
+        }
     };
     Ok(Some(Part { content, cache }))
+}
+
+/// Whether a block tells what a server-side tool did in an earlier turn. The text that came of it is
+/// still there without it.
+fn is_from_server_tool(kind: &str) -> bool {
+    kind.ends_with("_tool_use")
+        || kind.ends_with("_tool_result")
+        || matches!(kind, "tool_addition" | "tool_removal")
 }
 
 fn read_source(
     kind: MediaKind,
     block: &mut Fields,
-    dropped: &mut Dropped,
-) -> Result<Content, Unfit> {
+    dropped: &mut DroppedFields,
+) -> Result<Content, Untranslatable> {
     let mut source = block.object("source")?;
     let source = match source.required("type")?.as_str() {
-        "base64" => Source::Base64 {
+        "base64" => MediaSource::Base64 {
             media_type: source.required("media_type")?,
             data: source.required("data")?,
         },
-        "url" => Source::Url(source.required("url")?),
+        "url" => MediaSource::Url(source.required("url")?),
         "text" => return Ok(Content::Text(source.required("data")?)),
         "content" => {
             return Ok(Content::Text(
-                flatten(read_blocks(&mut source, "content", dropped)?).0,
+                flatten(read_blocks(&mut source, "content", dropped)?).text,
             ));
         }
-        other => return Err(Unfit::feature(format_args!("a source of type `{other}`"))),
+        other => {
+            return Err(Untranslatable::feature(format_args!(
+                "a source of type `{other}`"
+            )));
+        }
     };
     Ok(Content::Media(Media {
         name: block.text("title")?,

@@ -1,110 +1,129 @@
+//! Writes an answer as a Messages reply, whole or streamed.
+
 use serde_json::{Value, json};
 
 use super::thinking;
-use crate::Broken;
-use crate::answer::{Answer, Block, Step, Stop, Writer, send, send_between};
+use crate::ReplyError;
+use crate::answer::{Answer, Block, Step, StopReason, WriteReply, write_between, write_event};
 
 pub(crate) struct ReplyWriter;
 
-impl Writer for ReplyWriter {
-    fn whole(&self, answer: &Answer) -> Result<Value, Broken> {
-        let blocks = answer.blocks.iter().map(|it| {
-            let mut block = block(it);
-            if let Block::Call(call, _) = it {
+impl WriteReply for ReplyWriter {
+    fn whole(&self, answer: &Answer) -> Result<Value, ReplyError> {
+        let mut blocks = Vec::new();
+        for source in &answer.blocks {
+            let mut block = block(source);
+            if let Block::Call(call, _) = source {
                 match serde_json::from_str(&call.arguments) {
                     Ok(input @ Value::Object(_)) => block["input"] = input,
                     // The stop reason tells the caller that it was cut short.
-                    _ if answer.stop == Stop::Length => {}
+                    _ if answer.stop == StopReason::Length => {}
                     _ => {
-                        return Err(Broken::Unreadable(
+                        return Err(ReplyError::Unreadable(
                             "a tool call's arguments are not a JSON object",
                         ));
                     }
                 }
             }
-            Ok(block)
-        });
-        Ok(message(
-            answer,
-            blocks.collect::<Result<_, _>>()?,
-            Some(stop_reason(answer.stop)),
-        ))
+            blocks.push(block);
+        }
+        Ok(message(answer, blocks, Some(stop_reason(answer.stop))))
     }
 
     fn step(&mut self, answer: &Answer, step: Step<'_>, out: &mut Vec<u8>) {
         let index = answer.blocks.len().saturating_sub(1);
-        let mut delta = |type_: &str, field: &str, text: &str| {
-            send_between(
-                out,
-                "event: content_block_delta\ndata: {\"type\":\"content_block_delta\",\"index\":",
-                &index,
-                ",\"delta\":",
-            );
-            send_between(out, "{\"type\":", type_, ",");
-            send_between(out, "", field, ":");
-            send_between(out, "", text, "}}\n\n");
-        };
-        let event = match step {
+        match step {
             Step::Begin => {
-                json!({"type": "message_start", "message": message(answer, Vec::new(), None)})
+                let message = message(answer, Vec::new(), None);
+                write_event(out, &json!({"type": "message_start", "message": message}));
             }
             Step::Open(opened) => {
-                // A signature comes as a delta, even where it is known from the start.
-                let unsigned = matches!(opened, Block::Thinking(_, Some(seal)) if !seal.redacted)
-                    .then(|| thinking::write_block("", None));
-                json!({"type": "content_block_start", "index": index, "content_block": unsigned.unwrap_or_else(|| block(opened))})
+                let block = match opened {
+                    // A signature comes as a delta, even where it is known from the start.
+                    Block::Thinking(_, Some(state)) if !state.redacted => {
+                        thinking::write_block("", None)
+                    }
+                    _ => block(opened),
+                };
+                let event = json!({
+                    "type": "content_block_start",
+                    "index": index,
+                    "content_block": block,
+                });
+                write_event(out, &event);
             }
-            Step::Add(Block::Text(_), text) => return delta("text_delta", "text", text),
+            Step::Add(Block::Text(_), text) => write_delta(out, index, "text_delta", "text", text),
             Step::Add(Block::Thinking(..), text) => {
-                return delta("thinking_delta", "thinking", text);
+                write_delta(out, index, "thinking_delta", "thinking", text)
             }
             Step::Add(Block::Call(..), json) => {
-                return delta("input_json_delta", "partial_json", json);
+                write_delta(out, index, "input_json_delta", "partial_json", json)
             }
             Step::Close(closed) => {
-                if let Block::Thinking(_, Some(seal)) = closed
-                    && !seal.redacted
+                if let Block::Thinking(_, Some(state)) = closed
+                    && !state.redacted
                 {
-                    delta("signature_delta", "signature", &seal.wrap_unless_claudes());
+                    write_delta(
+                        out,
+                        index,
+                        "signature_delta",
+                        "signature",
+                        &state.wrap_unless_claudes(),
+                    );
                 }
-                json!({"type": "content_block_stop", "index": index})
+                write_event(out, &json!({"type": "content_block_stop", "index": index}));
             }
             Step::End => {
-                let delta = json!({"stop_reason": stop_reason(answer.stop), "stop_sequence": null});
-                send(
-                    out,
-                    &json!({"type": "message_delta", "delta": delta, "usage": usage(answer)}),
-                );
-                json!({"type": "message_stop"})
+                let event = json!({
+                    "type": "message_delta",
+                    "delta": {"stop_reason": stop_reason(answer.stop), "stop_sequence": null},
+                    "usage": usage(answer),
+                });
+                write_event(out, &event);
+                write_event(out, &json!({"type": "message_stop"}));
             }
-        };
-        send(out, &event);
+        }
     }
+}
+
+/// Most events of a stream are deltas, so they are written without building a `Value`.
+fn write_delta(out: &mut Vec<u8>, index: usize, kind: &str, field: &str, text: &str) {
+    let start = "event: content_block_delta\ndata: {\"type\":\"content_block_delta\",\"index\":";
+    write_between(out, start, &index, ",\"delta\":");
+    write_between(out, "{\"type\":", kind, ",");
+    write_between(out, "", field, ":");
+    write_between(out, "", text, "}}\n\n");
 }
 
 fn message(answer: &Answer, content: Vec<Value>, stop_reason: Option<&str>) -> Value {
     json!({
-        "id": answer.id, "type": "message", "role": "assistant", "model": answer.model, "content": content,
-        "stop_reason": stop_reason, "stop_sequence": null, "usage": usage(answer),
+        "id": answer.id,
+        "type": "message",
+        "role": "assistant",
+        "model": answer.model,
+        "content": content,
+        "stop_reason": stop_reason,
+        "stop_sequence": null,
+        "usage": usage(answer),
     })
 }
 
 fn block(block: &Block) -> Value {
     match block {
         Block::Text(text) => json!({"type": "text", "text": text}),
-        Block::Thinking(text, seal) => thinking::write_block(text, seal.as_ref()),
+        Block::Thinking(text, state) => thinking::write_block(text, state.as_ref()),
         Block::Call(call, tool) => {
-            json!({"type": "tool_use", "id": call.sealed_id(), "name": tool.name, "input": {}})
+            json!({"type": "tool_use", "id": call.id_for_caller(), "name": tool.name, "input": {}})
         }
     }
 }
 
-fn stop_reason(stop: Stop) -> &'static str {
+fn stop_reason(stop: StopReason) -> &'static str {
     match stop {
-        Stop::Done => "end_turn",
-        Stop::Calls => "tool_use",
-        Stop::Length => "max_tokens",
-        Stop::Filtered => "refusal",
+        StopReason::Done => "end_turn",
+        StopReason::Calls => "tool_use",
+        StopReason::Length => "max_tokens",
+        StopReason::Filtered => "refusal",
     }
 }
 

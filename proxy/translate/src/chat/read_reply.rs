@@ -1,21 +1,23 @@
+//! Reads a Chat Completions reply, whole or streamed, into events.
+
 use penstock_protocol::Usage;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use crate::answer::{Event, Reader, Stop};
-use crate::conversation::Call;
+use crate::answer::{Event, ReadReply, StopReason};
+use crate::conversation::ToolCall;
 use crate::fields::{items, text};
-use crate::seal::Seal;
+use crate::opaque_state::OpaqueState;
 
 const MAX_CALLS: usize = 1024;
-const MAX_HELD: usize = 64 << 20;
+const MAX_BUFFERED: usize = 64 << 20;
 
 /// Chat streams may interleave the arguments of several calls, which no other format can. So one call is passed on as
 /// it arrives, and whatever comes before its arguments are complete waits.
 #[derive(Default)]
 pub(crate) struct ReplyReader {
-    calls: Vec<Pending>,
+    calls: Vec<PendingCall>,
     /// The call that is being passed on.
     current: usize,
     held_thinking: Vec<Event>,
@@ -55,14 +57,14 @@ struct PlainDelta {
 }
 
 #[derive(Default)]
-struct Pending {
+struct PendingCall {
     index: Option<u64>,
-    call: Call,
+    call: ToolCall,
     /// How much of its arguments has been passed on, once the call has.
     sent: Option<usize>,
 }
 
-impl Reader for ReplyReader {
+impl ReadReply for ReplyReader {
     fn whole(&mut self, reply: &Value, events: &mut Vec<Event>) {
         if reply["choices"][0]["message"].is_object() {
             self.read(reply, "message", events);
@@ -75,20 +77,17 @@ impl Reader for ReplyReader {
     }
 
     fn plain_text(&self, data: &[u8]) -> Option<String> {
-        let chunk = (self.has_begun && self.calls.is_empty())
-            .then(|| serde_json::from_slice(data).ok())
-            .flatten();
-        chunk
-            .map(
-                |Plain {
-                     choices: [choice], ..
-                 }| choice.delta.content,
-            )
-            .filter(|text| !text.is_empty())
+        if !self.has_begun || !self.calls.is_empty() {
+            return None;
+        }
+        let Plain {
+            choices: [choice], ..
+        } = serde_json::from_slice(data).ok()?;
+        Some(choice.delta.content).filter(|text| !text.is_empty())
     }
 
-    fn close(&mut self, by_marker: bool, events: &mut Vec<Event>) {
-        if by_marker {
+    fn close(&mut self, has_end_marker: bool, events: &mut Vec<Event>) {
+        if has_end_marker {
             self.release(true, events);
             events.push(Event::End);
         }
@@ -96,11 +95,12 @@ impl Reader for ReplyReader {
 }
 
 impl ReplyReader {
+    /// `field` is `message` for a whole reply, and `delta` for a chunk.
     fn read(&mut self, reply: &Value, field: &str, events: &mut Vec<Event>) {
-        let usage = [&reply["usage"], &reply["x_groq"]["usage"]]
-            .into_iter()
-            .find(|usage| usage.is_object());
-        events.extend(usage.map(|usage| Event::Usage(Usage::from_openai(usage))));
+        let places = [&reply["usage"], &reply["x_groq"]["usage"]];
+        if let Some(usage) = places.into_iter().find(|usage| usage.is_object()) {
+            events.push(Event::Usage(Usage::from_openai(usage)));
+        }
         // Azure opens with a chunk that has no choices, id or model.
         let Some(choice) = reply["choices"].get(0) else {
             return;
@@ -109,123 +109,137 @@ impl ReplyReader {
         self.has_begun = true;
 
         let message = &choice[field];
-        let mut thinking = Vec::new();
-        read_reasoning(message, &mut thinking);
-        // Mistral's reasoning models give a list.
-        for part in items(&message["content"]) {
-            thinking.extend(
-                items(&part["thinking"])
-                    .iter()
-                    .map(|thought| Event::Thinking(text(&thought["text"]).into())),
-            );
-            self.held_text += text(&part["text"]);
-        }
-        thinking.into_iter().for_each(|event| self.hold(event));
-        self.held_text
-            .extend([text(&message["content"]), text(&message["refusal"])]);
+        self.hold_reasoning(message);
+        self.hold_content(message);
         self.release(false, events);
 
-        for (position, call) in items(&message["tool_calls"]).iter().enumerate() {
-            self.add(call, position, field == "message");
+        for (position, fragment) in items(&message["tool_calls"]).iter().enumerate() {
+            self.add_fragment(fragment, position, field == "message");
         }
-        if self.calls.len() > MAX_CALLS || self.received + self.held_text.len() > MAX_HELD {
-            return events.push(Event::failed(&json!(
-                "the reply has more than 1024 tool calls, or 64 MiB of them"
-            )));
+        if self.calls.len() > MAX_CALLS || self.received + self.held_text.len() > MAX_BUFFERED {
+            let message = "the reply has more than 1024 tool calls, or 64 MiB of them";
+            events.push(Event::failed(&message.into()));
+            return;
         }
         self.release(false, events);
-        events.extend(match text(&choice["finish_reason"]) {
-            "length" | "model_length" => Some(Event::Stop(Stop::Length)),
-            "content_filter" => Some(Event::Stop(Stop::Filtered)),
-            reason @ ("error" | "insufficient_system_resource") => Some(Event::failed(&json!(
-                format!("the model stopped with: {reason}")
-            ))),
-            _ => None,
-        });
+
+        match text(&choice["finish_reason"]) {
+            "length" | "model_length" => events.push(Event::Stop(StopReason::Length)),
+            "content_filter" => events.push(Event::Stop(StopReason::Filtered)),
+            reason @ ("error" | "insufficient_system_resource") => {
+                events.push(Event::stopped_badly(reason))
+            }
+            _ => {}
+        }
+    }
+
+    fn hold_reasoning(&mut self, message: &Value) {
+        let places = [&message["reasoning_content"], &message["reasoning"]];
+        let plain = places.into_iter().map(text).find(|text| !text.is_empty());
+        if let Some(plain) = plain {
+            self.hold(Event::Thinking(plain.into()));
+        }
+        // OpenRouter's details repeat that text, and add its signature.
+        for detail in items(&message["reasoning_details"]) {
+            if plain.is_none() {
+                self.hold(Event::Thinking(text(&detail["text"]).into()));
+            }
+            let signature = OpaqueState::new(text(&detail["signature"]));
+            if let Some(state) = signature.or_else(|| OpaqueState::redacted(text(&detail["data"])))
+            {
+                self.hold(Event::State(state));
+            }
+        }
+    }
+
+    fn hold_content(&mut self, message: &Value) {
+        // Mistral's reasoning models give a list.
+        for part in items(&message["content"]) {
+            for thought in items(&part["thinking"]) {
+                self.hold(Event::Thinking(text(&thought["text"]).into()));
+            }
+            self.held_text += text(&part["text"]);
+        }
+        self.held_text += text(&message["content"]);
+        self.held_text += text(&message["refusal"]);
     }
 
     fn hold(&mut self, thinking: Event) {
         let size = match &thinking {
-            Event::Thinking(text) | Event::Seal(Seal { value: text, .. }) if !text.is_empty() => {
-                text.len()
-            }
-            _ => return,
+            Event::Thinking(text) => text.len(),
+            Event::State(state) => state.value.len(),
+            _ => 0,
         };
+        if size == 0 {
+            return;
+        }
         if self.current < self.calls.len() {
             self.received += size + size_of::<Event>();
         }
         self.held_thinking.push(thinking);
     }
 
-    /// A fragment belongs to the call with its id, or else its index, or else to the last.
-    fn add(&mut self, fragment: &Value, position: usize, whole: bool) {
-        let (id, index, function) = (
-            text(&fragment["id"]),
-            fragment["index"].as_u64(),
-            &fragment["function"],
-        );
-        let name = text(&function["name"]);
-        let continues = |known: &Pending| match (id, index) {
-            _ if whole => false,
-            ("", None) => name.is_empty() && position == 0,
-            ("", index) => known.index == index && (name.is_empty() || !is_complete(&known.call)),
+    /// Finds the call that a fragment continues: the one with its id, or else its index, or else the last.
+    fn call_continued_by(&self, fragment: &Value, position: usize) -> Option<usize> {
+        let id = text(&fragment["id"]);
+        let index = fragment["index"].as_u64();
+        let is_nameless = text(&fragment["function"]["name"]).is_empty();
+        self.calls.iter().rposition(|known| match (id, index) {
+            ("", None) => is_nameless && position == 0,
+            ("", index) => known.index == index && (is_nameless || !is_complete(&known.call)),
             // Some servers give every call the index 0, and some give every fragment a new id.
             (id, index) if known.call.id == id => index.is_none() || known.index == index,
-            (_, index) => index.is_some() && known.index == index && name.is_empty(),
+            (_, index) => index.is_some() && known.index == index && is_nameless,
+        })
+    }
+
+    fn add_fragment(&mut self, fragment: &Value, position: usize, is_whole_call: bool) {
+        let continued = if is_whole_call {
+            None
+        } else {
+            self.call_continued_by(fragment, position)
         };
-        let at = self.calls.iter().rposition(continues).unwrap_or_else(|| {
-            self.calls.push(Pending {
-                index,
-                call: Call {
-                    id: id.into(),
-                    ..Call::default()
+        let at = continued.unwrap_or_else(|| {
+            self.calls.push(PendingCall {
+                index: fragment["index"].as_u64(),
+                call: ToolCall {
+                    id: text(&fragment["id"]).into(),
+                    ..ToolCall::default()
                 },
                 sent: None,
             });
             self.calls.len() - 1
         });
+
         let call = &mut self.calls[at].call;
+        let function = &fragment["function"];
         if call.name.is_empty() {
-            call.name = name.into();
+            call.name = text(&function["name"]).into();
         }
-        call.seal = Seal::new(text(
-            &fragment["extra_content"]["google"]["thought_signature"],
-        ))
-        .or(call.seal.take());
-        let before = call.arguments.len();
+        let signature = text(&fragment["extra_content"]["google"]["thought_signature"]);
+        if let Some(state) = OpaqueState::new(signature) {
+            call.state = Some(state);
+        }
+        let length_before = call.arguments.len();
         match &function["arguments"] {
             object @ Value::Object(_) => call.arguments = object.to_string(),
             json => call.arguments += text(json),
         }
-        self.received += call.arguments.len().saturating_sub(before);
+        self.received += call.arguments.len().saturating_sub(length_before);
     }
 
-    fn release(&mut self, all: bool, events: &mut Vec<Event>) {
-        let count = self.calls.len();
-        while let Some(Pending { call, sent, .. }) = self
-            .calls
-            .get_mut(self.current)
-            .filter(|it| all || !it.call.name.is_empty())
+    /// Passes on what no longer has to wait. At the reply's end that is everything.
+    fn release(&mut self, is_end: bool, events: &mut Vec<Event>) {
+        let call_count = self.calls.len();
+        while let Some(pending) = self.calls.get_mut(self.current)
+            && (is_end || !pending.call.name.is_empty())
         {
-            // Groq writes `null` for no arguments, where other formats need an object.
-            let arguments = if "null".starts_with(call.arguments.trim()) {
-                ""
-            } else {
-                &call.arguments
-            };
-            match sent.replace(arguments.len()) {
-                None => events.push(Event::Call(Call {
-                    arguments: arguments.into(),
-                    ..call.clone()
-                })),
-                Some(sent) => events.push(Event::Arguments(
-                    arguments.get(sent..).unwrap_or_default().into(),
-                )),
-            }
-            let others_wait = self.current + 1 < count
+            events.push(pending.take_unsent());
+            let others_wait = self.current + 1 < call_count
                 || !self.held_thinking.is_empty()
                 || !self.held_text.is_empty();
-            if !(all || (others_wait && is_complete(call))) {
+            let is_done = is_end || (others_wait && is_complete(&pending.call));
+            if !is_done {
                 return;
             }
             events.push(Event::Break);
@@ -238,26 +252,27 @@ impl ReplyReader {
     }
 }
 
-fn is_complete(call: &Call) -> bool {
-    let json = call.arguments.trim();
-    json == "null" || (json.ends_with('}') && serde_json::from_str::<IgnoredAny>(json).is_ok())
+impl PendingCall {
+    /// Returns the call itself the first time, and after that the arguments that have come since.
+    fn take_unsent(&mut self) -> Event {
+        // Groq writes `null` for no arguments, where other formats need an object.
+        let may_be_null = "null".starts_with(self.call.arguments.trim());
+        let arguments = if may_be_null {
+            ""
+        } else {
+            &self.call.arguments
+        };
+        match self.sent.replace(arguments.len()) {
+            None => Event::Call(ToolCall {
+                arguments: arguments.into(),
+                ..self.call.clone()
+            }),
+            Some(sent) => Event::Arguments(arguments.get(sent..).unwrap_or_default().into()),
+        }
+    }
 }
 
-fn read_reasoning(message: &Value, events: &mut Vec<Event>) {
-    let plain = [&message["reasoning_content"], &message["reasoning"]]
-        .into_iter()
-        .map(text)
-        .find(|text| !text.is_empty());
-    events.extend(plain.map(|text| Event::Thinking(text.into())));
-    // OpenRouter's, which repeat that text and add its signature.
-    for detail in items(&message["reasoning_details"]) {
-        if plain.is_none() {
-            events.push(Event::Thinking(text(&detail["text"]).into()));
-        }
-        events.extend(
-            Seal::new(text(&detail["signature"]))
-                .or_else(|| Seal::redacted(text(&detail["data"])))
-                .map(Event::Seal),
-        );
-    }
+fn is_complete(call: &ToolCall) -> bool {
+    let json = call.arguments.trim();
+    json == "null" || (json.ends_with('}') && serde_json::from_str::<IgnoredAny>(json).is_ok())
 }

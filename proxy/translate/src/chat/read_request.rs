@@ -1,10 +1,12 @@
+//! Reads a Chat Completions request into a conversation.
+
 use serde_json::Value;
 
 use crate::conversation::{
-    Call, Choice, Content, Conversation, Media, MediaKind, Output, Part, Role, Setting, Source,
-    Tool,
+    Content, Conversation, Media, MediaKind, MediaSource, OutputFormat, Part, Role, Setting, Tool,
+    ToolCall, ToolChoice,
 };
-use crate::fields::{Fields, Unfit};
+use crate::fields::{Fields, Untranslatable};
 
 const SETTINGS: [(&str, Setting); 15] = [
     ("max_tokens", Setting::MaxTokens),
@@ -27,10 +29,10 @@ const SETTINGS: [(&str, Setting); 15] = [
 pub(crate) fn read_request(
     fields: &mut Fields,
     conversation: &mut Conversation,
-) -> Result<(), Unfit> {
+) -> Result<(), Untranslatable> {
     fields.refuse(&["logprobs", "audio", "web_search_options", "functions"])?;
     if fields.take("n").is_some_and(|n| n != 1) {
-        return Err(Unfit::feature("`n` above 1"));
+        return Err(Untranslatable::feature("`n` above 1"));
     }
     // OpenRouter's and Anthropic's spellings, which callers send as extra fields.
     let mut reasoning = fields.object("reasoning")?;
@@ -50,8 +52,10 @@ pub(crate) fn read_request(
         read_message(message, conversation)?;
     }
     for mut tool in fields.objects("tools")? {
-        if let Some(type_) = tool.text("type")?.filter(|type_| type_ != "function") {
-            return Err(Unfit::feature(format_args!("the tool type `{type_}`")));
+        if let Some(kind) = tool.text("type")?.filter(|kind| kind != "function") {
+            return Err(Untranslatable::feature(format_args!(
+                "the tool type `{kind}`"
+            )));
         }
         let function = Tool::function(tool.object("function")?, "parameters")?;
         conversation.tools.push(Tool {
@@ -61,17 +65,17 @@ pub(crate) fn read_request(
     }
     conversation.choice = fields.take("tool_choice").map(read_choice).transpose()?;
     let mut format = fields.object("response_format")?;
-    conversation.output = Output::read(
+    conversation.output = OutputFormat::read(
         format.text("type")?.as_deref(),
         format.object("json_schema")?,
     )?;
     Ok(())
 }
 
-fn read_choice(choice: Value) -> Result<Choice, Unfit> {
+fn read_choice(choice: Value) -> Result<ToolChoice, Untranslatable> {
     match choice["function"]["name"].as_str() {
-        Some(name) => Ok(Choice::Tool(name.to_owned())),
-        None => Choice::named(
+        Some(name) => Ok(ToolChoice::Tool(name.to_owned())),
+        None => ToolChoice::named(
             choice
                 .as_str()
                 .or(choice["type"].as_str())
@@ -80,7 +84,10 @@ fn read_choice(choice: Value) -> Result<Choice, Unfit> {
     }
 }
 
-fn read_message(mut message: Fields, conversation: &mut Conversation) -> Result<(), Unfit> {
+fn read_message(
+    mut message: Fields,
+    conversation: &mut Conversation,
+) -> Result<(), Untranslatable> {
     let role = message.required("role")?;
     let content = message
         .blocks("content", "text")?
@@ -99,7 +106,7 @@ fn read_message(mut message: Fields, conversation: &mut Conversation) -> Result<
                 false,
             )],
         ),
-        other => return Err(Unfit::feature(format_args!("the role `{other}`"))),
+        other => return Err(Untranslatable::feature(format_args!("the role `{other}`"))),
     };
     if let (Some(last), Some(cache)) = (parts.last_mut(), message.take("cache_control")) {
         last.cache = Some(cache);
@@ -111,58 +118,55 @@ fn read_message(mut message: Fields, conversation: &mut Conversation) -> Result<
     Ok(())
 }
 
-fn read_assistant(message: &mut Fields, content: Vec<Part>) -> Result<Vec<Part>, Unfit> {
+fn read_assistant(message: &mut Fields, content: Vec<Part>) -> Result<Vec<Part>, Untranslatable> {
     message.refuse(&["function_call", "audio"])?;
-    let blocks = message
-        .objects("thinking_blocks")?
-        .into_iter()
-        .map(|mut block| crate::anthropic::thinking::read_block(&mut block));
-    let mut parts: Vec<Part> = blocks
-        .map(|content| content.map(Part::from))
-        .collect::<Result<_, _>>()?;
-    if let (true, Some(Value::String(text))) = (
-        parts.is_empty(),
-        message
-            .take("reasoning_content")
-            .or(message.take("reasoning")),
-    ) {
-        parts.push(Content::Thinking { text, seal: None }.into());
+    let mut parts: Vec<Part> = Vec::new();
+    for mut block in message.objects("thinking_blocks")? {
+        parts.push(crate::anthropic::thinking::read_block(&mut block)?.into());
     }
+    // The blocks have the same text, and its signatures too.
+    let reasoning = message
+        .take("reasoning_content")
+        .or(message.take("reasoning"));
+    if parts.is_empty()
+        && let Some(Value::String(text)) = reasoning
+    {
+        parts.push(Content::Thinking { text, state: None }.into());
+    }
+
     parts.extend(content);
-    parts.extend(message.text("refusal")?.map(Part::text));
-    for mut call in message.objects("tool_calls")? {
-        let mut function = call.object("function")?;
-        let arguments = function.take("arguments").map(|json| {
-            json.as_str()
-                .map_or_else(|| json.to_string(), str::to_owned)
-        });
-        let read = Call::read(
-            &call.required("id")?,
-            function.required("name")?,
-            arguments.unwrap_or_default(),
-        );
-        parts.push(Part {
-            content: Content::Call(read),
-            cache: call.take("cache_control"),
-        });
+    if let Some(refusal) = message.text("refusal")? {
+        parts.push(Part::text(refusal));
+    }
+    for call in message.objects("tool_calls")? {
+        parts.push(read_call(call)?);
     }
     Ok(parts)
 }
 
-fn read_part(mut part: Fields) -> Result<Part, Unfit> {
+fn read_call(mut fields: Fields) -> Result<Part, Untranslatable> {
+    let mut function = fields.object("function")?;
+    let arguments = match function.take("arguments") {
+        Some(Value::String(json)) => json,
+        Some(object) => object.to_string(),
+        None => String::new(),
+    };
+    let call = ToolCall::read(
+        &fields.required("id")?,
+        function.required("name")?,
+        arguments,
+    );
+    Ok(Part {
+        content: Content::Call(call),
+        cache: fields.take("cache_control"),
+    })
+}
+
+fn read_part(mut part: Fields) -> Result<Part, Untranslatable> {
     let content = match part.required("type")?.as_str() {
         "text" => Content::Text(part.required("text")?),
         "refusal" => Content::Text(part.required("refusal")?),
-        "image_url" => Content::Media(match part.take("image_url").unwrap_or_default() {
-            Value::String(url) => Media::at(MediaKind::Image, url),
-            image => {
-                let mut image = Fields::of(image, "image_url")?;
-                Media {
-                    detail: image.text("detail")?,
-                    ..Media::at(MediaKind::Image, image.required("url")?)
-                }
-            }
-        }),
+        "image_url" => Content::Media(read_image(part.take("image_url").unwrap_or_default())?),
         "file" => {
             let mut file = part.object("file")?;
             file.refuse(&["file_id"])?;
@@ -173,19 +177,31 @@ fn read_part(mut part: Fields) -> Result<Part, Unfit> {
         }
         "input_audio" => {
             let mut audio = part.object("input_audio")?;
-            let (media_type, data) = (
-                format!("audio/{}", audio.required("format")?),
-                audio.required("data")?,
-            );
-            Content::Media(Media::new(
-                MediaKind::Audio,
-                Source::Base64 { media_type, data },
-            ))
+            let source = MediaSource::Base64 {
+                media_type: format!("audio/{}", audio.required("format")?),
+                data: audio.required("data")?,
+            };
+            Content::Media(Media::new(MediaKind::Audio, source))
         }
-        other => return Err(Unfit::feature(format_args!("content of type `{other}`"))),
+        other => {
+            return Err(Untranslatable::feature(format_args!(
+                "content of type `{other}`"
+            )));
+        }
     };
     Ok(Part {
         content,
         cache: part.take("cache_control"),
+    })
+}
+
+fn read_image(image: Value) -> Result<Media, Untranslatable> {
+    if let Value::String(url) = image {
+        return Ok(Media::at(MediaKind::Image, url));
+    }
+    let mut image = Fields::of(image, "image_url")?;
+    Ok(Media {
+        detail: image.text("detail")?,
+        ..Media::at(MediaKind::Image, image.required("url")?)
     })
 }

@@ -1,32 +1,36 @@
+//! Writes an answer as a Chat Completions reply, whole or streamed.
+
 use serde_json::{Value, json};
 
-use crate::Broken;
-use crate::answer::{Answer, Block, Step, Stop, Writer, send, send_between};
+use crate::ReplyError;
+use crate::answer::{Answer, Block, Step, StopReason, WriteReply, write_between, write_event};
 use crate::anthropic::thinking;
-use crate::conversation::Call;
+use crate::conversation::ToolCall;
 use crate::fields::{object, unless_empty};
 
 #[derive(Default)]
 pub(crate) struct ReplyWriter {
     /// The role waits for the first output, so that an error before that can still fall back.
-    said_role: bool,
+    has_sent_role: bool,
+    /// What every chunk of text has before and after that text.
     around_text: Option<(String, String)>,
-    calls: usize,
-    sealed: usize,
+    call_count: usize,
+    signed_block_count: usize,
 }
 
-impl Writer for ReplyWriter {
-    fn whole(&self, answer: &Answer) -> Result<Value, Broken> {
-        let (mut content, mut reasoning, mut sealed) = (String::new(), String::new(), Vec::new());
+impl WriteReply for ReplyWriter {
+    fn whole(&self, answer: &Answer) -> Result<Value, ReplyError> {
+        let mut content = String::new();
+        let mut reasoning = String::new();
+        let mut signed_blocks = Vec::new();
         for block in &answer.blocks {
             match block {
                 Block::Text(text) => content += text,
-                Block::Thinking(text, seal) => {
+                Block::Thinking(text, state) => {
                     reasoning += text;
-                    sealed.extend(
-                        seal.is_some()
-                            .then(|| thinking::write_block(text, seal.as_ref())),
-                    );
+                    if state.is_some() {
+                        signed_blocks.push(thinking::write_block(text, state.as_ref()));
+                    }
                 }
                 Block::Call(..) => {}
             }
@@ -35,16 +39,24 @@ impl Writer for ReplyWriter {
             .calls()
             .map(|(call, tool)| self::call(call, &tool.name))
             .collect();
-        let content = (!content.is_empty() || calls.is_empty()).then_some(content);
+        let has_only_calls = content.is_empty() && !calls.is_empty();
+
         let mut message = object([
             ("role", "assistant".into()),
             ("reasoning_content", unless_empty(reasoning)),
-            ("thinking_blocks", unless_empty(sealed)),
+            ("thinking_blocks", unless_empty(signed_blocks)),
             ("tool_calls", unless_empty(calls)),
         ]);
-        message["content"] = content.into();
-        let choice =
-            json!({"index": 0, "message": message, "finish_reason": finish_reason(answer.stop)});
+        message["content"] = if has_only_calls {
+            Value::Null
+        } else {
+            content.into()
+        };
+        let choice = json!({
+            "index": 0,
+            "message": message,
+            "finish_reason": finish_reason(answer.stop),
+        });
         Ok(envelope(
             answer,
             "chat.completion",
@@ -55,38 +67,39 @@ impl Writer for ReplyWriter {
 
     fn step(&mut self, answer: &Answer, step: Step<'_>, out: &mut Vec<u8>) {
         let mut delta = match step {
-            Step::Add(Block::Text(_), text) if self.said_role => {
+            Step::Add(Block::Text(_), text) if self.has_sent_role => {
                 let (before, after) = self.around_text.get_or_insert_with(|| around_text(answer));
-                return send_between(out, before, text, after);
+                return write_between(out, before, text, after);
             }
             Step::Add(Block::Text(_), text) => json!({"content": text}),
             Step::Add(Block::Thinking(..), text) => json!({"reasoning_content": text}),
-            Step::Close(Block::Thinking(text, Some(seal))) => {
-                json!({"thinking_blocks": [numbered(thinking::write_block(text, Some(seal)), &mut self.sealed)]})
+            Step::Close(Block::Thinking(text, Some(state))) => {
+                let block = thinking::write_block(text, Some(state));
+                json!({"thinking_blocks": [numbered(block, &mut self.signed_block_count)]})
             }
             Step::Open(Block::Call(call, tool)) => {
-                json!({"tool_calls": [numbered(self::call(call, &tool.name), &mut self.calls)]})
+                let call = self::call(call, &tool.name);
+                json!({"tool_calls": [numbered(call, &mut self.call_count)]})
             }
             Step::Add(Block::Call(..), json) => {
-                json!({"tool_calls": [{"index": self.calls - 1, "function": {"arguments": json}}]})
+                let index = self.call_count - 1;
+                json!({"tool_calls": [{"index": index, "function": {"arguments": json}}]})
             }
             Step::End => json!({}),
-            _ => return,
+            Step::Begin | Step::Open(_) | Step::Close(_) => return,
         };
-        if !std::mem::replace(&mut self.said_role, true) {
+        if !self.has_sent_role {
+            self.has_sent_role = true;
             delta["role"] = "assistant".into();
         }
-        let finish = matches!(step, Step::End).then(|| finish_reason(answer.stop));
+
+        let is_end = matches!(step, Step::End);
+        let finish = is_end.then(|| finish_reason(answer.stop));
         let chunk = |choices, usage| envelope(answer, "chat.completion.chunk", choices, usage);
-        send(
-            out,
-            &chunk(
-                json!([{"index": 0, "delta": delta, "finish_reason": finish}]),
-                Value::Null,
-            ),
-        );
-        if finish.is_some() {
-            send(out, &chunk(json!([]), usage(answer)));
+        let choices = json!([{"index": 0, "delta": delta, "finish_reason": finish}]);
+        write_event(out, &chunk(choices, Value::Null));
+        if is_end {
+            write_event(out, &chunk(json!([]), usage(answer)));
             out.extend_from_slice(b"data: [DONE]\n\n");
         }
     }
@@ -111,27 +124,30 @@ fn around_text(answer: &Answer) -> (String, String) {
 }
 
 fn envelope(answer: &Answer, kind: &str, choices: Value, usage: Value) -> Value {
-    let (id, model) = (answer.id.as_str().into(), answer.model.as_str().into());
     object([
-        ("id", id),
+        ("id", answer.id.as_str().into()),
         ("object", kind.into()),
         ("created", answer.created.into()),
-        ("model", model),
+        ("model", answer.model.as_str().into()),
         ("choices", choices),
         ("usage", usage),
     ])
 }
 
-fn call(call: &Call, name: &str) -> Value {
-    json!({"id": call.sealed_id(), "type": "function", "function": {"name": name, "arguments": call.arguments}})
+fn call(call: &ToolCall, name: &str) -> Value {
+    json!({
+        "id": call.id_for_caller(),
+        "type": "function",
+        "function": {"name": name, "arguments": call.arguments},
+    })
 }
 
-fn finish_reason(stop: Stop) -> &'static str {
+fn finish_reason(stop: StopReason) -> &'static str {
     match stop {
-        Stop::Done => "stop",
-        Stop::Calls => "tool_calls",
-        Stop::Length => "length",
-        Stop::Filtered => "content_filter",
+        StopReason::Done => "stop",
+        StopReason::Calls => "tool_calls",
+        StopReason::Length => "length",
+        StopReason::Filtered => "content_filter",
     }
 }
 

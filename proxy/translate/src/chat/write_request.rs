@@ -1,92 +1,70 @@
+//! Writes a conversation as a Chat Completions request.
+
 use serde_json::{Value, json};
 
 use crate::conversation::{
-    Call, Content, Conversation, Media, MediaKind, Part, Role, Setting, Source, Turn, flatten,
+    Content, Conversation, Flattened, Media, MediaKind, MediaSource, Part, Role, Setting, Tool,
+    ToolCall, Turn, flatten,
 };
-use crate::fields::{Dropped, Unfit, object, unless_empty};
+use crate::fields::{DroppedFields, Untranslatable, object, unless_empty};
+use crate::opaque_state::OpaqueState;
 use crate::{Destination, family};
 
-const OPENAI: [&str; 2] = ["openai.com", "azure.com"];
+const OPENAI_HOSTS: [&str; 2] = ["openai.com", "azure.com"];
+const MAX_OPENAI_STOPS: usize = 4;
+/// These vendors need earlier reasoning sent back, and the hosts below refuse it.
+const NEED_REASONING_CONTENT: [&str; 3] = ["deepseek", "kimi", "moonshot"];
 const REFUSE_REASONING_CONTENT: [&str; 4] = ["openai.com", "azure.com", "groq.com", "mistral.ai"];
 
 pub(crate) fn write_request(
     conversation: &mut Conversation,
     to: &Destination<'_>,
-) -> Result<Value, Unfit> {
+) -> Result<Value, Untranslatable> {
+    let is_openai = to.is_at(&OPENAI_HOSTS);
     // Other servers cache by themselves, and some refuse the marker.
     let takes_markers = to.is_at(&["openrouter.ai"]) || to.model.contains("claude");
     if !takes_markers {
         conversation.drop_cache_markers();
     }
-    if !to.is_at(&OPENAI) {
+    if !is_openai {
         conversation.fold_later_system_text();
     }
-    let Conversation {
-        turns,
-        tools,
-        choice,
-        output,
-        stream,
-        settings,
-        dropped,
-        ..
-    } = conversation;
-    let mut messages = Vec::new();
-    for Turn { role, parts } in turns.drain(..) {
-        match role {
-            Role::Assistant => messages.extend(assistant(parts, to, dropped)),
-            Role::System => messages.push(object([
-                ("role", "system".into()),
-                ("content", content(parts)?),
-            ])),
-            Role::User => user(parts, &mut messages)?,
-        }
-    }
-    let tools = tools.drain(..).map(|mut tool| {
-        let (cache, strict) = (tool.cache.take(), tool.strict.then_some(true));
-        let function = tool.declare("parameters", [("strict", strict.into())]);
-        object([
-            ("type", "function".into()),
-            ("function", function),
-            ("cache_control", cache.into()),
-        ])
-    });
-    let choice = choice.take().map(|choice| {
-        choice.word().map_or_else(
-            |name| json!({"type": "function", "function": {"name": name}}),
-            Value::from,
-        )
-    });
-    let format = output
-        .take()
-        .map(|output| output.for_openai())
-        .map(|(type_, schema)| object([("type", type_.into()), ("json_schema", schema)]));
 
-    let (is_openai, reasons) = (
-        to.is_at(&OPENAI),
-        family::openai_reasons(to.model) == Some(true),
-    );
-    let limit = if to.max_completion_tokens.unwrap_or(is_openai || reasons) {
+    let messages = messages(conversation, to)?;
+    let tools: Vec<_> = conversation.tools.drain(..).map(tool).collect();
+    let by_name = |name| json!({"type": "function", "function": {"name": name}});
+    let choice = conversation
+        .choice
+        .take()
+        .map(|choice| choice.for_openai(by_name));
+    let format = conversation.output.take().map(|output| {
+        let (kind, details) = output.for_openai();
+        object([("type", kind.into()), ("json_schema", details)])
+    });
+
+    let settings = &mut conversation.settings;
+    let reasons = family::openai_reasons(to.model) == Some(true);
+    let limit_field = if to.max_completion_tokens.unwrap_or(is_openai || reasons) {
         "max_completion_tokens"
     } else {
         "max_tokens"
     };
-    let few_stops = settings
-        .peek(Setting::Stop)
-        .and_then(Value::as_array)
-        .is_some_and(|stops| stops.len() <= 4 || !is_openai);
-    let short_user = settings
-        .peek(Setting::User)
-        .and_then(Value::as_str)
-        .is_some_and(|user| user.len() <= 64);
+    let stops = settings.peek(Setting::Stop).and_then(Value::as_array);
+    let takes_stops =
+        !reasons && stops.is_some_and(|stops| !is_openai || stops.len() <= MAX_OPENAI_STOPS);
+    let user = if to.is_at(&["mistral.ai"]) {
+        Value::Null
+    } else {
+        settings.take_openai_user()
+    };
     Ok(object([
         ("model", to.model.into()),
         ("messages", messages.into()),
-        ("tools", unless_empty(tools.collect::<Vec<_>>())),
+        ("tools", unless_empty(tools)),
         ("tool_choice", choice.into()),
         ("parallel_tool_calls", settings.take(Setting::ParallelCalls)),
         ("response_format", format.into()),
-        (limit, settings.max_tokens(to).into()),
+        (limit_field, settings.max_tokens(to).into()),
         ("reasoning_effort", settings.take_openai_effort(to)),
         (
             "temperature",
@@ -95,12 +73,9 @@ pub(crate) fn write_request(
         ("top_p", settings.take_if(!reasons, Setting::TopP)),
         (
             "stop",
-            unless_empty(settings.take_if(!reasons && few_stops, Setting::Stop)),
+            unless_empty(settings.take_if(takes_stops, Setting::Stop)),
         ),
-        (
-            "user",
-            settings.take_if(short_user && !to.is_at(&["mistral.ai"]), Setting::User),
-        ),
+        ("user", user),
         ("verbosity", settings.take_if(reasons, Setting::Verbosity)),
         (
             "prompt_cache_key",
@@ -110,26 +85,61 @@ pub(crate) fn write_request(
             "cache_control",
             settings.take_if(takes_markers, Setting::Cache),
         ),
-        ("stream", stream.then_some(true).into()),
+        ("stream", conversation.stream.then_some(true).into()),
     ]))
 }
 
-/// A message for each result, then one for the rest. A tool message holds only text, so its images join the rest.
-fn user(parts: Vec<Part>, messages: &mut Vec<Value>) -> Result<(), Unfit> {
+fn messages(
+    conversation: &mut Conversation,
+    to: &Destination<'_>,
+) -> Result<Vec<Value>, Untranslatable> {
+    let mut messages = Vec::new();
+    for Turn { role, parts } in conversation.turns.drain(..) {
+        match role {
+            Role::System => messages.push(object([
+                ("role", "system".into()),
+                ("content", content(parts)?),
+            ])),
+            Role::User => user(parts, &mut messages)?,
+            Role::Assistant => {
+                if let Some(message) = assistant(parts, to, &mut conversation.dropped) {
+                    messages.push(message);
+                }
+            }
+        }
+    }
+    Ok(messages)
+}
+
+fn tool(mut tool: Tool) -> Value {
+    let cache = tool.cache.take();
+    let strict = tool.strict.then_some(true);
+    object([
+        ("type", "function".into()),
+        (
+            "function",
+            tool.declare("parameters", [("strict", strict.into())]),
+        ),
+        ("cache_control", cache.into()),
+    ])
+}
+
+/// Writes a message for each result, then one for the rest. A tool message holds only text, so its images join the rest.
+fn user(parts: Vec<Part>, messages: &mut Vec<Value>) -> Result<(), Untranslatable> {
     let mut rest = Vec::new();
     for Part {
         content: part,
         cache,
     } in parts
     {
-        let Content::Result { id, parts, failed } = part else {
+        let Content::ToolResult { id, parts, failed } = part else {
             rest.push(Part {
                 content: part,
                 cache,
             });
             continue;
         };
-        let (text, media) = flatten(parts);
+        let Flattened { text, media } = flatten(parts);
         let text = Part {
             content: Content::Text(if failed {
                 format!("Error: {text}")
@@ -154,68 +164,76 @@ fn user(parts: Vec<Part>, messages: &mut Vec<Value>) -> Result<(), Unfit> {
     Ok(())
 }
 
-fn assistant(parts: Vec<Part>, to: &Destination<'_>, dropped: &mut Dropped) -> Option<Value> {
-    let needs_all = to.reasoning_content.unwrap_or(
-        ["deepseek", "kimi", "moonshot"]
-            .iter()
-            .any(|it| to.host.contains(it) || to.model.starts_with(it)),
-    );
+/// Returns `None` for a turn that has neither text nor calls.
+fn assistant(parts: Vec<Part>, to: &Destination<'_>, dropped: &mut DroppedFields) -> Option<Value> {
+    let is_from = |vendor: &&str| to.host.contains(vendor) || to.model.starts_with(vendor);
+    let needs_all_reasoning = to
+        .reasoning_content
+        .unwrap_or(NEED_REASONING_CONTENT.iter().any(is_from));
     // Thinking without a signature can only be from a server of this kind.
     let takes_unsigned = to
         .reasoning_content
         .unwrap_or(!to.is_at(&REFUSE_REASONING_CONTENT));
-    let (mut texts, mut reasoning, mut details, mut calls) =
-        (Vec::new(), String::new(), Vec::new(), Vec::new());
+
+    let mut texts = Vec::new();
+    let mut reasoning = String::new();
+    let mut details = Vec::new();
+    let mut calls = Vec::new();
     for part in parts {
         match part.content {
             Content::Text(_) => texts.push(part),
             Content::Call(call) => calls.push(self::call(call, to)),
-            Content::Thinking {
-                seal: Some(seal), ..
-            } if seal.opens_at(to) && seal.redacted => {
-                details.push(json!({"type": "reasoning.encrypted", "data": seal.value}));
-            }
-            Content::Thinking {
-                text,
-                seal: Some(seal),
-            } if seal.opens_at(to) => {
-                details
-                    .push(json!({"type": "reasoning.text", "text": text, "signature": seal.value}));
-            }
-            Content::Thinking { text, seal } if needs_all || (takes_unsigned && seal.is_none()) => {
-                reasoning += &text
-            }
-            Content::Thinking { .. } => dropped.add("thinking_blocks"),
-            Content::Media(_) | Content::Result { .. } => dropped.add("assistant_media"),
+            Content::Thinking { text, state } => match state {
+                Some(state) if state.is_valid_at(to) => {
+                    details.push(reasoning_detail(&text, &state))
+                }
+                None if takes_unsigned => reasoning += &text,
+                _ if needs_all_reasoning => reasoning += &text,
+                _ => dropped.add("thinking_blocks"),
+            },
+            Content::Media(_) | Content::ToolResult { .. } => dropped.add("assistant_media"),
         }
     }
     if texts.is_empty() && calls.is_empty() {
         return None;
     }
-    let reasoning =
-        (!reasoning.is_empty() || (needs_all && !calls.is_empty())).then_some(reasoning);
+
+    // The servers that need reasoning refuse a call without the field, even if it is empty.
+    let has_reasoning = !reasoning.is_empty() || (needs_all_reasoning && !calls.is_empty());
     let mut message = object([
         ("role", "assistant".into()),
-        ("reasoning_content", reasoning.into()),
+        (
+            "reasoning_content",
+            has_reasoning.then_some(reasoning).into(),
+        ),
         ("reasoning_details", unless_empty(details)),
         ("tool_calls", unless_empty(calls)),
     ]);
-    message["content"] = content(texts).map(unless_empty).ok()?;
+    message["content"] = unless_empty(content(texts).ok()?);
     Some(message)
 }
 
+/// Writes signed thinking in OpenRouter's form.
+fn reasoning_detail(text: &str, state: &OpaqueState) -> Value {
+    if state.redacted {
+        json!({"type": "reasoning.encrypted", "data": state.value})
+    } else {
+        json!({"type": "reasoning.text", "text": text, "signature": state.value})
+    }
+}
+
 fn call(
-    Call {
+    ToolCall {
         id,
         name,
         arguments,
-        seal,
-    }: Call,
+        state,
+    }: ToolCall,
     to: &Destination<'_>,
 ) -> Value {
-    let signature = seal
-        .filter(|seal| seal.opens_at(to))
-        .map(|seal| json!({"google": {"thought_signature": seal.value}}));
+    let signature = state
+        .filter(|state| state.is_valid_at(to))
+        .map(|state| json!({"google": {"thought_signature": state.value}}));
     let function = object([("name", name.into()), ("arguments", arguments.into())]);
     object([
         ("id", id.into()),
@@ -225,47 +243,49 @@ fn call(
     ])
 }
 
-/// A plain string where that will do, since some servers take nothing else.
-fn content(parts: Vec<Part>) -> Result<Value, Unfit> {
-    if parts
-        .iter()
-        .all(|part| part.cache.is_none() && matches!(part.content, Content::Text(_)))
-    {
-        return Ok(flatten(parts).0.into());
+/// Writes a plain string where that will do, since some servers take nothing else.
+fn content(parts: Vec<Part>) -> Result<Value, Untranslatable> {
+    let is_plain_text =
+        |part: &Part| part.cache.is_none() && matches!(part.content, Content::Text(_));
+    if parts.iter().all(is_plain_text) {
+        return Ok(flatten(parts).text.into());
     }
-    let part = |Part { content, cache }| {
-        let (type_, value) = match content {
-            Content::Text(text) => ("text", text.into()),
-            Content::Media(it) => media(it)?,
-            _ => {
-                return Err(Unfit::feature(
-                    "a tool call or thinking outside an assistant's turn",
-                ));
-            }
-        };
-        Ok(object([
-            ("type", type_.into()),
-            (type_, value),
-            ("cache_control", cache.into()),
-        ]))
-    };
-    parts.into_iter().map(part).collect()
+    parts.into_iter().map(content_part).collect()
 }
 
-fn media(mut media: Media) -> Result<(&'static str, Value), Unfit> {
-    let (name, detail) = (
-        media.name.take().unwrap_or("document.pdf".into()),
-        media.detail.take().filter(|it| it != "original"),
-    );
+fn content_part(part: Part) -> Result<Value, Untranslatable> {
+    let (kind, value) = match part.content {
+        Content::Text(text) => ("text", text.into()),
+        Content::Media(item) => media(item)?,
+        Content::Thinking { .. } | Content::Call(_) | Content::ToolResult { .. } => {
+            return Err(Untranslatable::feature(
+                "a tool call or thinking outside an assistant's turn",
+            ));
+        }
+    };
+    Ok(object([
+        ("type", kind.into()),
+        (kind, value),
+        ("cache_control", part.cache.into()),
+    ]))
+}
+
+/// Returns the part's `type`, and the value of the field of that name.
+fn media(mut media: Media) -> Result<(&'static str, Value), Untranslatable> {
     match (media.kind, &media.source) {
-        (MediaKind::Image, _) => Ok((
-            "image_url",
-            object([("url", media.url().into()), ("detail", detail.into())]),
-        )),
-        (MediaKind::Document, Source::Base64 { .. }) => Ok((
-            "file",
-            object([("filename", name.into()), ("file_data", media.url().into())]),
-        )),
-        _ => Err(media.unfit()),
+        (MediaKind::Image, _) => {
+            // Only the Responses API knows the detail `original`.
+            let detail = media.detail.take().filter(|detail| detail != "original");
+            let image = object([("url", media.url().into()), ("detail", detail.into())]);
+            Ok(("image_url", image))
+        }
+        (MediaKind::Document, MediaSource::Base64 { .. }) => {
+            let name = media.name.take().unwrap_or("document.pdf".into());
+            let file = object([("filename", name.into()), ("file_data", media.url().into())]);
+            Ok(("file", file))
+        }
+        (MediaKind::Document, MediaSource::Url(_)) | (MediaKind::Audio, _) => {
+            Err(media.untranslatable())
+        }
     }
 }

@@ -1,9 +1,11 @@
-use penstock_protocol::Usage;
-use serde_json::{Value, json};
+//! Reads a Gemini reply, whole or streamed, into events.
 
-use crate::answer::{Event, Reader, Stop};
+use penstock_protocol::Usage;
+use serde_json::Value;
+
+use crate::answer::{Event, ReadReply, StopReason};
 use crate::fields::{count, items, text};
-use crate::seal::Seal;
+use crate::opaque_state::OpaqueState;
 
 /// Gemini's stream has no end marker: it is whole if it closes after a finish reason.
 #[derive(Default)]
@@ -11,72 +13,79 @@ pub(crate) struct ReplyReader {
     finished: bool,
 }
 
-impl Reader for ReplyReader {
+impl ReadReply for ReplyReader {
+    /// Without `alt=sse`, a stream comes as one array of chunks.
     fn whole(&mut self, reply: &Value, events: &mut Vec<Event>) {
-        let replies = reply
+        let chunks = reply
             .as_array()
             .map_or(std::slice::from_ref(reply), Vec::as_slice);
-        replies
-            .iter()
-            .for_each(|reply| self.event("", reply, events));
+        for chunk in chunks {
+            self.event("", chunk, events);
+        }
     }
 
-    fn event(&mut self, _: &str, reply: &Value, events: &mut Vec<Event>) {
-        events.extend(
-            reply
-                .get("usageMetadata")
-                .filter(|it| it["promptTokenCount"].is_u64())
-                .map(usage),
-        );
-        events.push(Event::begin(&reply["responseId"], &reply["modelVersion"]));
-        let candidate = &reply["candidates"][0];
+    fn event(&mut self, _name: &str, chunk: &Value, events: &mut Vec<Event>) {
+        let counts = &chunk["usageMetadata"];
+        if counts["promptTokenCount"].is_u64() {
+            events.push(Event::Usage(usage(counts)));
+        }
+        events.push(Event::begin(&chunk["responseId"], &chunk["modelVersion"]));
+
+        let candidate = &chunk["candidates"][0];
         for part in items(&candidate["content"]["parts"]) {
-            match part.get("functionCall") {
-                Some(call) => {
-                    let seal = Seal::new(text(&part["thoughtSignature"]));
-                    events.extend([
-                        Event::call(&call["id"], &call["name"], &call["args"], seal),
-                        Event::Break,
-                    ]);
-                }
-                None if part["thought"] == true => {
-                    events.push(Event::Thinking(text(&part["text"]).into()))
-                }
-                None => events.push(Event::Text(text(&part["text"]).into())),
+            if let Some(call) = part.get("functionCall") {
+                let state = OpaqueState::new(text(&part["thoughtSignature"]));
+                events.push(Event::call(
+                    &call["id"],
+                    &call["name"],
+                    &call["args"],
+                    state,
+                ));
+                events.push(Event::Break);
+            } else if part["thought"] == true {
+                events.push(Event::Thinking(text(&part["text"]).into()));
+            } else {
+                events.push(Event::Text(text(&part["text"]).into()));
             }
         }
-        events.push(match text(&candidate["finishReason"]) {
-            "" if reply["promptFeedback"]["blockReason"].is_null() => return,
-            "STOP" => Event::Stop(Stop::Done),
-            "MAX_TOKENS" => Event::Stop(Stop::Length),
-            reason
-                if reason == "OTHER"
-                    || ["MALFORMED", "TOOL_CALL", "SIGNATURE"]
-                        .iter()
-                        .any(|word| reason.contains(word)) =>
-            {
-                Event::failed(&json!(format!("the model stopped with: {reason}")))
-            }
-            _ => Event::Stop(Stop::Filtered),
-        });
-        self.finished = true;
+
+        let reason = text(&candidate["finishReason"]);
+        let is_prompt_blocked = !chunk["promptFeedback"]["blockReason"].is_null();
+        if !reason.is_empty() || is_prompt_blocked {
+            events.push(stop(reason));
+            self.finished = true;
+        }
     }
 
-    fn close(&mut self, _: bool, events: &mut Vec<Event>) {
-        events.extend(self.finished.then_some(Event::End));
+    fn close(&mut self, _has_end_marker: bool, events: &mut Vec<Event>) {
+        if self.finished {
+            events.push(Event::End);
+        }
     }
 }
 
-/// Each chunk has the totals so far. Thoughts are outside the candidates' count, and cached tokens inside the prompt's.
-fn usage(counts: &Value) -> Event {
+fn stop(reason: &str) -> Event {
+    let signs_of_failure = ["MALFORMED", "TOOL_CALL", "SIGNATURE"];
+    match reason {
+        "STOP" => Event::Stop(StopReason::Done),
+        "MAX_TOKENS" => Event::Stop(StopReason::Length),
+        "OTHER" => Event::stopped_badly(reason),
+        _ if signs_of_failure.iter().any(|word| reason.contains(word)) => {
+            Event::stopped_badly(reason)
+        }
+        _ => Event::Stop(StopReason::Filtered),
+    }
+}
+
+/// Each chunk has the totals so far. Thoughts are outside the candidates' count, and cached tokens
+/// inside the prompt's.
+fn usage(counts: &Value) -> Usage {
     let mut usage = Usage::default();
-    (usage.cache_read, usage.reasoning) = (
-        count(&counts["cachedContentTokenCount"]),
-        count(&counts["thoughtsTokenCount"]),
-    );
+    usage.cache_read = count(&counts["cachedContentTokenCount"]);
+    usage.reasoning = count(&counts["thoughtsTokenCount"]);
     usage.input = count(&counts["promptTokenCount"])
         .saturating_add(count(&counts["toolUsePromptTokenCount"]))
         .saturating_sub(usage.cache_read);
     usage.output = count(&counts["candidatesTokenCount"]).saturating_add(usage.reasoning);
-    Event::Usage(usage)
+    usage
 }

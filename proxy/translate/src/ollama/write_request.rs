@@ -1,78 +1,53 @@
+//! Writes a conversation as an Ollama request.
+
+use std::collections::BTreeMap;
+
 use serde_json::{Value, json};
 
 use crate::Destination;
 use crate::conversation::{
-    Choice, Content, Conversation, Media, MediaKind, Output, Part, Role, Setting, Source, Turn,
-    flatten,
+    Content, Conversation, MediaKind, MediaSource, Part, Role, Setting, ToolChoice, Turn, flatten,
 };
-use crate::fields::{Unfit, object, unless_empty};
+use crate::fields::{Untranslatable, object, unless_empty};
 use crate::settings::Settings;
 
 pub(crate) fn write_request(
     conversation: &mut Conversation,
     to: &Destination<'_>,
-) -> Result<Value, Unfit> {
+) -> Result<Value, Untranslatable> {
     conversation.drop_cache_markers();
     conversation.fold_later_system_text();
-    let called = conversation.tools_by_call();
-    let Conversation {
-        turns,
-        tools,
-        choice,
-        output,
-        stream,
-        settings,
-        ..
-    } = conversation;
-    match choice {
-        Some(Choice::Required | Choice::Tool(_)) => {
-            return Err(Unfit::feature("a `tool_choice` that forces a call"));
+    match conversation.choice {
+        Some(ToolChoice::Required | ToolChoice::Tool(_)) => {
+            return Err(Untranslatable::feature(
+                "a `tool_choice` that forces a call",
+            ));
         }
-        Some(Choice::None) => tools.clear(),
-        _ => {}
+        Some(ToolChoice::None) => conversation.tools.clear(),
+        Some(ToolChoice::Auto) | None => {}
     }
+
+    let tools_by_call = conversation.tools_by_call();
     let mut messages = Vec::new();
-    for Turn { role, parts } in turns.drain(..) {
-        let (mut rest, mut thinking, mut calls) = (Vec::new(), String::new(), Vec::new());
-        for part in parts {
-            match part.content {
-                Content::Thinking { text, .. } => thinking += &text,
-                Content::Call(call) => {
-                    calls.push(json!({"id": call.id, "function": {"name": call.name, "arguments": call.input()}}))
-                }
-                Content::Result { id, mut parts, failed } => {
-                    parts.splice(..0, failed.then(|| Part::text("Error:")));
-                    messages.push(message(
-                        "tool",
-                        parts,
-                        [("tool_name", called.get(&id).cloned().into()), ("tool_call_id", id.into())],
-                    )?);
-                }
-                Content::Text(_) | Content::Media(_) => rest.push(part),
-            }
-        }
-        let role = match role {
-            Role::System => "system",
-            Role::User => "user",
-            Role::Assistant => "assistant",
-        };
-        if !rest.is_empty() || !calls.is_empty() {
-            messages.push(message(
-                role,
-                rest,
-                [
-                    ("thinking", unless_empty(thinking)),
-                    ("tool_calls", unless_empty(calls)),
-                ],
-            )?);
-        }
+    for turn in conversation.turns.drain(..) {
+        write_turn(turn, &tools_by_call, &mut messages)?;
     }
-    let tools = tools.drain(..).map(|tool| {
-        object([
-            ("type", "function".into()),
-            ("function", tool.declare("parameters", [])),
-        ])
-    });
+    let tools: Vec<_> = conversation
+        .tools
+        .drain(..)
+        .map(|tool| {
+            object([
+                ("type", "function".into()),
+                ("function", tool.declare("parameters", [])),
+            ])
+        })
+        .collect();
+    let format = conversation
+        .output
+        .take()
+        .map(|output| output.into_schema().unwrap_or("json".into()));
+
+    let settings = &mut conversation.settings;
     let options = object([
         ("num_predict", settings.max_tokens(to).into()),
         ("temperature", settings.take(Setting::Temperature)),
@@ -89,24 +64,59 @@ pub(crate) fn write_request(
     Ok(object([
         ("model", to.model.into()),
         ("messages", messages.into()),
-        ("tools", unless_empty(tools.collect::<Vec<_>>())),
-        (
-            "format",
-            output
-                .take()
-                .map(|output| {
-                    if let Output::Schema { schema, .. } = output {
-                        schema
-                    } else {
-                        "json".into()
-                    }
-                })
-                .into(),
-        ),
+        ("tools", unless_empty(tools)),
+        ("format", format.into()),
         ("think", think(settings, to)),
         ("options", unless_empty(options)),
-        ("stream", (*stream).into()),
+        ("stream", conversation.stream.into()),
     ]))
+}
+
+/// Writes a message for each tool result, and then one for the rest of the turn.
+fn write_turn(
+    turn: Turn,
+    tools_by_call: &BTreeMap<String, String>,
+    messages: &mut Vec<Value>,
+) -> Result<(), Untranslatable> {
+    let mut rest = Vec::new();
+    let mut thinking = String::new();
+    let mut calls = Vec::new();
+    for part in turn.parts {
+        match part.content {
+            Content::Text(_) | Content::Media(_) => rest.push(part),
+            Content::Thinking { text, .. } => thinking += &text,
+            Content::Call(call) => {
+                let function = json!({"name": call.name, "arguments": call.input()});
+                calls.push(json!({"id": call.id, "function": function}));
+            }
+            Content::ToolResult {
+                id,
+                mut parts,
+                failed,
+            } => {
+                if failed {
+                    parts.insert(0, Part::text("Error:"));
+                }
+                let name = ("tool_name", tools_by_call.get(&id).cloned().into());
+                messages.push(message("tool", parts, [name, ("tool_call_id", id.into())])?);
+            }
+        }
+    }
+    if rest.is_empty() && calls.is_empty() {
+        return Ok(());
+    }
+
+    let role = match turn.role {
+        Role::System => "system",
+        Role::User => "user",
+        Role::Assistant => "assistant",
+    };
+    let more = [
+        ("thinking", unless_empty(thinking)),
+        ("tool_calls", unless_empty(calls)),
+    ];
+    messages.push(message(role, rest, more)?);
+    Ok(())
 }
 
 /// A model that can think does so by default, and one that cannot refuses to be asked.
@@ -132,26 +142,26 @@ fn think(settings: &mut Settings, to: &Destination<'_>) -> Value {
 fn message(
     role: &str,
     parts: Vec<Part>,
-    [first, second]: [(&str, Value); 2],
-) -> Result<Value, Unfit> {
-    let (text, media) = flatten(parts);
-    let image = |media| match media {
-        Media {
-            kind: MediaKind::Image,
-            source: Source::Base64 { data, .. },
-            ..
-        } => Ok(data),
-        other => Err(other.unfit()),
-    };
-    let images = media
-        .into_iter()
-        .map(image)
-        .collect::<Result<Vec<_>, _>>()?;
-    Ok(object([
+    more: [(&str, Value); 2],
+) -> Result<Value, Untranslatable> {
+    let content = flatten(parts);
+    let mut images = Vec::new();
+    for item in content.media {
+        match item.source {
+            MediaSource::Base64 { data, .. } if item.kind == MediaKind::Image => images.push(data),
+            _ => return Err(item.untranslatable()),
+        }
+    }
+
+    let mut message = object([
         ("role", role.into()),
-        ("content", text.into()),
+        ("content", content.text.into()),
         ("images", unless_empty(images)),
-        first,
-        second,
-    ]))
+    ]);
+    for (name, value) in more {
+        if !value.is_null() {
+            message[name] = value;
+        }
+    }
+    Ok(message)
 }

@@ -1,19 +1,22 @@
+//! Reads a Responses reply, whole or streamed, into events.
+
 use penstock_protocol::Usage;
 use serde_json::Value;
 
-use crate::answer::{Event, Reader, Stop};
+use crate::answer::{Event, ReadReply, StopReason};
 use crate::fields::{items, text};
-use crate::seal::Seal;
+use crate::opaque_state::OpaqueState;
 
 #[derive(Default)]
 pub(crate) struct ReplyReader {
-    /// Whether the open item has been announced, and whether any of its content has come.
-    announced: bool,
-    streamed: bool,
-    items: usize,
+    /// Whether the open item is a call that has been passed on.
+    is_call_announced: bool,
+    /// Whether any of the open item's content has come in deltas.
+    has_deltas: bool,
+    finished_items: usize,
 }
 
-impl Reader for ReplyReader {
+impl ReadReply for ReplyReader {
     fn whole(&mut self, response: &Value, events: &mut Vec<Event>) {
         if response["output"].is_array()
             && !matches!(text(&response["status"]), "queued" | "in_progress")
@@ -24,17 +27,16 @@ impl Reader for ReplyReader {
     }
 
     fn event(&mut self, name: &str, event: &Value, events: &mut Vec<Event>) {
-        let (item, response, delta) = (
-            &event["item"],
-            &event["response"],
-            text(&event["delta"]).to_owned(),
-        );
-        let type_ = event["type"].as_str().unwrap_or(name);
-        self.streamed |= !delta.is_empty();
-        match type_.trim_start_matches("response.") {
+        let item = &event["item"];
+        let response = &event["response"];
+        let delta = text(&event["delta"]).to_owned();
+        self.has_deltas |= !delta.is_empty();
+
+        let kind = event["type"].as_str().unwrap_or(name);
+        match kind.trim_start_matches("response.") {
             "created" => events.push(Event::begin(&response["id"], &response["model"])),
             "output_item.added" if item["type"] == "function_call" => {
-                self.announced = true;
+                self.is_call_announced = true;
                 events.push(Event::call(
                     &item["call_id"],
                     &item["name"],
@@ -43,7 +45,7 @@ impl Reader for ReplyReader {
                 ));
             }
             "output_text.delta" | "refusal.delta" => events.push(Event::Text(delta)),
-            "reasoning_summary_part.added" if self.streamed => {
+            "reasoning_summary_part.added" if self.has_deltas => {
                 events.push(Event::Thinking("\n\n".into()))
             }
             "reasoning_summary_text.delta" | "reasoning_text.delta" => {
@@ -59,58 +61,54 @@ impl Reader for ReplyReader {
 }
 
 impl ReplyReader {
-    /// Gives whatever of an item has not come as deltas.
     fn finish_item(&mut self, item: &Value, events: &mut Vec<Event>) {
-        let texts = |parts| {
-            items(parts)
-                .iter()
-                .map(|part| part["text"].as_str().unwrap_or(text(&part["refusal"])))
-        };
-        events.extend(match text(&item["type"]) {
-            _ if self.streamed => None,
-            "message" => Some(Event::Text(texts(&item["content"]).collect())),
-            "reasoning" => Some(Event::Thinking(
-                texts(&item["summary"])
-                    .chain(texts(&item["content"]))
-                    .collect::<Vec<_>>()
-                    .join("\n\n"),
-            )),
-            "function_call" if self.announced => {
-                Some(Event::Arguments(text(&item["arguments"]).into()))
+        if !self.has_deltas {
+            self.read_whole_item(item, events);
+        }
+        match OpaqueState::new(text(&item["encrypted_content"])) {
+            Some(mut state) if item["type"] == "reasoning" => {
+                state.item = item["id"].as_str().map(Into::into);
+                events.push(Event::State(state));
             }
-            "function_call" => Some(Event::call(
-                &item["call_id"],
-                &item["name"],
-                &item["arguments"],
-                None,
-            )),
-            _ => None,
-        });
-        let seal =
-            Seal::new(text(&item["encrypted_content"])).filter(|_| item["type"] == "reasoning");
-        events.push(seal.map_or(Event::Break, |seal| {
-            Event::Seal(Seal {
-                item: item["id"].as_str().map(Into::into),
-                ..seal
-            })
-        }));
-        *self = Self {
-            items: self.items + 1,
-            ..Self::default()
+            _ => events.push(Event::Break),
+        }
+        self.is_call_announced = false;
+        self.has_deltas = false;
+        self.finished_items += 1;
+    }
+
+    fn read_whole_item(&self, item: &Value, events: &mut Vec<Event>) {
+        let texts = |field: &str| {
+            let parts = items(&item[field]).iter();
+            parts.map(|part| part["text"].as_str().unwrap_or(text(&part["refusal"])))
         };
+        events.push(match text(&item["type"]) {
+            "message" => Event::Text(texts("content").collect()),
+            "reasoning" => {
+                let paragraphs: Vec<_> = texts("summary").chain(texts("content")).collect();
+                Event::Thinking(paragraphs.join("\n\n"))
+            }
+            "function_call" if self.is_call_announced => {
+                Event::Arguments(text(&item["arguments"]).into())
+            }
+            "function_call" => {
+                Event::call(&item["call_id"], &item["name"], &item["arguments"], None)
+            }
+            _ => return,
+        });
     }
 
     fn end(&mut self, response: &Value, events: &mut Vec<Event>) {
-        for item in items(&response["output"]).iter().skip(self.items) {
+        for item in items(&response["output"]).iter().skip(self.finished_items) {
             self.finish_item(item, events);
         }
         let stop = match (
             text(&response["status"]),
             text(&response["incomplete_details"]["reason"]),
         ) {
-            (_, "content_filter") => Stop::Filtered,
-            ("incomplete", _) => Stop::Length,
-            _ => Stop::Done,
+            (_, "content_filter") => StopReason::Filtered,
+            ("incomplete", _) => StopReason::Length,
+            _ => StopReason::Done,
         };
         events.extend([
             Event::Usage(Usage::from_openai(&response["usage"])),

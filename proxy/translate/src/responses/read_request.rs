@@ -1,10 +1,13 @@
+//! Reads a Responses request into a conversation.
+
 use serde_json::{Value, json};
 
 use crate::conversation::{
-    Call, Choice, Content, Conversation, Media, MediaKind, Output, Part, Role, Setting, Tool,
+    Content, Conversation, Media, MediaKind, OutputFormat, Part, Role, Setting, Tool, ToolCall,
+    ToolChoice,
 };
-use crate::fields::{Fields, Unfit, items, text};
-use crate::seal::Seal;
+use crate::fields::{Fields, Untranslatable, items, text};
+use crate::opaque_state::OpaqueState;
 
 const SETTINGS: [(&str, Setting); 8] = [
     ("max_output_tokens", Setting::MaxTokens),
@@ -20,61 +23,67 @@ const SETTINGS: [(&str, Setting); 8] = [
 pub(crate) fn read_request(
     fields: &mut Fields,
     conversation: &mut Conversation,
-) -> Result<(), Unfit> {
+) -> Result<(), Untranslatable> {
     fields.refuse(&[
         "previous_response_id",
         "conversation",
         "prompt",
         "background",
     ])?;
-    conversation.settings.read(fields, &SETTINGS);
-    // A translated response is never stored, and always has its encrypted reasoning.
-    if fields.take("store").is_some_and(|store| store == true) {
-        conversation.dropped.add("store");
-    }
-    if items(&fields.take("include").unwrap_or_default())
-        .iter()
-        .any(|extra| extra != "reasoning.encrypted_content")
-    {
-        conversation.dropped.add("include");
-    }
-    let mut reasoning = fields.object("reasoning")?;
-    conversation
-        .settings
-        .read(&mut reasoning, &[("reasoning.effort", Setting::Effort)]);
-    reasoning.ignore(&["summary"]);
-    reasoning.finish("reasoning.", &mut conversation.dropped);
-
-    let mut output = fields.object("text")?;
-    conversation
-        .settings
-        .read(&mut output, &[("text.verbosity", Setting::Verbosity)]);
-    let mut format = output.object("format")?;
-    conversation.output = Output::read(format.text("type")?.as_deref(), format)?;
-
+    read_settings(fields, conversation)?;
     read_tools(fields, None, conversation)?;
     conversation.choice = fields.take("tool_choice").map(read_choice).transpose()?;
-    conversation.push(
-        Role::System,
-        fields
-            .text("instructions")?
-            .map(Part::text)
-            .into_iter()
-            .collect(),
-    );
+    if let Some(instructions) = fields.text("instructions")? {
+        conversation.push(Role::System, vec![Part::text(instructions)]);
+    }
     for item in fields.blocks("input", "input_text")? {
         read_item(item, conversation)?;
     }
     Ok(())
 }
 
-fn read_choice(choice: Value) -> Result<Choice, Unfit> {
+fn read_settings(
+    fields: &mut Fields,
+    conversation: &mut Conversation,
+) -> Result<(), Untranslatable> {
+    let settings = &mut conversation.settings;
+    let dropped = &mut conversation.dropped;
+    settings.read(fields, &SETTINGS);
+
+    // A translated response is never stored, and always has its encrypted reasoning.
+    if fields.is_true("store") {
+        dropped.add("store");
+    }
+    let included = fields.take("include").unwrap_or_default();
+    if items(&included)
+        .iter()
+        .any(|extra| extra != "reasoning.encrypted_content")
+    {
+        dropped.add("include");
+    }
+
+    let mut reasoning = fields.object("reasoning")?;
+    settings.read(&mut reasoning, &[("reasoning.effort", Setting::Effort)]);
+    reasoning.ignore(&["summary"]);
+    reasoning.finish("reasoning.", dropped);
+
+    let mut output = fields.object("text")?;
+    settings.read(&mut output, &[("text.verbosity", Setting::Verbosity)]);
+    let mut format = output.object("format")?;
+    conversation.output = OutputFormat::read(format.text("type")?.as_deref(), format)?;
+    Ok(())
+}
+
+fn read_choice(choice: Value) -> Result<ToolChoice, Untranslatable> {
     match choice["name"]
         .as_str()
         .filter(|_| matches!(text(&choice["type"]), "function" | "custom"))
     {
-        Some(name) => Ok(Choice::Tool(qualified(choice["namespace"].as_str(), name))),
-        None => Choice::named(
+        Some(name) => Ok(ToolChoice::Tool(qualified(
+            choice["namespace"].as_str(),
+            name,
+        ))),
+        None => ToolChoice::named(
             choice
                 .as_str()
                 .or(choice["type"].as_str())
@@ -94,7 +103,7 @@ fn read_tools(
     holder: &mut Fields,
     namespace: Option<&str>,
     conversation: &mut Conversation,
-) -> Result<(), Unfit> {
+) -> Result<(), Untranslatable> {
     for mut declared in holder.objects("tools")? {
         let mut tool = match declared.required("type")?.as_str() {
             "function" => Tool::function(declared, "parameters")?,
@@ -113,7 +122,7 @@ fn read_tools(
                 conversation.dropped.add("tools.web_search");
                 continue;
             }
-            other => return Err(Unfit::feature(format_args!("the tool `{other}`"))),
+            other => return Err(Untranslatable::feature(format_args!("the tool `{other}`"))),
         };
         tool.namespaced = namespace.map(|namespace| (namespace.to_owned(), tool.name.clone()));
         tool.name = qualified(namespace, &tool.name);
@@ -122,19 +131,22 @@ fn read_tools(
     Ok(())
 }
 
-/// A tool that takes plain text, as a function of one string. Its grammar can only be described.
-fn freeform(mut declared: Fields) -> Result<Tool, Unfit> {
+/// Declares a tool that takes plain text as a function of one string. Its grammar can only be
+/// described.
+fn freeform(mut declared: Fields) -> Result<Tool, Untranslatable> {
     let format = declared.take("format").unwrap_or_default();
     let description = match format["definition"].as_str() {
         Some(grammar) => {
-            format!(
-                "The tool's whole input. It must follow this {} grammar:\n{grammar}",
-                text(&format["syntax"])
-            )
+            let syntax = text(&format["syntax"]);
+            format!("The tool's whole input. It must follow this {syntax} grammar:\n{grammar}")
         }
         None => "The tool's whole input, as plain text.".to_owned(),
     };
-    let schema = json!({"type": "object", "properties": {"input": {"type": "string", "description": description}}, "required": ["input"]});
+    let schema = json!({
+        "type": "object",
+        "properties": {"input": {"type": "string", "description": description}},
+        "required": ["input"],
+    });
     Ok(Tool {
         schema,
         freeform: true,
@@ -142,54 +154,55 @@ fn freeform(mut declared: Fields) -> Result<Tool, Unfit> {
     })
 }
 
-fn read_item(mut item: Fields, conversation: &mut Conversation) -> Result<(), Unfit> {
-    let (role, parts) = match item.text("type")?.as_deref().unwrap_or("message") {
-        "input_text" => (Role::User, vec![Part::text(item.required("text")?)]),
+fn read_item(mut item: Fields, conversation: &mut Conversation) -> Result<(), Untranslatable> {
+    match item.text("type")?.as_deref().unwrap_or("message") {
+        "input_text" => conversation.push(Role::User, vec![Part::text(item.required("text")?)]),
         "message" => {
             let role = match item.required("role")?.as_str() {
                 "system" | "developer" => Role::System,
                 "assistant" => Role::Assistant,
                 _ => Role::User,
             };
-            (role, read_parts(&mut item, "content")?)
+            conversation.push(role, read_parts(&mut item, "content")?);
         }
-        type_ @ ("function_call" | "custom_tool_call") => {
-            let arguments = match type_ {
-                "function_call" => item.text("arguments")?.unwrap_or_default(),
-                _ => json!({"input": item.required("input")?}).to_string(),
-            };
-            let name = qualified(item.text("namespace")?.as_deref(), &item.required("name")?);
-            (
-                Role::Assistant,
-                vec![Content::Call(Call::read(&item.required("call_id")?, name, arguments)).into()],
-            )
+        "function_call" => {
+            let arguments = item.text("arguments")?.unwrap_or_default();
+            conversation.push(Role::Assistant, vec![read_call(&mut item, arguments)?]);
         }
-        "function_call_output" | "custom_tool_call_output" => (
-            Role::User,
-            vec![Part::result(
-                &item.required("call_id")?,
-                read_parts(&mut item, "output")?,
-                false,
-            )],
-        ),
-        "reasoning" => (Role::Assistant, vec![read_reasoning(&mut item)?.into()]),
-        "additional_tools" => return read_tools(&mut item, None, conversation),
-        past @ ("web_search_call" | "file_search_call") => {
-            conversation.dropped.add(past);
-            return Ok(());
+        "custom_tool_call" => {
+            let arguments = json!({"input": item.required("input")?}).to_string();
+            conversation.push(Role::Assistant, vec![read_call(&mut item, arguments)?]);
         }
-        other => return Err(Unfit::feature(format_args!("input of type `{other}`"))),
-    };
-    conversation.push(role, parts);
+        "function_call_output" | "custom_tool_call_output" => {
+            let id = item.required("call_id")?;
+            let result = Part::result(&id, read_parts(&mut item, "output")?, false);
+            conversation.push(Role::User, vec![result]);
+        }
+        "reasoning" => conversation.push(Role::Assistant, vec![read_reasoning(&mut item)?.into()]),
+        "additional_tools" => read_tools(&mut item, None, conversation)?,
+        // A server-side tool did this in an earlier turn. The text that came of it is still there.
+        kind @ ("web_search_call" | "file_search_call") => conversation.dropped.add(kind),
+        other => {
+            return Err(Untranslatable::feature(format_args!(
+                "input of type `{other}`"
+            )));
+        }
+    }
     Ok(())
 }
 
-fn read_reasoning(item: &mut Fields) -> Result<Content, Unfit> {
+fn read_call(item: &mut Fields, arguments: String) -> Result<Part, Untranslatable> {
+    let name = qualified(item.text("namespace")?.as_deref(), &item.required("name")?);
+    let call = ToolCall::read(&item.required("call_id")?, name, arguments);
+    Ok(Content::Call(call).into())
+}
+
+fn read_reasoning(item: &mut Fields) -> Result<Content, Untranslatable> {
     let encrypted = item.text("encrypted_content")?.unwrap_or_default();
-    if let Some((seal, text)) = Seal::unwrap(&encrypted) {
+    if let Some((state, text)) = OpaqueState::from_wrapped(&encrypted) {
         return Ok(Content::Thinking {
             text,
-            seal: Some(seal),
+            state: Some(state),
         });
     }
     let shown = [item.take("content"), item.take("summary")]
@@ -202,17 +215,17 @@ fn read_reasoning(item: &mut Fields) -> Result<Content, Unfit> {
         .map(|part| text(&part["text"]))
         .collect();
     // OpenAI's own, which no other format can open.
-    let seal = Seal::new(&encrypted).map(|seal| Seal {
+    let state = OpaqueState::new(&encrypted).map(|state| OpaqueState {
         issuer: Some(String::new()),
-        ..seal
+        ..state
     });
     Ok(Content::Thinking {
         text: texts.join("\n\n"),
-        seal,
+        state,
     })
 }
 
-fn read_parts(item: &mut Fields, name: &str) -> Result<Vec<Part>, Unfit> {
+fn read_parts(item: &mut Fields, name: &str) -> Result<Vec<Part>, Untranslatable> {
     let part = |mut part: Fields| {
         part.refuse(&["file_id"])?;
         let content = match part.required("type")?.as_str() {
@@ -226,7 +239,11 @@ fn read_parts(item: &mut Fields, name: &str) -> Result<Vec<Part>, Unfit> {
                 Some(url) => Media::at(MediaKind::Document, url),
                 None => Media::file(part.required("file_data")?, part.text("filename")?),
             }),
-            other => return Err(Unfit::feature(format_args!("content of type `{other}`"))),
+            other => {
+                return Err(Untranslatable::feature(format_args!(
+                    "content of type `{other}`"
+                )));
+            }
         };
         Ok(Part {
             content,

@@ -1,8 +1,10 @@
+//! Writes an answer as a Responses reply, whole or streamed.
+
 use serde_json::{Value, json};
 
-use crate::Broken;
-use crate::answer::{Answer, Block, Step, Stop, Writer, send};
-use crate::conversation::Call;
+use crate::ReplyError;
+use crate::answer::{Answer, Block, Step, StopReason, WriteReply, write_event};
+use crate::conversation::ToolCall;
 use crate::fields::object;
 
 #[derive(Default)]
@@ -10,50 +12,68 @@ pub(crate) struct ReplyWriter {
     sequence: u64,
 }
 
-impl Writer for ReplyWriter {
-    fn whole(&self, answer: &Answer) -> Result<Value, Broken> {
+impl WriteReply for ReplyWriter {
+    fn whole(&self, answer: &Answer) -> Result<Value, ReplyError> {
         Ok(response(answer, true))
     }
 
     fn step(&mut self, answer: &Answer, step: Step<'_>, out: &mut Vec<u8>) {
-        let index = answer.blocks.len().saturating_sub(1);
-        let mut emit = |type_: &str, mut event: Value| {
-            event["type"] = format!("response.{type_}").into();
-            event["sequence_number"] = self.sequence.into();
-            self.sequence += 1;
-            send(out, &event);
-        };
-        let (block, opens) = match step {
+        match step {
             Step::Begin => {
-                return ["created", "in_progress"]
-                    .into_iter()
-                    .for_each(|it| emit(it, json!({"response": response(answer, false)})));
+                for kind in ["created", "in_progress"] {
+                    self.emit(kind, json!({"response": response(answer, false)}), out);
+                }
             }
-            Step::End => return emit(status(answer), json!({"response": response(answer, true)})),
-            Step::Open(block) => (block, true),
-            Step::Add(block, _) | Step::Close(block) => (block, false),
-        };
-        if opens {
-            emit(
-                "output_item.added",
-                json!({"output_index": index, "item": item(answer, index, block, false)}),
-            );
-        }
-        for (type_, mut event) in within_item(step) {
-            (event["item_id"], event["output_index"]) =
-                (item_id(answer, index, block).into(), index.into());
-            emit(type_, event);
-        }
-        if let Step::Close(_) = step {
-            emit(
-                "output_item.done",
-                json!({"output_index": index, "item": item(answer, index, block, true)}),
-            );
+            Step::Open(block) => {
+                self.emit_item("output_item.added", answer, block, false, out);
+                self.emit_content(answer, block, step, out);
+            }
+            Step::Add(block, _) => self.emit_content(answer, block, step, out),
+            Step::Close(block) => {
+                self.emit_content(answer, block, step, out);
+                self.emit_item("output_item.done", answer, block, true, out);
+            }
+            Step::End => self.emit(
+                status(answer),
+                json!({"response": response(answer, true)}),
+                out,
+            ),
         }
     }
 }
 
-/// The events between an item's start and its end.
+impl ReplyWriter {
+    fn emit(&mut self, kind: &str, mut event: Value, out: &mut Vec<u8>) {
+        event["type"] = format!("response.{kind}").into();
+        event["sequence_number"] = self.sequence.into();
+        self.sequence += 1;
+        write_event(out, &event);
+    }
+
+    fn emit_item(
+        &mut self,
+        kind: &str,
+        answer: &Answer,
+        block: &Block,
+        is_done: bool,
+        out: &mut Vec<u8>,
+    ) {
+        let index = answer.blocks.len().saturating_sub(1);
+        let item = item(answer, index, block, is_done);
+        self.emit(kind, json!({"output_index": index, "item": item}), out);
+    }
+
+    fn emit_content(&mut self, answer: &Answer, block: &Block, step: Step<'_>, out: &mut Vec<u8>) {
+        let index = answer.blocks.len().saturating_sub(1);
+        for (kind, mut event) in within_item(step) {
+            event["item_id"] = item_id(answer, index, block).into();
+            event["output_index"] = index.into();
+            self.emit(kind, event, out);
+        }
+    }
+}
+
+/// Returns the events between an item's start and its end.
 fn within_item(step: Step<'_>) -> Vec<(&'static str, Value)> {
     match step {
         Step::Open(Block::Text(_)) => vec![(
@@ -126,38 +146,44 @@ fn within_item(step: Step<'_>) -> Vec<(&'static str, Value)> {
 }
 
 fn status(answer: &Answer) -> &'static str {
-    if matches!(answer.stop, Stop::Length | Stop::Filtered) {
+    if matches!(answer.stop, StopReason::Length | StopReason::Filtered) {
         "incomplete"
     } else {
         "completed"
     }
 }
 
-fn response(answer: &Answer, done: bool) -> Value {
-    let Answer { usage, .. } = answer;
+fn response(answer: &Answer, is_done: bool) -> Value {
     let usage = json!({
-        "input_tokens": usage.prompt(),
-        "input_tokens_details": usage.openai_details(),
-        "output_tokens": usage.output,
-        "output_tokens_details": {"reasoning_tokens": usage.reasoning},
-        "total_tokens": usage.total(),
+        "input_tokens": answer.usage.prompt(),
+        "input_tokens_details": answer.usage.openai_details(),
+        "output_tokens": answer.usage.output,
+        "output_tokens_details": {"reasoning_tokens": answer.usage.reasoning},
+        "total_tokens": answer.usage.total(),
     });
     let incomplete = match answer.stop {
-        Stop::Length if done => json!({"reason": "max_output_tokens"}),
-        Stop::Filtered if done => json!({"reason": "content_filter"}),
+        StopReason::Length if is_done => json!({"reason": "max_output_tokens"}),
+        StopReason::Filtered if is_done => json!({"reason": "content_filter"}),
         _ => Value::Null,
     };
-    let output: Vec<_> = answer
-        .blocks
-        .iter()
-        .enumerate()
+    let blocks = answer.blocks.iter().enumerate();
+    let output: Vec<_> = blocks
         .map(|(index, block)| item(answer, index, block, true))
         .collect();
     json!({
-        "id": format!("resp_{}", answer.unique), "object": "response", "created_at": answer.created, "model": answer.model,
-        "status": if done { status(answer) } else { "in_progress" }, "error": null, "incomplete_details": incomplete,
-        "output": output, "usage": done.then_some(usage),
-        "store": false, "parallel_tool_calls": true, "tool_choice": "auto", "tools": [],
+        "id": format!("resp_{}", answer.unique),
+        "object": "response",
+        "created_at": answer.created,
+        "model": answer.model,
+        "status": if is_done { status(answer) } else { "in_progress" },
+        "error": null,
+        "incomplete_details": incomplete,
+        "output": output,
+        "usage": is_done.then_some(usage),
+        "store": false,
+        "parallel_tool_calls": true,
+        "tool_choice": "auto",
+        "tools": [],
     })
 }
 
@@ -169,57 +195,55 @@ fn item_id(answer: &Answer, index: usize, block: &Block) -> String {
         Block::Call(..) => "fc",
     };
     // Marked, so that it can be taken out before it reaches OpenAI, which would look it up.
-    format!("{prefix}_{}{}{index}", crate::MARK, answer.unique)
+    format!("{prefix}_{}{}{index}", crate::STATE_PREFIX, answer.unique)
 }
 
-fn item(answer: &Answer, index: usize, block: &Block, done: bool) -> Value {
-    let (id, status) = (
-        ("id", item_id(answer, index, block).into()),
-        (
-            "status",
-            if done { "completed" } else { "in_progress" }.into(),
-        ),
-    );
-    let parts = |part: fn(&str) -> Value, text: &str| {
-        Value::from_iter((!text.is_empty()).then(|| part(text)))
+fn item(answer: &Answer, index: usize, block: &Block, is_done: bool) -> Value {
+    let id = item_id(answer, index, block);
+    let status = if is_done { "completed" } else { "in_progress" };
+    let parts = |part: fn(&str) -> Value, text: &str| match text {
+        "" => Value::Array(Vec::new()),
+        text => Value::Array(vec![part(text)]),
     };
     match block {
         Block::Text(text) => object([
-            id,
+            ("id", id.into()),
             ("type", "message".into()),
             ("role", "assistant".into()),
-            status,
+            ("status", status.into()),
             ("content", parts(text_part, text)),
         ]),
-        Block::Thinking(text, seal) => {
-            let encrypted = seal.as_ref().filter(|_| done).map(|seal| seal.wrap(text));
+        Block::Thinking(text, state) => {
+            let encrypted = state
+                .as_ref()
+                .filter(|_| is_done)
+                .map(|state| state.wrap(text));
             object([
-                id,
+                ("id", id.into()),
                 ("type", "reasoning".into()),
                 ("summary", parts(summary_part, text)),
                 ("encrypted_content", encrypted.into()),
             ])
         }
         Block::Call(call, tool) => {
-            let (type_, payload) = match tool.freeform {
-                true => ("custom_tool_call", ("input", freeform_input(call).into())),
-                false => (
-                    "function_call",
-                    ("arguments", call.arguments.as_str().into()),
-                ),
+            let kind = if tool.freeform {
+                "custom_tool_call"
+            } else {
+                "function_call"
             };
-            let (name, namespace) = (
+            let input = if tool.freeform {
+                ("input", freeform_input(call).into())
+            } else {
+                ("arguments", call.arguments.as_str().into())
+            };
+            object([
+                ("id", id.into()),
+                ("type", kind.into()),
+                ("status", status.into()),
+                ("call_id", call.id_for_caller().into()),
                 ("name", tool.name.as_str().into()),
                 ("namespace", tool.namespace.as_deref().into()),
-            );
-            object([
-                id,
-                ("type", type_.into()),
-                status,
-                ("call_id", call.sealed_id().into()),
-                name,
-                namespace,
-                payload,
+                input,
             ])
         }
     }
@@ -233,7 +257,7 @@ fn summary_part(text: &str) -> Value {
     json!({"type": "summary_text", "text": text})
 }
 
-fn freeform_input(call: &Call) -> String {
+fn freeform_input(call: &ToolCall) -> String {
     call.input()["input"]
         .as_str()
         .unwrap_or(&call.arguments)

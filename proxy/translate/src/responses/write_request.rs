@@ -1,9 +1,12 @@
+//! Writes a conversation as a Responses request.
+
 use serde_json::{Value, json};
 
 use crate::conversation::{
-    Content, Conversation, Media, MediaKind, Part, Role, Setting, Source, Turn, flatten,
+    Content, Conversation, Media, MediaKind, MediaSource, Part, Role, Setting, Tool, Turn, flatten,
 };
-use crate::fields::{Dropped, Unfit, object, unless_empty};
+use crate::fields::{DroppedFields, Untranslatable, object, unless_empty};
+use crate::opaque_state::OpaqueState;
 use crate::{Destination, family};
 
 const MIN_OUTPUT_TOKENS: u64 = 16;
@@ -11,185 +14,176 @@ const MIN_OUTPUT_TOKENS: u64 = 16;
 pub(crate) fn write_request(
     conversation: &mut Conversation,
     to: &Destination<'_>,
-) -> Result<Value, Unfit> {
+) -> Result<Value, Untranslatable> {
     conversation.drop_cache_markers();
-    let Conversation {
-        turns,
-        tools,
-        choice,
-        output,
-        stream,
-        settings,
-        dropped,
-        ..
-    } = conversation;
-    let instructions = turns
-        .first()
-        .is_some_and(|first| first.role == Role::System)
-        .then(|| flatten(turns.remove(0).parts).0);
+    let mut turns = conversation.turns.drain(..).peekable();
+    let system = turns.next_if(|turn| turn.role == Role::System);
+    let instructions = system.map(|turn| flatten(turn.parts).text);
     let mut input = Vec::new();
-    for turn in turns.drain(..) {
-        write_turn(turn, to, &mut input, dropped)?;
+    for turn in turns {
+        write_turn(turn, to, &mut input, &mut conversation.dropped)?;
     }
-    // Unlike everywhere else, a function is strict here unless it says otherwise.
-    let tools = tools.drain(..).map(|tool| {
-        let more = [("type", "function".into()), ("strict", tool.strict.into())];
-        tool.declare("parameters", more)
-    });
-    let choice = choice.take().map(|choice| {
-        choice.word().map_or_else(
-            |name| json!({"type": "function", "name": name}),
-            Value::from,
-        )
-    });
-    let format = output
+
+    let tools: Vec<_> = conversation.tools.drain(..).map(tool).collect();
+    let by_name = |name| json!({"type": "function", "name": name});
+    let choice = conversation
+        .choice
         .take()
-        .map(|output| output.for_openai())
-        .map(|(type_, mut details)| {
-            details["type"] = type_.into();
-            details
-        });
-    let effort = settings.take_openai_effort(to);
+        .map(|choice| choice.for_openai(by_name));
+    let format = conversation.output.take().map(|output| {
+        let (kind, mut format) = output.for_openai();
+        format["type"] = kind.into();
+        format
+    });
+
+    let settings = &mut conversation.settings;
     let reasons = family::openai_reasons(to.model) == Some(true);
+    let text = object([
+        ("format", format.into()),
+        ("verbosity", settings.take_if(reasons, Setting::Verbosity)),
+    ]);
+    let limit = settings
+        .max_tokens(to)
+        .map(|limit| limit.max(MIN_OUTPUT_TOKENS));
+    let effort = settings.take_openai_effort(to);
     let summary = (!effort.is_null() && effort != "none").then_some("auto");
-    let short_user = settings
-        .peek(Setting::User)
-        .and_then(Value::as_str)
-        .is_some_and(|user| user.len() <= 64);
+    // The caller holds the conversation, so the reasoning must travel with it.
+    let include = (reasons || summary.is_some()).then_some(["reasoning.encrypted_content"]);
+    let reasoning = object([("effort", effort), ("summary", summary.into())]);
     Ok(object([
         ("model", to.model.into()),
         ("instructions", instructions.into()),
         ("input", input.into()),
-        ("tools", unless_empty(tools.collect::<Vec<_>>())),
+        ("tools", unless_empty(tools)),
         ("tool_choice", choice.into()),
         ("parallel_tool_calls", settings.take(Setting::ParallelCalls)),
-        (
-            "text",
-            unless_empty(object([
-                ("format", format.into()),
-                ("verbosity", settings.take_if(reasons, Setting::Verbosity)),
-            ])),
-        ),
-        (
-            "max_output_tokens",
-            settings
-                .max_tokens(to)
-                .map(|limit| limit.max(MIN_OUTPUT_TOKENS))
-                .into(),
-        ),
-        // The caller holds the conversation, so the reasoning must travel with it.
+        ("text", unless_empty(text)),
+        ("max_output_tokens", limit.into()),
         ("store", false.into()),
-        (
-            "include",
-            (reasons || summary.is_some())
-                .then_some(["reasoning.encrypted_content"])
-                .into(),
-        ),
-        (
-            "reasoning",
-            unless_empty(object([("effort", effort), ("summary", summary.into())])),
-        ),
+        ("include", include.into()),
+        ("reasoning", unless_empty(reasoning)),
         (
             "temperature",
             settings.take_if(!reasons, Setting::Temperature),
         ),
         ("top_p", settings.take_if(!reasons, Setting::TopP)),
-        ("user", settings.take_if(short_user, Setting::User)),
+        ("user", settings.take_openai_user()),
         ("prompt_cache_key", settings.take(Setting::CacheKey)),
-        ("stream", stream.then_some(true).into()),
+        ("stream", conversation.stream.then_some(true).into()),
     ]))
 }
 
+/// Unlike everywhere else, a function is strict here unless it says otherwise.
+fn tool(tool: Tool) -> Value {
+    let more = [("type", "function".into()), ("strict", tool.strict.into())];
+    tool.declare("parameters", more)
+}
+
+/// Writes an item for each part, except that the user's text and media make one message at the end.
 fn write_turn(
-    Turn { role, parts }: Turn,
+    turn: Turn,
     to: &Destination<'_>,
     input: &mut Vec<Value>,
-    dropped: &mut Dropped,
-) -> Result<(), Unfit> {
+    dropped: &mut DroppedFields,
+) -> Result<(), Untranslatable> {
     let mut rest = Vec::new();
-    for part in parts {
-        input.push(match part.content {
-            Content::Text(text) if role == Role::Assistant => {
-                object([("role", "assistant".into()), ("content", text.into())])
+    for part in turn.parts {
+        match part.content {
+            Content::Text(text) if turn.role == Role::Assistant => {
+                input.push(object([
+                    ("role", "assistant".into()),
+                    ("content", text.into()),
+                ]));
             }
-            Content::Call(call) => {
-                json!({"type": "function_call", "call_id": call.id, "name": call.name, "arguments": call.arguments})
+            Content::Text(_) | Content::Media(_) => rest.push(part),
+            Content::Call(call) => input.push(json!({
+                "type": "function_call",
+                "call_id": call.id,
+                "name": call.name,
+                "arguments": call.arguments,
+            })),
+            Content::ToolResult {
+                id,
+                mut parts,
+                failed,
+            } => {
+                if failed {
+                    parts.insert(0, Part::text("Error:"));
+                }
+                input.push(object([
+                    ("type", "function_call_output".into()),
+                    ("call_id", id.into()),
+                    ("output", content(parts)?),
+                ]));
             }
-            Content::Result { id, mut parts, failed } => {
-                parts.splice(..0, failed.then(|| Part::text("Error:")));
-                object([("type", "function_call_output".into()), ("call_id", id.into()), ("output", content(parts)?)])
-            }
-            Content::Thinking { text, seal: Some(seal) } if seal.opens_at(to) => {
-                let summary: Vec<_> =
-                    (!text.is_empty()).then(|| json!({"type": "summary_text", "text": text})).into_iter().collect();
-                object([
-                    ("type", "reasoning".into()),
-                    ("id", seal.item.into()),
-                    ("summary", summary.into()),
-                    ("encrypted_content", seal.value.into()),
-                ])
-            }
-            Content::Thinking { .. } => {
-                dropped.add("thinking_blocks");
-                continue;
-            }
-            Content::Text(_) | Content::Media(_) => {
-                rest.push(part);
-                continue;
-            }
-        });
+            Content::Thinking { text, state } => match state {
+                Some(state) if state.is_valid_at(to) => input.push(reasoning_item(&text, state)),
+                _ => dropped.add("thinking_blocks"),
+            },
+        }
     }
     if !rest.is_empty() {
-        input.push(object([
-            (
-                "role",
-                if role == Role::System {
-                    "system"
-                } else {
-                    "user"
-                }
-                .into(),
-            ),
-            ("content", content(rest)?),
-        ]));
+        let role = if turn.role == Role::System {
+            "system"
+        } else {
+            "user"
+        };
+        input.push(object([("role", role.into()), ("content", content(rest)?)]));
     }
     Ok(())
 }
 
-fn content(parts: Vec<Part>) -> Result<Value, Unfit> {
+fn reasoning_item(text: &str, state: OpaqueState) -> Value {
+    let summary = match text {
+        "" => json!([]),
+        text => json!([{"type": "summary_text", "text": text}]),
+    };
+    object([
+        ("type", "reasoning".into()),
+        ("id", state.item.into()),
+        ("summary", summary),
+        ("encrypted_content", state.value.into()),
+    ])
+}
+
+fn content(parts: Vec<Part>) -> Result<Value, Untranslatable> {
     if !parts
         .iter()
         .any(|part| matches!(part.content, Content::Media(_)))
     {
-        return Ok(flatten(parts).0.into());
+        return Ok(flatten(parts).text.into());
     }
     let part = |part: Part| match part.content {
-        Content::Media(it) => media(it),
+        Content::Media(item) => media(item),
         _ => Ok(object([
             ("type", "input_text".into()),
-            ("text", flatten(vec![part]).0.into()),
+            ("text", flatten(vec![part]).text.into()),
         ])),
     };
     parts.into_iter().map(part).collect()
 }
 
-fn media(mut media: Media) -> Result<Value, Unfit> {
-    let (name, detail) = (
-        media.name.take().unwrap_or("document.pdf".into()),
-        media.detail.take().unwrap_or("auto".into()),
-    );
+fn media(mut media: Media) -> Result<Value, Untranslatable> {
     Ok(match (media.kind, &media.source) {
-        (MediaKind::Image, _) => object([
-            ("type", "input_image".into()),
-            ("image_url", media.url().into()),
-            ("detail", detail.into()),
-        ]),
-        (MediaKind::Document, Source::Url(url)) => json!({"type": "input_file", "file_url": url}),
-        (MediaKind::Document, _) => object([
-            ("type", "input_file".into()),
-            ("filename", name.into()),
-            ("file_data", media.url().into()),
-        ]),
-        (MediaKind::Audio, _) => return Err(media.unfit()),
+        (MediaKind::Image, _) => {
+            let detail = media.detail.take().unwrap_or("auto".into());
+            object([
+                ("type", "input_image".into()),
+                ("image_url", media.url().into()),
+                ("detail", detail.into()),
+            ])
+        }
+        (MediaKind::Document, MediaSource::Url(url)) => {
+            json!({"type": "input_file", "file_url": url})
+        }
+        (MediaKind::Document, MediaSource::Base64 { .. }) => {
+            let name = media.name.take().unwrap_or("document.pdf".into());
+            object([
+                ("type", "input_file".into()),
+                ("filename", name.into()),
+                ("file_data", media.url().into()),
+            ])
+        }
+        (MediaKind::Audio, _) => return Err(media.untranslatable()),
     })
 }

@@ -1,5 +1,5 @@
 use penstock_protocol::Api;
-use penstock_translate::{Broken, Destination, Translation, Wire};
+use penstock_translate::{Destination, ReplyError, Translation, Wire};
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
@@ -16,7 +16,7 @@ fn translate(
     size: usize,
     caller: Api,
     stream: bool,
-) -> Result<Vec<u8>, Broken> {
+) -> Result<Vec<u8>, ReplyError> {
     let request =
         json!({"messages": [{"role": "user", "content": "hi"}], "input": "hi", "stream": stream});
     let translation = Translation::new(

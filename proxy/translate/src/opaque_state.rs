@@ -10,12 +10,12 @@ use serde::{Deserialize, Serialize};
 use crate::{Destination, Wire};
 
 /// How everything that the gateway has wrapped starts.
-pub const MARK: &str = "pst1-";
-const IN_ID: &str = "__pst1-";
+pub const STATE_PREFIX: &str = "pst1-";
+const SEPARATOR_IN_ID: &str = "__pst1-";
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
-pub(crate) struct Seal {
-    /// `None` for Claude's own, which is valid wherever Claude is served.
+pub(crate) struct OpaqueState {
+    /// This is `None` for Claude's own signature, which is valid wherever Claude is served.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub issuer: Option<String>,
     pub value: String,
@@ -30,14 +30,14 @@ pub(crate) struct Seal {
 #[derive(Deserialize, Serialize)]
 struct Wrapped {
     #[serde(flatten)]
-    seal: Seal,
+    state: OpaqueState,
     /// The thinking that it signs, for callers that may not send that back unchanged.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     text: String,
 }
 
-impl Seal {
-    /// From an upstream's reply, where the issuer is filled in later. Nothing for an empty value.
+impl OpaqueState {
+    /// Takes a value from an upstream's reply, unless it is empty. The issuer is filled in later.
     pub fn new(value: &str) -> Option<Self> {
         (!value.is_empty()).then(|| Self {
             value: value.to_owned(),
@@ -46,34 +46,35 @@ impl Seal {
     }
 
     pub fn redacted(value: &str) -> Option<Self> {
-        Self::new(value).map(|seal| Self {
+        Self::new(value).map(|state| Self {
             redacted: true,
-            ..seal
+            ..state
         })
     }
 
-    /// Whether this destination can read it.
-    pub fn opens_at(&self, to: &Destination<'_>) -> bool {
-        match &self.issuer {
-            Some(issuer) => *issuer == to.issuer,
-            None => {
-                to.wire == Wire::Anthropic
-                    || (to.wire == Wire::Bedrock
-                        && (to.model.contains("claude") || to.model.starts_with("arn:")))
-            }
+    /// Whether this destination can read the state.
+    pub fn is_valid_at(&self, to: &Destination<'_>) -> bool {
+        if let Some(issuer) = &self.issuer {
+            return *issuer == to.issuer;
+        }
+        match to.wire {
+            Wire::Anthropic => true,
+            // An application inference profile hides which model it is.
+            Wire::Bedrock => to.model.contains("claude") || to.model.starts_with("arn:"),
+            Wire::Chat | Wire::Responses | Wire::Gemini | Wire::Ollama => false,
         }
     }
 
     pub fn wrap(&self, text: &str) -> String {
         let json = serde_json::to_vec(&Wrapped {
-            seal: self.clone(),
+            state: self.clone(),
             text: text.to_owned(),
         })
         .unwrap_or_default();
-        format!("{MARK}{}", BASE64.encode(json))
+        format!("{STATE_PREFIX}{}", BASE64.encode(json))
     }
 
-    /// For an Anthropic caller, to whom Claude's own signature goes as it is.
+    /// Wraps the state for an Anthropic caller, to whom Claude's own signature goes as it is.
     pub fn wrap_unless_claudes(&self) -> String {
         if self.issuer.is_none() {
             self.value.clone()
@@ -82,25 +83,25 @@ impl Seal {
         }
     }
 
-    /// The seal and its text, if the gateway wrapped this.
-    pub fn unwrap(wrapped: &str) -> Option<(Self, String)> {
-        let Wrapped { seal, text } =
-            serde_json::from_slice(&BASE64.decode(wrapped.strip_prefix(MARK)?).ok()?).ok()?;
-        Some((seal, text))
+    /// Returns the state and its text, if the gateway wrapped this.
+    pub fn from_wrapped(wrapped: &str) -> Option<(Self, String)> {
+        let json = BASE64.decode(wrapped.strip_prefix(STATE_PREFIX)?).ok()?;
+        let Wrapped { state, text } = serde_json::from_slice(&json).ok()?;
+        Some((state, text))
     }
 
     /// A call's id is the one thing that every client sends back with the call.
-    pub fn in_id(&self, id: &str) -> String {
+    pub fn append_to_id(&self, id: &str) -> String {
         format!("{id}__{}", self.wrap(""))
     }
 
+    /// Undoes [`Self::append_to_id`], and returns the upstream's own id with the state.
     pub fn split_id(id: &str) -> (String, Option<Self>) {
-        match id.find(IN_ID) {
-            Some(at) => (
-                id[..at].to_owned(),
-                Self::unwrap(&id[at + 2..]).map(|(seal, _)| seal),
-            ),
-            None => (id.to_owned(), None),
-        }
+        let Some(at) = id.find(SEPARATOR_IN_ID) else {
+            return (id.to_owned(), None);
+        };
+        let wrapped = id[at..].trim_start_matches('_');
+        let state = Self::from_wrapped(wrapped).map(|(state, _text)| state);
+        (id[..at].to_owned(), state)
     }
 }
