@@ -10,9 +10,10 @@ use axum::routing::get;
 use penstock_compiler::children::{
     CONSOLE_PORT, DATA_PATH, METRICS_PORT, PodDefaults, TLS_PORT, TRAFFIC_PORT,
 };
-use penstock_controller::{Election, Operator, follow};
+use penstock_controller::{Election, Operator};
 use penstock_jobs::Job;
 use penstock_server::{DataDir, Drain, Proxy, TrafficPorts, admin_routes, listen, metrics_reply};
+use penstock_snapshot_client::follow;
 use tokio::net::TcpListener;
 
 use crate::process::{self, Serving};

@@ -61,12 +61,7 @@ impl Key {
     }
 
     pub fn may(&self, permission: Permission) -> bool {
-        let by_role = match permission {
-            Permission::ReadAnalytics => true,
-            Permission::Proxy => self.role != Role::Viewer,
-            Permission::ManageKeys => self.role > Role::Developer,
-        };
-        by_role || self.permissions.contains(&permission)
+        self.role.grants(permission) || self.permissions.contains(&permission)
     }
 }
 
@@ -104,6 +99,14 @@ impl Role {
     /// Returns the name as a resource has it.
     pub fn name(self) -> &'static str {
         ["Viewer", "Member", "Developer", "Manager", "Admin", "Owner"][self as usize]
+    }
+
+    pub fn grants(self, permission: Permission) -> bool {
+        match permission {
+            Permission::ReadAnalytics => true,
+            Permission::Proxy => self != Self::Viewer,
+            Permission::ManageKeys => self > Self::Developer,
+        }
     }
 
     /// Returns the role with this name, in upper or lower case.

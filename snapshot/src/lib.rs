@@ -29,7 +29,7 @@ pub use guards::{
     Cache, Classifier, Detector, Firewall, Pii, PiiMode, PiiScope, PiiStage, SemanticCache,
 };
 pub use keys::{Key, OtherToken, Permission, Role, Scopes, TOKEN_PREFIX, TokenHash};
-pub use limits::{Crossing, Limit, Limits, LimitsReport, PolicyLimits, Subject};
+pub use limits::{Limit, LimitAlert, LimitSubject, Limits, LimitsReport, PolicyLimits};
 pub use money::{Price, Rate, Rates, Usd};
 pub use pattern::ModelPattern;
 pub use project::{Appearance, DEFAULT_NAME, Project, ProjectAlerts};
@@ -54,7 +54,7 @@ pub struct Snapshot {
 
 /// Why a proxy does not serve the newest snapshot.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Behind {
+pub struct SnapshotLag {
     pub cause: String,
     /// Whether the newest revocations of keys have reached it all the same.
     pub has_current_keys: bool,
@@ -63,3 +63,7 @@ pub struct Behind {
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
+
+// Programs may also use these names.
+#[doc(hidden)]
+pub use self::{LimitAlert as Crossing, LimitSubject as Subject, SnapshotLag as Behind};

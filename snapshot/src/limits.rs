@@ -117,13 +117,13 @@ pub struct PolicyLimits {
 /// Whose use is counted.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
 #[serde(tag = "scope", content = "name", rename_all = "camelCase")]
-pub enum Subject {
+pub enum LimitSubject {
     Key(String),
     Project(String),
     Environment(String),
 }
 
-impl Subject {
+impl LimitSubject {
     /// Returns `key`, `project` or `environment`, and the name.
     pub fn parts(&self) -> (&'static str, &str) {
         match self {
@@ -134,7 +134,7 @@ impl Subject {
     }
 }
 
-impl fmt::Display for Subject {
+impl fmt::Display for LimitSubject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.parts().0, self.parts().1)
     }
@@ -142,8 +142,8 @@ impl fmt::Display for Subject {
 
 /// A budget has been used up to one of its alerts.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
-pub struct Crossing {
-    pub subject: Subject,
+pub struct LimitAlert {
+    pub subject: LimitSubject,
     pub limit: Limit,
     pub amount: u64,
     pub percent: u8,
@@ -151,7 +151,7 @@ pub struct Crossing {
     pub resets: Option<i64>,
 }
 
-impl fmt::Display for Crossing {
+impl fmt::Display for LimitAlert {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self {
             subject,
@@ -173,7 +173,7 @@ impl fmt::Display for Crossing {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct LimitsReport {
-    pub crossings: BTreeSet<Crossing>,
+    pub crossings: BTreeSet<LimitAlert>,
     /// Why it cannot use Redis, while it cannot.
     pub redis_error: Option<String>,
     /// The same for the request log's store.

@@ -65,7 +65,7 @@ impl Secrets {
     pub fn reference(&mut self, owner: &str, key: &'static str, credential: Credential) -> Value {
         match credential {
             Credential::Variable(variable) => {
-                self.need(ENVIRONMENT, &variable);
+                self.require(ENVIRONMENT, &variable);
                 json!({"name": ENVIRONMENT, "key": variable})
             }
             written => json!({"name": self.holding(owner, vec![(key, written)]), "key": key}),
@@ -77,7 +77,8 @@ impl Secrets {
         if keys.iter().all(
             |(key, credential)| matches!(credential, Credential::Variable(name) if name == key),
         ) {
-            keys.iter().for_each(|(key, _)| self.need(ENVIRONMENT, key));
+            keys.iter()
+                .for_each(|(key, _)| self.require(ENVIRONMENT, key));
             return ENVIRONMENT.to_owned();
         }
         if let Some(name) = self.holders.get(&keys) {
@@ -88,7 +89,7 @@ impl Secrets {
         for (key, credential) in &keys {
             match credential {
                 Credential::Written(text) => drop(values.insert(key, text)),
-                Credential::Variable(_) => self.need(&name, key),
+                Credential::Variable(_) => self.require(&name, key),
             }
         }
         if !values.is_empty() {
@@ -108,7 +109,7 @@ impl Secrets {
         self.documents
     }
 
-    fn need(&mut self, secret: &str, key: &str) {
+    fn require(&mut self, secret: &str, key: &str) {
         self.needed
             .entry(secret.to_owned())
             .or_default()

@@ -1,7 +1,7 @@
 //! Makes up the record of one call, as the proxy would have written it.
 
 use fastrand::Rng;
-use penstock_ledger::{Attempt, Bodies, Finding, Record};
+use penstock_record::{Attempt, Bodies, Finding, Record};
 use serde_json::{Value, json};
 
 /// A model at a Provider of `gateway.yaml`.

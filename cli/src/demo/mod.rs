@@ -5,10 +5,10 @@ mod scripts;
 mod week;
 
 use anyhow::{Context, Result};
-use penstock_ledger::{DAY, Record, now};
 use penstock_meter::Saved;
+use penstock_record::{DAY, Record, now};
 use penstock_server::Proxy;
-use penstock_snapshot::{Limit, Subject};
+use penstock_snapshot::{Limit, LimitSubject};
 
 use crate::files::Paths;
 use crate::process::say;
@@ -76,11 +76,11 @@ async fn fill(proxy: &Proxy) -> Result<()> {
     Ok(())
 }
 
-fn is_of(record: &Record, subject: &Subject) -> bool {
+fn is_of(record: &Record, subject: &LimitSubject) -> bool {
     match subject {
-        Subject::Key(name) => record.key == *name,
-        Subject::Project(name) => record.project == *name,
-        Subject::Environment(name) => record.environment == *name,
+        LimitSubject::Key(name) => record.key == *name,
+        LimitSubject::Project(name) => record.project == *name,
+        LimitSubject::Environment(name) => record.environment == *name,
     }
 }
 

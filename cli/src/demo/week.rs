@@ -3,7 +3,7 @@
 use std::f64::consts::TAU;
 
 use fastrand::Rng;
-use penstock_ledger::{DAY, Feedback, HOUR, Record};
+use penstock_record::{DAY, Feedback, HOUR, Record};
 use serde_json::{Value, json};
 
 use super::call::{Call, Target};

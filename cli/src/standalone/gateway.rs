@@ -20,14 +20,14 @@ use serde_json::json;
 
 use super::data::DataDir;
 use super::summary::Summary;
-use super::workspace::{Local, Made};
+use super::workspace::{ConsoleChanges, LocalWorkspace};
 use crate::files::Stamp;
 use crate::manifests::{Group, Manifests};
 
 pub struct Gateway {
     proxy: Arc<Proxy>,
     data: DataDir,
-    workspace: Arc<Local>,
+    workspace: Arc<LocalWorkspace>,
     address: SocketAddr,
     /// What `--gateway` names, and after the first update whichever is being served.
     wanted: Option<String>,
@@ -48,7 +48,7 @@ impl Gateway {
     pub fn new(
         proxy: Arc<Proxy>,
         data: DataDir,
-        workspace: Arc<Local>,
+        workspace: Arc<LocalWorkspace>,
         address: SocketAddr,
         wanted: Option<String>,
     ) -> Self {
@@ -78,13 +78,15 @@ impl Gateway {
     /// Whether to update even though no file has changed.
     pub fn is_due(&self) -> bool {
         let has_news = || self.state.needs_limits_report() && self.proxy.report() != self.limits;
-        self.due.is_some_and(|due| due <= Instant::now()) || has_news() || self.workspace.has_news()
+        self.due.is_some_and(|due| due <= Instant::now())
+            || has_news()
+            || self.workspace.has_unread_write()
     }
 
     /// Serves what the manifests say. On an error, what was served stays.
     pub fn update(&mut self, manifests: &Manifests) -> Result<Summary> {
         self.limits = self.proxy.report();
-        self.workspace.take_news();
+        self.workspace.mark_read();
         let (groups, mut errors) = manifests.groups();
         let mut group = self.select(groups)?;
         self.understood |= manifests.errors.is_empty();
@@ -227,7 +229,7 @@ struct LocalSecrets<'a> {
     namespace: &'a str,
     data: &'a DataDir,
     console_secret: String,
-    made: &'a Made,
+    made: &'a ConsoleChanges,
 }
 
 impl LocalSecrets<'_> {

@@ -88,8 +88,8 @@ pub async fn serve(
         path: data.folder(),
         always_logs: true,
     })?;
-    let spend = spend::Keeper::start(proxy.meter.clone(), data.spend_path())?;
-    let workspace = workspace::Local::open(data.console_path())?;
+    let spend = spend::SpendWriter::start(proxy.meter.clone(), data.spend_path())?;
+    let workspace = workspace::LocalWorkspace::open(data.console_path())?;
     let mut gateway = gateway::Gateway::new(
         proxy.clone(),
         data,

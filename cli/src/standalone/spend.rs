@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
+use penstock_jobs::Job;
 use penstock_meter::{Meter, Saved};
 use serde::{Deserialize, Serialize};
 
@@ -26,9 +27,6 @@ pub struct SpendWriter {
     path: PathBuf,
     progress: Mutex<WriteProgress>,
 }
-
-// TRANSITIONAL
-pub type Keeper = SpendWriter;
 
 struct WriteProgress {
     /// What the meter has handed over, until a write of it succeeds.
@@ -53,13 +51,11 @@ impl SpendWriter {
             progress,
         });
         let for_thread = writer.clone();
-        std::thread::Builder::new()
-            .name("spend".into())
-            .spawn(move || for_thread.save_forever())?;
+        Job::optional("spend").spawn_blocking(move || for_thread.save_forever());
         Ok(writer)
     }
 
-    fn save_forever(&self) {
+    fn save_forever(&self) -> ! {
         let mut was_failing = false;
         loop {
             std::thread::sleep(SAVE_INTERVAL);

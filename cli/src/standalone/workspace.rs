@@ -45,11 +45,6 @@ pub struct LocalWorkspace {
     inventory: watch::Sender<Option<(u64, Inventory)>>,
 }
 
-// TRANSITIONAL
-pub type Made = ConsoleChanges;
-// TRANSITIONAL
-pub type Local = LocalWorkspace;
-
 impl ConsoleChanges {
     fn apply(&mut self, plan: &Plan) {
         for (key, value) in &plan.credentials {
@@ -92,11 +87,11 @@ impl LocalWorkspace {
         }))
     }
 
-    pub fn has_news(&self) -> bool {
+    pub fn has_unread_write(&self) -> bool {
         self.has_unread_write.load(Ordering::Acquire)
     }
 
-    pub fn take_news(&self) {
+    pub fn mark_read(&self) {
         self.has_unread_write.store(false, Ordering::Release);
     }
 

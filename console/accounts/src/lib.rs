@@ -32,7 +32,6 @@ pub use crate::members::{Member, Membership};
 pub use crate::project_members::ProjectMemberId;
 pub use crate::sessions::{Session, SessionOwner, is_session_token};
 pub use crate::users::{Email, Joined, Newcomer, PasswordChange, User};
-pub use crate::{SessionOwner as Holder, random_hex as random}; // TRANSITIONAL
 
 type Result<T> = std::result::Result<T, Error>;
 

@@ -97,7 +97,7 @@ impl Actor {
     }
 
     /// Refuses an actor that lacks a capability.
-    pub fn need(&self, capability: Capability) -> Result<()> {
+    pub fn require(&self, capability: Capability) -> Result<()> {
         if self.may(capability) {
             return Ok(());
         }

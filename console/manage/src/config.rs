@@ -27,7 +27,7 @@ pub struct Deployment {
 
 /// Returns the manifests of what is served: the Gateway with its policy, and the gated resources.
 pub fn export(inventory: &Inventory, actor: &Actor) -> Result<String> {
-    actor.need(Capability::Configure)?;
+    actor.require(Capability::Configure)?;
     let served = GatewayResources::of(inventory, &inventory.state.specs());
     let mut file = String::new();
     for resource in [&served.gateway].into_iter().chain(&served.members) {
@@ -45,7 +45,7 @@ pub fn deploy(
     file: &[u8],
     prune: bool,
 ) -> Result<(Plan, Deployment)> {
-    actor.need(Capability::Configure)?;
+    actor.require(Capability::Configure)?;
     let wanted = read(inventory, file)?;
     let present: BTreeMap<_, _> = inventory
         .members

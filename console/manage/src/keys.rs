@@ -96,7 +96,7 @@ pub struct KeyView {
 
 /// Returns the keys that the actor manages.
 pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<KeyView>> {
-    actor.need(Capability::Keys)?;
+    actor.require(Capability::Keys)?;
     let snapshot = inventory.state.snapshot();
     let served: BTreeMap<_, _> = snapshot
         .keys
@@ -227,7 +227,7 @@ pub fn written(plan: &Plan, inventory: Option<&Inventory>, actor: &Actor) -> Res
 
 /// Plans a new key, and returns its token with the plan.
 pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Plan, SecretString)> {
-    actor.need(Capability::Keys)?;
+    actor.require(Capability::Keys)?;
     let own = &actor.key;
     let id = new_id(inventory, actor, new)?;
     let role = new_role(actor, new)?;

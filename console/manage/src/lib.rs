@@ -20,8 +20,6 @@ pub mod releases;
 mod tests;
 pub mod yaml;
 
-// TRANSITIONAL
-pub use actor::Capability as Power;
 pub use actor::{Actor, Capability};
 pub use async_trait::async_trait;
 pub use inventory::{Inventory, Item, Readiness, ResourceStatus, manifest};

@@ -141,7 +141,7 @@ pub fn id(actor: &Actor, fields: &ProjectFields) -> Result<String> {
 }
 
 pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProjectFields) -> Result<Plan> {
-    actor.need(Capability::Projects)?;
+    actor.require(Capability::Projects)?;
     let id = id(actor, fields)?;
     if id == DEFAULT_NAME || inventory.find(Kind::Project, &id).is_some() {
         return Err(Error::Conflict(format!(
@@ -236,7 +236,7 @@ fn edited_spec(mut spec: Value, actor: &Actor, fields: &ProjectFields) -> Result
         // With scopes, another organisation's project spends the gateway's credentials, and its
         // limits are the terms.
         let is_own_affair = actor.may(Capability::Members) && spec["scopes"].is_null();
-        actor.need(if is_own_affair {
+        actor.require(if is_own_affair {
             Capability::Members
         } else {
             Capability::Configure

@@ -51,7 +51,7 @@ pub struct ProviderView {
 }
 
 pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
-    actor.need(Capability::Inspect)?;
+    actor.require(Capability::Inspect)?;
     let view = |item: &Item| {
         let name = item.resource.name();
         let spec = &item.resource.written;
@@ -88,7 +88,7 @@ pub fn get(inventory: &Inventory, actor: &Actor, name: &str) -> Result<ProviderV
 }
 
 pub fn create(inventory: &Inventory, actor: &Actor, fields: &ProviderFields) -> Result<Plan> {
-    actor.need(Capability::Configure)?;
+    actor.require(Capability::Configure)?;
     let name = slug("name", fields.name.as_deref().unwrap_or_default().trim())?;
     // That is the path of the default provider.
     if name == "default" || inventory.find(Kind::Provider, name).is_some() {
@@ -113,7 +113,7 @@ pub fn update(
     name: &str,
     fields: &ProviderFields,
 ) -> Result<Plan> {
-    actor.need(Capability::Configure)?;
+    actor.require(Capability::Configure)?;
     let item = inventory
         .find(Kind::Provider, name)
         .ok_or(Error::Missing("provider"))?;
@@ -139,7 +139,7 @@ pub fn update(
 }
 
 pub fn delete(inventory: &Inventory, actor: &Actor, name: &str) -> Result<Plan> {
-    actor.need(Capability::Configure)?;
+    actor.require(Capability::Configure)?;
     let item = inventory
         .find(Kind::Provider, name)
         .ok_or(Error::Missing("provider"))?;
@@ -150,7 +150,7 @@ pub fn delete(inventory: &Inventory, actor: &Actor, name: &str) -> Result<Plan> 
 }
 
 pub fn set_default(inventory: &Inventory, actor: &Actor, name: Option<&str>) -> Result<Plan> {
-    actor.need(Capability::Configure)?;
+    actor.require(Capability::Configure)?;
     let name = name.filter(|name| !name.is_empty());
     if name.is_some_and(|name| inventory.find(Kind::Provider, name).is_none()) {
         return Err(Error::Missing("provider"));

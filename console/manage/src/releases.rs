@@ -79,7 +79,7 @@ pub struct Served {
 }
 
 pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Releases> {
-    actor.need(Capability::Inspect)?;
+    actor.require(Capability::Inspect)?;
     let view = |item: &Item| {
         let text = |field| item.text(field).map(str::to_owned);
         ReleaseView {
@@ -157,7 +157,7 @@ pub fn compare(
     from: Option<&str>,
     to: Option<&str>,
 ) -> Result<Vec<Change>> {
-    actor.need(Capability::Configure)?;
+    actor.require(Capability::Configure)?;
     let state = &inventory.state;
     let resources = inventory.resources();
     let find = |name| match name {
@@ -252,7 +252,7 @@ pub fn next<'a>(
 
 /// Plans the next Release, which opens or shuts the gate.
 pub fn create(inventory: &Inventory, actor: &Actor, new: &NewRelease) -> Result<Plan> {
-    actor.need(Capability::Configure)?;
+    actor.require(Capability::Configure)?;
     if inventory.is_immediate() {
         return Err(Error::Conflict(
             "the Gateway's releasePolicy is Immediate, so a Release would do nothing; set it to \
@@ -316,7 +316,7 @@ pub fn rollback(
     to: Option<&str>,
     description: Option<&str>,
 ) -> Result<Plan> {
-    actor.need(Capability::Configure)?;
+    actor.require(Capability::Configure)?;
     let specs = match to.filter(|to| !to.is_empty()) {
         Some(name) => recall(name, &inventory.resources(), &inventory.state)?,
         None => before(&inventory.state.specs(), &inventory.state).ok_or(Error::Conflict(

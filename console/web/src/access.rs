@@ -6,8 +6,8 @@ use std::time::Duration;
 use crate::caller::Caller;
 use axum::extract::FromRequestParts;
 use http::request::Parts;
-use penstock_ledger::{Dimension, Filter, Ledger, Store};
-use penstock_manage::Power;
+use penstock_ledger::{Dimension, Filter, Ledger, LogStore};
+use penstock_manage::Capability;
 use tokio::time::Instant;
 
 use crate::Shared;
@@ -19,7 +19,7 @@ const CATCH_UP: Duration = Duration::from_millis(100);
 
 pub(crate) struct Access<const WRITES: bool> {
     pub caller: Caller,
-    pub store: Arc<Store>,
+    pub store: Arc<LogStore>,
     pub ledger: Arc<Ledger>,
     pub arrived: Instant,
 }
@@ -47,9 +47,13 @@ impl<const WRITES: bool> FromRequestParts<Shared> for Access<WRITES> {
 
     async fn from_request_parts(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
         let identity = Identity::from_request_parts(head, console).await?;
-        identity.need(if WRITES { Power::Call } else { Power::Read })?;
+        identity.require(if WRITES {
+            Capability::Call
+        } else {
+            Capability::Read
+        })?;
         let (caller, ledger) = (identity.caller, console.proxy.ledger.clone());
-        let none = || match ledger.trouble() {
+        let none = || match ledger.write_error() {
             Some(_) => Failure::new(
                 503,
                 "store_unavailable",

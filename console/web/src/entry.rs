@@ -1,6 +1,6 @@
 //! The ways in, for the API and the pages alike. Each counts as one of its address's attempts.
 
-use penstock_accounts::{Email, Error, Holder, Joined, Membership, Newcomer, User};
+use penstock_accounts::{Email, Error, Joined, Membership, Newcomer, SessionOwner, User};
 use penstock_manage::Actor;
 use penstock_manage::keys::{self, NewKey};
 use penstock_record::now;
@@ -156,7 +156,7 @@ pub(crate) async fn log_in_with_key(
     )
     .await;
     Ok(accounts
-        .start_session(&Holder::Key(hash), &caller.org, now(), None)
+        .start_session(&SessionOwner::Key(hash), &caller.org, now(), None)
         .await?)
 }
 
@@ -178,7 +178,12 @@ pub(crate) async fn admit(
         "this account is in no organisation; ask for an invitation",
     ))?;
     let token = accounts
-        .start_session(&Holder::User(user.clone()), &membership.org, now(), None)
+        .start_session(
+            &SessionOwner::User(user.clone()),
+            &membership.org,
+            now(),
+            None,
+        )
         .await?;
     note(console, &membership.org, &user.email, client, [action, ""]).await;
     Ok(Admitted {

@@ -8,9 +8,9 @@ use axum::extract::FromRequestParts;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 use http::{Extensions, Method};
-use penstock_accounts::{Holder, Session, User, is_session_token};
-use penstock_ledger::now;
-use penstock_manage::{Actor, Power};
+use penstock_accounts::{Session, SessionOwner, User, is_session_token};
+use penstock_manage::{Actor, Capability};
+use penstock_record::now;
 use penstock_server::PROJECT_HEADER;
 use penstock_snapshot::{DEFAULT_NAME, Key, Role, TokenHash};
 
@@ -28,14 +28,14 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
-    pub fn need(&self, power: Power) -> Result<(), Failure> {
-        Ok(self.actor.need(power)?)
+    pub fn require(&self, power: Capability) -> Result<(), Failure> {
+        Ok(self.actor.require(power)?)
     }
 
     pub fn user(&self) -> Option<&User> {
         match &self.session.as_ref()?.holder {
-            Holder::User(user) => Some(user),
-            Holder::Key(_) => None,
+            SessionOwner::User(user) => Some(user),
+            SessionOwner::Key(_) => None,
         }
     }
 
@@ -109,7 +109,7 @@ impl Identity {
         if is_page
             || session
                 .as_ref()
-                .is_some_and(|it| matches!(it.holder, Holder::User(_)))
+                .is_some_and(|it| matches!(it.holder, SessionOwner::User(_)))
         {
             let mut pairs =
                 url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
@@ -125,12 +125,12 @@ impl Identity {
         }
         let (caller, actor) = match &session {
             Some(Session {
-                holder: Holder::User(user),
+                holder: SessionOwner::User(user),
                 org,
                 ..
             }) => person(console, user, org, head).await?,
             Some(Session {
-                holder: Holder::Key(token),
+                holder: SessionOwner::Key(token),
                 ..
             }) => {
                 let holder = Caller::with_token(&console.proxy, token, &head.headers)

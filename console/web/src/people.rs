@@ -1,12 +1,12 @@
 //! What people do to accounts once they are in, for the API and the pages alike.
 
 use penstock_accounts::{
-    AuditEvent, Email, Error, Holder, Invitation, Member, Membership, PasswordChange,
-    ProjectMemberId,
+    AuditEvent, Email, Error, Invitation, Member, Membership, PasswordChange, ProjectMemberId,
+    SessionOwner,
 };
 use penstock_ledger::{Dimension, Filter};
 use penstock_manage::projects::{self, ProjectFields};
-use penstock_manage::{Power, keys};
+use penstock_manage::{Capability, keys};
 use penstock_record::now;
 use penstock_snapshot::Role;
 use secrecy::SecretString;
@@ -51,7 +51,12 @@ impl Identity {
         let token = self
             .console
             .accounts()?
-            .start_session(&Holder::User(user.clone()), org, now(), Some(session.until))
+            .start_session(
+                &SessionOwner::User(user.clone()),
+                org,
+                now(),
+                Some(session.until),
+            )
             .await?;
         Ok(Admitted {
             user: user.clone(),
@@ -85,12 +90,12 @@ impl Identity {
     }
 
     pub async fn members(&self) -> Result<Vec<Member>, Failure> {
-        self.need(Power::Members)?;
+        self.require(Capability::Members)?;
         Ok(self.console.accounts()?.members(&self.actor.org).await?)
     }
 
     pub async fn set_role(&self, user: &str, role: Role) -> Result<(), Failure> {
-        self.need(Power::Members)?;
+        self.require(Capability::Members)?;
         let user = self
             .console
             .accounts()?
@@ -103,7 +108,7 @@ impl Identity {
 
     /// Returns the ids of the keys whose tokens they have seen, which are the organisation's and go on working.
     pub async fn remove_member(&self, user: &str) -> Result<Vec<String>, Failure> {
-        self.need(Power::Members)?;
+        self.require(Capability::Members)?;
         let user = self
             .console
             .accounts()?
@@ -124,7 +129,7 @@ impl Identity {
     }
 
     pub async fn invitations(&self) -> Result<Vec<Invitation>, Failure> {
-        self.need(Power::Members)?;
+        self.require(Capability::Members)?;
         Ok(self
             .console
             .accounts()?
@@ -137,7 +142,7 @@ impl Identity {
         email: &str,
         role: Role,
     ) -> Result<(Invitation, SecretString), Failure> {
-        self.need(Power::Members)?;
+        self.require(Capability::Members)?;
         if role > self.actor.key.role {
             return Err(Error::Denied("nobody gives or takes a role above their own").into());
         }
@@ -164,7 +169,7 @@ impl Identity {
     }
 
     pub async fn withdraw(&self, id: &str) -> Result<(), Failure> {
-        self.need(Power::Members)?;
+        self.require(Capability::Members)?;
         self.note(
             "invitation.withdraw",
             &self
@@ -182,7 +187,7 @@ impl Identity {
         before: Option<&str>,
         limit: usize,
     ) -> Result<Vec<AuditEvent>, Failure> {
-        self.need(Power::Members)?;
+        self.require(Capability::Members)?;
         Ok(self
             .console
             .accounts()?
@@ -192,7 +197,7 @@ impl Identity {
 
     /// A Manager owns what they make. The organisation's Admins need no place in it.
     pub async fn create_project(&self, fields: &ProjectFields) -> Result<Done<()>, Failure> {
-        self.need(Power::Projects)?;
+        self.require(Capability::Projects)?;
         let (identity, fields) = (self.clone(), fields.clone());
         // A task of its own, so that a caller who leaves does not lose their place in it.
         let making = tokio::spawn(async move { identity.make_project(&fields).await });
@@ -272,7 +277,7 @@ impl Identity {
     ) -> Result<(), Failure> {
         let (_, own) = projects::held(&self.inventory().await?, &self.actor, project, Role::Admin)?;
         if self.user().is_none() {
-            self.need(Power::Members)?;
+            self.require(Capability::Members)?;
         }
         let (accounts, org, who) = (
             self.console.accounts()?,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use penstock_ledger::Address;
+use penstock_ledger::DatabaseAddress;
 use penstock_server::{ActiveConfig, DataDir};
 use penstock_snapshot::{self as snapshot, Header, Store};
 use secrecy::SecretString;
@@ -44,16 +44,16 @@ impl ConsoleConfig {
 
     /// Returns where the accounts are kept, or why that cannot be reached.
     /// Without SQLite or Postgres there are no accounts, and it returns `None`.
-    pub fn accounts_address(&self, data_dir: &DataDir) -> Option<Result<Address, String>> {
+    pub fn accounts_address(&self, data_dir: &DataDir) -> Option<Result<DatabaseAddress, String>> {
         let storage = self.0.routing.services.storage.as_ref();
         let store = storage.map(|storage| &storage.store);
         match (store, &self.settings().database) {
             (Some(Store::Postgres(database)), _) | (_, Some(database)) => {
                 Some(self.0.postgres_address(database))
             }
-            _ if data_dir.always_logs || store == Some(&Store::Sqlite) => {
-                Some(Ok(Address::Sqlite(data_dir.path.join("accounts.sqlite"))))
-            }
+            _ if data_dir.always_logs || store == Some(&Store::Sqlite) => Some(Ok(
+                DatabaseAddress::Sqlite(data_dir.path.join("accounts.sqlite")),
+            )),
             _ => None,
         }
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use k8s_openapi::jiff::Timestamp;
 use penstock_crds::Kind;
-use penstock_snapshot::{Crossing, Limits, LimitsReport, Subject};
+use penstock_snapshot::{LimitAlert, LimitSubject, Limits, LimitsReport};
 use serde::{Deserialize, Serialize};
 
 use crate::build::Scope;
@@ -16,7 +16,7 @@ use crate::{Problem, Reason, State};
 #[serde(deny_unknown_fields)]
 pub(crate) struct Budgets {
     /// Each is acted on once, and forgotten a day after its period.
-    announced: BTreeSet<Crossing>,
+    announced: BTreeSet<LimitAlert>,
     /// The revocations, by the key's name.
     revoked: BTreeMap<String, Revocation>,
 }
@@ -24,7 +24,7 @@ pub(crate) struct Budgets {
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 struct Revocation {
-    breach: Crossing,
+    breach: LimitAlert,
     /// The key's `rotation.revision` at the time.
     revision: u64,
 }
@@ -37,8 +37,8 @@ impl Budgets {
         served: &Configuration,
         scope: &Scope<'_>,
         now: Timestamp,
-    ) -> (Self, Vec<Crossing>) {
-        let is_recent = |alert: &Crossing| {
+    ) -> (Self, Vec<LimitAlert>) {
+        let is_recent = |alert: &LimitAlert| {
             alert
                 .resets
                 .is_none_or(|at| now.as_millisecond() < at + 86_400_000)
@@ -49,8 +49,8 @@ impl Budgets {
             .filter(|alert| is_recent(alert))
             .cloned()
             .collect();
-        let revoking = |breach: &Crossing| match &breach.subject {
-            Subject::Project(name) => served
+        let revoking = |breach: &LimitAlert| match &breach.subject {
+            LimitSubject::Project(name) => served
                 .projects
                 .get_key_value(name)
                 .filter(|(_, project)| project.compiled.revoke_keys),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use k8s_openapi::jiff::Timestamp;
 use penstock_crds::Kind;
-use penstock_snapshot::{Credentials, Crossing, LimitsReport, SecretKey, Tally};
+use penstock_snapshot::{Credentials, LimitAlert, LimitsReport, SecretKey, Tally};
 
 use crate::release::GateInputs;
 use crate::{IssuedSecret, Problem, Resource, ResourceId, Secrets, State, build, keys, secrets};
@@ -87,7 +87,7 @@ pub struct Compiled {
     /// The Secrets that should hold issued tokens.
     pub issues: Vec<IssuedSecret>,
     /// The alerts that the previous state did not know of.
-    pub alerts: Vec<Crossing>,
+    pub alerts: Vec<LimitAlert>,
     /// When to compile again even if nothing changes, as a deadline will have passed.
     pub recheck_in: Option<Duration>,
 }

@@ -7,7 +7,7 @@ use kube::runtime::events::{Event, EventType};
 use penstock_compiler::Resource;
 use penstock_compiler::children::hash;
 use penstock_crds::{API_VERSION, Kind, Status};
-use penstock_snapshot::{Crossing, Subject};
+use penstock_snapshot::{LimitAlert, LimitSubject};
 use serde_json::json;
 
 use crate::Operator;
@@ -65,7 +65,7 @@ pub(crate) fn for_status(before: &Status, after: &Status) -> Option<Event> {
 }
 
 /// Returns the Event for an alert that a proxy has raised.
-pub(crate) fn for_alert(alert: &Crossing) -> Event {
+pub(crate) fn for_alert(alert: &LimitAlert) -> Event {
     // Events with the same action are merged.
     let limit = alert.limit.name();
     let action = format!(
@@ -84,7 +84,7 @@ pub(crate) fn for_alert(alert: &Crossing) -> Event {
 /// Returns the resource that an alert is about. An environment has none, and neither has a project
 /// that no resource declares.
 pub(crate) fn subject_of<'a>(
-    alert: &Crossing,
+    alert: &LimitAlert,
     members: &'a [Arc<Resource>],
 ) -> Option<&'a Arc<Resource>> {
     let find = |kind, name: &str| {
@@ -92,9 +92,9 @@ pub(crate) fn subject_of<'a>(
         members.find(|member| member.id.kind == kind && member.name() == name)
     };
     match &alert.subject {
-        Subject::Key(name) => find(Kind::GatewayKey, name),
-        Subject::Project(name) => find(Kind::Project, name),
-        Subject::Environment(_) => None,
+        LimitSubject::Key(name) => find(Kind::GatewayKey, name),
+        LimitSubject::Project(name) => find(Kind::Project, name),
+        LimitSubject::Environment(_) => None,
     }
 }
 

@@ -26,8 +26,6 @@ mod watch;
 pub use election::Election;
 pub use error::Error;
 pub use operator::Operator;
-// TRANSITIONAL
-pub use penstock_snapshot_client::follow;
 
 /// The name under which the operator writes to the API server.
 const FIELD_MANAGER: &str = "penstock";

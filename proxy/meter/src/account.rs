@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use penstock_snapshot::{Crossing, Limit, Limits, Subject};
+use penstock_snapshot::{Limit, LimitAlert, LimitSubject, Limits};
 use serde::{Deserialize, Serialize};
 
 use crate::counter::Counter;
 
 #[derive(Debug)]
 pub(crate) struct Account {
-    pub subject: Subject,
+    pub subject: LimitSubject,
     state: Mutex<AccountState>,
 }
 
@@ -79,7 +79,7 @@ impl Allowance {
         self.limits.amounts.keys().copied()
     }
 
-    pub fn subject(&self) -> &Subject {
+    pub fn subject(&self) -> &LimitSubject {
         &self.account.subject
     }
 
@@ -94,7 +94,7 @@ impl Allowance {
 }
 
 impl Account {
-    pub fn new(subject: Subject) -> Self {
+    pub fn new(subject: LimitSubject) -> Self {
         Self {
             subject,
             state: Mutex::default(),
@@ -119,11 +119,11 @@ impl Account {
 
     /// Whether this limit, once it is reached, stays shut until its use is well below it.
     pub fn stays_closed(&self, limit: Limit) -> bool {
-        matches!(self.subject, Subject::Environment(_)) && limit.counts_usd()
+        matches!(self.subject, LimitSubject::Environment(_)) && limit.counts_usd()
     }
 
-    pub fn crossing(&self, limit: Limit, counter: &Counter, alert: BudgetAlert) -> Crossing {
-        Crossing {
+    pub fn alert(&self, limit: Limit, counter: &Counter, alert: BudgetAlert) -> LimitAlert {
+        LimitAlert {
             subject: self.subject.clone(),
             limit,
             amount: alert.amount,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use penstock_snapshot::{Limit, Subject, Usd};
+use penstock_snapshot::{Limit, LimitSubject, Usd};
 use tokio::sync::oneshot;
 
 use crate::meter::Mode;
@@ -32,7 +32,7 @@ pub(crate) struct Demand {
 /// Why a request is not admitted.
 #[derive(Debug, PartialEq)]
 pub enum Refusal {
-    Exceeded(Subject, LimitUsage),
+    Exceeded(LimitSubject, LimitUsage),
     /// Redis is down, and the Gateway fails closed.
     Unavailable,
 }
@@ -81,7 +81,7 @@ impl Meter {
     /// Admits a request if each of its limits has any room, and holds the estimate.
     ///
     /// So a limit is overshot by one request at most, as long as none uses more than it held.
-    /// The allowances must be in the order of their [`Subject`]s.
+    /// The allowances must be in the order of their [`LimitSubject`]s.
     pub async fn admit(
         self: &Arc<Self>,
         allowances: Vec<Arc<Allowance>>,
@@ -150,7 +150,7 @@ impl Refusal {
     /// Picks a spent budget before a rate, and a rate before a budget that is only reserved.
     /// Within each group it picks the limit with the longest wait.
     pub(crate) fn most_serious<'a>(
-        exceeded: impl IntoIterator<Item = (&'a Subject, LimitUsage)>,
+        exceeded: impl IntoIterator<Item = (&'a LimitSubject, LimitUsage)>,
     ) -> Option<Self> {
         let rank = |usage: &LimitUsage| match usage.limit.is_budget() {
             true if usage.is_spent() => 0,

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use penstock_redis::RedisSettings;
-use penstock_snapshot::{Crossing, Limits, LimitsReport, Subject};
+use penstock_snapshot::{LimitAlert, LimitSubject, Limits, LimitsReport};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::account::{Account, AccountState, BudgetAlert};
@@ -16,13 +16,13 @@ use crate::{Allowance, LimitUsage};
 
 pub struct Meter {
     /// No request takes this lock. Each has its own accounts in its allowances.
-    accounts: Mutex<BTreeMap<Subject, Arc<Account>>>,
+    accounts: Mutex<BTreeMap<LimitSubject, Arc<Account>>>,
     pub(crate) mode: ArcSwap<Mode>,
     /// How many proxies were last known to share the limits.
     pub(crate) proxies: AtomicU64,
     redis_sync: OnceLock<mpsc::UnboundedSender<Message>>,
     pub(crate) has_unsaved_changes: AtomicBool,
-    pub(crate) on_alert: Box<dyn Fn(Crossing) + Send + Sync>,
+    pub(crate) on_alert: Box<dyn Fn(LimitAlert) + Send + Sync>,
     clock: Box<dyn Fn() -> i64 + Send + Sync>,
 }
 
@@ -41,13 +41,13 @@ pub(crate) enum Mode {
 
 impl Meter {
     /// `on_alert` must not block. Of all the processes that share a Redis, one hears of each alert.
-    pub fn new(on_alert: impl Fn(Crossing) + Send + Sync + 'static) -> Arc<Self> {
+    pub fn new(on_alert: impl Fn(LimitAlert) + Send + Sync + 'static) -> Arc<Self> {
         Self::with_clock(on_alert, || Timestamp::now().as_millisecond())
     }
 
     /// Makes a meter with another clock, which gives milliseconds since 1970.
     pub fn with_clock(
-        on_alert: impl Fn(Crossing) + Send + Sync + 'static,
+        on_alert: impl Fn(LimitAlert) + Send + Sync + 'static,
         clock: impl Fn() -> i64 + Send + Sync + 'static,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -65,12 +65,12 @@ impl Meter {
         (self.clock)()
     }
 
-    pub(crate) fn accounts(&self) -> MutexGuard<'_, BTreeMap<Subject, Arc<Account>>> {
+    pub(crate) fn accounts(&self) -> MutexGuard<'_, BTreeMap<LimitSubject, Arc<Account>>> {
         self.accounts.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Finds a subject's account, or opens it.
-    pub(crate) fn account(&self, subject: Subject) -> Arc<Account> {
+    pub(crate) fn account(&self, subject: LimitSubject) -> Arc<Account> {
         self.accounts()
             .entry(subject)
             .or_insert_with_key(|subject| Arc::new(Account::new(subject.clone())))
@@ -80,7 +80,7 @@ impl Meter {
     /// Gives a subject these limits. What it has used so far still counts.
     ///
     /// It returns `None` if they limit nothing.
-    pub fn allow(&self, subject: Subject, limits: Limits) -> Option<Arc<Allowance>> {
+    pub fn allow(&self, subject: LimitSubject, limits: Limits) -> Option<Arc<Allowance>> {
         let is_unlimited = limits.amounts.is_empty();
         if is_unlimited && !self.accounts().contains_key(&subject) {
             return None;
@@ -150,14 +150,14 @@ impl Meter {
         for (&limit, counter) in &mut state.counters {
             for alert in BudgetAlert::all_of(&state.limits, limit) {
                 if counter.used(limit) >= alert.threshold() && counter.alerted.insert(alert) {
-                    (self.on_alert)(account.crossing(limit, counter, alert));
+                    (self.on_alert)(account.alert(limit, counter, alert));
                 }
             }
         }
     }
 
     /// Lists the budgets that have been used, as far as this process knows.
-    pub fn budgets(&self) -> Vec<(Subject, LimitUsage)> {
+    pub fn budgets(&self) -> Vec<(LimitSubject, LimitUsage)> {
         let mut budgets = Vec::new();
         for account in self.accounts().values() {
             let state = account.lock(self.now());
@@ -182,7 +182,7 @@ impl Meter {
             for (&limit, counter) in &state.counters {
                 for alert in BudgetAlert::all_of(&state.limits, limit) {
                     if counter.alerted.contains(&alert) {
-                        crossings.insert(account.crossing(limit, counter, alert));
+                        crossings.insert(account.alert(limit, counter, alert));
                     }
                 }
             }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
-use penstock_snapshot::{Limit, Subject};
+use penstock_snapshot::{Limit, LimitSubject};
 use serde::{Deserialize, Serialize};
 
 use crate::account::BudgetAlert;
@@ -13,7 +13,7 @@ use crate::{LimitUsage, Meter};
 /// One budget's use in its period. The names of these fields are stored in the data directory.
 #[derive(Debug, PartialEq, Deserialize, Serialize)]
 pub struct Saved {
-    subject: Subject,
+    subject: LimitSubject,
     limit: Limit,
     ends: Option<i64>,
     used: u64,
@@ -23,7 +23,7 @@ pub struct Saved {
 
 impl Saved {
     /// Describes the same budget in the same period, with this much used.
-    pub fn with_use(subject: Subject, usage: &LimitUsage, used: u64) -> Self {
+    pub fn with_use(subject: LimitSubject, usage: &LimitUsage, used: u64) -> Self {
         Self {
             subject,
             limit: usage.limit,

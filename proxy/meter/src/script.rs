@@ -328,7 +328,7 @@ impl<'a> ScriptCall<'a> {
         for (&alert, &alert_state) in sent.alerts.iter().zip(&total.alert_states) {
             let is_new = alert_state != ALERT_NOT_DUE && counter.alerted.insert(alert);
             if is_new && alert_state == ALERT_CLAIMED {
-                (self.meter.on_alert)(sent.account.crossing(sent.limit, counter, alert));
+                (self.meter.on_alert)(sent.account.alert(sent.limit, counter, alert));
             }
         }
     }

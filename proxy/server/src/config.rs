@@ -7,7 +7,7 @@ use penstock_cache::{Fingerprint, fingerprint};
 use penstock_engine::router::Router;
 use penstock_meter::{Meter, Prices};
 use penstock_snapshot::{Credentials, Policy, Routing, SecretKey, Snapshot, Step};
-use penstock_telemetry::Settings as TelemetrySettings;
+use penstock_telemetry::TelemetrySettings;
 use secrecy::SecretString;
 
 use crate::auth::Directory;

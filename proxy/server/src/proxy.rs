@@ -13,7 +13,7 @@ use penstock_engine::{Engine, Error, ReplyBody};
 use penstock_jobs::Job;
 use penstock_ledger::Ledger;
 use penstock_meter::{Meter, Prices};
-use penstock_snapshot::{Behind, Credentials, LimitsReport, Snapshot, Store, Tally, Target};
+use penstock_snapshot::{Credentials, LimitsReport, Snapshot, SnapshotLag, Store, Tally, Target};
 use penstock_telemetry::Telemetry;
 use tokio::runtime::Handle;
 
@@ -43,7 +43,7 @@ pub struct Proxy {
     pub(crate) capacity: Capacity,
     pub(crate) certificate: Certificate,
     /// This says why the newest snapshot is not being served.
-    pub(crate) behind: ArcSwapOption<Behind>,
+    pub(crate) behind: ArcSwapOption<SnapshotLag>,
     config: ArcSwapOption<ActiveConfig>,
     is_stopping: AtomicBool,
     /// Sign-ins to clouds and the cache's connection live here, whichever thread loads a snapshot.
@@ -162,7 +162,7 @@ impl Proxy {
     /// Returns what the operator asks about: alerts that stand, and the state of Redis and the log.
     pub fn report(&self) -> LimitsReport {
         LimitsReport {
-            log_error: self.ledger.trouble().map(|why| why.to_string()),
+            log_error: self.ledger.write_error().map(|why| why.to_string()),
             log_warning: self.ledger.warning().map(|why| why.to_string()),
             ..self.meter.report()
         }
@@ -188,7 +188,7 @@ impl Proxy {
     }
 
     /// Says in `/status` why the newest snapshot cannot be read, or that it can again.
-    pub fn set_behind(&self, behind: Option<Behind>) {
+    pub fn set_behind(&self, behind: Option<SnapshotLag>) {
         self.behind.store(behind.map(Arc::new));
     }
 

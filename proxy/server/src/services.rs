@@ -5,10 +5,10 @@
 use std::sync::Arc;
 
 use penstock_cache::{CacheSettings, Fingerprint, fingerprint};
-use penstock_ledger::{Address, Settings as LedgerSettings};
+use penstock_ledger::{DatabaseAddress, LedgerSettings};
 use penstock_redis::RedisSettings;
 use penstock_snapshot::{Credentials, Database, Routing, SecretKey, Services, Storage, Store};
-use penstock_telemetry::Settings as TelemetrySettings;
+use penstock_telemetry::TelemetrySettings;
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::config::ActiveConfig;
@@ -52,10 +52,14 @@ impl Proxy {
             return false;
         };
         let address = match &storage.store {
-            Store::Sqlite => Ok(Address::Sqlite(self.data_dir.path.join("log.sqlite"))),
-            Store::Postgres(database) => database_address(database, credentials, Address::Postgres),
+            Store::Sqlite => Ok(DatabaseAddress::Sqlite(
+                self.data_dir.path.join("log.sqlite"),
+            )),
+            Store::Postgres(database) => {
+                database_address(database, credentials, DatabaseAddress::Postgres)
+            }
             Store::ClickHouse(database) => {
-                database_address(database, credentials, Address::ClickHouse)
+                database_address(database, credentials, DatabaseAddress::ClickHouse)
             }
         };
         self.ledger.configure(Some(LedgerSettings {
@@ -102,8 +106,12 @@ impl Proxy {
 
 impl ActiveConfig {
     /// Returns the address of a Postgres database that one of the Gateway's services names.
-    pub fn postgres_address(&self, database: &Database) -> Result<Address, String> {
-        database_address(database, &self.service_credentials, Address::Postgres)
+    pub fn postgres_address(&self, database: &Database) -> Result<DatabaseAddress, String> {
+        database_address(
+            database,
+            &self.service_credentials,
+            DatabaseAddress::Postgres,
+        )
     }
 }
 
@@ -111,8 +119,8 @@ impl ActiveConfig {
 fn database_address(
     database: &Database,
     credentials: &Credentials,
-    address: fn(SecretString, Option<SecretString>) -> Address,
-) -> Result<Address, String> {
+    address: fn(SecretString, Option<SecretString>) -> DatabaseAddress,
+) -> Result<DatabaseAddress, String> {
     let value = |key: &SecretKey| match credentials.get(&key.id()) {
         Some(value) => Ok(value.clone()),
         None => Err(format!("Secret {} has no {}", key.name, key.key)),

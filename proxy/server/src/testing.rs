@@ -14,8 +14,9 @@ use penstock_engine::{
     BoxFuture, Engine, Error, HttpRequest, HttpResponse, ProviderType, ReplyBody, Transport,
     Upstream,
 };
-use penstock_ledger::{Filter, Record};
+use penstock_ledger::Filter;
 use penstock_meter::LimitUsage;
+use penstock_record::Record;
 use penstock_snapshot::{
     Cache, Classifier, Credentials, DEFAULT_NAME, Endpoint, Function, Key, Limit, Limits, Price,
     Provider, Rate, Rates, Retry, Route, Routing, SecretKey, Snapshot, Step, Strategy, Target,

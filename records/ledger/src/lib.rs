@@ -18,7 +18,6 @@ mod spool;
 mod statement;
 mod store;
 mod totals;
-mod transitional;
 mod writer;
 
 pub use columns::{Dimension, LabelColumn};
@@ -28,4 +27,3 @@ pub use ledger::{Ledger, LedgerSettings};
 pub use penstock_sql::{DatabaseAddress, Error};
 pub use store::LogStore;
 pub use totals::{Group, Grouping, Ranking, Totals, step_start};
-pub use transitional::*; // TRANSITIONAL

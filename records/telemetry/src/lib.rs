@@ -25,8 +25,3 @@ pub use context::TraceContext;
 pub use queue::{FinishedRequest, Telemetry};
 pub use server::ProviderServer;
 pub use settings::TelemetrySettings;
-// TRANSITIONAL
-pub use {
-    FinishedRequest as Observation, ProviderServer as Server, TelemetrySettings as Settings,
-    TraceContext as Context,
-};

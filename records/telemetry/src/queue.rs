@@ -1,12 +1,11 @@
 //! Telemetry as a proxy sees it: a queue of finished requests, with a thread that exports them.
 
-use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use penstock_jobs::Job;
 use penstock_record::{Record, Redact};
 use prometheus::{IntCounterVec, Opts, Registry};
 use secrecy::SecretString;
@@ -111,28 +110,10 @@ impl ExporterHandle {
     fn start(telemetry: Arc<Telemetry>) -> Self {
         let (requests, queue) = mpsc::unbounded_channel();
         let (flushes, flush_requests) = mpsc::unbounded_channel();
-        if let Err(error) = spawn_thread(exporter::run(telemetry, queue, flush_requests)) {
-            tracing::error!(%error, "cannot start the thread for telemetry");
-        }
+        Job::optional("telemetry").spawn(async move || {
+            exporter::run(telemetry, queue, flush_requests).await;
+            Ok(())
+        });
         Self { requests, flushes }
     }
-}
-
-fn spawn_thread(exporter: impl Future<Output = ()> + Send + 'static) -> io::Result<()> {
-    let run = move || -> io::Result<()> {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
-        runtime.block_on(exporter);
-        Ok(())
-    };
-    let run_and_report = move || match catch_unwind(AssertUnwindSafe(run)) {
-        Ok(Ok(())) => {}
-        Ok(Err(error)) => tracing::error!(%error, "cannot start the thread for telemetry"),
-        Err(_) => tracing::error!("the thread for telemetry has panicked; nothing is exported"),
-    };
-    std::thread::Builder::new()
-        .name("telemetry".into())
-        .spawn(run_and_report)?;
-    Ok(())
 }

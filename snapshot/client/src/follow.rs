@@ -8,7 +8,7 @@ use futures_util::future::LocalBoxFuture;
 use k8s_openapi::api::core::v1::{ConfigMap, Secret};
 use kube::{Api, Client};
 use penstock_snapshot::store::{self, Head};
-use penstock_snapshot::{Behind, Credentials, Snapshot};
+use penstock_snapshot::{Credentials, Snapshot, SnapshotLag};
 
 use crate::assembler::Assembler;
 use crate::read::{SnapshotReader, credentials, head_text};
@@ -17,7 +17,7 @@ use crate::watch::newest_versions;
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 type OnSnapshot<'a> = Box<dyn Fn(&Snapshot, &Credentials) + 'a>;
-type OnProgress<'a> = Box<dyn Fn(Option<Behind>) + 'a>;
+type OnProgress<'a> = Box<dyn Fn(Option<SnapshotLag>) + 'a>;
 
 /// Follows the snapshot of a Gateway in the client's namespace, and never ends.
 ///
@@ -84,7 +84,7 @@ async fn read_new_parts(
     reader: &SnapshotReader,
     head: &str,
     assembler: &mut Assembler,
-) -> Result<(), Behind> {
+) -> Result<(), SnapshotLag> {
     let earlier_revision = assembler.take_revision();
     let head = Head::read(head).map_err(without_keys)?;
 
@@ -104,15 +104,15 @@ async fn read_new_parts(
     }
 }
 
-fn without_keys(cause: impl ToString) -> Behind {
-    Behind {
+fn without_keys(cause: impl ToString) -> SnapshotLag {
+    SnapshotLag {
         cause: cause.to_string(),
         has_current_keys: false,
     }
 }
 
-fn with_keys(cause: impl ToString) -> Behind {
-    Behind {
+fn with_keys(cause: impl ToString) -> SnapshotLag {
+    SnapshotLag {
         cause: cause.to_string(),
         has_current_keys: true,
     }

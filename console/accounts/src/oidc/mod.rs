@@ -7,7 +7,6 @@ mod admission;
 mod claims;
 mod flow;
 
-pub use SignInFlow as Flow; // TRANSITIONAL
 pub use flow::SignInFlow;
 
 use crate::{Email, Error};

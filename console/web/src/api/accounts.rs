@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::{DefaultBodyLimit, State};
 use http::StatusCode;
 use penstock_accounts::{Membership, User};
-use penstock_manage::{Power, projects};
+use penstock_manage::{Capability, projects};
 use penstock_snapshot::Permission;
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
@@ -196,13 +196,13 @@ struct Entitlements {
 async fn entitlements(identity: Identity) -> Result<Json<Entitlements>, Failure> {
     let (actor, inventory) = (&identity.actor, identity.inventory().await?);
     let powers = [
-        (Power::Call, Permission::Proxy.name()),
-        (Power::Read, Permission::ReadAnalytics.name()),
-        (Power::Keys, Permission::ManageKeys.name()),
-        (Power::Projects, "projects:create"),
-        (Power::Members, "members:manage"),
-        (Power::Inspect, "config:read"),
-        (Power::Configure, "config:write"),
+        (Capability::Call, Permission::Proxy.name()),
+        (Capability::Read, Permission::ReadAnalytics.name()),
+        (Capability::Keys, Permission::ManageKeys.name()),
+        (Capability::Projects, "projects:create"),
+        (Capability::Members, "members:manage"),
+        (Capability::Inspect, "config:read"),
+        (Capability::Configure, "config:write"),
     ];
     let (projects, max_projects) = projects::quota(&inventory, actor);
     Ok(Json(Entitlements {

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axum::Json;
-use penstock_ledger::{
+use penstock_protocol::{Api, Framer, Framing, Usage, Watcher};
+use penstock_record::{
     Bodies, HOUR, MAX_ID, MAX_PROPERTIES, MAX_PROPERTY_NAME, Record, Source, now,
 };
-use penstock_protocol::{Api, Framer, Framing, Usage, Watcher};
 use penstock_server::{record_usage, redact_gateway_tokens};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -171,7 +171,7 @@ pub(super) fn redacted(reporter: &Reporter, mut record: Record) -> Record {
 
 /// Refuses a time whose record would be deleted at once, or would lie in the future.
 pub(super) fn check_time(reporter: &Reporter, name: &str, time: i64) -> Result<(), Failure> {
-    let fits = (reporter.ledger.horizon().max(0)..now() + HOUR).contains(&time);
+    let fits = (reporter.ledger.retention_start().max(0)..now() + HOUR).contains(&time);
     fits.then_some(()).ok_or_else(|| {
         Failure::invalid(name, "is older than the log's retention, or in the future")
     })

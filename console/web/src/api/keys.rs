@@ -2,7 +2,7 @@
 
 use axum::Json;
 use http::StatusCode;
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use penstock_manage::keys::{self, KeyView, NewKey, Rotation};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
@@ -56,14 +56,14 @@ fn issued(identity: &Identity, done: Done<SecretString>) -> Result<Json<KeyWithT
 /// The keys that the caller manages, without their tokens.
 #[utoipa::path(get, path = "/api/gateway-keys", responses((status = OK, body = Items<KeyView>)))]
 async fn list_gateway_keys(identity: Identity) -> Answer<Items<KeyView>> {
-    identity.need(Power::Keys)?;
+    identity.require(Capability::Keys)?;
     items(keys::list(&identity.inventory().await?, &identity.actor)?)
 }
 
 /// Makes a key that can do no more than the caller.
 #[utoipa::path(post, path = "/api/gateway-keys", request_body = NewKey, responses((status = CREATED, body = KeyWithToken)))]
 async fn create_gateway_key(identity: Identity, Body(new): Body<NewKey>) -> Created<KeyWithToken> {
-    identity.need(Power::Keys)?;
+    identity.require(Capability::Keys)?;
     let done = identity
         .change_with(|inventory, actor| keys::create(inventory, actor, &new))
         .await?;
@@ -73,7 +73,7 @@ async fn create_gateway_key(identity: Identity, Body(new): Body<NewKey>) -> Crea
 /// Deletes a key. Its requests stay in the log.
 #[utoipa::path(delete, path = "/api/gateway-keys/{id}", params(("id" = String, Path)), responses((status = NO_CONTENT)))]
 async fn revoke_gateway_key(identity: Identity, Id(id): Id) -> Empty {
-    identity.need(Power::Keys)?;
+    identity.require(Capability::Keys)?;
     identity
         .change(|inventory, actor| keys::revoke(inventory, actor, &id))
         .await
@@ -87,7 +87,7 @@ async fn rotate_gateway_key(
     Id(id): Id,
     Body(rotation): Body<Rotation>,
 ) -> Answer<KeyWithToken> {
-    identity.need(Power::Keys)?;
+    identity.require(Capability::Keys)?;
     issued(
         &identity,
         identity

@@ -12,8 +12,8 @@ use opentelemetry_proto::tonic::collector::trace::v1::{
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
 use opentelemetry_proto::tonic::trace::v1::Span;
 use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
-use penstock_ledger::{Record, Source};
 use penstock_protocol::Usage;
+use penstock_record::{Record, Source};
 use penstock_server::record_usage;
 use prost::Message;
 use serde_json::json;
@@ -48,7 +48,7 @@ pub(super) async fn ingest_spans(
         }
     }
     if calls.iter().any(|(_, it)| {
-        penstock_ledger::now() - it.time - (it.latency / 1000).cast_signed()
+        penstock_record::now() - it.time - (it.latency / 1000).cast_signed()
             < IN_FLIGHT.as_millis() as i64
     }) {
         tokio::time::sleep_until(reporter.arrived + IN_FLIGHT).await;
@@ -73,7 +73,12 @@ pub(super) async fn ingest_spans(
         HashMap::new(),
     );
     for chunk in candidates.chunks(200) {
-        proxied.extend(reporter.store.made_within(&reporter.scope(), chunk).await?);
+        proxied.extend(
+            reporter
+                .store
+                .requests_by_span(&reporter.scope(), chunk)
+                .await?,
+        );
     }
     let mut new = Vec::new();
     for (span, told) in calls {

@@ -2,7 +2,7 @@
 
 use axum::Json;
 use http::StatusCode;
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use penstock_manage::providers::{self, ProviderFields, ProviderView};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -25,7 +25,7 @@ pub(super) fn routes() -> OpenApiRouter<Shared> {
 /// The Providers as they are written, without credentials.
 #[utoipa::path(get, path = "/api/v1/providers", responses((status = OK, body = Items<ProviderView>)))]
 async fn list_providers(identity: Identity) -> Answer<Items<ProviderView>> {
-    identity.need(Power::Inspect)?;
+    identity.require(Capability::Inspect)?;
     items(providers::list(
         &identity.inventory().await?,
         &identity.actor,
@@ -38,7 +38,7 @@ async fn create_provider(
     identity: Identity,
     Body(fields): Body<ProviderFields>,
 ) -> Created<ProviderView> {
-    identity.need(Power::Configure)?;
+    identity.require(Capability::Configure)?;
     let done = identity
         .change(|inventory, actor| providers::create(inventory, actor, &fields))
         .await?;
@@ -59,7 +59,7 @@ async fn update_provider(
     Id(name): Id,
     Body(fields): Body<ProviderFields>,
 ) -> Answer<ProviderView> {
-    identity.need(Power::Configure)?;
+    identity.require(Capability::Configure)?;
     let done = identity
         .change(|inventory, actor| providers::update(inventory, actor, &name, &fields))
         .await?;
@@ -73,7 +73,7 @@ async fn update_provider(
 /// Deletes a Provider that nothing needs, and the credential that the console kept for it.
 #[utoipa::path(delete, path = "/api/v1/providers/{id}", params(("id" = String, Path)), responses((status = NO_CONTENT)))]
 async fn delete_provider(identity: Identity, Id(name): Id) -> Empty {
-    identity.need(Power::Configure)?;
+    identity.require(Capability::Configure)?;
     identity
         .change(|inventory, actor| providers::delete(inventory, actor, &name))
         .await
@@ -93,7 +93,7 @@ async fn set_default_provider(
     identity: Identity,
     Body(new): Body<DefaultProvider>,
 ) -> Answer<DefaultProvider> {
-    identity.need(Power::Configure)?;
+    identity.require(Capability::Configure)?;
     identity
         .change(|inventory, actor| {
             providers::set_default(inventory, actor, Some(&new.provider_name))

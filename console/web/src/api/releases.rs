@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::Request;
 use axum::response::IntoResponse;
 use http::StatusCode;
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use penstock_manage::config::{self, Deployment};
 use penstock_manage::diff::Change;
 use penstock_manage::releases::{self, NewRelease, ReleaseView, Releases};
@@ -32,7 +32,7 @@ pub(super) fn routes() -> OpenApiRouter<Shared> {
 /// What is served, as manifests.
 #[utoipa::path(get, path = "/api/v1/config", responses((status = OK, body = String, content_type = "application/yaml")))]
 pub(crate) async fn export_config(identity: Identity) -> Result<impl IntoResponse, Failure> {
-    identity.need(Power::Configure)?;
+    identity.require(Capability::Configure)?;
     let headers = [
         ("content-type", "application/yaml"),
         (
@@ -62,7 +62,7 @@ async fn deploy_config(
     Query(manner): Query<Manner>,
     request: Request,
 ) -> Answer<Deployment> {
-    identity.need(Power::Configure)?;
+    identity.require(Capability::Configure)?;
     let file = input::bytes(request, &()).await?;
     identity
         .deploy(
@@ -77,7 +77,7 @@ async fn deploy_config(
 /// The gate, the Releases and the history.
 #[utoipa::path(get, path = "/api/v1/releases", responses((status = OK, body = Releases)))]
 async fn list_releases(identity: Identity) -> Answer<Releases> {
-    identity.need(Power::Inspect)?;
+    identity.require(Capability::Inspect)?;
     Ok(Json(releases::list(
         &identity.inventory().await?,
         &identity.actor,
@@ -98,7 +98,7 @@ fn created(identity: &Identity, done: Done<()>) -> Created<ReleaseView> {
 /// Makes the next Release.
 #[utoipa::path(post, path = "/api/v1/releases", request_body = NewRelease, responses((status = CREATED, body = ReleaseView)))]
 async fn create_release(identity: Identity, Body(new): Body<NewRelease>) -> Created<ReleaseView> {
-    identity.need(Power::Configure)?;
+    identity.require(Capability::Configure)?;
     created(
         &identity,
         identity
@@ -121,7 +121,7 @@ async fn roll_back(
     identity: Identity,
     Body(Rollback { to, description }): Body<Rollback>,
 ) -> Created<ReleaseView> {
-    identity.need(Power::Configure)?;
+    identity.require(Capability::Configure)?;
     let done = identity.change(|inventory, actor| {
         releases::rollback(inventory, actor, to.as_deref(), description.as_deref())
     });
@@ -143,7 +143,7 @@ async fn diff(
     identity: Identity,
     Query(Sides { from, to }): Query<Sides>,
 ) -> Answer<Items<Change>> {
-    identity.need(Power::Configure)?;
+    identity.require(Capability::Configure)?;
     items(releases::compare(
         &identity.inventory().await?,
         &identity.actor,

@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::RangeInclusive;
 
 use penstock_ledger::{Dimension, Filter};
-use serde::de::{self, IgnoredAny, MapAccess, Caller};
+use serde::de::{self, IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use utoipa::openapi::Required;
 use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
@@ -157,7 +157,7 @@ impl<'de> Deserialize<'de> for LabelParams {
 }
 
 /// Collects the parameters that name a label. The others belong to other extractors.
-impl<'de> Caller<'de> for LabelParams {
+impl<'de> Visitor<'de> for LabelParams {
     type Value = Self;
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -3,7 +3,7 @@
 use askama::Template;
 use axum::response::IntoResponse;
 use penstock_compiler::manifest::text::decode;
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use penstock_manage::config::{self, Deployment};
 
 use super::form::Form;
@@ -29,7 +29,7 @@ struct Config {
 }
 
 async fn show(mut frame: Frame, mut form: Form, result: Option<Deployment>) -> Page {
-    frame.identity.need(Power::Configure)?;
+    frame.identity.require(Capability::Configure)?;
     let inventory = frame.inventory().await?;
     if form.sent("manifests").is_none() {
         form.set(
@@ -50,7 +50,7 @@ async fn show(mut frame: Frame, mut form: Form, result: Option<Deployment>) -> P
 }
 
 async fn deploy(frame: Frame, mut form: Form) -> Page {
-    frame.identity.need(Power::Configure)?;
+    frame.identity.require(Capability::Configure)?;
     let file = if form.file.is_empty() {
         form.get("manifests").to_owned().into()
     } else {

@@ -4,7 +4,7 @@ use axum::extract::FromRequestParts;
 use axum::response::{IntoResponse, Redirect};
 use http::StatusCode;
 use http::request::Parts;
-use penstock_manage::{Inventory, Power};
+use penstock_manage::{Capability, Inventory};
 use penstock_snapshot::{Console, DEFAULT_NAME, Role};
 
 use super::{Page, encoded};
@@ -13,44 +13,44 @@ use crate::failure::Failure;
 use crate::identity::Identity;
 
 /// A page's title and path, and what it needs.
-type Entry = (&'static str, &'static str, Power);
+type Entry = (&'static str, &'static str, Capability);
 
 const NAVIGATION: [(&str, &[Entry]); 4] = [
     (
         "Traffic",
         &[
-            ("Overview", "/ui", Power::Read),
-            ("Requests", "/ui/requests", Power::Read),
-            ("Sessions", "/ui/sessions", Power::Read),
-            ("Users", "/ui/users", Power::Read),
-            ("Properties", "/ui/properties", Power::Read),
-            ("Guardrails", "/ui/guardrails", Power::Read),
+            ("Overview", "/ui", Capability::Read),
+            ("Requests", "/ui/requests", Capability::Read),
+            ("Sessions", "/ui/sessions", Capability::Read),
+            ("Users", "/ui/users", Capability::Read),
+            ("Properties", "/ui/properties", Capability::Read),
+            ("Guardrails", "/ui/guardrails", Capability::Read),
         ],
     ),
     (
         "Routing",
         &[
-            ("Routes", "/ui/routes", Power::Read),
-            ("Experiments", "/ui/experiments", Power::Read),
-            ("Providers", "/ui/providers", Power::Inspect),
-            ("Playground", "/ui/playground", Power::Call),
+            ("Routes", "/ui/routes", Capability::Read),
+            ("Experiments", "/ui/experiments", Capability::Read),
+            ("Providers", "/ui/providers", Capability::Inspect),
+            ("Playground", "/ui/playground", Capability::Call),
         ],
     ),
     (
         "Changes",
         &[
-            ("Releases", "/ui/releases", Power::Inspect),
-            ("Configuration", "/ui/config", Power::Configure),
+            ("Releases", "/ui/releases", Capability::Inspect),
+            ("Configuration", "/ui/config", Capability::Configure),
         ],
     ),
     (
         "Organisation",
         &[
-            ("Projects", "/ui/projects", Power::Read),
-            ("Limits", "/ui/limits", Power::Read),
-            ("Keys", "/ui/keys", Power::Keys),
-            ("Members", "/ui/members", Power::Members),
-            ("Audit log", "/ui/audit", Power::Members),
+            ("Projects", "/ui/projects", Capability::Read),
+            ("Limits", "/ui/limits", Capability::Read),
+            ("Keys", "/ui/keys", Capability::Keys),
+            ("Members", "/ui/members", Capability::Members),
+            ("Audit log", "/ui/audit", Capability::Members),
         ],
     ),
 ];
@@ -173,7 +173,7 @@ impl FromRequestParts<Shared> for Frame {
 }
 
 impl Frame {
-    pub fn may(&self, power: Power) -> bool {
+    pub fn may(&self, power: Capability) -> bool {
         self.identity.actor.may(power)
     }
 
@@ -217,7 +217,7 @@ impl Frame {
     pub fn navigation(&self) -> Vec<(&'static str, Vec<Link>)> {
         let is_current =
             |path: &str| path == self.section() && (path != "/ui" || self.path == path);
-        let link = |&(title, path, power): &(&'static str, &str, Power)| {
+        let link = |&(title, path, power): &(&'static str, &str, Capability)| {
             self.may(power).then(|| Link {
                 title,
                 href: self.link(path),

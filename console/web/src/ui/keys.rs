@@ -2,7 +2,7 @@
 
 use askama::Template;
 use axum::response::IntoResponse;
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use penstock_manage::keys::{self, KeyView, NewKey, Rotation};
 use penstock_snapshot::{DEFAULT_NAME, Role};
 use secrecy::{ExposeSecret, SecretString};
@@ -68,7 +68,7 @@ async fn list(frame: Frame, Query(search): Query<Search>) -> Page {
 }
 
 async fn show(frame: Frame, mut form: Form, issued: Option<(String, String)>) -> Page {
-    frame.identity.need(Power::Keys)?;
+    frame.identity.require(Capability::Keys)?;
     let inventory = frame.identity.inventory().await?;
     let (mut keys, wanted) = (
         keys::list(&inventory, &frame.identity.actor)?,
@@ -122,7 +122,7 @@ async fn show_token(frame: Frame, form: Form, done: Result<Done<SecretString>, F
 }
 
 async fn create(frame: Frame, form: Form) -> Page {
-    frame.identity.need(Power::Keys)?;
+    frame.identity.require(Capability::Keys)?;
     let new = NewKey {
         name: form.given("name"),
         role: form.given("role"),
@@ -141,7 +141,7 @@ async fn create(frame: Frame, form: Form) -> Page {
 }
 
 async fn rotate(frame: Frame, Id(id): Id, form: Form) -> Page {
-    frame.identity.need(Power::Keys)?;
+    frame.identity.require(Capability::Keys)?;
     let rotation = Rotation {
         token: None,
         overlap_hours: form
@@ -156,7 +156,7 @@ async fn rotate(frame: Frame, Id(id): Id, form: Form) -> Page {
 }
 
 async fn revoke(frame: Frame, Id(id): Id, _: Form) -> Page {
-    frame.identity.need(Power::Keys)?;
+    frame.identity.require(Capability::Keys)?;
     match frame
         .identity
         .change(|inventory, actor| keys::revoke(inventory, actor, &id))

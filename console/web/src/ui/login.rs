@@ -6,9 +6,9 @@ use axum::extract::State;
 use axum::response::{IntoResponse, Redirect};
 use http::HeaderMap;
 use http::header::SET_COOKIE;
-use penstock_accounts::oidc::Flow;
-use penstock_accounts::{Error, random};
-use penstock_ledger::now;
+use penstock_accounts::oidc::SignInFlow;
+use penstock_accounts::{Error, random_hex};
+use penstock_record::now;
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
@@ -210,7 +210,7 @@ async fn sign_up(State(console): State<Shared>, look: Look, client: Client, form
     }
 }
 
-fn flow<'a>(config: &'a ConsoleConfig, verifier: &'a str) -> Result<Flow<'a>, Failure> {
+fn flow<'a>(config: &'a ConsoleConfig, verifier: &'a str) -> Result<SignInFlow<'a>, Failure> {
     let (settings, url) = config
         .settings()
         .oidc
@@ -224,7 +224,7 @@ fn flow<'a>(config: &'a ConsoleConfig, verifier: &'a str) -> Result<Flow<'a>, Fa
         "{}/ui/oidc/callback",
         url.url().origin().ascii_serialization()
     );
-    Ok(Flow {
+    Ok(SignInFlow {
         settings,
         secret,
         ca: config.oidc_ca(),
@@ -238,7 +238,7 @@ async fn start_oidc(
     client: Client,
     Query(asked): Query<Asked>,
 ) -> Page {
-    let (config, verifier) = (console.config()?, random::<32>()?);
+    let (config, verifier) = (console.config()?, random_hex::<32>()?);
     let url = flow(&config, &verifier)?.start().await?;
     let kept = format!(
         "{verifier}={}",

@@ -5,7 +5,7 @@ use axum::response::IntoResponse;
 use http::HeaderMap;
 use http::header::HOST;
 use penstock_accounts::{AuditEvent, Invitation, Member};
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use secrecy::ExposeSecret;
 use serde::Deserialize;
 
@@ -96,7 +96,7 @@ async fn remove(frame: Frame, Id(id): Id, _: Form) -> Page {
 }
 
 async fn invite(frame: Frame, headers: HeaderMap, form: Form) -> Page {
-    frame.identity.need(Power::Members)?;
+    frame.identity.require(Capability::Members)?;
     let (invitation, token) = match frame
         .identity
         .invite(form.get("email"), role(form.get("role"))?)

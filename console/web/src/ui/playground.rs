@@ -6,7 +6,7 @@ use askama::Template;
 use axum::body::Body;
 use axum::response::IntoResponse;
 use penstock_accounts::random_hex;
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -49,7 +49,7 @@ struct Playground {
 }
 
 fn show(frame: Frame, mut form: Form, turns: Vec<Turn>, receipt: Option<Receipt>) -> Page {
-    frame.identity.need(Power::Call)?;
+    frame.identity.require(Capability::Call)?;
     let mut models = frame.identity.caller.models();
     models.truncate(1000);
     if !form.has("session") {
@@ -72,7 +72,7 @@ fn show(frame: Frame, mut form: Form, turns: Vec<Turn>, receipt: Option<Receipt>
 }
 
 async fn send(frame: Frame, mut form: Form) -> Page {
-    frame.identity.need(Power::Call)?;
+    frame.identity.require(Capability::Call)?;
     let earlier: Vec<Turn> = serde_json::from_str(form.get("turns")).unwrap_or_default();
     let mut turns = earlier.clone();
     turns.push(Turn {

@@ -3,7 +3,7 @@
 use askama::Template;
 use axum::response::{IntoResponse, Redirect};
 use penstock_accounts::Member;
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use penstock_manage::projects::{self, ProjectFields, ProjectView};
 use penstock_snapshot::Role;
 
@@ -49,7 +49,7 @@ fn path(id: &str) -> String {
 }
 
 async fn show_new(mut frame: Frame, form: Form) -> Page {
-    frame.identity.need(Power::Projects)?;
+    frame.identity.require(Capability::Projects)?;
     let is_writable = frame.inventory().await?.is_writable;
     Ok((
         frame.status(),

@@ -2,7 +2,7 @@
 
 use askama::Template;
 use axum::response::IntoResponse;
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use penstock_manage::providers::{self, ProviderFields, ProviderView};
 
 use super::form::Form;
@@ -43,7 +43,7 @@ struct Settings {
 }
 
 async fn list(mut frame: Frame, mut form: Form) -> Page {
-    frame.identity.need(Power::Inspect)?;
+    frame.identity.require(Capability::Inspect)?;
     let inventory = frame.inventory().await?;
     let providers = providers::list(&inventory, &frame.identity.actor)?;
     if !form.has("mode") {
@@ -64,7 +64,7 @@ async fn list(mut frame: Frame, mut form: Form) -> Page {
 }
 
 async fn edit(mut frame: Frame, name: &str, typed: Option<Form>) -> Page {
-    frame.identity.need(Power::Configure)?;
+    frame.identity.require(Capability::Configure)?;
     let provider = providers::get(&frame.inventory().await?, &frame.identity.actor, name)?;
     let ProviderView {
         type_,
@@ -112,7 +112,7 @@ fn fields(form: &Form) -> ProviderFields {
 }
 
 async fn create(frame: Frame, form: Form) -> Page {
-    frame.identity.need(Power::Configure)?;
+    frame.identity.require(Capability::Configure)?;
     match frame
         .identity
         .change(|inventory, actor| providers::create(inventory, actor, &fields(&form)))
@@ -124,7 +124,7 @@ async fn create(frame: Frame, form: Form) -> Page {
 }
 
 async fn set_default(frame: Frame, form: Form) -> Page {
-    frame.identity.need(Power::Configure)?;
+    frame.identity.require(Capability::Configure)?;
     match frame
         .identity
         .change(|inventory, actor| {
@@ -138,7 +138,7 @@ async fn set_default(frame: Frame, form: Form) -> Page {
 }
 
 async fn update(frame: Frame, Id(name): Id, form: Form) -> Page {
-    frame.identity.need(Power::Configure)?;
+    frame.identity.require(Capability::Configure)?;
     match frame
         .identity
         .change(|inventory, actor| providers::update(inventory, actor, &name, &fields(&form)))
@@ -150,7 +150,7 @@ async fn update(frame: Frame, Id(name): Id, form: Form) -> Page {
 }
 
 async fn delete(frame: Frame, Id(name): Id, _: Form) -> Page {
-    frame.identity.need(Power::Configure)?;
+    frame.identity.require(Capability::Configure)?;
     match frame
         .identity
         .change(|inventory, actor| providers::delete(inventory, actor, &name))

@@ -2,7 +2,7 @@
 
 use askama::Template;
 use axum::response::IntoResponse;
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use penstock_manage::diff::Change;
 use penstock_manage::releases::{self, NewRelease, Releases};
 use penstock_snapshot::{Counts, Tally};
@@ -62,7 +62,7 @@ fn failed_share(counts: &Counts) -> String {
 }
 
 async fn show(mut frame: Frame, form: Form) -> Page {
-    frame.identity.need(Power::Inspect)?;
+    frame.identity.require(Capability::Inspect)?;
     let (inventory, actor) = (frame.inventory().await?, &frame.identity.actor);
     let (releases, tally) = (
         releases::list(&inventory, actor)?,
@@ -85,7 +85,7 @@ async fn show(mut frame: Frame, form: Form) -> Page {
 }
 
 async fn create(frame: Frame, form: Form) -> Page {
-    frame.identity.need(Power::Configure)?;
+    frame.identity.require(Capability::Configure)?;
     // The button for the held changes carries their digest, so that only what was shown is released.
     let digest = form.given("digest");
     let percent = form
@@ -113,7 +113,7 @@ async fn create(frame: Frame, form: Form) -> Page {
 }
 
 async fn roll_back(frame: Frame, form: Form) -> Page {
-    frame.identity.need(Power::Configure)?;
+    frame.identity.require(Capability::Configure)?;
     match frame
         .identity
         .change(|inventory, actor| releases::rollback(inventory, actor, Some(form.get("to")), None))
@@ -147,7 +147,7 @@ async fn report(frame: Frame, done: &Done<()>, notice: &str) -> Page {
 }
 
 async fn diff(frame: Frame, Query(sides): Query<Sides>) -> Page {
-    frame.identity.need(Power::Configure)?;
+    frame.identity.require(Capability::Configure)?;
     let inventory = frame.identity.inventory().await?;
     let changes = releases::compare(
         &inventory,

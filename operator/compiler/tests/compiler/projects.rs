@@ -1,6 +1,6 @@
 //! Projects, and the keys that belong to them.
 
-use penstock_snapshot::{Crossing, Limit, Role, Subject};
+use penstock_snapshot::{Limit, LimitAlert, LimitSubject, Role};
 
 use crate::world::{World, route};
 
@@ -72,8 +72,8 @@ fn a_breach_revokes_the_locked_keys_until_an_edit() {
             .map(|key| key.revoked)
             .collect::<Vec<_>>()
     };
-    let breach = Crossing {
-        subject: Subject::Project("p".into()),
+    let breach = LimitAlert {
+        subject: LimitSubject::Project("p".into()),
         limit: Limit::TotalRequests,
         amount: 5,
         percent: 100,

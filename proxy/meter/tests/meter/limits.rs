@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 
 use jiff::Timestamp;
 use penstock_meter::{Allowance, LimitUsage, Meter, Refusal, Spend, Ticket};
-use penstock_snapshot::{Limit, Limits, Subject, Usd};
+use penstock_snapshot::{Limit, LimitSubject, Limits, Usd};
 use proptest::prelude::*;
 
 struct Bench {
@@ -27,8 +27,8 @@ fn costing(cost: u64) -> Spend {
     }
 }
 
-fn key() -> Subject {
-    Subject::Key("k".into())
+fn key() -> LimitSubject {
+    LimitSubject::Key("k".into())
 }
 
 impl Bench {
@@ -45,7 +45,7 @@ impl Bench {
         Self { meter, now, alerts }
     }
 
-    fn allow(&self, subject: Subject, limit: Limit, amount: u64) -> Arc<Allowance> {
+    fn allow(&self, subject: LimitSubject, limit: Limit, amount: u64) -> Arc<Allowance> {
         self.meter
             .allow(
                 subject,
@@ -133,7 +133,7 @@ fn what_is_held_is_not_spent() {
 fn a_refusal_uses_nothing_of_the_other_limits() {
     let bench = Bench::new();
     let total = bench.allow(key(), Limit::TotalRequests, 2);
-    let open = bench.allow(Subject::Project("p".into()), Limit::Concurrency, 1);
+    let open = bench.allow(LimitSubject::Project("p".into()), Limit::Concurrency, 1);
     let first = bench.admit(&[&total, &open], 0).unwrap();
     assert_eq!(
         bench.admit(&[&total, &open], 0).err().unwrap().limit,
@@ -169,7 +169,10 @@ fn budgets_start_again_with_the_day_and_the_month() {
 
 #[test]
 fn an_environments_cap_reopens_below_95_percent() {
-    for (subject, at_105) in [(Subject::Environment("e".into()), false), (key(), true)] {
+    for (subject, at_105) in [
+        (LimitSubject::Environment("e".into()), false),
+        (key(), true),
+    ] {
         let bench = Bench::new();
         bench
             .spend(&bench.allow(subject.clone(), Limit::CostPerMonth, 100), 100)

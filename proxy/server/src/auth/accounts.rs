@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use penstock_meter::{Allowance, LimitUsage};
-use penstock_snapshot::{DEFAULT_NAME, Subject as LimitSubject};
+use penstock_snapshot::{DEFAULT_NAME, LimitSubject};
 
 use super::{Directory, KeyEntry, Subject};
 use crate::Proxy;

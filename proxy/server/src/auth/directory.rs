@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName};
 use penstock_engine::Error;
-use penstock_ledger::now;
 use penstock_meter::Meter;
+use penstock_record::now;
 use penstock_snapshot::{
-    DEFAULT_NAME, Key, PolicyLimits, Project, Role, Routing, Subject as LimitSubject, TokenHash,
+    DEFAULT_NAME, Key, LimitSubject, PolicyLimits, Project, Role, Routing, TokenHash,
 };
 
 use super::principal::{Grant, KeyEntry, Principal, Subject, Tenant, User};

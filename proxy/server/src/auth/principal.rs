@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use penstock_engine::{Error, router};
-use penstock_ledger::now;
 use penstock_meter::Allowance;
+use penstock_record::now;
 use penstock_snapshot::{Key, Permission, Project, Role};
 
 /// A caller within the tenant that one request is made for.
@@ -84,14 +84,7 @@ impl Subject {
                 require_valid(&entry.key)?;
                 (entry.key.may(permission), "gateway key")
             }
-            Self::User(user) => (
-                Key {
-                    role: user.role,
-                    ..Key::default()
-                }
-                .may(permission),
-                "account",
-            ),
+            Self::User(user) => (user.role.grants(permission), "account"),
             // The policy has let it in.
             Self::Anonymous => return Ok(()),
         };

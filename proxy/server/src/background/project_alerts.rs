@@ -7,7 +7,8 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use penstock_jobs::Job;
-use penstock_ledger::{Dimension, Error, Filter, Ledger, Store, Totals, now};
+use penstock_ledger::{Dimension, Error, Filter, Ledger, LogStore, Totals};
+use penstock_record::now;
 use penstock_snapshot::{DEFAULT_NAME, ProjectAlerts, Routing};
 use serde_json::json;
 
@@ -102,7 +103,7 @@ impl AlertEvaluator {
     /// Raises an alert for a window that is bad after one that was not.
     async fn evaluate(
         &self,
-        store: &Store,
+        store: &LogStore,
         project: &WatchedProject,
         end: i64,
     ) -> Result<(), Error> {
@@ -164,7 +165,7 @@ impl WatchedProject {
         self.settings.window.as_millis() as i64
     }
 
-    async fn breaches_until(&self, store: &Store, end: i64) -> Result<Vec<Breach>, Error> {
+    async fn breaches_until(&self, store: &LogStore, end: i64) -> Result<Vec<Breach>, Error> {
         let mut filter = Filter::org(&self.org).with(Dimension::Project, Some(&self.name));
         filter.from = Some(end - self.window_length());
         filter.until = Some(end);

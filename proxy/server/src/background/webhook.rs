@@ -13,7 +13,7 @@ use http::{HeaderValue, Method};
 use jiff::Timestamp;
 use penstock_engine::{HttpRequest, ReqwestTransport, Transport};
 use penstock_jobs::Job;
-use penstock_snapshot::{self as snapshot, Credentials, Crossing, Usd};
+use penstock_snapshot::{self as snapshot, Credentials, LimitAlert, Usd};
 use prometheus::{IntCounterVec, Opts, Registry};
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Value, json};
@@ -58,7 +58,7 @@ impl Webhook {
         self.receiver.store(receiver.map(Arc::new));
     }
 
-    pub fn send_budget_alert(&self, crossing: &Crossing) {
+    pub fn send_budget_alert(&self, crossing: &LimitAlert) {
         let (scope, name) = crossing.subject.parts();
         let amount = if crossing.limit.counts_usd() {
             Usd(crossing.amount).to_string()

@@ -1,7 +1,7 @@
 //! Budgets, their alerts, and the Redis that they are shared through.
 
 use penstock_meter::Meter;
-use penstock_snapshot::Crossing;
+use penstock_snapshot::LimitAlert;
 use prometheus::{GaugeVec, IntCounterVec, IntGaugeVec, Opts, Registry};
 
 use super::{NANOS_PER_DOLLAR, register};
@@ -33,7 +33,7 @@ impl BudgetMetrics {
         })
     }
 
-    pub fn count_alert(&self, crossing: &Crossing) {
+    pub fn count_alert(&self, crossing: &LimitAlert) {
         let (scope, name) = crossing.subject.parts();
         let percent = crossing.percent.to_string();
         self.alerts

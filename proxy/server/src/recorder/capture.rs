@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use http::HeaderMap;
 use penstock_engine::Request;
-use penstock_ledger::{Bodies, Record};
+use penstock_record::{Bodies, Record};
 use penstock_snapshot::TOKEN_PREFIX;
 
 /// The length of an issued token after its prefix.

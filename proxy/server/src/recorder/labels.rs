@@ -4,9 +4,9 @@
 //! served all the same, as it would be without a log.
 
 use http::{HeaderMap, HeaderValue};
-use penstock_ledger::{MAX_ID, MAX_PROPERTIES, MAX_PROPERTY_NAME, Record};
+use penstock_record::{MAX_ID, MAX_PROPERTIES, MAX_PROPERTY_NAME, Record};
 use penstock_snapshot::TOKEN_PREFIX;
-use penstock_telemetry::Context;
+use penstock_telemetry::TraceContext;
 
 const MAX_PATH_SIZE: usize = 128;
 
@@ -14,7 +14,7 @@ pub(super) fn read_headers(headers: &HeaderMap, record: &mut Record) {
     for (name, value) in headers {
         match name.as_str() {
             "traceparent" => {
-                let ids = Context::ids_in(value.to_str().unwrap_or_default());
+                let ids = TraceContext::ids_in(value.to_str().unwrap_or_default());
                 record.span = ids.unwrap_or_default().to_owned();
             }
             // Claude Code's and Codex's own headers yield to the gateway's.

@@ -14,9 +14,10 @@ use http::request::Parts;
 use http::{HeaderMap, Method, StatusCode};
 use penstock_cache::CachedReply;
 use penstock_engine::{Error, Outcome, Report, Request, RequestId};
-use penstock_ledger::{Finding, Ledger, Record, Redact};
+use penstock_ledger::Ledger;
+use penstock_record::{Finding, Record, Redact};
 use penstock_snapshot::{DEFAULT_NAME, PiiMode};
-use penstock_telemetry::{ModelCall, Settings as TelemetrySettings};
+use penstock_telemetry::{ModelCall, TelemetrySettings};
 
 use self::capture::BodyCapture;
 pub use self::capture::redact_gateway_tokens;

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use http::request::Parts;
-use penstock_ledger::{Record, Redact};
+use penstock_record::{Record, Redact};
 use penstock_snapshot::Routing;
-use penstock_telemetry::{Context, ModelCall, Observation, Server, Settings, Telemetry};
+use penstock_telemetry::{
+    FinishedRequest, ModelCall, ProviderServer, Telemetry, TelemetrySettings, TraceContext,
+};
 use secrecy::SecretString;
 
 use crate::config::ActiveConfig;
@@ -19,7 +21,7 @@ pub(super) const PLATFORM_CREDENTIAL: &str = "x-penstock-authorization";
 #[derive(Clone)]
 pub(super) struct Trace {
     telemetry: Arc<Telemetry>,
-    context: Context,
+    context: TraceContext,
     credential: Option<SecretString>,
     /// The configuration that serves the request, which knows each Provider's address.
     routing: Arc<Routing>,
@@ -34,7 +36,7 @@ impl Trace {
             return None;
         }
         let header = |name| head.headers.get(name)?.to_str().ok();
-        let mut context = Context::new(id, header("traceparent"));
+        let mut context = TraceContext::new(id, header("traceparent"));
         context.uses_tls = head.extensions.get::<OverTls>().is_some();
         let credential = header(PLATFORM_CREDENTIAL);
         Some(Self {
@@ -53,7 +55,7 @@ impl Trace {
         }
     }
 
-    pub fn propagate(&self, settings: &Settings, headers: &mut HeaderMap) {
+    pub fn propagate(&self, settings: &TelemetrySettings, headers: &mut HeaderMap) {
         if let Ok(parent) = settings.traceparent(&self.context).parse() {
             headers.insert("traceparent", parent);
         }
@@ -69,12 +71,12 @@ impl Trace {
             return;
         }
         let server_of = |provider: &String| match self.routing.providers.get(provider) {
-            Some(provider) => Server::of(&provider.upstream),
-            None => Server::default(),
+            Some(provider) => ProviderServer::of(&provider.upstream),
+            None => ProviderServer::default(),
         };
         let attempts = record.detail.attempts.iter();
         let is_authenticated = !record.project.is_empty();
-        self.telemetry.observe(Observation {
+        self.telemetry.observe(FinishedRequest {
             record: record.clone(),
             redact: redact_later(),
             context: self.context,

@@ -2,7 +2,7 @@
 
 use penstock_cache::ReplyMetadata;
 use penstock_engine::{Outcome, Report, Usage};
-use penstock_ledger::{Attempt, Record};
+use penstock_record::{Attempt, Record};
 use penstock_snapshot::Usd;
 
 use super::micros;

@@ -6,9 +6,10 @@ use axum::extract::FromRequestParts;
 use axum::response::{IntoResponse, Response};
 use http::request::Parts;
 use penstock_ledger::{
-    DAY, Dimension, Filter, Group, Grouping, HOUR, Note, Totals, Verdict, now, step_start,
+    DetailCondition, Dimension, Filter, Group, Grouping, GuardOutcome, Totals, step_start,
 };
 use penstock_manage::Actor;
+use penstock_record::{DAY, HOUR, now};
 use serde::Deserialize;
 
 use super::address::{Address, FILTERS};
@@ -60,7 +61,7 @@ pub enum Logged {
 struct Choices {
     range: Option<Range>,
     cache: Option<Cache>,
-    guard: Option<Verdict>,
+    guard: Option<GuardOutcome>,
     all: Option<bool>,
 }
 
@@ -231,7 +232,7 @@ impl Lens {
             .period(now, filter.from, filter.until);
         // Nothing is kept of the time before, and nothing has happened in the time after.
         let (oldest, latest) = (
-            step_start(reader.ledger.horizon(), DAY),
+            step_start(reader.ledger.retention_start(), DAY),
             step_start(now, DAY) + DAY,
         );
         let from = if is_custom {
@@ -246,14 +247,14 @@ impl Lens {
         (filter.from, filter.until) = (Some(period.from), Some(period.until));
         filter.notes.extend(cache.map(|it| {
             if matches!(it, Cache::Hit) {
-                Note::CacheHit
+                DetailCondition::CacheHit
             } else {
-                Note::CacheMiss
+                DetailCondition::CacheMiss
             }
         }));
         filter
             .notes
-            .extend(guard.map(|verdict| Note::Guarded(Some(verdict))));
+            .extend(guard.map(|verdict| DetailCondition::Guarded(Some(verdict))));
         let range = (!is_custom).then_some(range.unwrap_or(usual));
         Self {
             page,
@@ -306,7 +307,7 @@ impl Lens {
         Ok(if self.reads_all {
             None
         } else {
-            self.reader.store.reach(filter).await?
+            self.reader.store.scan_start(filter).await?
         })
     }
 
@@ -346,7 +347,7 @@ impl Lens {
 
     /// With the choice of periods, and the filters that are set.
     pub fn show(&self, title: &str, body: &impl Template) -> Shown {
-        let (at, stride) = (&self.at, count(self.reader.store.stride()));
+        let (at, stride) = (&self.at, count(self.reader.store.scan_limit()));
         let undated = at.keeping(&at.path, |name| {
             !["from", "to", "since", "until", "all"].contains(&name)
         });

@@ -2,8 +2,8 @@
 
 use askama::Template;
 use axum::extract::State;
-use penstock_ledger::now;
 use penstock_meter::LimitUsage;
+use penstock_record::now;
 use penstock_server::AccountUsage;
 use penstock_snapshot::Limit;
 

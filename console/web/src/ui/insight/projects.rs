@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use askama::Template;
 use penstock_ledger::{Dimension, Group, Grouping, Totals, step_start};
-use penstock_manage::Power;
+use penstock_manage::Capability;
 use penstock_record::{DAY, now};
 use penstock_snapshot::{DEFAULT_NAME, Limit, Role};
 
@@ -117,7 +117,7 @@ pub async fn page(mut lens: Lens) -> Shown {
         .await?,
         new: lens
             .actor()
-            .may(Power::Projects)
+            .may(Capability::Projects)
             .then(|| lens.at.to("/ui/projects/new")),
         legend: legend
             .into_iter()

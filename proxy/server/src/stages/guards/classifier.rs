@@ -8,7 +8,7 @@ use std::time::Instant;
 use futures_util::future::join_all;
 use penstock_cache::{Fingerprint, fingerprint};
 use penstock_engine::{Api, Error, Request};
-use penstock_ledger::Finding;
+use penstock_record::Finding;
 use penstock_snapshot::Classifier;
 use serde_json::{Value, json};
 

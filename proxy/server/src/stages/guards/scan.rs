@@ -2,7 +2,7 @@
 
 use penstock_engine::{Error, Payload, Request};
 use penstock_guard::{Found, Unreadable};
-use penstock_ledger::Finding;
+use penstock_record::Finding;
 use penstock_snapshot::{Endpoint, PiiMode};
 
 use super::{Guards, summarize, uninspectable};

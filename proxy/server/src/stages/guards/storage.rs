@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use penstock_guard::Redaction;
-use penstock_ledger::{Finding, Record};
+use penstock_record::{Finding, Record};
 use penstock_snapshot::{PiiMode, PiiStage};
 
 use super::{Guards, ScopeAttributes, summarize};

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use jiff::Timestamp;
 use penstock_engine::Error;
 use penstock_meter::LimitUsage;
-use penstock_snapshot::Subject as LimitSubject;
+use penstock_snapshot::LimitSubject;
 
 /// The headers that describe one kind of rate limit.
 struct RateHeaders {
