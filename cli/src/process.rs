@@ -10,6 +10,8 @@ use penstock_server::{DEFAULT_IDLE_TIMEOUT, ResourceLimits};
 use tokio::net::{TcpListener, TcpSocket};
 
 const MAX_DEFAULT_WORKERS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+/// A proxy stays within this much where no container limits it.
+const DEFAULT_MEMORY: usize = 4_usize.saturating_mul(1 << 30);
 
 /// How a proxy uses the machine and leaves it.
 #[derive(clap::Args)]
@@ -34,60 +36,47 @@ impl Serving {
     }
 
     pub fn resource_limits(&self) -> ResourceLimits {
-        let cores = || {
-            std::thread::available_parallelism()
-                .map_or(NonZeroUsize::MIN, |cores| cores.min(MAX_DEFAULT_WORKERS))
-        };
+        let cores = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
+        let workers = self
+            .workers
+            .and_then(|workers| NonZeroUsize::new(workers.into()));
+        let memory = self.memory.or_else(container_memory_limit);
         ResourceLimits {
-            workers: self
-                .workers
-                .and_then(|workers| NonZeroUsize::new(workers.into()))
-                .unwrap_or_else(cores),
-            file_descriptors: descriptors(),
-            memory: self
-                .memory
-                .or_else(container_limit)
-                .unwrap_or((4_u64 << 30).try_into().unwrap_or(usize::MAX)),
+            workers: workers.unwrap_or(cores.min(MAX_DEFAULT_WORKERS)),
+            file_descriptors: raise_file_limit(),
+            memory: memory.unwrap_or(DEFAULT_MEMORY),
         }
     }
 }
 
 /// Raises the limit on open files as far as it may go, and returns it.
-fn descriptors() -> usize {
-    rlimit::increase_nofile_limit(u64::MAX)
-        .ok()
-        .and_then(|limit| limit.try_into().ok())
-        .unwrap_or(usize::MAX)
+fn raise_file_limit() -> usize {
+    let limit = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX);
+    limit.try_into().unwrap_or(usize::MAX)
 }
 
 /// Without a limit, cgroup v2 says `max` and v1 gives a number near 2^63.
-fn container_limit() -> Option<usize> {
+fn container_memory_limit() -> Option<usize> {
     let read = |file| {
-        std::fs::read_to_string(format!("/sys/fs/cgroup/{file}"))
-            .ok()?
-            .trim()
-            .parse::<u64>()
-            .ok()
+        let text = std::fs::read_to_string(format!("/sys/fs/cgroup/{file}")).ok()?;
+        text.trim().parse::<u64>().ok()
     };
-    read("memory.max")
-        .or_else(|| read("memory/memory.limit_in_bytes"))
-        .filter(|it| *it < 1 << 60)?
-        .try_into()
-        .ok()
+    let bytes = read("memory.max").or_else(|| read("memory/memory.limit_in_bytes"))?;
+    if bytes >= 1 << 60 {
+        return None;
+    }
+    bytes.try_into().ok()
 }
 
 fn size(text: &str) -> Result<usize, &'static str> {
-    let (number, shift) = text
-        .strip_suffix("Mi")
-        .map(|it| (it, 20))
-        .or(text.strip_suffix("Gi").map(|it| (it, 30)))
-        .unzip();
-    let bytes = number
-        .zip(shift)
-        .and_then(|(number, shift)| number.parse::<usize>().ok()?.checked_mul(1 << shift));
-    bytes
-        .filter(|bytes| *bytes > 0)
-        .ok_or("write a size such as 512Mi or 2Gi")
+    let in_unit = |suffix, unit: usize| {
+        let number: usize = text.strip_suffix(suffix)?.parse().ok()?;
+        number.checked_mul(unit)
+    };
+    match in_unit("Mi", 1 << 20).or_else(|| in_unit("Gi", 1 << 30)) {
+        Some(bytes @ 1..) => Ok(bytes),
+        _ => Err("write a size such as 512Mi or 2Gi"),
+    }
 }
 
 pub fn duration(text: &str) -> Result<Duration, &'static str> {
@@ -111,7 +100,7 @@ pub fn serve(command: impl Future<Output = Result<()>>) -> Result<()> {
 fn serve_any(command: std::pin::Pin<&mut dyn Future<Output = Result<()>>>) -> Result<()> {
     let _flush_at_exit = crate::logging::init();
 
-    descriptors();
+    raise_file_limit();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
@@ -172,4 +161,31 @@ pub fn say(line: impl std::fmt::Display) {
 /// Keeps text from a manifest from steering the terminal.
 pub fn printable(text: &str) -> String {
     text.replace(|c: char| c.is_control() && c != '\n', "\u{FFFD}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_size_needs_a_binary_unit_and_must_be_above_zero() {
+        assert_eq!(size("512Mi"), Ok(512 << 20));
+        assert_eq!(size("2Gi"), Ok(2 << 30));
+        for text in [
+            "",
+            "512",
+            "1G",
+            "0Mi",
+            "-1Gi",
+            "1.5Gi",
+            "99999999999999999999Gi",
+        ] {
+            assert!(size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn printed_text_keeps_its_lines_and_loses_its_escape_codes() {
+        assert_eq!(printable("a\u{1b}[2J\nb"), "a\u{FFFD}[2J\nb");
+    }
 }

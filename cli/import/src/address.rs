@@ -12,16 +12,16 @@ const OPERATIONS: [&str; 6] = [
 ];
 
 /// An address without the operation, and without anything that could be a credential.
-pub struct Address {
+pub struct ProviderUrl {
     pub origin: String,
     pub host: String,
-    /// Empty, or with a slash first and none last.
+    /// The path is empty, or has a slash first and none last.
     pub path: String,
-    /// Azure's, which people leave in the address.
+    /// This is Azure's version, which people leave in the address.
     pub api_version: Option<String>,
 }
 
-impl Address {
+impl ProviderUrl {
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let url = Url::parse(text)
             .ok()
@@ -59,12 +59,12 @@ impl Address {
         format!("{}{}", self.origin, self.path)
     }
 
-    /// For a gateway that puts `/v1` after any address.
+    /// Returns the URL as it was called by a gateway that puts `/v1` after any address.
     pub fn versioned(&self) -> String {
         format!("{}{}/v1", self.origin, self.path.trim_end_matches("/v1"))
     }
 
-    /// A Provider's `queryParams`.
+    /// Returns the Provider's `queryParams`.
     pub fn query(&self) -> Option<serde_json::Value> {
         self.api_version
             .as_ref()

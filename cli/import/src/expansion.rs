@@ -7,25 +7,29 @@ use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visi
 
 const MAX_EXPANDED: usize = 64 << 20;
 /// About what a value takes in memory, apart from its text.
-const VALUE: usize = 64;
+const VALUE_OVERHEAD: usize = 64;
 
-/// Also refuses tags and infinite numbers, which JSON's values would misrepresent.
+/// Refuses a document that is too large. It also refuses tags and infinite numbers, which JSON's values would misrepresent.
 pub fn check(source: &str) -> serde_yaml::Result<()> {
-    Room(&Cell::new(MAX_EXPANDED)).deserialize(serde_yaml::Deserializer::from_str(source))
+    SizeBudget(&Cell::new(MAX_EXPANDED)).deserialize(serde_yaml::Deserializer::from_str(source))
 }
 
 #[derive(Clone, Copy)]
-struct Room<'a>(&'a Cell<usize>);
+struct SizeBudget<'a>(&'a Cell<usize>);
 
-impl Room<'_> {
+impl SizeBudget<'_> {
     fn take<E: Error>(self, bytes: usize) -> Result<(), E> {
-        let left = self.0.get().checked_sub(VALUE + bytes);
-        left.map(|left| self.0.set(left))
-            .ok_or_else(|| E::custom("it takes more than 64 MiB with its aliases expanded"))
+        let Some(left) = self.0.get().checked_sub(VALUE_OVERHEAD + bytes) else {
+            return Err(E::custom(
+                "it takes more than 64 MiB with its aliases expanded",
+            ));
+        };
+        self.0.set(left);
+        Ok(())
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Room<'_> {
+impl<'de> DeserializeSeed<'de> for SizeBudget<'_> {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
@@ -33,7 +37,7 @@ impl<'de> DeserializeSeed<'de> for Room<'_> {
     }
 }
 
-impl<'de> Visitor<'de> for Room<'_> {
+impl<'de> Visitor<'de> for SizeBudget<'_> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

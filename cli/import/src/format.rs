@@ -18,31 +18,35 @@ pub enum Format {
 
 impl Format {
     pub(crate) fn of(syntax: Syntax, document: &Value) -> Result<Self> {
-        let has = |names: &str| names.split(' ').any(|name| document.get(name).is_some());
-        let has_upstreams = || {
-            let providers = document["providers"].as_object().into_iter().flatten();
-            providers
-                .into_iter()
-                .any(|(_, it)| it.get("upstream").or(it.get("prefix")).is_some())
+        let has_any = |names: &str| names.split(' ').any(|name| document.get(name).is_some());
+        let providers = &document["providers"];
+        let is_ongoingai_provider = |provider: &Value| {
+            provider.get("upstream").is_some() || provider.get("prefix").is_some()
         };
+        // Every section of OngoingAI's has a default, so the providers may be missing.
+        let is_ongoingai = match document.get("providers") {
+            Some(Value::Object(providers)) => providers.values().any(is_ongoingai_provider),
+            Some(_) => false,
+            None => has_any("server storage tracing pii auth limits"),
+        };
+        let is_litellm = has_any("model_list litellm_settings router_settings general_settings");
+
         match syntax {
-            Syntax::Yaml if has("model_list litellm_settings router_settings general_settings") => Ok(Self::LiteLlm),
-            Syntax::Yaml if has("apiVersion") => Err(Error(
-                "this is a Kubernetes manifest; if it holds a gateway's configuration, save that part as a file".into(),
+            Syntax::Yaml if is_litellm => Ok(Self::LiteLlm),
+            Syntax::Yaml if has_any("apiVersion") => Err(Error(
+                "this is a Kubernetes manifest; if it holds a gateway's configuration, \
+                 save that part as a file"
+                    .into(),
             )),
-            // Every section has a default, so the providers may be missing.
-            Syntax::Yaml
-                if has_upstreams() || (!has("providers") && has("server storage tracing pii auth limits")) =>
-            {
-                Ok(Self::OngoingAi)
-            }
-            Syntax::Toml if has("services bindings api_keys") || document["providers"].is_array() => {
+            Syntax::Yaml if is_ongoingai => Ok(Self::OngoingAi),
+            Syntax::Toml if has_any("services bindings api_keys") || providers.is_array() => {
                 Ok(Self::UniGateway)
             }
-            Syntax::Toml if has("server providers targets routes functions") => Ok(Self::To11),
-            _ => Err(Error(
-                "this is no configuration that can be imported; name LiteLLM's config.yaml (with model_list at the top), \
-                 unigateway.toml, to11's gateway.toml or ongoingai.yaml"
+            Syntax::Toml if has_any("server providers targets routes functions") => Ok(Self::To11),
+            Syntax::Yaml | Syntax::Toml => Err(Error(
+                "this is no configuration that can be imported; name LiteLLM's config.yaml \
+                 (with model_list at the top), unigateway.toml, to11's gateway.toml or \
+                 ongoingai.yaml"
                     .into(),
             )),
         }

@@ -26,11 +26,13 @@ const STAGES: [(&str, &str); 4] = [
     ("response_body", "ResponseBody"),
 ];
 const CACHE_MODES: [(&str, &str); 3] = [("auto", "Auto"), ("always", "Always"), ("never", "Never")];
-const SHORTEST_CACHE_KEY: usize = 32;
+const MIN_CACHE_KEY_LENGTH: usize = 32;
 const WEEK_IN_SECONDS: u64 = 604_800;
 const OFF: &str = "has no effect, as enabled is not true";
 
-/// OngoingAI's `pii`. `matches` gives what a scope's `match` becomes: one for each Project that it stands for.
+/// Reads OngoingAI's `pii`.
+///
+/// `matches` gives what a scope's `match` becomes: one for each Project that it stands for.
 pub fn pii(
     pii: &Field<'_>,
     matches: impl Fn(&Field<'_>) -> Result<Vec<Value>>,
@@ -38,17 +40,21 @@ pub fn pii(
 ) -> Result<()> {
     let mut scopes = Vec::new();
     for scope in pii.get("scopes").items()? {
-        match (
-            scope.get("mode").choice(&PII_MODES)?,
-            matches(&scope.section("match")?)?,
-        ) {
-            (None, _) => scope.leave_out("has no mode, which is all that a scope can change"),
-            (_, all) if all.is_empty() => scope.leave_out("matches nothing that is imported"),
-            (mode, all) => {
-                scopes.extend(all.into_iter().map(|it| json!({"match": it, "mode": mode})))
-            }
+        let mode = scope.get("mode").choice(&PII_MODES)?;
+        let matches = matches(&scope.section("match")?)?;
+        if mode.is_none() {
+            scope.leave_out("has no mode, which is all that a scope can change");
+        } else if matches.is_empty() {
+            scope.leave_out("matches nothing that is imported");
+        } else {
+            scopes.extend(
+                matches
+                    .iter()
+                    .map(|fields| json!({"match": fields, "mode": mode})),
+            );
         }
     }
+
     let replacement = pii.section("replacement")?;
     let salt = replacement.get("hash_salt");
     let salt = salt
@@ -68,13 +74,13 @@ pub fn pii(
     Ok(())
 }
 
-/// to11's `[security]`.
+/// Reads to11's `[security]`.
 pub fn security(security: &Field<'_>, output: &mut Output) -> Result<()> {
     if security.get("enabled").flag()? != Some(true) {
         security.leave_out(OFF);
         return Ok(());
     }
-    security.get("enabled").remark(
+    security.get("enabled").note_difference(
         "refuses a request with personal data; RedactUpstream would let it through redacted",
     );
     output.gateway["policy"]["pii"]["mode"] = "Block".into();
@@ -82,63 +88,61 @@ pub fn security(security: &Field<'_>, output: &mut Output) -> Result<()> {
     Ok(())
 }
 
-/// to11's `[cache]`.
+/// Reads to11's `[cache]`.
 pub fn cache(cache: &Field<'_>, output: &mut Output) -> Result<()> {
     if cache.get("enabled").flag()? != Some(true) {
         cache.leave_out(OFF);
         return Ok(());
     }
-    let most = cache
+    let max_ttl = cache
         .get("max_ttl_seconds")
         .count()?
         .unwrap_or(WEEK_IN_SECONDS);
-    let ttl = cache
-        .get("ttl_seconds")
-        .count()?
-        .unwrap_or(WEEK_IN_SECONDS)
-        .min(most);
+    let ttl = cache.get("ttl_seconds").count()?.unwrap_or(WEEK_IN_SECONDS);
     let mut spec = json!({
         "mode": cache.get("default_mode").choice(&CACHE_MODES)?.unwrap_or("Auto"),
-        "ttl": format!("{ttl}s"),
-        "maxTtl": format!("{most}s"),
+        "ttl": format!("{}s", ttl.min(max_ttl)),
+        "maxTtl": format!("{max_ttl}s"),
         "maxEntrySize": cache.get("max_entry_size_bytes").count()?,
     });
-    let (url, salt) = (cache.get("url"), cache.get("encrypt_salt"));
-    if cache.get("encrypt").flag()? == Some(false) {
-        cache
-            .get("encrypt")
-            .leave_out("has no equivalent: entries in Redis are always encrypted");
+    let encrypt = cache.get("encrypt");
+    if encrypt.flag()? == Some(false) {
+        encrypt.leave_out("has no equivalent: entries in Redis are always encrypted");
     }
-    match salt.text()?.filter(|text| text.len() >= SHORTEST_CACHE_KEY) {
-        Some(text) => {
-            let address =
-                Credential::written(url.text()?.unwrap_or("redis://localhost:6379".into()), &url)?;
-            output.gateway["redis"]["urlRef"] =
-                output.secrets.reference("redis", "REDIS_URL", address);
-            spec["encryptionKeyRef"] =
-                output
-                    .secrets
-                    .reference("cache", "CACHE_KEY", Credential::written(text, &salt)?);
-        }
-        None => {
-            let why = "each proxy keeps its own cache, as one in Redis needs an encrypt_salt of 32 characters or more";
-            [url, salt].iter().for_each(|field| field.leave_out(why));
-        }
+
+    let url = cache.get("url");
+    let salt = cache.get("encrypt_salt");
+    if let Some(text) = salt
+        .text()?
+        .filter(|text| text.len() >= MIN_CACHE_KEY_LENGTH)
+    {
+        let address = url.text()?.unwrap_or("redis://localhost:6379".into());
+        let address = Credential::written(address, &url)?;
+        output.gateway["redis"]["urlRef"] = output.secrets.reference("redis", "REDIS_URL", address);
+        let key = Credential::written(text, &salt)?;
+        spec["encryptionKeyRef"] = output.secrets.reference("cache", "CACHE_KEY", key);
+    } else {
+        let why = "each proxy keeps its own cache, as one in Redis needs an encrypt_salt of \
+                   32 characters or more";
+        url.leave_out(why);
+        salt.leave_out(why);
     }
     output.gateway["policy"]["cache"] = spec;
     Ok(())
 }
 
-/// Each is on unless it is switched off. `None` if the section is not there.
+/// Lists our names for all that is not switched off. It returns `None` if the section is not there.
 fn switched_on(
     section: &Field<'_>,
     names: &[(&str, &'static str)],
 ) -> Result<Option<Vec<&'static str>>> {
-    let mut on = Vec::new();
+    let mut enabled = Vec::new();
     for (theirs, ours) in names {
-        on.extend((section.get(theirs).flag()? != Some(false)).then_some(*ours));
+        if section.get(theirs).flag()? != Some(false) {
+            enabled.push(*ours);
+        }
     }
-    Ok(section.is_set().then_some(on))
+    Ok(section.is_set().then_some(enabled))
 }
 
 fn words(list: &Field<'_>) -> Result<Vec<String>> {

@@ -7,7 +7,6 @@ mod address;
 mod expansion;
 mod format;
 mod guards;
-mod later;
 mod limits;
 mod litellm;
 mod names;
@@ -15,6 +14,7 @@ mod notes;
 mod ongoingai;
 mod output;
 mod parse;
+mod reasons;
 mod secrets;
 mod source;
 mod storage;
@@ -34,9 +34,9 @@ pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
 #[derive(PartialEq)]
 pub struct Import {
     pub format: Format,
-    /// Valid together. There are none if no provider could be imported; the notes say why.
+    /// The manifests are valid together. There are none if no provider could be imported; the notes say why.
     pub manifests: Vec<Value>,
-    /// In the order of the file.
+    /// The notes are in the order of the file.
     pub notes: Vec<Note>,
     /// The keys that the manifests refer to and do not hold, by the name of their Secret.
     pub needed: BTreeMap<String, BTreeSet<String>>,
@@ -53,8 +53,8 @@ type Result<T, E = Error> = std::result::Result<T, E>;
 pub fn import(bytes: &[u8], environment: Environment<'_>) -> Result<Import> {
     let (syntax, document) = parse::document(bytes)?;
     let format = Format::of(syntax, &document)?;
-    let ledger = source::Ledger::default();
-    let root = ledger.root(&document);
+    let tracker = source::ReadTracker::default();
+    let root = tracker.root(&document);
     let mut output = output::Output::default();
     match format {
         Format::LiteLlm => litellm::import(&root, environment, &mut output),
@@ -62,7 +62,7 @@ pub fn import(bytes: &[u8], environment: Environment<'_>) -> Result<Import> {
         Format::To11 => to11::import(&root, &mut output),
         Format::OngoingAi => ongoingai::import(&root, &mut output),
     }?;
-    later::explain(format, &root);
+    reasons::explain(format, &root);
     Ok(Import {
         format,
         notes: notes::collect(&root),

@@ -2,7 +2,7 @@
 
 use crate::source::Field;
 
-const MOST: f64 = 1e15;
+const MAX_COUNT: f64 = 1e15;
 const NEEDS_PRICES: &str =
     "under a limit in dollars, a model without a price is refused; set it on the Provider";
 
@@ -15,16 +15,16 @@ pub fn positive(field: &Field<'_>, number: Option<f64>) -> Option<f64> {
 }
 
 pub fn count(field: &Field<'_>, number: Option<f64>) -> Option<u64> {
-    positive(field, number).map(|number| number.clamp(1.0, MOST) as u64)
+    positive(field, number).map(|number| number.clamp(1.0, MAX_COUNT) as u64)
 }
 
 pub fn budget(field: &Field<'_>, number: Option<f64>) -> Option<String> {
     let amount = positive(field, number)?;
-    field.remark(NEEDS_PRICES);
+    field.note_difference(NEEDS_PRICES);
     Some(dollars(amount))
 }
 
-/// To the millionth.
+/// Writes dollars to the millionth.
 pub fn dollars(amount: f64) -> String {
     format!("{amount:.6}")
         .trim_end_matches('0')

@@ -7,14 +7,14 @@ const MAX_LENGTH: usize = 63;
 
 /// The names of one kind of resource.
 #[derive(Default)]
-pub struct Names {
+pub struct NameAllocator {
     taken: HashSet<String>,
-    /// Legal as they are written, and so kept for their owners.
+    /// These are legal as they are written, and so kept for their owners.
     reserved: HashSet<String>,
     last_number: HashMap<String, usize>,
 }
 
-impl Names {
+impl NameAllocator {
     /// Keeps `a_b` from becoming `a-b`, where something is called that.
     pub fn reserve<'a>(&mut self, written: impl IntoIterator<Item = &'a str>) {
         self.reserved.extend(
@@ -25,8 +25,8 @@ impl Names {
         );
     }
 
-    /// A legal name that is as close as can be, and that has not been given before.
-    pub fn give(&mut self, written: &str) -> String {
+    /// Returns a legal name that is as close as can be, and that has not been given before.
+    pub fn allocate(&mut self, written: &str) -> String {
         let stem = legal(written);
         let mut name = stem.clone();
         while self.taken.contains(&name) || (name != written && self.reserved.contains(&name)) {
@@ -44,22 +44,24 @@ impl Names {
 }
 
 fn legal(written: &str) -> String {
-    let dashed = written.to_ascii_lowercase().replace('*', "-any-");
-    let dashed = dashed.replace(|c: char| !c.is_ascii_alphanumeric() && c != '.', "-");
+    let dashed = written.to_ascii_lowercase().replace('*', "-any-").replace(
+        |character: char| !character.is_ascii_alphanumeric() && character != '.',
+        "-",
+    );
     let labels: Vec<_> = dashed
         .split('.')
-        .map(|it| it.trim_matches('-'))
-        .filter(|it| !it.is_empty())
+        .map(|label| label.trim_matches('-'))
+        .filter(|label| !label.is_empty())
         .collect();
     let mut name = labels.join(".");
+    // A name that is legal as it is written keeps its double dashes.
     while name != written && name.contains("--") {
         name = name.replace("--", "-");
     }
     if name.is_empty() {
-        "unnamed".to_owned()
-    } else {
-        cut(&name, MAX_LENGTH).to_owned()
+        return "unnamed".to_owned();
     }
+    cut(&name, MAX_LENGTH).to_owned()
 }
 
 fn cut(name: &str, length: usize) -> &str {
@@ -68,25 +70,33 @@ fn cut(name: &str, length: usize) -> &str {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::LazyLock;
+
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
+    use regex::Regex;
 
     use super::*;
 
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    /// Short names collide, long ones are cut, and the rest are anything at all.
+    const WRITTEN: &str = "[aA2._*é -]{0,4}|a{60,70}[-._]?a?|\\PC{0,80}";
 
+    fn is_legal(name: &str) -> bool {
+        static PATTERN: LazyLock<Regex> =
+            LazyLock::new(|| Regex::new(penstock_crds::NAME_PATTERN).unwrap());
+        PATTERN.is_match(name) && name.len() <= MAX_LENGTH
+    }
+
+    proptest! {
         #[test]
         fn names_are_legal_and_distinct_and_a_legal_one_is_kept(
-            written in prop::collection::vec("[aA2._*é -]{0,4}|a{60,70}[-._]?a?|\\PC{0,80}", 1..24),
+            all_written in prop::collection::vec(WRITTEN, 1..24),
         ) {
-            static PATTERN: std::sync::LazyLock<regex::Regex> =
-                std::sync::LazyLock::new(|| regex::Regex::new(penstock_crds::NAME_PATTERN).unwrap());
-            let is_legal = |name: &str| PATTERN.is_match(name) && name.len() <= MAX_LENGTH;
-            let (mut names, mut given, mut seen) = (Names::default(), HashSet::new(), HashSet::new());
-            names.reserve(written.iter().map(String::as_str));
-            for written in &written {
-                let name = names.give(written);
+            let mut names = NameAllocator::default();
+            names.reserve(all_written.iter().map(String::as_str));
+            let mut given = HashSet::new();
+            let mut seen = HashSet::new();
+            for written in &all_written {
+                let name = names.allocate(written);
                 prop_assert!(is_legal(&name), "{name}");
                 if is_legal(written) && seen.insert(written) {
                     prop_assert_eq!(&name, written);

@@ -11,7 +11,7 @@ const HIDDEN: &str = "<hidden>";
 #[derive(Clone, Debug, PartialEq)]
 pub struct Note {
     pub outcome: Outcome,
-    /// Such as `model_list[0].litellm_params.rpm`.
+    /// The field's path, such as `model_list[0].litellm_params.rpm`.
     pub path: String,
     pub why: String,
 }
@@ -41,39 +41,37 @@ pub(crate) fn collect(root: &Field<'_>) -> Vec<Note> {
 }
 
 fn visit(field: &Field<'_>, if_unread: &'static str, notes: &mut Vec<Note>) {
-    let marks = field.marks();
-    let if_unread = marks.if_unread.unwrap_or(if_unread);
-    match marks
-        .left_out
-        .or_else(|| (!marks.read && field.is_set()).then(|| if_unread.to_owned()))
-    {
-        Some(why) => notes.push(Note {
+    let state = field.state();
+    let if_unread = state.if_unread.unwrap_or(if_unread);
+    let is_unread = !state.read && field.is_set();
+    if state.left_out.is_some() || is_unread {
+        notes.push(Note {
             outcome: Outcome::LeftOut,
             path: field.path().to_owned(),
-            why,
-        }),
-        None => {
-            notes.extend(marks.remarks);
-            field
-                .children()
-                .iter()
-                .for_each(|child| visit(child, if_unread, notes));
-        }
+            why: state.left_out.unwrap_or_else(|| if_unread.to_owned()),
+        });
+        return;
+    }
+    notes.extend(state.differences);
+    for child in field.children() {
+        visit(&child, if_unread, notes);
     }
 }
 
-/// A key as a path shows it. A slip such as `api_key:sk-…` makes a credential part of a key.
-pub(crate) fn shown(key: &str) -> String {
-    let is_plain = |c: char| c.is_alphanumeric() || "-_./*@".contains(c);
-    let (plain, rest) = key.split_at(key.find(|c| !is_plain(c)).unwrap_or(key.len()));
-    match (resembles_credential(plain) || plain.len() > 128, rest) {
-        (true, _) => HIDDEN.to_owned(),
-        (false, "") => plain.to_owned(),
-        (false, _) => format!("{plain}{HIDDEN}"),
+/// Returns a key as a path may show it. A slip such as `api_key:sk-…` makes a credential part of a key.
+pub(crate) fn masked_key(key: &str) -> String {
+    let is_odd = |character: char| !character.is_alphanumeric() && !"-_./*@".contains(character);
+    let (plain, rest) = key.split_at(key.find(is_odd).unwrap_or(key.len()));
+    if resembles_credential(plain) || plain.len() > 128 {
+        HIDDEN.to_owned()
+    } else if rest.is_empty() {
+        plain.to_owned()
+    } else {
+        format!("{plain}{HIDDEN}")
     }
 }
 
-/// A message from a parser or the compiler, which may quote a key or a name.
+/// Hides credentials in a message from a parser or the compiler, which may quote a key or a name.
 pub(crate) fn masked(message: &str) -> String {
     let word = |word| {
         if resembles_credential(word) {

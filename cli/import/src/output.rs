@@ -9,13 +9,13 @@ use penstock_crds::{API_VERSION, DEFAULT_GATEWAY, Kind};
 use penstock_snapshot::TokenHash;
 use serde_json::{Value, json};
 
-use crate::names::Names;
+use crate::names::NameAllocator;
 use crate::notes::masked;
 use crate::secrets::{Credential, Secrets};
 use crate::source::Field;
 use crate::{Error, Result};
 
-const SHORTEST_TOKEN: usize = 16;
+const MIN_TOKEN_LENGTH: usize = 16;
 
 #[derive(Default)]
 pub struct Output {
@@ -24,12 +24,12 @@ pub struct Output {
     pub secrets: Secrets,
     /// The name that each key has been given.
     pub keys: HashMap<String, String>,
-    names: BTreeMap<Kind, Names>,
-    resources: Vec<Made>,
+    names: BTreeMap<Kind, NameAllocator>,
+    resources: Vec<PendingResource>,
     tokens: HashSet<Credential>,
 }
 
-struct Made {
+struct PendingResource {
     kind: Kind,
     manifest: Value,
     /// The path of what it was made from.
@@ -37,12 +37,12 @@ struct Made {
 }
 
 impl Output {
-    pub fn names(&mut self, kind: Kind) -> &mut Names {
+    pub fn names(&mut self, kind: Kind) -> &mut NameAllocator {
         self.names.entry(kind).or_insert_with(|| {
-            let mut names = Names::default();
+            let mut names = NameAllocator::default();
             if kind == Kind::Provider {
                 // `function::` is how callers name a Function.
-                names.give("function");
+                names.allocate("function");
             }
             names
         })
@@ -50,7 +50,7 @@ impl Output {
 
     /// `name` is one that `names` has given.
     pub fn add(&mut self, kind: Kind, name: &str, spec: Value, origin: &Field<'_>) {
-        self.resources.push(Made {
+        self.resources.push(PendingResource {
             kind,
             manifest: manifest(kind, name, spec),
             origin: origin.path().to_owned(),
@@ -58,15 +58,24 @@ impl Output {
     }
 
     /// Adds a GatewayKey whose callers keep their token.
-    pub fn add_key(&mut self, name: &str, token: Credential, mut spec: Value, origin: &Field<'_>) {
+    pub fn add_key(
+        &mut self,
+        written: &str,
+        token: Credential,
+        mut spec: Value,
+        origin: &Field<'_>,
+    ) {
         if !self.tokens.insert(token.clone()) {
             return origin.leave_out("an earlier key has the same token");
         }
-        let (old, name) = (name, self.names(Kind::GatewayKey).give(name));
-        self.keys.insert(old.to_owned(), name.clone());
+        let name = self.names(Kind::GatewayKey).allocate(written);
+        self.keys.insert(written.to_owned(), name.clone());
         match token {
-            Credential::Written(text) if text.len() < SHORTEST_TOKEN => {
-                origin.remark("the token has fewer than 16 characters, so only its hash is kept; replace it soon");
+            Credential::Written(text) if text.len() < MIN_TOKEN_LENGTH => {
+                origin.note_difference(
+                    "the token has fewer than 16 characters, so only its hash is kept; \
+                     replace it soon",
+                );
                 spec["tokenSha256"] = TokenHash::of(text.as_bytes()).to_string().into();
             }
             token => spec["tokenRef"] = self.secrets.reference(&name, "token", token),
@@ -78,17 +87,17 @@ impl Output {
         if !self
             .resources
             .iter()
-            .any(|made| made.kind == Kind::Provider)
+            .any(|pending| pending.kind == Kind::Provider)
         {
             return Ok(Vec::new());
         }
         // None of the formats holds a change back.
         self.gateway["releasePolicy"] = "Immediate".into();
         let manifest = manifest(Kind::Gateway, DEFAULT_GATEWAY, self.gateway);
-        self.resources.sort_by_key(|made| made.kind);
+        self.resources.sort_by_key(|pending| pending.kind);
         self.resources.insert(
             0,
-            Made {
+            PendingResource {
                 kind: Kind::Gateway,
                 manifest,
                 origin: "the settings".into(),
@@ -98,7 +107,7 @@ impl Output {
         Ok(self
             .resources
             .into_iter()
-            .map(|made| made.manifest)
+            .map(|pending| pending.manifest)
             .chain(self.secrets.into_documents())
             .collect())
     }
@@ -109,27 +118,36 @@ fn manifest(kind: Kind, name: &str, mut spec: Value) -> Value {
     json!({"apiVersion": API_VERSION, "kind": kind.name(), "metadata": {"name": name}, "spec": spec})
 }
 
+/// Removes the fields that are null or empty.
 fn prune(value: &mut Value) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(prune),
+        Value::Array(items) => {
+            for item in items {
+                prune(item);
+            }
+        }
         Value::Object(fields) => fields.retain(|name, field| {
             // A variant's params are the user's own.
             if name != "params" {
                 prune(field);
             }
-            // For these two, an empty list is none of them, and no list is all.
-            let may_be_empty = name == "detectors" || name == "stages";
-            !field.is_null() && *field != json!({}) && (may_be_empty || *field != json!([]))
+            match field {
+                Value::Null => false,
+                Value::Object(fields) => !fields.is_empty(),
+                // For these two, an empty list is none of them, and no list is all.
+                Value::Array(items) => !items.is_empty() || name == "detectors" || name == "stages",
+                _ => true,
+            }
         }),
         _ => {}
     }
 }
 
 /// Asks the compiler, so that what is printed passes `penstock validate`. The Gateway comes first.
-fn check(all: &[Made]) -> Result<()> {
+fn check(all: &[PendingResource]) -> Result<()> {
     let resources: Vec<_> = all
         .iter()
-        .map(|made| Arc::new(Resource::read(made.kind, &made.manifest)))
+        .map(|pending| Arc::new(Resource::read(pending.kind, &pending.manifest)))
         .collect();
     let verdicts = compile(
         &resources[0],
@@ -139,14 +157,14 @@ fn check(all: &[Made]) -> Result<()> {
         Timestamp::UNIX_EPOCH,
     )
     .verdicts;
-    for (made, resource) in all.iter().zip(&resources) {
+    for (pending, resource) in all.iter().zip(&resources) {
         if let Some(Verdict::Stalled { problems, .. }) = verdicts.get(&resource.id)
             && let Some(problem) = problems.first()
         {
             let problem = masked(&problem.to_string());
             return Err(Error(format!(
                 "{}: would make an invalid {}: {problem}",
-                made.origin, made.kind
+                pending.origin, pending.kind
             )));
         }
     }

@@ -27,7 +27,7 @@ pub fn document(bytes: &[u8]) -> Result<(Syntax, Value)> {
     parsed.map_err(|why| Error(masked(&why) + &paste_fault(&text).unwrap_or_default()))
 }
 
-/// What copying from a page leaves behind, and the parsers do not name.
+/// Describes what copying from a page leaves behind, and the parsers do not name.
 fn paste_fault(text: &str) -> Option<String> {
     let is_yaml = !is_toml(text);
     text.lines().zip(1..).find_map(|(line, number)| {

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use serde_json::{Value, json};
 
 use crate::Result;
-use crate::names::Names;
-use crate::notes::shown;
+use crate::names::NameAllocator;
+use crate::notes::masked_key;
 use crate::source::Field;
 
 /// The Secret that stands for the old gateway's environment. It is the user's to create.
@@ -20,40 +20,40 @@ pub enum Credential {
 
 impl Credential {
     pub fn variable(name: &str, field: &Field<'_>) -> Result<Self> {
-        let is_key = (1..=253).contains(&name.len())
-            && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_');
-        let why = "must name an environment variable in letters, digits and underscores; rename it";
-        is_key
-            .then(|| Self::Variable(name.to_owned()))
-            .ok_or_else(|| field.error(why))
+        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'_';
+        if !(1..=253).contains(&name.len()) || !name.bytes().all(is_allowed) {
+            return Err(field.error(
+                "must name an environment variable in letters, digits and underscores; rename it",
+            ));
+        }
+        Ok(Self::Variable(name.to_owned()))
     }
 
     pub fn written(text: String, field: &Field<'_>) -> Result<Self> {
-        let fits = text.len() <= 16 << 10
-            && text
-                .bytes()
-                .all(|byte| byte.is_ascii_graphic() || byte == b' ');
-        let why = "cannot be sent in a header; make it one line of ASCII, at most 16 KiB";
-        fits.then_some(Self::Written(text))
-            .ok_or_else(|| field.error(why))
+        let is_allowed = |byte: u8| byte.is_ascii_graphic() || byte == b' ';
+        if text.len() > 16 << 10 || !text.bytes().all(is_allowed) {
+            return Err(field
+                .error("cannot be sent in a header; make it one line of ASCII, at most 16 KiB"));
+        }
+        Ok(Self::Written(text))
     }
 }
 
 pub struct Secrets {
-    names: Names,
+    names: NameAllocator,
     /// The name of the Secret for these credentials, so that one that is used twice is stored once.
-    holders: HashMap<Vec<(&'static str, Credential)>, String>,
+    secret_names: HashMap<Vec<(&'static str, Credential)>, String>,
     documents: Vec<Value>,
     needed: BTreeMap<String, BTreeSet<String>>,
 }
 
 impl Default for Secrets {
     fn default() -> Self {
-        let mut names = Names::default();
-        names.give(ENVIRONMENT);
+        let mut names = NameAllocator::default();
+        names.allocate(ENVIRONMENT);
         Self {
             names,
-            holders: HashMap::new(),
+            secret_names: HashMap::new(),
             documents: Vec::new(),
             needed: BTreeMap::new(),
         }
@@ -61,43 +61,49 @@ impl Default for Secrets {
 }
 
 impl Secrets {
-    /// A `credentialRef` or `tokenRef`. A Secret that has to be made is named after `owner`, and holds `key`.
+    /// Returns a `credentialRef` or a `tokenRef`. A Secret that has to be made is named after `owner`, and holds `key`.
     pub fn reference(&mut self, owner: &str, key: &'static str, credential: Credential) -> Value {
         match credential {
             Credential::Variable(variable) => {
                 self.require(ENVIRONMENT, &variable);
                 json!({"name": ENVIRONMENT, "key": variable})
             }
-            written => json!({"name": self.holding(owner, vec![(key, written)]), "key": key}),
+            written => json!({"name": self.secret_with(owner, vec![(key, written)]), "key": key}),
         }
     }
 
-    /// The name of a Secret that has these keys, as a sign-in needs.
-    pub fn holding(&mut self, owner: &str, keys: Vec<(&'static str, Credential)>) -> String {
-        if keys.iter().all(
-            |(key, credential)| matches!(credential, Credential::Variable(name) if name == key),
-        ) {
-            keys.iter()
-                .for_each(|(key, _)| self.require(ENVIRONMENT, key));
+    /// Returns the name of a Secret that has these keys, as a sign-in needs.
+    pub fn secret_with(&mut self, owner: &str, keys: Vec<(&'static str, Credential)>) -> String {
+        let is_variable_of_same_name = |(key, credential): &(&str, Credential)| matches!(credential, Credential::Variable(name) if name == key);
+        if keys.iter().all(is_variable_of_same_name) {
+            for (key, _) in &keys {
+                self.require(ENVIRONMENT, key);
+            }
             return ENVIRONMENT.to_owned();
         }
-        if let Some(name) = self.holders.get(&keys) {
+        if let Some(name) = self.secret_names.get(&keys) {
             return name.clone();
         }
-        let name = self.names.give(&format!("imported-{owner}"));
+
+        let name = self.names.allocate(&format!("imported-{owner}"));
         let mut values = BTreeMap::new();
         for (key, credential) in &keys {
             match credential {
-                Credential::Written(text) => drop(values.insert(key, text)),
+                Credential::Written(text) => {
+                    values.insert(key, text);
+                }
                 Credential::Variable(_) => self.require(&name, key),
             }
         }
         if !values.is_empty() {
-            let metadata = json!({"name": name});
-            self.documents
-                .push(json!({"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": values}));
+            self.documents.push(json!({
+                "apiVersion": "v1",
+                "kind": "Secret",
+                "metadata": {"name": name},
+                "stringData": values,
+            }));
         }
-        self.holders.insert(keys, name.clone());
+        self.secret_names.insert(keys, name.clone());
         name
     }
 
@@ -113,6 +119,6 @@ impl Secrets {
         self.needed
             .entry(secret.to_owned())
             .or_default()
-            .insert(shown(key));
+            .insert(masked_key(key));
     }
 }

@@ -5,25 +5,25 @@ use std::collections::HashMap;
 
 use serde_json::Value;
 
-use crate::notes::{Note, Outcome, shown};
+use crate::notes::{Note, Outcome, masked_key};
 use crate::{Error, Result};
 
 const DAY_IN_MILLISECONDS: f64 = 86_400_000.0;
 const MAX_RETRIES: u64 = 10;
 
-/// By the address of the value, since paths may be masked.
+/// Remembers what has become of each field. It goes by the address of the value, since paths may be masked.
 #[derive(Default)]
-pub struct Ledger(RefCell<HashMap<*const Value, Marks>>);
+pub struct ReadTracker(RefCell<HashMap<*const Value, FieldState>>);
 
 #[derive(Clone, Default)]
-pub struct Marks {
+pub struct FieldState {
     /// A scalar has been used, or a list or mapping has been looked into.
     pub read: bool,
     /// Why it is left out with all that it holds, whatever has been read.
     pub left_out: Option<String>,
     /// The reason for whatever in it stays unread.
     pub if_unread: Option<&'static str>,
-    pub remarks: Vec<Note>,
+    pub differences: Vec<Note>,
 }
 
 /// A place in the file, which may hold nothing. Reading its value is a promise that the manifests carry it.
@@ -33,16 +33,16 @@ pub struct Field<'a> {
     /// The value, or else the nearest one that it would be in.
     anchor: &'a Value,
     path: String,
-    ledger: &'a Ledger,
+    tracker: &'a ReadTracker,
 }
 
-impl Ledger {
+impl ReadTracker {
     pub fn root<'a>(&'a self, document: &'a Value) -> Field<'a> {
         Field {
             value: Some(document),
             anchor: document,
             path: String::new(),
-            ledger: self,
+            tracker: self,
         }
     }
 }
@@ -73,12 +73,12 @@ impl<'a> Field<'a> {
 
     pub fn get(&self, name: &str) -> Self {
         if self.is_mapping() {
-            self.mark(|marks| marks.read = true);
+            self.mark(|state| state.read = true);
         }
         self.entry(name)
     }
 
-    /// The first of the two that is set. The other stays unread.
+    /// Returns the first of the two that is set. The other stays unread.
     pub fn or(self, other: Self) -> Self {
         if !self.is_set() {
             return if other.is_set() { other } else { self };
@@ -87,7 +87,7 @@ impl<'a> Field<'a> {
         self
     }
 
-    /// A field that must be a mapping, if it is set.
+    /// Returns a field that must be a mapping, if it is set.
     pub fn section(&self, name: &str) -> Result<Self> {
         let section = self.get(name);
         section.open(
@@ -117,7 +117,7 @@ impl<'a> Field<'a> {
         Ok(self.children())
     }
 
-    /// Its items or its entries' values, without counting as a look into it.
+    /// Returns the items or the entries' values, without counting as a look into it.
     pub fn children(&self) -> Vec<Self> {
         match self.value {
             Some(Value::Object(entries)) => entries.keys().map(|name| self.entry(name)).collect(),
@@ -143,24 +143,22 @@ impl<'a> Field<'a> {
             .ok_or_else(|| self.error("is required; add it"))
     }
 
-    /// One of a few words, as what it stands for.
+    /// Reads one of a few words, and returns what it stands for.
     pub fn choice<T: Copy>(&self, choices: &[(&'static str, T)]) -> Result<Option<T>> {
-        let Some(word) = self.text()? else {
+        let Some(written) = self.text()? else {
             return Ok(None);
         };
-        let found = choices
-            .iter()
-            .find(|(choice, _)| choice.eq_ignore_ascii_case(&word));
-        let words = || {
-            choices
-                .iter()
-                .map(|(word, _)| *word)
-                .collect::<Vec<_>>()
-                .join(", ")
-        };
-        found
-            .map(|(_, meaning)| Some(*meaning))
-            .ok_or_else(|| Error(format!("{}: must be one of {}", self.path, words())))
+        for (word, meaning) in choices {
+            if word.eq_ignore_ascii_case(&written) {
+                return Ok(Some(*meaning));
+            }
+        }
+        let words: Vec<_> = choices.iter().map(|(word, _)| *word).collect();
+        Err(Error(format!(
+            "{}: must be one of {}",
+            self.path,
+            words.join(", ")
+        )))
     }
 
     /// YAML 1.1, which LiteLLM reads, has more words for these.
@@ -186,29 +184,36 @@ impl<'a> Field<'a> {
             .transpose()
     }
 
-    /// The whole of it, as it is.
+    /// Reads the field with all that it holds, as it is.
     pub fn whole(&self) -> Value {
-        self.mark(|marks| marks.read = true);
-        self.children().iter().for_each(|child| drop(child.whole()));
+        self.mark_all_read();
         self.value.cloned().unwrap_or_default()
     }
 
-    /// The value without the promise, to find out how it must be read.
+    fn mark_all_read(&self) {
+        self.mark(|state| state.read = true);
+        for child in self.children() {
+            child.mark_all_read();
+        }
+    }
+
+    /// Looks at the value without reading it, to find out how it must be read.
     pub fn peek(&self) -> Option<&'a str> {
         self.value?.as_str().map(str::trim)
     }
 
-    /// This field's number of milliseconds as a timeout.
+    /// Writes this field's number of milliseconds as a timeout.
     pub fn as_timeout(&self, milliseconds: f64) -> Option<String> {
         if milliseconds <= 0.0 {
             self.leave_out("a timeout must be above zero");
+            return None;
         }
-        (milliseconds > 0.0).then(|| self.as_duration(milliseconds))
+        Some(self.as_duration(milliseconds))
     }
 
     pub fn as_duration(&self, milliseconds: f64) -> String {
         if milliseconds > DAY_IN_MILLISECONDS {
-            self.remark("is cut to 24h, the longest duration");
+            self.note_difference("is cut to 24h, the longest duration");
         }
         match milliseconds.clamp(0.0, DAY_IN_MILLISECONDS).ceil() as u64 {
             whole if whole.is_multiple_of(1000) => format!("{}s", whole / 1000),
@@ -219,7 +224,7 @@ impl<'a> Field<'a> {
     pub fn as_retries(&self, number: f64) -> Result<u64> {
         let count = self.as_count(number)?;
         if count > MAX_RETRIES {
-            self.remark("is cut to 10, the most retries");
+            self.note_difference("is cut to 10, the most retries");
         }
         Ok(count.min(MAX_RETRIES))
     }
@@ -229,7 +234,7 @@ impl<'a> Field<'a> {
         self.leave_out_for(self, why);
     }
 
-    /// As `leave_out`, where the reason is about another field.
+    /// Does as `leave_out` does, where the reason is about another field.
     pub fn leave_out_for(&self, cause: &Self, why: &'static str) {
         let cause = cause
             .path
@@ -237,28 +242,28 @@ impl<'a> Field<'a> {
             .unwrap_or(&cause.path)
             .trim_start_matches('.');
         if self.value.is_some() {
-            self.mark(|marks| {
-                marks.left_out = Some(format!("{cause} {why}").trim_start().to_owned())
+            self.mark(|state| {
+                state.left_out = Some(format!("{cause} {why}").trim_start().to_owned())
             });
         }
     }
 
     pub fn if_unread(&self, why: &'static str) {
         if self.value.is_some() {
-            self.mark(|marks| marks.if_unread = marks.if_unread.or(Some(why)));
+            self.mark(|state| state.if_unread = state.if_unread.or(Some(why)));
         }
     }
 
     /// Says that it is imported with a difference.
-    pub fn remark(&self, why: &'static str) {
+    pub fn note_difference(&self, why: &'static str) {
         let note = Note {
             outcome: Outcome::Differs,
             path: self.path.clone(),
             why: why.to_owned(),
         };
-        self.mark(|marks| {
-            if !marks.remarks.contains(&note) {
-                marks.remarks.push(note);
+        self.mark(|state| {
+            if !state.differences.contains(&note) {
+                state.differences.push(note);
             }
         });
     }
@@ -267,8 +272,8 @@ impl<'a> Field<'a> {
         Error(format!("{}: {why}", self.path))
     }
 
-    pub fn marks(&self) -> Marks {
-        self.ledger
+    pub fn state(&self) -> FieldState {
+        self.tracker
             .0
             .borrow()
             .get(&std::ptr::from_ref(self.anchor))
@@ -277,14 +282,14 @@ impl<'a> Field<'a> {
     }
 
     fn as_count(&self, number: f64) -> Result<u64> {
-        let is_count = number >= 0.0 && number.fract() == 0.0;
-        is_count
-            .then_some(number as u64)
-            .ok_or_else(|| self.error("must be a whole number, 0 or more"))
+        if number < 0.0 || number.fract() != 0.0 {
+            return Err(self.error("must be a whole number, 0 or more"));
+        }
+        Ok(number as u64)
     }
 
-    fn mark(&self, change: impl FnOnce(&mut Marks)) {
-        change(self.ledger.0.borrow_mut().entry(self.anchor).or_default());
+    fn mark(&self, change: impl FnOnce(&mut FieldState)) {
+        change(self.tracker.0.borrow_mut().entry(self.anchor).or_default());
     }
 
     fn read<T>(
@@ -295,20 +300,21 @@ impl<'a> Field<'a> {
         let Some(value) = self.value.filter(|_| self.is_set()) else {
             return Ok(None);
         };
-        self.mark(|marks| marks.read = true);
+        self.mark(|state| state.read = true);
         convert(value).map(Some).ok_or_else(|| self.error(expected))
     }
 
+    /// Counts as a look into a list or a mapping, and refuses a value of another kind.
     fn open(&self, fits: fn(&Value) -> bool, expected: &'static str) -> Result<()> {
-        self.read(expected, |value| fits(value).then_some(()))
-            .map(drop)
+        self.read(expected, |value| fits(value).then_some(()))?;
+        Ok(())
     }
 
     fn entry(&self, name: &str) -> Self {
         let dot = if self.path.is_empty() { "" } else { "." };
         self.child(
             self.value.and_then(|value| value.get(name)),
-            format!("{}{dot}{}", self.path, shown(name)),
+            format!("{}{dot}{}", self.path, masked_key(name)),
         )
     }
 
@@ -317,7 +323,7 @@ impl<'a> Field<'a> {
             value,
             anchor: value.unwrap_or(self.anchor),
             path,
-            ledger: self.ledger,
+            tracker: self.tracker,
         }
     }
 }

@@ -7,10 +7,12 @@ use crate::output::Output;
 use crate::secrets::Credential;
 use crate::source::Field;
 
-const LARGEST_BODY: f64 = (16 << 20) as f64;
+const MAX_BODY_SIZE: f64 = (16 << 20) as f64;
 
 pub fn sqlite(driver: &Field<'_>, output: &mut Output) {
-    driver.remark("gives a new log, and in a cluster one replica; old records are not moved");
+    driver.note_difference(
+        "gives a new log, and in a cluster one replica; old records are not moved",
+    );
     output.gateway["storage"]["sqlite"] = json!({"size": "10Gi"});
 }
 
@@ -26,25 +28,28 @@ pub fn postgres(dsn: Credential, field: &Field<'_>, output: &mut Output) {
             "is not a postgres:// URL; put one in a Secret, and name that in storage.postgres",
         );
     }
-    field.remark("gets new tables, named penstock_*; old records are not moved");
+    field.note_difference("gets new tables, named penstock_*; old records are not moved");
     output.gateway["storage"]["postgres"]["dsnRef"] =
         output.secrets.reference("database", "DSN", dsn);
 }
 
 pub fn capture(field: &Field<'_>, output: &mut Output) -> Result<()> {
     if field.flag()? == Some(true) {
-        field.remark("keeps bodies as they are, with any personal data in them");
+        field.note_difference("keeps bodies as they are, with any personal data in them");
         output.gateway["policy"]["logging"]["captureBodies"] = true.into();
     }
     Ok(())
 }
 
-/// In bytes. Less than one means the default.
+/// Reads a size in bytes. Less than one means the default.
 pub fn body_size(field: &Field<'_>, output: &mut Output) -> Result<()> {
-    if let Some(bytes) = field.number()?.filter(|bytes| *bytes >= 1.0) {
-        (bytes > LARGEST_BODY).then(|| field.remark("is more than 16Mi, so that is used"));
-        output.gateway["policy"]["logging"]["bodyMaxSize"] =
-            (bytes.min(LARGEST_BODY) as u64).to_string().into();
+    let Some(bytes) = field.number()?.filter(|bytes| *bytes >= 1.0) else {
+        return Ok(());
+    };
+    if bytes > MAX_BODY_SIZE {
+        field.note_difference("is more than 16Mi, so that is used");
     }
+    let size = bytes.min(MAX_BODY_SIZE) as u64;
+    output.gateway["policy"]["logging"]["bodyMaxSize"] = size.to_string().into();
     Ok(())
 }

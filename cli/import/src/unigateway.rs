@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use penstock_crds::Kind;
 use serde_json::{Value, json};
 
-use crate::address::Address;
+use crate::address::ProviderUrl;
 use crate::output::Output;
 use crate::secrets::Credential;
 use crate::source::Field;
@@ -30,6 +30,20 @@ struct Provider {
 }
 
 pub fn import(root: &Field<'_>, output: &mut Output) -> Result<()> {
+    let providers = providers(root, output)?;
+    let key_specs = services(root, &providers, output)?;
+    for entry in root.get("api_keys").items()? {
+        let service_id = entry.get("service_id").required()?;
+        match key_specs.get(&service_id) {
+            Some(spec) => key(&entry, &service_id, spec.clone(), output)?,
+            None => entry.leave_out("no imported service has its service_id"),
+        }
+    }
+    Ok(())
+}
+
+/// Adds the Providers, and returns them by the names that they have in the file.
+fn providers(root: &Field<'_>, output: &mut Output) -> Result<HashMap<String, Provider>> {
     let entries = root.get("providers").items()?;
     output
         .names(Kind::Provider)
@@ -39,139 +53,156 @@ pub fn import(root: &Field<'_>, output: &mut Output) -> Result<()> {
         let name = entry.get("name").required()?;
         if providers.contains_key(&name) {
             entry.leave_out("an earlier provider has the same name");
-        } else {
-            providers.extend(provider(&name, entry, output)?.map(|provider| (name, provider)));
+            continue;
+        }
+        if let Some(provider) = provider(&name, entry, output)? {
+            providers.insert(name, provider);
         }
     }
+    Ok(providers)
+}
 
+/// Adds a Route for each service, and returns the spec of a key that is confined to each.
+fn services(
+    root: &Field<'_>,
+    providers: &HashMap<String, Provider>,
+    output: &mut Output,
+) -> Result<HashMap<String, Value>> {
     let mut bindings: HashMap<_, Vec<_>> = HashMap::new();
     for binding in root.get("bindings").items()? {
-        let service = binding.get("service_id").required()?;
-        bindings.entry(service).or_default().push(binding);
+        let service_id = binding.get("service_id").required()?;
+        bindings.entry(service_id).or_default().push(binding);
     }
-    let (entries, mut services) = (root.get("services").items()?, HashMap::new());
+
+    let entries = root.get("services").items()?;
+    let is_the_only_one = entries.len() == 1;
+    let mut key_specs = HashMap::new();
     for entry in &entries {
         let id = entry.get("id").required()?;
         let bound = bindings.remove(&id).unwrap_or_default();
-        services.extend(
-            service(&id, entry, &bound, &providers, entries.len() == 1, output)?
-                .map(|spec| (id, spec)),
-        );
+        if let Some(spec) = service(&id, entry, &bound, providers, is_the_only_one, output)? {
+            key_specs.insert(id, spec);
+        }
     }
-    bindings
-        .values()
-        .flatten()
-        .for_each(|binding| binding.leave_out("no service has its service_id"));
+    for binding in bindings.values().flatten() {
+        binding.leave_out("no service has its service_id");
+    }
+    Ok(key_specs)
+}
 
-    for entry in root.get("api_keys").items()? {
-        let id = entry.get("service_id").required()?;
-        let Some(mut spec) = services.get(&id).cloned() else {
-            entry.leave_out("no imported service has its service_id");
-            continue;
-        };
-        let left = quota_left(&entry)?;
-        spec["suspended"] = (entry.get("is_active").flag()? == Some(false) || left == Some(0))
-            .then_some(true)
-            .into();
-        spec["limits"] = rates(&entry)?;
-        spec["limits"]["totalRequests"] =
-            limits::count(&entry, left.filter(|it| *it > 0).map(|it| it as f64)).into();
-        let token = Credential::written(entry.get("key").required()?, &entry.get("key"))?;
-        output.add_key(&format!("{id}-key"), token, spec, &entry);
-    }
+fn key(entry: &Field<'_>, service_id: &str, mut spec: Value, output: &mut Output) -> Result<()> {
+    let quota = quota_left(entry)?;
+    let is_suspended = entry.get("is_active").flag()? == Some(false) || quota == Some(0);
+    spec["suspended"] = is_suspended.then_some(true).into();
+    spec["limits"] = rates(entry)?;
+    let total = quota.filter(|left| *left > 0).map(|left| left as f64);
+    spec["limits"]["totalRequests"] = limits::count(entry, total).into();
+
+    let token = entry.get("key");
+    let token = Credential::written(token.required()?, &token)?;
+    output.add_key(&format!("{service_id}-key"), token, spec, entry);
     Ok(())
 }
 
 fn quota_left(key: &Field<'_>) -> Result<Option<u64>> {
-    let (Some(quota), field) = (key.get("quota_limit").count()?, key.get("used_quota")) else {
+    let Some(quota) = key.get("quota_limit").count()? else {
         return Ok(None);
     };
-    let used = field.count()?.unwrap_or(0);
+    let used_field = key.get("used_quota");
+    let used = used_field.count()?.unwrap_or(0);
     if used >= quota {
-        key.remark("has no quota left, so its GatewayKey is suspended");
+        key.note_difference("has no quota left, so its GatewayKey is suspended");
     } else if used > 0 {
-        field.remark("is taken off totalRequests, which counts from nothing");
+        used_field.note_difference("is taken off totalRequests, which counts from nothing");
     }
     Ok(Some(quota.saturating_sub(used)))
 }
 
 fn rates(key: &Field<'_>) -> Result<Value> {
-    let (rate, open) = (key.get("qps_limit"), key.get("concurrency_limit"));
-    let each_second = limits::positive(&rate, rate.number()?);
-    let each_minute = each_second
-        .filter(|rate| rate.fract() != 0.0)
-        .map(|rate| (rate * 60.0).round().max(1.0));
-    if each_minute.is_some() {
-        rate.remark("is not whole, so it is rounded up for each second, and holds for each minute");
+    let rate = key.get("qps_limit");
+    let concurrency = key.get("concurrency_limit");
+    let per_second = limits::positive(&rate, rate.number()?);
+    let fractional = per_second.filter(|rate| rate.fract() != 0.0);
+    let per_minute = fractional.map(|rate| (rate * 60.0).round().max(1.0));
+    if per_minute.is_some() {
+        rate.note_difference(
+            "is not whole, so it is rounded up for each second, and holds for each minute",
+        );
     }
     Ok(json!({
-        "requestsPerSecond": limits::count(&rate, each_second.map(f64::ceil)),
-        "requestsPerMinute": limits::count(&rate, each_minute),
-        "concurrency": limits::count(&open, open.number()?),
+        "requestsPerSecond": limits::count(&rate, per_second.map(f64::ceil)),
+        "requestsPerMinute": limits::count(&rate, per_minute),
+        "concurrency": limits::count(&concurrency, concurrency.number()?),
     }))
 }
 
+/// Reads `base_url`, or else `endpoint_id`. The inner error says what is wrong with `base_url`.
+fn provider_url(entry: &Field<'_>) -> Result<Result<ProviderUrl, &'static str>> {
+    let endpoint = entry.get("endpoint_id");
+    if let Some(text) = entry.get("base_url").text()? {
+        endpoint.if_unread("has no equivalent; base_url is the Provider's address");
+        return Ok(ProviderUrl::parse(&text));
+    }
+    let id = endpoint.text()?.unwrap_or_default();
+    let vendor = id.split(':').next();
+    Ok(
+        match ENDPOINTS.iter().find(|(name, _)| vendor == Some(name)) {
+            Some((_, url)) => ProviderUrl::parse(url),
+            None => Err("is not set, and endpoint_id is not known; add it"),
+        },
+    )
+}
+
+/// Returns `None` for a provider that is left out.
 fn provider(written: &str, entry: &Field<'_>, output: &mut Output) -> Result<Option<Provider>> {
-    let (url, endpoint, key) = (
-        entry.get("base_url"),
-        entry.get("endpoint_id"),
-        entry.get("api_key"),
-    );
-    let address = match url.text()? {
-        Some(text) => {
-            endpoint.if_unread("has no equivalent; base_url is the Provider's address");
-            Address::parse(&text)
-        }
-        None => {
-            let id = endpoint.text()?.unwrap_or_default();
-            let known = ENDPOINTS
-                .iter()
-                .find(|(name, _)| id.split(':').next() == Some(name));
-            known.map_or(
-                Err("is not set, and endpoint_id is not known; add it"),
-                |(_, url)| Address::parse(url),
-            )
+    let key = entry.get("api_key");
+    let url = provider_url(entry)?;
+    let token = key.text()?;
+    let url = match url {
+        Ok(url) => url,
+        Err(why) => {
+            entry.leave_out_for(&entry.get("base_url"), why);
+            return Ok(None);
         }
     };
-    let (Ok(address), Some(token)) = (&address, key.text()?) else {
-        let (cause, why) = address
-            .err()
-            .map_or((key, "is not set; add it"), |why| (url, why));
-        entry.leave_out_for(&cause, why);
+    let Some(token) = token else {
+        entry.leave_out_for(&key, "is not set; add it");
         return Ok(None);
     };
 
-    let name = output.names(Kind::Provider).give(written);
+    let name = output.names(Kind::Provider).allocate(written);
     let is_anthropic = entry.get("provider_type").required()? == "anthropic";
     let mut mapping = mapping(&entry.get("model_mapping"))?;
-    let default = match mapping.remove("default") {
+    let default_model = match mapping.remove("default") {
+        Some(model) => Some(model),
         None => entry.get("default_model").text()?,
-        default => default,
     };
-    if default.is_some() && !mapping.is_empty() {
-        entry
-            .get("model_mapping")
-            .remark("a model that it does not list is sent as it is, not as the default model");
+    if default_model.is_some() && !mapping.is_empty() {
+        let why = "a model that it does not list is sent as it is, not as the default model";
+        entry.get("model_mapping").note_difference(why);
     }
+
+    let credential = Credential::written(token, &key)?;
+    let is_suspended = entry.get("is_enabled").flag()? == Some(false);
     let spec = json!({
         "type": if is_anthropic { "Anthropic" } else { "OpenAI" },
-        "baseUrl": if is_anthropic { address.versioned() } else { address.url() },
-        "queryParams": address.query(),
+        "baseUrl": if is_anthropic { url.versioned() } else { url.url() },
+        "queryParams": url.query(),
         "mode": "Managed",
-        "credentialRef": output.secrets.reference(&name, "API_KEY", Credential::written(token, &key)?),
-        "defaultModel": default,
+        "credentialRef": output.secrets.reference(&name, "API_KEY", credential),
+        "defaultModel": default_model,
         "modelMapping": mapping,
-        "suspended": (entry.get("is_enabled").flag()? == Some(false)).then_some(true),
+        "suspended": is_suspended.then_some(true),
     });
     output.add(Kind::Provider, &name, spec, entry);
     Ok(Some(Provider {
         name,
-        model: default.filter(|_| mapping.is_empty()),
+        model: default_model.filter(|_| mapping.is_empty()),
         embeds: !is_anthropic,
     }))
 }
 
-/// JSON in a string, or one model for every request.
+/// Reads JSON in a string, or one model for every request.
 fn mapping(field: &Field<'_>) -> Result<BTreeMap<String, String>> {
     match field.text()? {
         Some(text) if text.starts_with('{') => serde_json::from_str(&text).map_err(|_| {
@@ -197,9 +228,60 @@ fn service(
         .get("routing_strategy")
         .choice(&STRATEGIES)?
         .unwrap_or("RoundRobin");
+    let bound = bound_providers(bindings, providers, strategy == "Fallback")?;
+    if bound.is_empty() {
+        entry.leave_out("no imported provider is bound to it");
+        return Ok(None);
+    }
+    let target = |provider: &&Provider| json!({"provider": provider.name, "model": provider.model});
+
+    // Keys name the Route, so the model that it claims matters only in that no two may claim the same.
+    let name = output.names(Kind::Route).allocate(id);
+    let models = [if is_the_only_one { "*" } else { &name }];
+    let targets: Vec<_> = bound.iter().map(target).collect();
+    let spec = json!({"models": models, "strategy": strategy, "targets": targets});
+    output.add(Kind::Route, &name, spec, entry);
+
+    let embedders: Vec<_> = bound
+        .iter()
+        .filter(|provider| provider.embeds)
+        .map(target)
+        .collect();
+    if !embedders.is_empty() && is_the_only_one {
+        let name = output
+            .names(Kind::Route)
+            .allocate(&format!("{id}-embeddings"));
+        let spec = json!({
+            "endpoint": "Embeddings",
+            "models": models,
+            "strategy": strategy,
+            "targets": embedders,
+        });
+        output.add(Kind::Route, &name, spec, entry);
+    } else if !embedders.is_empty() {
+        entry.note_difference(
+            "a key's Route takes chat calls only; \
+             for embeddings, add a Route or call PROVIDER::MODEL",
+        );
+    }
+
+    let mut seen = HashSet::new();
+    let scopes: Vec<_> = bound
+        .iter()
+        .filter(|provider| seen.insert(&provider.name))
+        .map(|provider| format!("provider:{}", provider.name))
+        .collect();
+    Ok(Some(json!({"route": name, "scopes": scopes})))
+}
+
+fn bound_providers<'p>(
+    bindings: &[Field<'_>],
+    providers: &'p HashMap<String, Provider>,
+    by_priority: bool,
+) -> Result<Vec<&'p Provider>> {
     let mut ranked = Vec::new();
     for binding in bindings {
-        let priority = if strategy == "Fallback" {
+        let priority = if by_priority {
             binding.get("priority").number()?
         } else {
             None
@@ -209,40 +291,6 @@ fn service(
             None => binding.leave_out("no imported provider has its provider_name"),
         }
     }
-    if ranked.is_empty() {
-        entry.leave_out("no imported provider is bound to it");
-        return Ok(None);
-    }
-    ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let bound = || ranked.iter().map(|(_, provider)| *provider);
-    let target = |provider: &Provider| json!({"provider": provider.name, "model": provider.model});
-
-    // Keys name the Route, so the model that it claims matters only in that no two may claim the same.
-    let name = output.names(Kind::Route).give(id);
-    let targets: Vec<_> = bound().map(target).collect();
-    let models = [if is_the_only_one { "*" } else { &name }];
-    output.add(
-        Kind::Route,
-        &name,
-        json!({"models": models, "strategy": strategy, "targets": targets}),
-        entry,
-    );
-
-    let embedders: Vec<_> = bound()
-        .filter(|provider| provider.embeds)
-        .map(target)
-        .collect();
-    if !embedders.is_empty() && is_the_only_one {
-        let name = output.names(Kind::Route).give(&format!("{id}-embeddings"));
-        let spec = json!({"endpoint": "Embeddings", "models": models, "strategy": strategy, "targets": embedders});
-        output.add(Kind::Route, &name, spec, entry);
-    } else if !embedders.is_empty() {
-        entry.remark("a key's Route takes chat calls only; for embeddings, add a Route or call PROVIDER::MODEL");
-    }
-    let mut seen = HashSet::new();
-    let scopes: Vec<_> = bound()
-        .filter(|it| seen.insert(&it.name))
-        .map(|it| format!("provider:{}", it.name))
-        .collect();
-    Ok(Some(json!({"route": name, "scopes": scopes})))
+    ranked.sort_by(|(first, _), (second, _)| first.total_cmp(second));
+    Ok(ranked.into_iter().map(|(_, provider)| provider).collect())
 }

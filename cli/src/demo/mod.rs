@@ -21,57 +21,48 @@ pub async fn run(listeners: Listeners) -> Result<()> {
         .context("cannot make a folder")?;
     let manifest = folder.path().join("gateway.yaml");
     std::fs::write(&manifest, include_str!("gateway.yaml"))?;
-    let (paths, data_dir) = (
-        Paths {
+    let arguments = standalone::Arguments {
+        paths: Paths {
             paths: vec![manifest],
         },
-        Some(folder.path().join("data")),
-    );
-    standalone::serve(
-        standalone::Arguments {
-            paths,
-            listeners,
-            data_dir,
-            gateway: None,
-        },
-        fill,
-    )
-    .await
+        listeners,
+        data_dir: Some(folder.path().join("data")),
+        gateway: None,
+    };
+    standalone::serve(arguments, fill).await
 }
 
+/// Writes the week into the log, and has the budgets show what it used.
 async fn fill(proxy: &Proxy) -> Result<()> {
-    let (records, store) = (
-        week::until(now()),
-        proxy
-            .ledger
-            .store()
-            .context("the demo has no request log")?,
-    );
+    let records = week::until(now());
+    let store = proxy
+        .ledger
+        .store()
+        .context("the demo has no request log")?;
     proxy.ledger.mark_as_generated();
     for batch in records.chunks(2048) {
         store.insert(&batch.iter().collect::<Vec<_>>()).await?;
     }
+
+    let mut budgets = Vec::new();
     for account in proxy.accounts() {
-        let budgets = account
+        for usage in account
             .limits
             .iter()
-            .filter(|usage| usage.limit.is_budget());
-        let used = |limit| {
-            records
+            .filter(|usage| usage.limit.is_budget())
+        {
+            let own_records = records
                 .iter()
-                .filter(|it| is_of(it, &account.subject))
-                .map(|it| use_of(it, limit))
-                .sum()
-        };
-        proxy.meter.restore(
-            budgets
-                .map(|it| Saved::with_use(account.subject.clone(), it, used(it.limit)))
-                .collect(),
-        );
+                .filter(|record| is_of(record, &account.subject));
+            let used = own_records.map(|record| use_of(record, usage.limit)).sum();
+            budgets.push(Saved::with_use(account.subject.clone(), usage, used));
+        }
     }
+    proxy.meter.restore(budgets);
+
+    let count = records.len();
     say(format_args!(
-        "\nThis is a demo: {} requests were generated, and nothing is kept when it ends.",
-        records.len()
+        "\nThis is a demo: {count} requests were generated, and nothing is kept when it ends."
     ));
     Ok(())
 }
@@ -84,19 +75,18 @@ fn is_of(record: &Record, subject: &LimitSubject) -> bool {
     }
 }
 
-/// What a request takes of a budget's current period.
+/// Returns what a request takes of a budget's current period.
 fn use_of(record: &Record, limit: Limit) -> u64 {
     let month = |time| {
-        k8s_openapi::jiff::Timestamp::from_millisecond(time)
-            .map(|it| it.strftime("%m").to_string())
-            .ok()
+        let time = k8s_openapi::jiff::Timestamp::from_millisecond(time).ok()?;
+        Some(time.strftime("%m").to_string())
     };
     let is_today = record.time / DAY == now() / DAY;
     match limit {
         Limit::CostPerMonth if month(record.time) == month(now()) => record.cost,
         Limit::CostPerDay if is_today => record.cost,
         Limit::TokensPerDay if is_today => record.input_tokens + record.output_tokens,
-        Limit::TotalRequests => (!record.detail.attempts.is_empty()).into(),
+        Limit::TotalRequests if !record.detail.attempts.is_empty() => 1,
         _ => 0,
     }
 }

@@ -39,95 +39,89 @@ fn to(wire: Wire) -> Destination<'static> {
     }
 }
 
-/// The scan agrees with a full parse, a splice changes one field, and any request can be translated or refused.
+/// The scan agrees with a full parse, a splice changes one field, and any request can be translated
+/// or refused.
 fn body(bytes: &[u8]) {
-    if let Ok(form) = Payload::read(
-        Api::Transcriptions,
-        Some("multipart/form-data; boundary=b"),
-        bytes.to_vec().into(),
-    ) {
-        let spliced = form.with(&[("model", "\"new\"".into())]);
-        let again = Payload::read(
+    let new_model = [("model", "\"new\"".to_owned())];
+    let read_form = |bytes| {
+        Payload::read(
             Api::Transcriptions,
             Some("multipart/form-data; boundary=b"),
-            spliced,
-        );
-        assert_eq!(again.expect("a spliced form is one").model(), Some("new"));
+            bytes,
+        )
+    };
+    if let Ok(form) = read_form(bytes.to_vec().into()) {
+        let spliced = read_form(form.with(&new_model)).expect("a spliced form is one");
+        assert_eq!(spliced.model(), Some("new"));
     }
-    let (scanned, text) = (
-        Payload::json(bytes.to_vec().into()),
-        bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes),
-    );
-    match serde_json::from_slice::<HashMap<String, &RawValue>>(text) {
-        Ok(_) => assert!(
-            !matches!(&scanned, Err(BadPayload::Json(error)) if !error.to_string().contains("1024"))
-        ),
-        Err(_) => assert!(scanned.is_err()),
+
+    let scanned = Payload::json(bytes.to_vec().into());
+    let text = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes);
+    if serde_json::from_slice::<HashMap<String, &RawValue>>(text).is_err() {
+        assert!(scanned.is_err());
+    } else if let Err(BadPayload::Json(error)) = &scanned {
+        // Valid JSON is refused only for having too many fields.
+        assert!(error.to_string().contains("1024"));
     }
     let Ok(payload) = scanned else { return };
     let Ok(mut parsed) = serde_json::from_slice::<Map<String, Value>>(payload.bytes()) else {
         return;
     };
-    assert_eq!(
-        payload.model(),
-        parsed
-            .get("model")
-            .and_then(Value::as_str)
-            .filter(|it| !it.is_empty())
-    );
+
+    let model = parsed.get("model").and_then(Value::as_str);
+    assert_eq!(payload.model(), model.filter(|model| !model.is_empty()));
     parsed.insert("model".into(), "new".into());
     assert_eq!(
-        serde_json::from_slice(&payload.with(&[("model", "\"new\"".into())])).ok(),
+        serde_json::from_slice(&payload.with(&new_model)).ok(),
         Some(parsed)
     );
-    for (caller, wire) in CALLERS
-        .into_iter()
-        .flat_map(|caller| WIRES.map(|wire| (caller, wire)))
-    {
-        let _unfit = Translation::new(caller, payload.bytes(), &to(wire));
+    for caller in CALLERS {
+        for wire in WIRES {
+            let _may_be_refused = Translation::new(caller, payload.bytes(), &to(wire));
+        }
     }
 }
 
 /// Framing loses no byte, and where the reads end changes nothing.
 fn stream(bytes: &[u8]) {
     for framing in [Framing::Sse, Framing::Lines] {
-        let data = |size: usize| {
-            let (mut framer, mut frames) = (Framer::new(framing), Vec::new());
-            for read in bytes.chunks(size) {
-                framer.push(read);
-                frames.extend(std::iter::from_fn(|| framer.pop().ok()?));
-            }
-            frames.extend(framer.finish());
-            assert!(frames.iter().flat_map(|frame| &frame.bytes).eq(bytes));
-            for mut watcher in CALLERS
-                .into_iter()
-                .chain([Api::OllamaChat])
-                .map(Watcher::new)
-            {
-                frames.iter().for_each(|frame| drop(watcher.frame(frame)));
-                let _counted = (watcher.usage(), watcher.estimated_output());
-            }
-            frames
-                .iter()
-                .map(|frame| frame.data().into_owned())
-                .filter(|data| !data.is_empty())
-                .collect::<Vec<_>>()
-        };
-        assert_eq!(data(1 + bytes.len() % 7), data(usize::MAX));
+        let in_small_reads = event_data(framing, bytes, 1 + bytes.len() % 7);
+        assert_eq!(in_small_reads, event_data(framing, bytes, usize::MAX));
     }
     for wire in WIRES {
-        reply(
-            wire,
-            if wire == Wire::Ollama {
-                Framing::Lines
-            } else {
-                Framing::Sse
-            }
-            .content_type(),
-            bytes,
-        );
+        let framing = if wire == Wire::Ollama {
+            Framing::Lines
+        } else {
+            Framing::Sse
+        };
+        reply(wire, framing.content_type(), bytes);
         reply(wire, "application/json", bytes);
     }
+}
+
+/// Frames a stream that comes in reads of this size, and returns the data of its events.
+fn event_data(framing: Framing, bytes: &[u8], read_size: usize) -> Vec<Vec<u8>> {
+    let mut framer = Framer::new(framing);
+    let mut frames = Vec::new();
+    for read in bytes.chunks(read_size) {
+        framer.push(read);
+        while let Ok(Some(frame)) = framer.pop() {
+            frames.push(frame);
+        }
+    }
+    frames.extend(framer.finish());
+    assert!(frames.iter().flat_map(|frame| &frame.bytes).eq(bytes));
+
+    for api in CALLERS.into_iter().chain([Api::OllamaChat]) {
+        let mut watcher = Watcher::new(api);
+        for frame in &frames {
+            let _seen = watcher.frame(frame);
+        }
+        let _usage = watcher.usage();
+        let _estimate = watcher.estimated_output();
+    }
+    let data = frames.iter().map(|frame| frame.data().into_owned());
+    data.filter(|data| !data.is_empty()).collect()
 }
 
 /// AWS's event stream: the bytes themselves, and each line of `TYPE PAYLOAD` as a message with the right checksums.
@@ -153,30 +147,31 @@ fn events(bytes: &[u8]) {
 
 /// Whatever a provider sends, a caller gets JSON or an error.
 fn reply(wire: Wire, content_type: &str, bytes: &[u8]) {
-    let (caller, streams) = (CALLERS[bytes.len() % 3], bytes.len().is_multiple_of(2));
-    let (turns, said) = (
-        if caller == Api::Responses {
-            "input"
-        } else {
-            "messages"
-        },
-        json!({"role": "user", "content": "Hi"}),
-    );
-    let request = json!({"model": "m", "stream": streams, turns: [said]}).to_string();
+    // The input's length chooses the case, so that the fuzzer reaches them all.
+    let caller = CALLERS[bytes.len() % 3];
+    let streams = bytes.len().is_multiple_of(2);
+    let field = if caller == Api::Responses {
+        "input"
+    } else {
+        "messages"
+    };
+    let messages = json!([{"role": "user", "content": "Hi"}]);
+    let request = json!({"model": "m", "stream": streams, field: messages}).to_string();
     let translation = Translation::new(caller, request.as_bytes(), &to(wire))
         .expect("a plain request is translated");
-    let (mut reply, mut out) = (
-        translation.reply(content_type.as_bytes(), "0".into(), 0),
-        Vec::new(),
-    );
-    let ended = bytes
+
+    let mut translator = translation.reply(content_type.as_bytes(), "0".into(), 0);
+    let mut out = Vec::new();
+    let pushed = bytes
         .chunks(97)
-        .try_for_each(|read| reply.push(read, &mut out))
-        .and_then(|()| reply.finish(&mut out));
+        .try_for_each(|read| translator.push(read, &mut out));
+    let ended = pushed.and_then(|()| translator.finish(&mut out));
+
     let is_json = |text: &[u8]| text == b"[DONE]" || Payload::json(text.to_vec().into()).is_ok();
     if streams {
+        let lines = out.split(|byte| *byte == b'\n');
         assert!(
-            out.split(|byte| *byte == b'\n')
+            lines
                 .filter_map(|line| line.strip_prefix(b"data: "))
                 .all(is_json)
         );

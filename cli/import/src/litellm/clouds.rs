@@ -4,9 +4,9 @@ use penstock_snapshot::SignIn;
 use serde_json::{Value, json};
 
 use super::params::{Access, Params, Upstream};
-use super::variables::{Stop, reference};
+use super::variables::{DeploymentError, reference};
 use crate::Result;
-use crate::address::Address;
+use crate::address::ProviderUrl;
 use crate::secrets::Credential;
 
 /// What LiteLLM sends when it is given none.
@@ -14,40 +14,49 @@ const AZURE_API_VERSION: &str = "2025-02-01-preview";
 const FIXED_KEY: &str =
     "a sign-in reads keys with fixed names; provide its value under the name that is listed below";
 
-pub fn azure<'a>(deployment: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
+pub fn azure<'a>(deployment: &str, params: &Params<'a>) -> Result<Upstream, DeploymentError<'a>> {
     let address = params.required_address("AZURE_API_BASE")?;
-    let field = params.get("api_version");
+    let version_field = params.get("api_version");
     let version = match address.api_version {
-        None => params.variables.setting_or(&field, "AZURE_API_VERSION")?,
-        version => version,
+        Some(version) => Some(version),
+        None => params
+            .variables
+            .setting_or(&version_field, "AZURE_API_VERSION")?,
     };
     let version = version.as_deref().unwrap_or(AZURE_API_VERSION);
+    let is_v1_version = ["v1", "latest", "preview"].contains(&version);
     let (front, rest) = address
         .path
         .rsplit_once("/openai")
         .unwrap_or((&address.path, ""));
     let base = format!("{}{front}/openai", address.origin);
-    let is_v1 = rest == "/v1" || ["v1", "latest", "preview"].contains(&version);
 
     // Only the v1 API takes the deployment from the body, as a wildcard needs.
-    let (name, mut spec) = if is_v1 || deployment.contains('*') {
-        if field.is_set() && !["v1", "latest", "preview"].contains(&version) {
-            field.leave_out("has no effect on Azure's v1 API, which this deployment uses");
+    let mut upstream = if is_v1_version || rest == "/v1" || deployment.contains('*') {
+        if version_field.is_set() && !is_v1_version {
+            version_field.leave_out("has no effect on Azure's v1 API, which this deployment uses");
         }
-        (
-            "azure".to_owned(),
-            json!({"type": "OpenAI", "baseUrl": format!("{base}/v1")}),
-        )
+        Upstream {
+            name: "azure".to_owned(),
+            spec: json!({"type": "OpenAI", "baseUrl": format!("{base}/v1")}),
+            access: Access::Open,
+        }
     } else {
-        let url = format!(
-            "{base}/deployments/{}",
-            rest.strip_prefix("/deployments/").unwrap_or(deployment)
-        );
-        let spec = json!({"type": "OpenAI", "baseUrl": url, "queryParams": {"api-version": version}, "responsesApi": false});
-        (format!("azure-{deployment}"), spec)
+        let in_url = rest.strip_prefix("/deployments/").unwrap_or(deployment);
+        Upstream {
+            name: format!("azure-{deployment}"),
+            spec: json!({
+                "type": "OpenAI",
+                "baseUrl": format!("{base}/deployments/{in_url}"),
+                "queryParams": {"api-version": version},
+                "responsesApi": false,
+            }),
+            access: Access::Open,
+        }
     };
+
     let has_key = params.get("api_key").is_set();
-    let access = if !has_key && params.get("client_secret").is_set() {
+    upstream.access = if !has_key && params.get("client_secret").is_set() {
         let keys = [
             ("tenant_id", "AZURE_TENANT_ID"),
             ("client_id", "AZURE_CLIENT_ID"),
@@ -59,14 +68,14 @@ pub fn azure<'a>(deployment: &str, params: &Params<'a>) -> Result<Upstream, Stop
     {
         Access::Key(token)
     } else {
-        spec["auth"] = json!({"header": "api-key"});
+        upstream.spec["auth"] = json!({"header": "api-key"});
         params.key(Some("AZURE_API_KEY"))?
     };
-    Ok(Upstream { name, spec, access })
+    Ok(upstream)
 }
 
-/// Azure's models of other makers.
-pub fn foundry<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
+/// Reads a deployment of another maker's model on Azure.
+pub fn foundry<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, DeploymentError<'a>> {
     let mut address = params.required_address("AZURE_AI_API_BASE")?;
     let spec = if model.contains("claude") {
         let front = address.path.split("/anthropic").next().unwrap_or_default();
@@ -81,7 +90,13 @@ pub fn foundry<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a
         }
         let auth = (is_resource || address.host.ends_with(".openai.azure.com"))
             .then(|| json!({"header": "api-key"}));
-        json!({"type": "OpenAI", "baseUrl": address.url(), "queryParams": address.query(), "auth": auth, "responsesApi": false})
+        json!({
+            "type": "OpenAI",
+            "baseUrl": address.url(),
+            "queryParams": address.query(),
+            "auth": auth,
+            "responsesApi": false,
+        })
     };
     Ok(Upstream {
         name: "azure-ai".into(),
@@ -90,13 +105,13 @@ pub fn foundry<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a
     })
 }
 
-pub fn bedrock<'a>(params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
+pub fn bedrock<'a>(params: &Params<'a>) -> Result<Upstream, DeploymentError<'a>> {
     let field = params.get("aws_region_name");
     let region = match params.variables.setting_or(&field, "AWS_REGION_NAME")? {
         None => params.variables.setting_or(&field, "AWS_REGION")?,
         region => region,
     };
-    let region = region.ok_or(Stop::LeftOut(
+    let region = region.ok_or(DeploymentError::LeftOut(
         field,
         "is not set, and nor is AWS_REGION_NAME; add it",
     ))?;
@@ -104,10 +119,10 @@ pub fn bedrock<'a>(params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
     let address = params
         .variables
         .setting(&field)?
-        .map(|text| Address::parse(&text))
+        .map(|text| ProviderUrl::parse(&text))
         .transpose();
     let url = address
-        .map_err(|why| Stop::LeftOut(field, why))?
+        .map_err(|why| DeploymentError::LeftOut(field, why))?
         .map(|address| address.url());
 
     let keys = [
@@ -131,14 +146,14 @@ pub fn bedrock<'a>(params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
     })
 }
 
-pub fn vertex<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
-    let (name, type_) = match model {
+pub fn vertex<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, DeploymentError<'a>> {
+    let (name, provider_type) = match model {
         _ if model.starts_with("claude") => ("vertex-claude", "Anthropic"),
         _ if model.starts_with("gemini") || model.contains("embedding") || model == "*" => {
             ("vertex", "Gemini")
         }
         _ => {
-            return Err(Stop::LeftOut(
+            return Err(DeploymentError::LeftOut(
                 params.get("model"),
                 "is neither Gemini nor Claude, which Vertex AI is used for",
             ));
@@ -148,7 +163,7 @@ pub fn vertex<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>
         .get("vertex_project")
         .or(params.get("vertex_ai_project"));
     let project = params.variables.setting_or(&field, "VERTEXAI_PROJECT")?;
-    let project = project.ok_or(Stop::LeftOut(
+    let project = project.ok_or(DeploymentError::LeftOut(
         field,
         "is not set, and nor is VERTEXAI_PROJECT; add it",
     ))?;
@@ -163,7 +178,8 @@ pub fn vertex<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>
         .address("VERTEXAI_API_BASE", true)?
         .map(|address| address.url());
 
-    let (field, key) = (params.get("vertex_credentials"), SignIn::GOOGLE_KEY);
+    let field = params.get("vertex_credentials");
+    let key = SignIn::GOOGLE_KEY;
     let text = if field.is_mapping() {
         Some(field.whole().to_string())
     } else {
@@ -176,7 +192,7 @@ pub fn vertex<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>
         text => {
             let variable = text.as_deref().and_then(reference);
             if variable != Some(key) {
-                field.remark("the Provider reads the key file's JSON from GOOGLE_CREDENTIALS; or use workloadIdentity");
+                field.note_difference("the Provider reads the key file's JSON from GOOGLE_CREDENTIALS; or use workloadIdentity");
             }
             // Distinct files must not come to share one Secret.
             Credential::Variable(variable.or(text.as_deref()).unwrap_or(key).to_owned())
@@ -184,7 +200,7 @@ pub fn vertex<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>
     };
     Ok(Upstream {
         name: name.into(),
-        spec: json!({"type": type_, "gcpProject": project, "region": region, "baseUrl": url}),
+        spec: json!({"type": provider_type, "gcpProject": project, "region": region, "baseUrl": url}),
         access: Access::SignIn("Google", vec![(key, credential)]),
     })
 }
@@ -203,7 +219,7 @@ fn sign_in(
             .credential(&field)?
             .map_or_else(|| params.variables.named(key, &field), Ok)?;
         if matches!(&credential, Credential::Variable(variable) if variable != key) {
-            field.remark(FIXED_KEY);
+            field.note_difference(FIXED_KEY);
         }
         found.push((*key, credential));
     }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::params::{Access, Params, Upstream};
-use super::variables::Stop;
+use super::variables::DeploymentError;
 use super::{prices, vendors};
 use crate::source::Field;
 
@@ -14,6 +14,9 @@ pub const ENDPOINTS: [&str; 5] = [
     "AudioTranscription",
     "ImageGeneration",
 ];
+/// The places of two endpoints in that list, and in the one below.
+const CHAT: usize = 0;
+const EMBEDDINGS: usize = 1;
 /// For each endpoint, its `model_info.mode` and the words in the names of its models.
 const MODES: [(&str, &str); 5] = [
     ("chat completion responses", ""),
@@ -35,101 +38,121 @@ pub struct Deployment<'a> {
     pub price: Option<(Value, Field<'a>)>,
 }
 
-/// `asked` is the entry's own `model_name`, or a name that its wildcard matches.
+/// `name` is the entry's `model_name`, and `asked` is that or a name that its wildcard matches.
 pub fn read<'a>(
     entry: &Field<'a>,
     name: &str,
     asked: &str,
     params: &Params<'a>,
-) -> Result<Deployment<'a>, Stop<'a>> {
+) -> Result<Deployment<'a>, DeploymentError<'a>> {
     let field = params.get("model");
     let written = params
         .variables
         .setting(&field)?
         .ok_or_else(|| field.error("is required; add it"))?;
-    let stated = params.get("custom_llm_provider").text()?;
-    let (vendor, model) = vendors::split(&written, stated.as_deref());
-    let (model, only_responses) = model
-        .strip_prefix("responses/")
-        .map_or((model, false), |model| (model, true));
-    let model = match matched(name, asked) {
-        _ if model.is_empty() => {
-            return Err(Stop::LeftOut(
-                field,
-                "has nothing after its provider; add the model",
-            ));
+    let stated_vendor = params.get("custom_llm_provider").text()?;
+    let (vendor, model) = vendors::split(&written, stated_vendor.as_deref());
+    let has_responses_prefix = model.starts_with("responses/");
+    let model = model.strip_prefix("responses/").unwrap_or(model);
+    let model = fill_wildcard(model, name, asked)
+        .map_err(|why| DeploymentError::LeftOut(field.clone(), why))?;
+
+    let mut upstream = upstream(vendor, &model, params)?;
+    let info = entry.section("model_info")?;
+    let mode = info.get("mode").text()?;
+    let has_only_responses = has_responses_prefix || mode.as_deref() == Some("responses");
+    if has_only_responses
+        && upstream.spec["responsesApi"].is_null()
+        && upstream.spec["type"] == "OpenAI"
+    {
+        upstream.spec["chatApi"] = false.into();
+    }
+
+    // An Azure deployment may have any name, so its `model_name` is a hint too.
+    let other_name = info
+        .get("base_model")
+        .peek()
+        .unwrap_or(if vendor == "azure" { name } else { "" });
+    let endpoint = match &mode {
+        Some(mode) => MODES
+            .iter()
+            .position(|(modes, _)| modes.split(' ').any(|known| known == mode)),
+        None => Some(guess(&format!("{model} {other_name}").to_lowercase())),
+    };
+    let served = match upstream.spec["type"].as_str() {
+        Some("OpenAI") => &ENDPOINTS[..],
+        Some("Anthropic") => &ENDPOINTS[..=CHAT],
+        _ => &ENDPOINTS[..=EMBEDDINGS],
+    };
+    let endpoints = match endpoint {
+        Some(CHAT) if mode.is_none() && model.contains('*') => Some(served),
+        Some(index) => served.get(index..=index),
+        None => None,
+    };
+    let cause = info.get("mode").or(field);
+    let Some(endpoints) = endpoints else {
+        return Err(DeploymentError::LeftOut(
+            cause,
+            "is for a kind of call that no Route takes to this provider",
+        ));
+    };
+
+    let timeout = params.get("timeout").or(params.get("request_timeout"));
+    let timeout = params.variables.timeout(&timeout)?;
+    let order = params.variables.number(&params.get("order"))?;
+    let price = match endpoint {
+        Some(index @ (CHAT | EMBEDDINGS)) if !name.contains('*') => {
+            prices::read(params, &info, index == CHAT)?
         }
+        _ => None,
+    };
+    Ok(Deployment {
+        entry: entry.clone(),
+        upstream,
+        model: Some(model).filter(|model| !model.contains('*')),
+        endpoints,
+        timeout,
+        order,
+        price,
+    })
+}
+
+/// Returns the model that is sent when a caller asks for this name.
+fn fill_wildcard(model: &str, name: &str, asked: &str) -> Result<String, &'static str> {
+    if model.is_empty() {
+        return Err("has nothing after its provider; add the model");
+    }
+    let model = match matched(name, asked) {
         Some(part) => model.replacen('*', part, 1),
         None => model.to_owned(),
     };
     if model.contains('*') && model != asked {
-        return Err(Stop::LeftOut(field, REWRITES));
+        return Err(REWRITES);
     }
+    Ok(model)
+}
 
-    let mut upstream = if params.get("mock_response").is_set() {
-        params
-            .get("mock_response")
-            .leave_out("a Mock Provider answers in its place, with a text of its own");
+fn upstream<'a>(
+    vendor: &str,
+    model: &str,
+    params: &Params<'a>,
+) -> Result<Upstream, DeploymentError<'a>> {
+    let mock_response = params.get("mock_response");
+    let mut upstream = if mock_response.is_set() {
+        mock_response.leave_out("a Mock Provider answers in its place, with a text of its own");
         Upstream {
             name: "mock".into(),
             spec: json!({"type": "Mock"}),
             access: Access::Open,
         }
     } else {
-        vendors::upstream(vendor, &model, params)?
+        vendors::upstream(vendor, model, params)?
     };
     upstream.spec["headers"] = json!(params.headers()?);
-    let info = entry.section("model_info")?;
-    let mode = info.get("mode").text()?;
-    if (only_responses || mode.as_deref() == Some("responses"))
-        && upstream.spec["responsesApi"].is_null()
-    {
-        upstream.spec["chatApi"] = (upstream.spec["type"] == "OpenAI").then_some(false).into();
-    }
-
-    let served = match upstream.spec["type"].as_str() {
-        Some("OpenAI") => &ENDPOINTS[..],
-        Some("Anthropic") => &ENDPOINTS[..1],
-        _ => &ENDPOINTS[..2],
-    };
-    let names = format!(
-        "{model} {}",
-        info.get("base_model")
-            .peek()
-            .unwrap_or(if vendor == "azure" { name } else { "" })
-    );
-    let index = match &mode {
-        Some(mode) => MODES
-            .iter()
-            .position(|(modes, _)| modes.split(' ').any(|it| it == mode)),
-        None => Some(guess(&names.to_lowercase())),
-    };
-    let endpoints = match index {
-        Some(0) if mode.is_none() && model.contains('*') => Some(served),
-        index => index.and_then(|index| served.get(index..=index)),
-    };
-    let cause = info.get("mode").or(field);
-    Ok(Deployment {
-        endpoints: endpoints.ok_or(Stop::LeftOut(
-            cause,
-            "is for a kind of call that no Route takes to this provider",
-        ))?,
-        timeout: params
-            .variables
-            .timeout(&params.get("timeout").or(params.get("request_timeout")))?,
-        order: params.variables.number(&params.get("order"))?,
-        price: if name.contains('*') || !matches!(index, Some(0 | 1)) {
-            None
-        } else {
-            prices::read(params, &info, index == Some(0))?
-        },
-        model: Some(model).filter(|model| !model.contains('*')),
-        entry: entry.clone(),
-        upstream,
-    })
+    Ok(upstream)
 }
 
-/// What the one wildcard of `pattern` stands for in `name`.
+/// Returns what the one wildcard of `pattern` stands for in `name`.
 fn matched<'n>(pattern: &str, name: &'n str) -> Option<&'n str> {
     let (front, back) = pattern.split_once('*')?;
     name.strip_prefix(front)?.strip_suffix(back)
@@ -140,5 +163,5 @@ fn guess(names: &str) -> usize {
     MODES
         .iter()
         .position(|(_, words)| words.split_whitespace().any(|word| names.contains(word)))
-        .unwrap_or(0)
+        .unwrap_or(CHAT)
 }

@@ -6,7 +6,7 @@ use crate::Result;
 use crate::source::Field;
 
 /// How many fallbacks deep LiteLLM goes, unless it is told.
-const DEPTH: u64 = 5;
+const DEFAULT_DEPTH: u64 = 5;
 
 pub struct Fallbacks<'a> {
     /// The names that have fallbacks of their own, each with its list.
@@ -17,9 +17,10 @@ pub struct Fallbacks<'a> {
 }
 
 impl<'a> Fallbacks<'a> {
-    pub fn read(router: &Field<'a>, module: &Field<'a>) -> Result<Self> {
-        let setting = |name| router.get(name).or(module.get(name));
-        let (mut names, mut lists) = (Vec::new(), HashMap::new());
+    pub fn read(router: &Field<'a>, litellm_settings: &Field<'a>) -> Result<Self> {
+        let setting = |name| router.get(name).or(litellm_settings.get(name));
+        let mut names = Vec::new();
+        let mut lists = HashMap::new();
         for item in setting("fallbacks").items()? {
             if !item.is_mapping() {
                 return Err(item.error(
@@ -28,25 +29,30 @@ impl<'a> Fallbacks<'a> {
             }
             for (name, list) in item.entries()? {
                 list.if_unread("no imported model has this name, or an earlier entry has it too");
-                if !lists.contains_key(name) {
-                    lists.insert(name, list.clone());
-                    names.extend((name != "*").then_some((name, list)));
+                if lists.contains_key(name) {
+                    continue;
+                }
+                lists.insert(name, list.clone());
+                if name != "*" {
+                    names.push((name, list));
                 }
             }
         }
-        let default = lists
-            .remove("*")
-            .into_iter()
-            .fold(setting("default_fallbacks"), |other, own| own.or(other));
+
+        let mut default = setting("default_fallbacks");
+        if let Some(for_any_name) = lists.remove("*") {
+            default = for_any_name.or(default);
+        }
+        let depth = setting("max_fallbacks").count()?.unwrap_or(DEFAULT_DEPTH);
         Ok(Self {
             names,
             lists,
             default,
-            depth: setting("max_fallbacks").count()?.unwrap_or(DEPTH),
+            depth,
         })
     }
 
-    /// The list for a name that stands for `group`, if it has one of its own.
+    /// Returns the list for a name that stands for `group`, if it has one of its own.
     pub fn own(&self, name: &str, group: &str) -> Option<&Field<'a>> {
         let without_provider = name.split_once('/').map(|(_, model)| model);
         [Some(name), Some(group), without_provider]

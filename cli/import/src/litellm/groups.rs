@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 
 use super::deployment::{self, Deployment, ENDPOINTS};
 use super::params::{Access, Params, Upstream};
-use super::spread::{self, Member};
-use super::variables::{Stop, Variables};
+use super::variables::{DeploymentError, Variables};
+use super::weights::{self, RouteTarget};
 use crate::Result;
 use crate::output::Output;
 use crate::source::Field;
 
 /// The steps for each endpoint that a name is served at.
-pub type Pool = BTreeMap<&'static str, Vec<Value>>;
+pub type StepsByEndpoint = BTreeMap<&'static str, Vec<Value>>;
 
 pub struct Groups<'a> {
     /// The `model_name`s and then the aliases, each with where it is first written.
@@ -26,15 +26,15 @@ pub struct Groups<'a> {
     aliases: HashMap<String, String>,
     credentials: Vec<Field<'a>>,
     variables: &'a Variables<'a>,
-    pools: HashMap<String, Rc<Pool>>,
-    /// By their specs, so that deployments at one account share a Provider.
+    pools: HashMap<String, Rc<StepsByEndpoint>>,
+    /// The Providers are kept by their specs, so that deployments at one account share a Provider.
     providers: HashMap<String, Provider<'a>>,
 }
 
 struct Provider<'a> {
     name: String,
     spec: Value,
-    /// Each with its price, or null.
+    /// Each model has its price, or null.
     models: BTreeMap<String, Value>,
     origin: Field<'a>,
 }
@@ -45,88 +45,97 @@ impl<'a> Groups<'a> {
         router: &Field<'a>,
         variables: &'a Variables<'a>,
     ) -> Result<Self> {
-        let (mut names, mut entries, mut aliases) =
-            (Vec::new(), HashMap::<_, Vec<_>>::new(), HashMap::new());
-        for entry in root.get("model_list").items()? {
-            let field = entry.get("model_name");
-            match variables.setting(&field) {
-                Ok(name) => {
-                    let name = name.ok_or_else(|| field.error("is required; add it"))?;
-                    names.extend(
-                        (!entries.contains_key(&name)).then(|| (name.clone(), entry.clone())),
-                    );
-                    entries.entry(name).or_default().push(entry);
-                }
-                Err(Stop::LeftOut(cause, why)) => entry.leave_out_for(&cause, why),
-                Err(Stop::Invalid(error)) => return Err(error),
-            }
-        }
-        let patterns = names.iter().filter(|(name, _)| name.contains('*'));
-        let wildcards = patterns
-            .map(|(name, _)| (ModelPattern::new(name), name.clone()))
-            .collect();
-        for (alias, field) in router.get("model_group_alias").entries()? {
-            let group = if field.is_mapping() {
-                field.get("model")
-            } else {
-                field.clone()
-            }
-            .required()?;
-            match entries.get(alias) {
-                None => names.push((alias.to_owned(), field)),
-                Some(hidden) => hidden
-                    .iter()
-                    .for_each(|it| it.if_unread("model_group_alias sends its name elsewhere")),
-            }
-            aliases.insert(alias.to_owned(), group);
-        }
-        let (credentials, pools, providers) = (
-            root.get("credential_list").items()?,
-            HashMap::new(),
-            HashMap::new(),
-        );
-        Ok(Self {
-            names,
-            entries,
-            wildcards,
-            aliases,
-            credentials,
+        let mut groups = Self {
+            names: Vec::new(),
+            entries: HashMap::new(),
+            wildcards: Vec::new(),
+            aliases: HashMap::new(),
+            credentials: root.get("credential_list").items()?,
             variables,
-            pools,
-            providers,
-        })
+            pools: HashMap::new(),
+            providers: HashMap::new(),
+        };
+        for entry in root.get("model_list").items()? {
+            groups.add_entry(entry)?;
+        }
+        for (alias, field) in router.get("model_group_alias").entries()? {
+            groups.add_alias(alias, field)?;
+        }
+        Ok(groups)
     }
 
-    /// The name that an alias stands for, or else the name itself.
+    fn add_entry(&mut self, entry: Field<'a>) -> Result<()> {
+        let field = entry.get("model_name");
+        let name = match self.variables.setting(&field) {
+            Ok(Some(name)) => name,
+            Ok(None) => return Err(field.error("is required; add it")),
+            Err(DeploymentError::Invalid(error)) => return Err(error),
+            Err(DeploymentError::LeftOut(cause, why)) => {
+                entry.leave_out_for(&cause, why);
+                return Ok(());
+            }
+        };
+        if !self.entries.contains_key(&name) {
+            self.names.push((name.clone(), entry.clone()));
+            if name.contains('*') {
+                self.wildcards
+                    .push((ModelPattern::new(&name), name.clone()));
+            }
+        }
+        self.entries.entry(name).or_default().push(entry);
+        Ok(())
+    }
+
+    fn add_alias(&mut self, alias: &str, field: Field<'a>) -> Result<()> {
+        let group = if field.is_mapping() {
+            field.get("model").required()?
+        } else {
+            field.required()?
+        };
+        match self.entries.get(alias) {
+            None => self.names.push((alias.to_owned(), field)),
+            Some(hidden) => {
+                for entry in hidden {
+                    entry.if_unread("model_group_alias sends its name elsewhere");
+                }
+            }
+        }
+        self.aliases.insert(alias.to_owned(), group);
+        Ok(())
+    }
+
+    /// Returns the name that an alias stands for, or else the name itself.
     pub fn unaliased<'n>(&'n self, name: &'n str) -> &'n str {
         self.aliases.get(name).map_or(name, String::as_str)
     }
 
-    /// Empty if nothing that can be imported takes the name.
-    pub fn pool(&mut self, name: &str, output: &mut Output) -> Result<Rc<Pool>> {
+    /// Returns the steps that serve a name. There are none if nothing that can be imported takes it.
+    pub fn pool(&mut self, name: &str, output: &mut Output) -> Result<Rc<StepsByEndpoint>> {
         let asked = self.unaliased(name).to_owned();
         if let Some(pool) = self.pools.get(&asked) {
             return Ok(pool.clone());
         }
-        let members: Vec<_> = self
-            .deployments(&asked)?
-            .into_iter()
-            .map(|it| self.member(it, output))
-            .collect();
-        let mut pool = Pool::new();
+        let mut targets = Vec::new();
+        for deployment in self.deployments(&asked)? {
+            targets.push(self.target_of(deployment, output));
+        }
+
+        let mut pool = StepsByEndpoint::new();
         for endpoint in ENDPOINTS {
-            let serving: Vec<_> = members
+            let serving: Vec<_> = targets
                 .iter()
-                .filter(|member| member.endpoints.contains(&endpoint))
+                .filter(|target| target.endpoints.contains(&endpoint))
                 .collect();
             if !serving.is_empty() {
-                pool.insert(endpoint, spread::steps(serving, self.variables)?);
+                pool.insert(endpoint, weights::steps(serving, self.variables)?);
             }
         }
-        Ok(self.pools.entry(asked).or_insert(pool.into()).clone())
+        let pool = Rc::new(pool);
+        self.pools.insert(asked, pool.clone());
+        Ok(pool)
     }
 
-    /// They keep the mode Passthrough, so that the gateway's credentials serve only the names that the file offers.
+    /// Adds the Providers. They keep the mode Passthrough, so that the gateway's credentials serve only the names that the file offers.
     pub fn add_providers(self, output: &mut Output) {
         let mut providers: Vec<_> = self.providers.into_values().collect();
         providers.sort_by(|a, b| a.name.cmp(&b.name));
@@ -172,66 +181,63 @@ impl<'a> Groups<'a> {
             );
             match params.and_then(|params| deployment::read(entry, name, asked, &params)) {
                 Ok(deployment) => deployments.push(deployment),
-                Err(Stop::LeftOut(cause, why)) if name == asked => entry.leave_out_for(&cause, why),
-                Err(Stop::LeftOut(..)) => {}
-                Err(Stop::Invalid(error)) => return Err(error),
+                Err(DeploymentError::LeftOut(cause, why)) if name == asked => {
+                    entry.leave_out_for(&cause, why)
+                }
+                Err(DeploymentError::LeftOut(..)) => {}
+                Err(DeploymentError::Invalid(error)) => return Err(error),
             }
         }
         Ok(deployments)
     }
 
-    fn member(&mut self, deployment: Deployment<'a>, output: &mut Output) -> Member<'a> {
-        let Deployment {
-            entry,
-            upstream:
-                Upstream {
-                    name,
-                    mut spec,
-                    access,
-                },
-            model,
-            endpoints,
-            timeout,
-            order,
-            price,
-        } = deployment;
+    /// Finds or makes the deployment's Provider, and notes its model there.
+    fn target_of(&mut self, deployment: Deployment<'a>, output: &mut Output) -> RouteTarget<'a> {
+        let Upstream {
+            name,
+            mut spec,
+            access,
+        } = deployment.upstream;
         match access {
             Access::Open => {}
             Access::Key(key) => {
                 spec["credentialRef"] = output.secrets.reference(&name, "API_KEY", key)
             }
             Access::SignIn(cloud, keys) => {
-                spec["signIn"] =
-                    json!({"cloud": cloud, "secretName": output.secrets.holding(&name, keys)});
+                let secret = output.secrets.secret_with(&name, keys);
+                spec["signIn"] = json!({"cloud": cloud, "secretName": secret});
             }
         }
         let provider = self
             .providers
             .entry(spec.to_string())
             .or_insert_with(|| Provider {
-                name: output.names(Kind::Provider).give(&name),
+                name: output.names(Kind::Provider).allocate(&name),
                 spec,
                 models: BTreeMap::new(),
-                origin: entry.clone(),
+                origin: deployment.entry.clone(),
             });
-        match (
-            model
-                .clone()
-                .map(|model| provider.models.entry(model).or_default()),
-            price,
-        ) {
-            (Some(known), Some((price, _))) if known.is_null() => *known = price,
-            (Some(known), Some((price, field))) if *known != price => {
-                field.remark("another deployment of this model at this account has another price, which both get");
+
+        if let Some(model) = &deployment.model {
+            let known_price = provider.models.entry(model.clone()).or_default();
+            match deployment.price {
+                Some((price, _)) if known_price.is_null() => *known_price = price,
+                Some((price, field)) if *known_price != price => field.note_difference(
+                    "another deployment of this model at this account has another price, \
+                     which both get",
+                ),
+                _ => {}
             }
-            _ => {}
         }
-        let target = json!({"provider": provider.name, "model": model, "timeout": timeout});
-        Member {
-            entry,
-            target,
-            endpoints,
-            order,
+        RouteTarget {
+            target: json!({
+                "provider": provider.name,
+                "model": deployment.model,
+                "timeout": deployment.timeout,
+            }),
+            entry: deployment.entry,
+            endpoints: deployment.endpoints,
+            order: deployment.order,
         }
     }
 }

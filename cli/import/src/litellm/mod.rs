@@ -4,13 +4,13 @@ mod clouds;
 mod deployment;
 mod fallbacks;
 mod groups;
+mod limits;
 mod params;
 mod prices;
 mod routes;
-mod sharing;
-mod spread;
 mod variables;
 mod vendors;
+mod weights;
 
 use serde_json::json;
 
@@ -23,23 +23,20 @@ const MASTER_KEY: &str = "LITELLM_MASTER_KEY";
 
 pub fn import(root: &Field<'_>, environment: Environment<'_>, output: &mut Output) -> Result<()> {
     let variables = Variables::new(root.section("environment_variables")?, environment);
-    let (router, module) = (
-        root.section("router_settings")?,
-        root.section("litellm_settings")?,
-    );
+    let router = root.section("router_settings")?;
+    let litellm_settings = root.section("litellm_settings")?;
     let general = root.section("general_settings")?;
+
     keys(&general, &variables, output)?;
     log(&general, &variables, output)?;
-    policy(&router, &module, &variables, output)?;
-    cache(&module, &variables, output)?;
-    sharing::limits(&general, &module, &variables, output)?;
-    sharing::redis(&router, &variables, output)?;
+    policy(&router, &litellm_settings, &variables, output)?;
+    cache(&litellm_settings, &variables, output)?;
+    limits::import(&general, &litellm_settings, &variables, output)?;
+    limits::redis(&router, &variables, output)?;
+
     let groups = groups::Groups::read(root, &router, &variables)?;
-    routes::import(
-        groups,
-        &fallbacks::Fallbacks::read(&router, &module)?,
-        output,
-    )
+    let fallbacks = fallbacks::Fallbacks::read(&router, &litellm_settings)?;
+    routes::import(groups, &fallbacks, output)
 }
 
 fn keys<'a>(general: &Field<'a>, variables: &Variables<'a>, output: &mut Output) -> Result<()> {
@@ -61,10 +58,11 @@ fn keys<'a>(general: &Field<'a>, variables: &Variables<'a>, output: &mut Output)
     match token {
         Some(token) => output.add_key("master", token, json!({}), &field),
         None if is_guarded => {
-            field.remark("is not set, and the Gateway needs a key; add a GatewayKey")
+            field.note_difference("is not set, and the Gateway needs a key; add a GatewayKey")
         }
-        None => field
-            .remark("is not set, so the Gateway needs no key; anyone who reaches it may call it"),
+        None => field.note_difference(
+            "is not set, so the Gateway needs no key; anyone who reaches it may call it",
+        ),
     }
     Ok(())
 }
@@ -80,20 +78,24 @@ fn log<'a>(general: &Field<'a>, variables: &Variables<'a>, output: &mut Output) 
     storage::capture(&general.get("store_prompts_in_spend_logs"), output)
 }
 
-fn cache<'a>(module: &Field<'a>, variables: &Variables<'a>, output: &mut Output) -> Result<()> {
-    let switch = module.get("cache");
+fn cache<'a>(
+    litellm_settings: &Field<'a>,
+    variables: &Variables<'a>,
+    output: &mut Output,
+) -> Result<()> {
+    let switch = litellm_settings.get("cache");
     if switch.flag()? != Some(true) {
-        module
+        litellm_settings
             .get("cache_params")
             .leave_out("has no effect, as cache is not true");
         return Ok(());
     }
-    let params = module.section("cache_params")?;
+    let params = litellm_settings.section("cache_params")?;
     if params.get("mode").peek() == Some("default_off") {
         switch.leave_out("is off unless a caller asks for it; set policy.cache, and have callers send a TTL header");
         return Ok(());
     }
-    switch.remark("is exact, and each proxy's own; to share it through Redis, set policy.cache.encryptionKeyRef");
+    switch.note_difference("is exact, and each proxy's own; to share it through Redis, set policy.cache.encryptionKeyRef");
     let ttl = variables
         .number(&params.get("ttl"))?
         .map(|seconds| format!("{}s", seconds.ceil().max(1.0)));
@@ -103,22 +105,27 @@ fn cache<'a>(module: &Field<'a>, variables: &Variables<'a>, output: &mut Output)
 
 fn policy<'a>(
     router: &Field<'a>,
-    module: &Field<'a>,
+    litellm_settings: &Field<'a>,
     variables: &Variables<'a>,
     output: &mut Output,
 ) -> Result<()> {
     let policy = &mut output.gateway["policy"];
-    policy["timeout"] = variables
-        .timeout(&router.get("timeout").or(module.get("request_timeout")))?
-        .into();
-    let (retries, wait) = (
-        router.get("num_retries").or(module.get("num_retries")),
-        router.get("retry_after"),
-    );
-    policy["retry"] = json!({
-        "maxRetries": variables.number(&retries)?.map(|count| retries.as_retries(count)).transpose()?,
-        "backoffBase": variables.number(&wait)?.filter(|it| *it > 0.0).map(|it| wait.as_duration(it * 1000.0)),
-    });
+    let timeout = router
+        .get("timeout")
+        .or(litellm_settings.get("request_timeout"));
+    policy["timeout"] = variables.timeout(&timeout)?.into();
+
+    let retries = router
+        .get("num_retries")
+        .or(litellm_settings.get("num_retries"));
+    if let Some(count) = variables.number(&retries)? {
+        policy["retry"]["maxRetries"] = retries.as_retries(count)?.into();
+    }
+    let wait = router.get("retry_after");
+    if let Some(seconds) = variables.number(&wait)?.filter(|seconds| *seconds > 0.0) {
+        policy["retry"]["backoffBase"] = wait.as_duration(seconds * 1000.0).into();
+    }
+
     let strategy = router.get("routing_strategy");
     if strategy
         .text()?

@@ -4,12 +4,24 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::variables::{Stop, Variables, reference};
+use super::variables::{DeploymentError, Variables, reference};
 use crate::Result;
-use crate::address::Address;
+use crate::address::ProviderUrl;
 use crate::notes::resembles_credential;
 use crate::secrets::Credential;
 use crate::source::Field;
+
+/// A header with one of these words in its name may be a credential.
+const SECRET_WORDS: [&str; 8] = [
+    "auth",
+    "key",
+    "token",
+    "secret",
+    "cookie",
+    "password",
+    "credential",
+    "signature",
+];
 
 pub struct Params<'a> {
     own: Field<'a>,
@@ -36,7 +48,7 @@ impl<'a> Params<'a> {
         own: Field<'a>,
         credentials: &[Field<'a>],
         variables: &'a Variables<'a>,
-    ) -> Result<Self, Stop<'a>> {
+    ) -> Result<Self, DeploymentError<'a>> {
         let field = own.get("litellm_credential_name");
         let Some(name) = field.text()? else {
             return Ok(Self {
@@ -49,7 +61,7 @@ impl<'a> Params<'a> {
             .iter()
             .find(|entry| entry.get("credential_name").peek() == Some(&name))
         else {
-            return Err(Stop::LeftOut(
+            return Err(DeploymentError::LeftOut(
                 field,
                 "is not in credential_list; add it there",
             ));
@@ -66,9 +78,11 @@ impl<'a> Params<'a> {
     }
 
     pub fn get(&self, name: &str) -> Field<'a> {
-        self.shared
-            .iter()
-            .fold(self.own.get(name), |own, shared| own.or(shared.get(name)))
+        let own = self.own.get(name);
+        match &self.shared {
+            Some(shared) => own.or(shared.get(name)),
+            None => own,
+        }
     }
 
     pub fn base(&self) -> Field<'a> {
@@ -76,7 +90,11 @@ impl<'a> Params<'a> {
     }
 
     /// `variable` is read only where there is no usual address. A shell's OPENAI_API_BASE may well name the old gateway.
-    pub fn address(&self, variable: &str, has_usual: bool) -> Result<Option<Address>, Stop<'a>> {
+    pub fn address(
+        &self,
+        variable: &str,
+        has_usual: bool,
+    ) -> Result<Option<ProviderUrl>, DeploymentError<'a>> {
         let field = self.base();
         let text = match has_usual {
             true => self
@@ -84,17 +102,17 @@ impl<'a> Params<'a> {
                 .setting(&field.clone().or(self.variables.defined(variable)))?,
             false => self.variables.setting_or(&field, variable)?,
         };
-        text.map(|text| Address::parse(&text))
+        text.map(|text| ProviderUrl::parse(&text))
             .transpose()
-            .map_err(|why| Stop::LeftOut(field, why))
+            .map_err(|why| DeploymentError::LeftOut(field, why))
     }
 
-    pub fn required_address(&self, variable: &str) -> Result<Address, Stop<'a>> {
+    pub fn required_address(&self, variable: &str) -> Result<ProviderUrl, DeploymentError<'a>> {
         self.address(variable, false)?
-            .ok_or_else(|| Stop::LeftOut(self.base(), "is not set; add it"))
+            .ok_or_else(|| DeploymentError::LeftOut(self.base(), "is not set; add it"))
     }
 
-    /// `api_key`, or else the variable that LiteLLM would read.
+    /// Reads `api_key`, or else the variable that LiteLLM would read.
     pub fn key(&self, variable: Option<&str>) -> Result<Access> {
         let field = self.get("api_key");
         let key = match self.variables.credential(&field)? {
@@ -107,39 +125,28 @@ impl<'a> Params<'a> {
     }
 
     /// Manifests keep headers in the clear, so any that may be a credential is left out.
-    pub fn headers(&self) -> Result<BTreeMap<String, String>, Stop<'a>> {
+    pub fn headers(&self) -> Result<BTreeMap<String, String>, DeploymentError<'a>> {
         let mut headers = BTreeMap::new();
         for (name, field) in self
             .get("extra_headers")
             .or(self.get("headers"))
             .entries()?
         {
-            let is_named_so = [
-                "auth",
-                "key",
-                "token",
-                "secret",
-                "cookie",
-                "password",
-                "credential",
-                "signature",
-            ]
-            .iter()
-            .any(|word| name.to_lowercase().contains(word));
-            match field.text()? {
-                Some(text) if is_named_so || text.contains("os.environ/") || is_secret(&text) => {
-                    field.leave_out(
-                        "may be a credential, and a Provider's headers are stored in the clear",
-                    );
-                }
-                text => headers.extend(text.map(|text| (name.to_owned(), text))),
+            let Some(text) = field.text()? else { continue };
+            let has_secret_name = SECRET_WORDS
+                .iter()
+                .any(|word| name.to_lowercase().contains(word));
+            if has_secret_name || text.contains("os.environ/") || is_secret(&text) {
+                field.leave_out(
+                    "may be a credential, and a Provider's headers are stored in the clear",
+                );
+            } else {
+                headers.insert(name.to_owned(), text);
             }
         }
-        headers.extend(
-            self.variables
-                .setting(&self.get("organization"))?
-                .map(|id| ("OpenAI-Organization".into(), id)),
-        );
+        if let Some(id) = self.variables.setting(&self.get("organization"))? {
+            headers.insert("OpenAI-Organization".into(), id);
+        }
         Ok(headers)
     }
 }

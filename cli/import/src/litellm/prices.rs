@@ -16,7 +16,7 @@ const RATES: [(&str, &str); 6] = [
 ];
 const TIERS: [u32; 3] = [128, 200, 272];
 
-/// With the field that stands for it. `None` leaves the model to the built-in table.
+/// Returns the price, with the field that stands for it. `None` leaves the model to the built-in table.
 pub fn read<'a>(
     params: &Params<'a>,
     info: &Field<'a>,
@@ -32,17 +32,19 @@ pub fn read<'a>(
         for (rate, name) in RATES {
             let field = field(&format!("{name}{suffix}"));
             match params.variables.number(&field)? {
-                Some(each) if each < 0.0 => return Err(field.error("must be 0 or more")),
-                Some(each) => rates[rate] = limits::dollars(each * 1e6).into(),
+                Some(per_token) if per_token < 0.0 => return Err(field.error("must be 0 or more")),
+                Some(per_token) => rates[rate] = limits::dollars(per_token * 1e6).into(),
                 None => {}
             }
         }
         Ok(rates)
     };
-    let (mut price, mut tiers) = (rates("")?, Vec::new());
+
+    let mut price = rates("")?;
     if !has_output && price["output"].is_null() {
         price["output"] = "0".into();
     }
+    let mut tiers = Vec::new();
     for thousands in TIERS {
         let mut tier = rates(&format!("_above_{thousands}k_tokens"))?;
         if tier != json!({}) {
@@ -52,5 +54,6 @@ pub fn read<'a>(
     }
     price["tiers"] = tiers.into();
     // One of the two may name a variable that is not set.
-    Ok((price["input"].is_string() && price["output"].is_string()).then_some((price, input)))
+    let is_complete = price["input"].is_string() && price["output"].is_string();
+    Ok(is_complete.then_some((price, input)))
 }

@@ -25,52 +25,42 @@ pub fn import<'a>(
     fallbacks: &Fallbacks<'a>,
     output: &mut Output,
 ) -> Result<()> {
-    let mut names = groups.names.clone();
-    // A name that only a wildcard takes needs a Route of its own, if it has fallbacks of its own.
-    let known: HashSet<_> = groups.names.iter().map(|(name, _)| name.as_str()).collect();
-    let others = fallbacks
-        .names
-        .iter()
-        .filter(|(name, _)| !known.contains(name) && !name.contains('*'));
-    names.extend(others.map(|(name, list)| ((*name).to_owned(), list.clone())));
+    let names = names_to_route(&groups, fallbacks);
     output
         .names(Kind::Route)
         .reserve(names.iter().map(|(name, _)| name.as_str()));
 
-    let (mut routes, mut positions) = (Vec::<Route<'a>>::new(), HashMap::<_, usize>::new());
+    let mut routes: Vec<Route<'a>> = Vec::new();
+    // Where each name's Route for each endpoint is in that list.
+    let mut positions: HashMap<(String, &str), usize> = HashMap::new();
     for (name, origin) in names {
-        let (pool, group) = (
-            groups.pool(&name, output)?,
-            groups.unaliased(&name).to_owned(),
-        );
+        let pool = groups.pool(&name, output)?;
+        let group = groups.unaliased(&name).to_owned();
         if pool.is_empty() && group != name {
             origin.leave_out("stands for no imported model");
         }
-        for (endpoint, own) in pool.iter() {
-            let seen = HashSet::from([group.clone()]);
-            let mut chain = Chain {
+        for (&endpoint, own_steps) in pool.iter() {
+            let mut chain = FallbackChain {
                 groups: &mut groups,
                 fallbacks,
                 endpoint,
-                steps: own.clone(),
-                seen,
+                steps: own_steps.clone(),
+                seen: HashSet::from([group.clone()]),
             };
             chain.follow(&name, 0, output)?;
             let mut steps = chain.steps;
             if steps.len() > MAX_STEPS {
-                origin.remark(
+                origin.note_difference(
                     "has more than 16 steps with its fallbacks, and the rest are never tried",
                 );
                 steps.truncate(MAX_STEPS);
             }
+
             // An alias joins its group's Route, unless their fallbacks differ.
-            match positions
-                .get(&(group.clone(), *endpoint))
-                .filter(|at| routes[**at].steps == steps)
-            {
-                Some(at) => routes[*at].models.push(name.clone()),
-                None => {
-                    positions.insert((name.clone(), *endpoint), routes.len());
+            match positions.get(&(group.clone(), endpoint)) {
+                Some(&at) if routes[at].steps == steps => routes[at].models.push(name.clone()),
+                _ => {
+                    positions.insert((name.clone(), endpoint), routes.len());
                     routes.push(Route {
                         models: vec![name.clone()],
                         endpoint,
@@ -81,45 +71,54 @@ pub fn import<'a>(
             }
         }
     }
+
     groups.add_providers(output);
-    routes.into_iter().for_each(|route| add(route, output));
+    for route in routes {
+        add(route, output);
+    }
     Ok(())
 }
 
-fn add(
-    Route {
-        models,
-        endpoint,
-        steps,
-        origin,
-    }: Route<'_>,
-    output: &mut Output,
-) {
-    let is_for_several = endpoint != "Chat" && models[0].contains('*');
-    let name = if is_for_several {
-        format!("{}-{endpoint}", models[0])
-    } else {
-        models[0].clone()
-    };
-    let mut spec = json!({"endpoint": (endpoint != "Chat").then_some(endpoint), "models": models});
-    match &steps[..] {
-        [only] => {
-            (spec["strategy"], spec["targets"]) =
-                (only["strategy"].clone(), only["targets"].clone())
+/// A name that only a wildcard takes needs a Route of its own, if it has fallbacks of its own.
+fn names_to_route<'a>(groups: &Groups<'a>, fallbacks: &Fallbacks<'a>) -> Vec<(String, Field<'a>)> {
+    let known: HashSet<_> = groups.names.iter().map(|(name, _)| name.as_str()).collect();
+    let mut names = groups.names.clone();
+    for (name, list) in &fallbacks.names {
+        if !known.contains(name) && !name.contains('*') {
+            names.push(((*name).to_owned(), list.clone()));
         }
-        _ if steps.iter().all(|step| step["strategy"].is_null()) => {
-            spec["targets"] = steps
-                .iter()
-                .map(|step| step["targets"][0].clone())
-                .collect();
-        }
-        _ => spec["steps"] = steps.into(),
     }
-    let name = output.names(Kind::Route).give(&name);
-    output.add(Kind::Route, &name, spec, &origin);
+    names
 }
 
-struct Chain<'a, 'b> {
+fn add(route: Route<'_>, output: &mut Output) {
+    let is_chat = route.endpoint == "Chat";
+    let mut wanted_name = route.models[0].clone();
+    // A wildcard has a Route for each endpoint.
+    if !is_chat && wanted_name.contains('*') {
+        wanted_name = format!("{wanted_name}-{}", route.endpoint);
+    }
+
+    let mut spec =
+        json!({"endpoint": (!is_chat).then_some(route.endpoint), "models": route.models});
+    if let [only] = &route.steps[..] {
+        spec["strategy"] = only["strategy"].clone();
+        spec["targets"] = only["targets"].clone();
+    } else if route.steps.iter().all(|step| step["strategy"].is_null()) {
+        // Steps of one target each are a plain list of fallbacks.
+        spec["targets"] = route
+            .steps
+            .iter()
+            .map(|step| step["targets"][0].clone())
+            .collect();
+    } else {
+        spec["steps"] = route.steps.into();
+    }
+    let name = output.names(Kind::Route).allocate(&wanted_name);
+    output.add(Kind::Route, &name, spec, &route.origin);
+}
+
+struct FallbackChain<'a, 'b> {
     groups: &'b mut Groups<'a>,
     fallbacks: &'b Fallbacks<'a>,
     endpoint: &'static str,
@@ -127,7 +126,7 @@ struct Chain<'a, 'b> {
     seen: HashSet<String>,
 }
 
-impl Chain<'_, '_> {
+impl FallbackChain<'_, '_> {
     /// As in LiteLLM, a fallback's own fallbacks come before the next one in the list.
     fn follow(&mut self, name: &str, depth: u64, output: &mut Output) -> Result<()> {
         if depth >= self.fallbacks.depth {
@@ -150,7 +149,7 @@ impl Chain<'_, '_> {
             match pool.get(self.endpoint) {
                 None if pool.is_empty() => item.leave_out("names no imported model"),
                 None if is_own => {
-                    item.remark("is skipped for the kinds of call that it does not take")
+                    item.note_difference("is skipped for the kinds of call that it does not take")
                 }
                 Some(steps) if self.seen.insert(self.groups.unaliased(&next).to_owned()) => {
                     self.steps.extend(steps.iter().cloned());

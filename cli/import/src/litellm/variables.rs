@@ -7,14 +7,14 @@ use crate::{Environment, Error, Result};
 const UNSET: &str = "names an environment variable that is not set; set it, and import again";
 
 /// Why a deployment is not imported.
-pub enum Stop<'a> {
+pub enum DeploymentError<'a> {
     /// The file is at fault.
     Invalid(Error),
     /// The rest of the file can do without it.
     LeftOut(Field<'a>, &'static str),
 }
 
-impl From<Error> for Stop<'_> {
+impl From<Error> for DeploymentError<'_> {
     fn from(error: Error) -> Self {
         Self::Invalid(error)
     }
@@ -52,7 +52,7 @@ impl<'a> Variables<'a> {
         field.text()?.map(read).transpose()
     }
 
-    /// The credential in a variable that `field` names or implies.
+    /// Returns the credential in a variable that `field` names or implies.
     pub fn named(&self, name: &str, field: &Field<'a>) -> Result<Credential> {
         let defined = self.in_file.get(name);
         match defined.text()? {
@@ -64,8 +64,8 @@ impl<'a> Variables<'a> {
         }
     }
 
-    /// A value that a manifest must spell out, such as an address.
-    pub fn setting(&self, field: &Field<'a>) -> Result<Option<String>, Stop<'a>> {
+    /// Reads a value that a manifest must spell out, such as an address.
+    pub fn setting(&self, field: &Field<'a>) -> Result<Option<String>, DeploymentError<'a>> {
         let Some(text) = field.text()? else {
             return Ok(None);
         };
@@ -74,11 +74,15 @@ impl<'a> Variables<'a> {
         };
         self.value(name, field)?
             .map(Some)
-            .ok_or_else(|| Stop::LeftOut(field.clone(), UNSET))
+            .ok_or_else(|| DeploymentError::LeftOut(field.clone(), UNSET))
     }
 
-    /// As `setting`, for a field in whose absence LiteLLM reads a variable.
-    pub fn setting_or(&self, field: &Field<'a>, name: &str) -> Result<Option<String>, Stop<'a>> {
+    /// Does as `setting` does, for a field in whose absence LiteLLM reads a variable.
+    pub fn setting_or(
+        &self,
+        field: &Field<'a>,
+        name: &str,
+    ) -> Result<Option<String>, DeploymentError<'a>> {
         if field.is_set() {
             self.setting(field)
         } else {
@@ -86,7 +90,7 @@ impl<'a> Variables<'a> {
         }
     }
 
-    /// Only what the file itself sets.
+    /// Returns a variable only as the file itself sets it.
     pub fn defined(&self, name: &str) -> Field<'a> {
         self.in_file.get(name)
     }
@@ -105,7 +109,7 @@ impl<'a> Variables<'a> {
             .ok_or_else(|| field.error("names a variable that holds no number; correct it"))
     }
 
-    /// From a number of seconds.
+    /// Reads a timeout from a number of seconds.
     pub fn timeout(&self, field: &Field<'a>) -> Result<Option<String>> {
         Ok(self
             .number(field)?
@@ -113,16 +117,18 @@ impl<'a> Variables<'a> {
     }
 
     fn value(&self, name: &str, field: &Field<'a>) -> Result<Option<String>> {
+        // The file may define the variable, either as a value or as another variable.
         let defined = self.in_file.get(name).text()?;
-        let name = match &defined {
-            Some(text) if reference(text).is_none() => return Ok(defined),
-            defined => defined.as_deref().and_then(reference).unwrap_or(name),
+        let name = match defined.as_deref().map(reference) {
+            Some(None) => return Ok(defined),
+            Some(Some(other)) => other,
+            None => name,
         };
-        let value = (self.environment)(name)
-            .map(|value| value.trim().to_owned())
-            .filter(|value| !value.is_empty());
-        Ok(value.inspect(|_| {
-            field.remark("was read from the environment, and is now fixed in the manifests")
-        }))
+        let value = (self.environment)(name).unwrap_or_default();
+        if value.trim().is_empty() {
+            return Ok(None);
+        }
+        field.note_difference("was read from the environment, and is now fixed in the manifests");
+        Ok(Some(value.trim().to_owned()))
     }
 }

@@ -4,8 +4,7 @@ use serde_json::json;
 
 use super::clouds;
 use super::params::{Params, Upstream};
-use super::variables::Stop;
-use crate::address::Address;
+use super::variables::DeploymentError;
 
 /// The prefix, the Provider's type, its usual address, and the variable that its key is usually in.
 type Vendor = (
@@ -151,7 +150,7 @@ const INFERRED: [(&str, &str); 4] = [
     ),
 ];
 
-/// The vendor, and the name that it knows the model by.
+/// Returns the vendor, and the name that it knows the model by.
 pub fn split<'m>(model: &'m str, stated: Option<&'m str>) -> (&'m str, &'m str) {
     let inferred = || {
         INFERRED
@@ -178,7 +177,11 @@ pub fn split<'m>(model: &'m str, stated: Option<&'m str>) -> (&'m str, &'m str) 
     }
 }
 
-pub fn upstream<'a>(vendor: &str, model: &str, params: &Params<'a>) -> Result<Upstream, Stop<'a>> {
+pub fn upstream<'a>(
+    vendor: &str,
+    model: &str,
+    params: &Params<'a>,
+) -> Result<Upstream, DeploymentError<'a>> {
     match vendor {
         "azure" => clouds::azure(model, params),
         "azure_ai" => clouds::foundry(model, params),
@@ -186,7 +189,7 @@ pub fn upstream<'a>(vendor: &str, model: &str, params: &Params<'a>) -> Result<Up
         "vertex_ai" => clouds::vertex(model, params),
         _ => match VENDORS.iter().find(|(prefix, ..)| *prefix == vendor) {
             Some(vendor) => with_key(vendor, params),
-            None => Err(Stop::LeftOut(
+            None => Err(DeploymentError::LeftOut(
                 params.get("model"),
                 "names no provider that is known; if it has OpenAI's API, write openai/MODEL and set api_base",
             )),
@@ -194,40 +197,37 @@ pub fn upstream<'a>(vendor: &str, model: &str, params: &Params<'a>) -> Result<Up
     }
 }
 
-fn with_key<'a>(
-    &(prefix, type_, usual, variable): &Vendor,
-    params: &Params<'a>,
-) -> Result<Upstream, Stop<'a>> {
+fn with_key<'a>(vendor: &Vendor, params: &Params<'a>) -> Result<Upstream, DeploymentError<'a>> {
+    let &(prefix, provider_type, usual_url, key_variable) = vendor;
     let base_variable = format!("{}_API_BASE", prefix.to_uppercase());
-    let address = match usual {
+    let address = match usual_url {
         Some(_) => params.address(&base_variable, true)?,
         None => Some(params.required_address(&base_variable)?),
     };
-    if type_ == "OpenAI"
-        && address
-            .as_ref()
-            .is_some_and(|address| address.path.is_empty())
-    {
-        params.base().remark("has no path, so calls go under /v1");
-    }
-    let url = address.as_ref().map(|address| {
-        if type_ == "Anthropic" {
+
+    let mut name = prefix.to_owned();
+    let mut spec = json!({"type": provider_type, "baseUrl": usual_url, "queryParams": null});
+    if let Some(address) = address {
+        if provider_type == "OpenAI" && address.path.is_empty() {
+            params
+                .base()
+                .note_difference("has no path, so calls go under /v1");
+        }
+        let url = if provider_type == "Anthropic" {
             address.versioned()
         } else {
             address.url()
+        };
+        // `openai/` is also the prefix of any server that has OpenAI's API.
+        if prefix == "openai" && Some(url.as_str()) != usual_url {
+            name = address.host.replace('.', "-");
         }
-    });
-    let is_elsewhere = prefix == "openai" && url.is_some() && url.as_deref() != usual;
+        spec["baseUrl"] = url.into();
+        spec["queryParams"] = address.query().into();
+    }
     Ok(Upstream {
-        name: address
-            .as_ref()
-            .filter(|_| is_elsewhere)
-            .map_or(prefix.to_owned(), |it| it.host.replace('.', "-")),
-        spec: json!({
-            "type": type_,
-            "baseUrl": url.as_deref().or(usual),
-            "queryParams": address.as_ref().and_then(Address::query),
-        }),
-        access: params.key(variable)?,
+        name,
+        spec,
+        access: params.key(key_variable)?,
     })
 }

@@ -18,7 +18,7 @@ pub fn import(root: &Field<'_>, output: &mut Output) -> Result<()> {
         "timeout": timeout(&defaults)?.unwrap_or("30s".into()),
         "retry": retry(&root.section("routing")?)?,
     });
-    root.get("providers").remark(
+    root.get("providers").note_difference(
         "the file has no keys, so the Gateway needs none; anyone who reaches it may call it",
     );
     guards::security(&root.section("security")?, output)?;
@@ -40,7 +40,8 @@ fn retry(table: &Field<'_>) -> Result<Value> {
     if !retry.is_set() {
         return Ok(Value::Null);
     }
-    let (count, base) = (retry.get("max_retries"), retry.get("backoff_base_ms"));
+    let count = retry.get("max_retries");
+    let base = retry.get("backoff_base_ms");
     Ok(json!({
         "maxRetries": count.as_retries(count.number()?.unwrap_or(2.0))?,
         "backoffBase": base.as_duration(base.number()?.unwrap_or(500.0)),

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{credential, timeout};
 use crate::Result;
-use crate::address::Address;
+use crate::address::ProviderUrl;
 use crate::output::Output;
 use crate::source::Field;
 
@@ -32,58 +32,14 @@ pub fn import<'a>(
     defaults: &Field<'a>,
     output: &mut Output,
 ) -> Result<Vec<Provider<'a>>> {
-    let (entries, overrides) = (root.get("providers").entries()?, root.section("models")?);
+    let entries = root.get("providers").entries()?;
+    let overrides = root.section("models")?;
     output
         .names(Kind::Provider)
         .reserve(entries.iter().map(|(name, _)| *name));
     let mut providers = Vec::new();
     for (written, entry) in entries {
-        let name = output.names(Kind::Provider).give(written);
-        let url = entry.get("base_url");
-        let address = Address::parse(&url.required()?).map_err(|why| url.error(why))?;
-        let is_anthropic = written == "anthropic" || address.host == "api.anthropic.com";
-
-        let models = entry
-            .get("models")
-            .items()?
-            .iter()
-            .map(Field::required)
-            .collect::<Result<BTreeSet<_>>>()?;
-        if models.is_empty() {
-            entry.remark("lists no models, so its Provider takes any that nothing else does");
-        }
-        let (mut listed, mut mapping) = (Vec::new(), BTreeMap::new());
-        for model in &models {
-            let timeout = timeout(&overrides.section(model)?)?;
-            listed.push(json!({"name": model, "timeout": timeout}));
-            // `written::model` names no Provider any more, so it is listed as a model.
-            if name != written {
-                listed.push(json!({"name": format!("{written}::{model}"), "timeout": timeout}));
-                mapping.insert(format!("{written}::{model}"), model);
-            }
-        }
-        let spec = json!({
-            "type": if is_anthropic { "Anthropic" } else { "OpenAI" },
-            "baseUrl": address.url(),
-            "queryParams": address.query(),
-            "auth": auth(&entry, defaults, is_anthropic)?,
-            "credentialRef": credential(&entry.get("credential"))?.map(|it| output.secrets.reference(&name, "API_KEY", it)),
-            "timeout": timeout(&entry)?,
-            "models": listed,
-            "modelMapping": mapping,
-        });
-        output.add(Kind::Provider, &name, spec, &entry);
-        let variable = written
-            .to_ascii_uppercase()
-            .replace(|c: char| !c.is_ascii_alphanumeric(), "_")
-            + "_API_KEY";
-        let usual_variable = (!entry.get("credential").is_set()).then_some(variable);
-        providers.push(Provider {
-            written,
-            name,
-            models,
-            usual_variable,
-        });
+        providers.push(provider(written, &entry, defaults, &overrides, output)?);
     }
     for (model, entry) in overrides.entries()? {
         if !providers
@@ -94,6 +50,63 @@ pub fn import<'a>(
         }
     }
     Ok(providers)
+}
+
+/// `overrides` is the table `[models]`, which has their timeouts.
+fn provider<'a>(
+    written: &'a str,
+    entry: &Field<'a>,
+    defaults: &Field<'a>,
+    overrides: &Field<'a>,
+    output: &mut Output,
+) -> Result<Provider<'a>> {
+    let name = output.names(Kind::Provider).allocate(written);
+    let url = entry.get("base_url");
+    let address = ProviderUrl::parse(&url.required()?).map_err(|why| url.error(why))?;
+    let is_anthropic = written == "anthropic" || address.host == "api.anthropic.com";
+
+    let models = entry.get("models").items()?;
+    let models: BTreeSet<_> = models.iter().map(Field::required).collect::<Result<_>>()?;
+    if models.is_empty() {
+        entry.note_difference("lists no models, so its Provider takes any that nothing else does");
+    }
+    let mut listed = Vec::new();
+    let mut mapping = BTreeMap::new();
+    for model in &models {
+        let timeout = timeout(&overrides.section(model)?)?;
+        listed.push(json!({"name": model, "timeout": timeout}));
+        // After a rename `written::model` names no Provider, so it is listed as a model.
+        if name != written {
+            listed.push(json!({"name": format!("{written}::{model}"), "timeout": timeout}));
+            mapping.insert(format!("{written}::{model}"), model);
+        }
+    }
+
+    let auth = auth(entry, defaults, is_anthropic)?;
+    let credential_field = entry.get("credential");
+    let reference = credential(&credential_field)?
+        .map(|credential| output.secrets.reference(&name, "API_KEY", credential));
+    let spec = json!({
+        "type": if is_anthropic { "Anthropic" } else { "OpenAI" },
+        "baseUrl": address.url(),
+        "queryParams": address.query(),
+        "auth": auth,
+        "credentialRef": reference,
+        "timeout": timeout(entry)?,
+        "models": listed,
+        "modelMapping": mapping,
+    });
+    output.add(Kind::Provider, &name, spec, entry);
+
+    let stem = written.replace(|character: char| !character.is_ascii_alphanumeric(), "_");
+    let variable = format!("{}_API_KEY", stem.to_ascii_uppercase());
+    let usual_variable = (!credential_field.is_set()).then_some(variable);
+    Ok(Provider {
+        written,
+        name,
+        models,
+        usual_variable,
+    })
 }
 
 fn auth(entry: &Field<'_>, defaults: &Field<'_>, is_anthropic: bool) -> Result<Value> {

@@ -22,7 +22,7 @@ impl<'a> Targets<'a> {
         })
     }
 
-    /// The target that `reference` names.
+    /// Returns the target that `reference` names.
     pub fn named(
         &self,
         reference: &Field<'a>,
@@ -48,12 +48,11 @@ impl<'a> Targets<'a> {
     }
 
     pub fn leave_out_the_unused(&self) {
-        let unused = self
-            .table
-            .children()
-            .into_iter()
-            .filter(|entry| !entry.marks().read);
-        unused.for_each(|entry| entry.leave_out("no route or function uses it"));
+        for entry in self.table.children() {
+            if !entry.state().read {
+                entry.leave_out("no route or function uses it");
+            }
+        }
     }
 
     fn target(
@@ -73,8 +72,11 @@ impl<'a> Targets<'a> {
             }
             None => provider.usual_variable.clone().map(Credential::Variable),
         };
-        let reference =
-            credential.map(|it| output.secrets.reference(&provider.name, "API_KEY", it));
+        let reference = credential.map(|credential| {
+            output
+                .secrets
+                .reference(&provider.name, "API_KEY", credential)
+        });
         Ok(json!({"provider": provider.name, "model": model, "credentialRef": reference}))
     }
 

@@ -170,30 +170,34 @@ pub fn explain(format: Format, root: &Field<'_>) {
     };
     for (why, sections, names) in rows {
         for section in sections.split(' ').flat_map(|path| find(root, path)) {
-            // A section that nothing has looked into stays one line, unless there is something to say about a part.
-            let parts = names.split(' ').filter(|name| section.has(name));
-            parts.for_each(|name| section.get(name).if_unread(why));
+            // `get` counts as a look into the section. One that nothing has looked into stays a
+            // single line, unless there is something to say about a part of it.
+            for name in names.split(' ').filter(|name| section.has(name)) {
+                section.get(name).if_unread(why);
+            }
         }
     }
 }
 
 fn find<'a>(root: &Field<'a>, path: &str) -> Vec<Field<'a>> {
-    path.split_terminator('.')
-        .fold(vec![root.clone()], |found, name| {
-            let within = |field: &Field<'a>| match name {
-                "*" if field.is_mapping() => field
-                    .entries()
-                    .into_iter()
-                    .flatten()
-                    .map(|(_, entry)| entry)
-                    .collect(),
-                "*" => field.children(),
-                _ => field
-                    .has(name)
-                    .then(|| field.get(name))
-                    .into_iter()
-                    .collect(),
-            };
-            found.iter().flat_map(within).collect()
-        })
+    let mut found = vec![root.clone()];
+    for name in path.split_terminator('.') {
+        found = found
+            .iter()
+            .flat_map(|field| find_within(field, name))
+            .collect();
+    }
+    found
+}
+
+fn find_within<'a>(field: &Field<'a>, name: &str) -> Vec<Field<'a>> {
+    match name {
+        "*" if field.is_mapping() => {
+            let entries = field.entries().unwrap_or_default();
+            entries.into_iter().map(|(_, entry)| entry).collect()
+        }
+        "*" => field.children(),
+        _ if field.has(name) => vec![field.get(name)],
+        _ => Vec::new(),
+    }
 }

@@ -14,19 +14,24 @@ use crate::{Result, limits};
 const REDIS_URL: &str = "REDIS_URL";
 
 /// Every request belongs to the project `default`, so its limits are the whole gateway's.
-pub fn limits<'a>(
+pub fn import<'a>(
     general: &Field<'a>,
-    module: &Field<'a>,
+    litellm_settings: &Field<'a>,
     variables: &Variables<'a>,
     output: &mut Output,
 ) -> Result<()> {
-    let [each, all] =
-        ["max_parallel_requests", "global_max_parallel_requests"].map(|name| general.get(name));
-    output.gateway["policy"]["limits"]["perKey"]["concurrency"] =
-        limits::count(&each, variables.number(&each)?).into();
-    let mut shared = json!({"concurrency": limits::count(&all, variables.number(&all)?)});
+    let per_key = general.get("max_parallel_requests");
+    let concurrency = limits::count(&per_key, variables.number(&per_key)?);
+    output.gateway["policy"]["limits"]["perKey"]["concurrency"] = concurrency.into();
 
-    let (amount, period) = (module.get("max_budget"), module.get("budget_duration"));
+    let mut shared = serde_json::Map::new();
+    let overall = general.get("global_max_parallel_requests");
+    if let Some(concurrency) = limits::count(&overall, variables.number(&overall)?) {
+        shared.insert("concurrency".into(), concurrency.into());
+    }
+
+    let amount = litellm_settings.get("max_budget");
+    let period = litellm_settings.get("budget_duration");
     let limit = match period.peek() {
         Some("1d" | "24h") => Some("costPerDay"),
         Some("30d" | "1mo") => Some("costPerMonth"),
@@ -35,17 +40,21 @@ pub fn limits<'a>(
     if let Some(limit) = limit
         && let Some(budget) = limits::budget(&amount, variables.number(&amount)?)
     {
+        // This marks the period as read.
         period.text()?;
-        period.remark("follows UTC's days or months, and what has been spent is not imported");
-        shared[limit] = budget.into();
+        period.note_difference(
+            "follows UTC's days or months, and what has been spent is not imported",
+        );
+        shared.insert(limit.into(), budget.into());
     }
-    if shared != json!({"concurrency": null}) {
-        let name = output.names(Kind::Project).give(DEFAULT_NAME);
+
+    if !shared.is_empty() {
+        let name = output.names(Kind::Project).allocate(DEFAULT_NAME);
         output.add(
             Kind::Project,
             &name,
             json!({"limits": shared}),
-            &amount.or(all),
+            &amount.or(overall),
         );
     }
     Ok(())
@@ -74,20 +83,30 @@ pub fn redis<'a>(router: &Field<'a>, variables: &Variables<'a>, output: &mut Out
 }
 
 fn from_parts(router: &Field<'_>) -> Result<Credential> {
-    let parts = ["redis_host", "redis_port", "redis_password"].map(|name| router.get(name));
+    let host = router.get("redis_host");
+    let port = router.get("redis_port");
+    let password = router.get("redis_password");
+    let parts = [&host, &port, &password];
     if parts
         .iter()
         .any(|part| part.peek().and_then(reference).is_some())
     {
-        let why = "the Gateway takes one URL; put redis://:PASSWORD@HOST:PORT in REDIS_URL";
-        parts.iter().for_each(|part| part.leave_out(why));
+        for part in parts {
+            part.leave_out(
+                "the Gateway takes one URL; put redis://:PASSWORD@HOST:PORT in REDIS_URL",
+            );
+        }
         return Ok(Credential::Variable(REDIS_URL.into()));
     }
-    let [host, port, password] = parts;
-    let (name, port) = (host.required()?, port.count()?.unwrap_or(6379));
-    let mut url = Url::parse(&format!("redis://{name}:{port}"))
+
+    let url = format!(
+        "redis://{}:{}",
+        host.required()?,
+        port.count()?.unwrap_or(6379)
+    );
+    let mut url = Url::parse(&url)
         .map_err(|_| host.error("is not a host, or redis_port is not a port; correct it"))?;
-    // The setter encodes all that needs it but this.
+    // The setter encodes everything that needs it, except the percent sign.
     let password = password
         .text()?
         .map(|password| password.replace('%', "%25"));
