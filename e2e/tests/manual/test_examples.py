@@ -11,7 +11,12 @@ import pytest
 import yaml
 
 ROOT = Path(__file__).parents[3]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "examples/providers/README.md"]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+    ROOT / "examples/providers/README.md",
+]
 
 
 def blocks(page, language):
@@ -57,6 +62,30 @@ def test_links_lead_somewhere(page):
         if not target.exists() or anchor not in anchors:
             broken.append(f"{path}#{anchor}")
     assert broken == []
+
+
+def test_the_guide_for_contributors_names_files_that_exist():
+    text = (ROOT / "CONTRIBUTING.md").read_text()
+    paths = re.findall(r"[` ]((?:cli|console|crds|e2e|examples|operator|proxy|records|snapshot)/[\w./]+)", text)
+    assert len(paths) > 20
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_the_architecture_page_names_every_crate_and_stage():
+    page = (ROOT / "docs/architecture.md").read_text()
+    first_files = dict(re.findall(r"^\| `([\w/]+)` \|.*\| (`.*\.rs`.*) \|$", page, re.MULTILINE))
+    listed = subprocess.check_output(["cargo", "metadata", "--no-deps", "--format-version=1"], cwd=ROOT)
+    manifests = [Path(package["manifest_path"]) for package in json.loads(listed)["packages"]]
+    assert set(first_files) == {str(manifest.parent.relative_to(ROOT.resolve())) for manifest in manifests}
+    for crate, files in first_files.items():
+        for file in re.findall("`(.*?)`", files):
+            assert (ROOT / crate / "src" / file).is_file()
+
+    server = ROOT / "proxy/server/src"
+    stages = re.findall(r"^\| [A-Z]\w+ \|.*\| `(.*)` \|$", page, re.MULTILINE)
+    assert [file for file in stages if not (server / file).is_file()] == []
+    for module in re.findall(r"mod (\w+);", (server / "stages/mod.rs").read_text()):
+        assert f"stages/{module}.rs" in stages or f"stages/{module}/mod.rs" in stages
 
 
 def test_every_error_code_is_in_the_manual():
