@@ -5,14 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use axum::extract::State;
 use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use penstock_compiler::children::{
     CONSOLE_PORT, DATA_PATH, METRICS_PORT, PodDefaults, TLS_PORT, TRAFFIC_PORT,
 };
 use penstock_controller::{Election, Operator};
 use penstock_jobs::Job;
-use penstock_server::{DataDir, Drain, Proxy, TrafficPorts, admin_routes, listen, metrics_reply};
+use penstock_server::{
+    Drain, LocalStorage, Proxy, TrafficPorts, admin_routes, listen, metrics_reply,
+};
 use penstock_snapshot_client::follow;
 use tokio::net::TcpListener;
 
@@ -26,7 +30,8 @@ pub struct OperatorArguments {
     /// The pull policy of the proxies' image [default: Kubernetes' own]
     #[arg(long, value_name = "POLICY", value_parser = ["Always", "IfNotPresent", "Never"])]
     proxy_image_pull_policy: Option<String>,
-    /// A Secret in each Gateway's namespace for pulling the image, for Gateways that name none; may be repeated
+    /// A Secret in each Gateway's namespace for pulling the image, for Gateways that name none;
+    /// may be repeated
     #[arg(long, value_name = "NAME")]
     proxy_image_pull_secret: Vec<String>,
     /// Leave the proxies' user and group ids to the platform, as OpenShift requires
@@ -35,7 +40,8 @@ pub struct OperatorArguments {
     /// Serve the Gateways of this namespace alone [default: all]
     #[arg(long, value_name = "NAME")]
     namespace: Option<String>,
-    /// Take turns with other operators, through the Lease penstock-operator in this pod's namespace
+    /// Take turns with other operators, through the Lease penstock-operator in this pod's
+    /// namespace
     #[arg(long, requires = "pod_name")]
     leader_election: bool,
     /// This operator's name in Events and the Lease
@@ -53,7 +59,8 @@ pub struct ProxyArguments {
     /// Where the request log's spool, and its SQLite file, are kept
     #[arg(long, env = "PENSTOCK_DATA_DIR", value_name = "FOLDER", default_value = DATA_PATH)]
     data_dir: std::path::PathBuf,
-    /// How long to go on accepting connections when told to stop, while load balancers learn of it
+    /// How long to go on accepting connections when told to stop, while load balancers learn of
+    /// it
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = process::duration)]
     shutdown_delay: Duration,
     #[command(flatten)]
@@ -95,27 +102,19 @@ pub async fn operator(arguments: OperatorArguments) -> Result<()> {
         arguments.namespace,
         arguments.pod_name.clone(),
     )?;
-    let (for_probe, for_metrics) = (operator.clone(), operator.clone());
-    let ready = move || {
-        std::future::ready(if for_probe.is_ready() {
-            StatusCode::OK
-        } else {
-            StatusCode::SERVICE_UNAVAILABLE
-        })
-    };
-    let routes = axum::Router::new()
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready))
-        .route(
-            "/metrics",
-            get(move || std::future::ready(metrics_reply(for_metrics.registry()))),
-        );
-    process::serve_in_background(arguments.pod.listen(METRICS_PORT)?, routes);
-    let Some(name) = arguments.pod_name.filter(|_| arguments.leader_election) else {
-        tokio::select! { () = operator.run(Box::pin(async {})) => {}, () = stop => {} }
+    let metrics = arguments.pod.listen(METRICS_PORT)?;
+    process::serve_in_background(metrics, operator_routes(operator.clone()));
+
+    let candidate_name = arguments.pod_name.filter(|_| arguments.leader_election);
+    let Some(candidate_name) = candidate_name else {
+        let leads_at_once = std::future::ready(());
+        tokio::select! {
+            () = operator.run(Box::pin(leads_at_once)) => {}
+            () = stop => {}
+        }
         return Ok(());
     };
-    let election = Election::join(client, name).await?;
+    let election = Election::join(client, candidate_name).await?;
     tokio::select! {
         () = operator.run(Box::pin(election.won())) => {}
         // Its memory of what is published may be out of date, so it starts afresh.
@@ -124,6 +123,27 @@ pub async fn operator(arguments: OperatorArguments) -> Result<()> {
     }
     election.leave().await;
     Ok(())
+}
+
+/// Returns the operator's probes and metrics.
+fn operator_routes(operator: Arc<Operator>) -> axum::Router {
+    async fn readiness(State(operator): State<Arc<Operator>>) -> StatusCode {
+        if operator.is_ready() {
+            StatusCode::OK
+        } else {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
+    }
+
+    async fn metrics(State(operator): State<Arc<Operator>>) -> Response {
+        metrics_reply(operator.registry()).into_response()
+    }
+
+    axum::Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
+        .route("/metrics", get(metrics))
+        .with_state(operator)
 }
 
 pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
@@ -136,7 +156,7 @@ pub async fn proxy(arguments: ProxyArguments) -> Result<()> {
     } = arguments;
     let stop = process::stop_signal()?;
     let client = pod_client().await?;
-    let proxy = Proxy::new(DataDir {
+    let proxy = Proxy::new(LocalStorage {
         path: data_dir,
         always_logs: false,
     })?;

@@ -3,27 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use k8s_openapi::jiff::Timestamp;
 use penstock_compiler::{Compiled, Placeholders, Spec, State, Verdict, compile};
 use penstock_crds::ReleasePolicy;
 use penstock_engine::router::{ExplainedTarget, Query, Resolution, Router, Rule, Tenant};
 use penstock_engine::{Api, Strategy};
+use penstock_snapshot::{Key, Snapshot};
 
 use crate::files::Paths;
 use crate::manifests::{Group, Manifests};
 use crate::process::say;
-
-/// One operation of each format and endpoint, the most usual first.
-const OPERATIONS: [Api; 7] = [
-    Api::ChatCompletions,
-    Api::Messages,
-    Api::OllamaChat,
-    Api::Embeddings,
-    Api::Speech,
-    Api::Transcriptions,
-    Api::ImageGenerations,
-];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -50,66 +40,86 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let Compiled {
-        state, credentials, ..
-    } = released(arguments)?;
-    let mut snapshot = state.snapshot();
+    let compiled = released(arguments)?;
+    let mut snapshot = compiled.state.snapshot();
     // The placeholder is no certificate that a connection could trust.
     for provider in snapshot.routing.providers.values_mut() {
         provider.ca = None;
     }
-    let router = Router::new(&snapshot.routing, &credentials);
+    let router = Router::new(&snapshot.routing, &compiled.credentials);
+    let key = find_key(arguments, &snapshot)?;
+    let tenant = find_tenant(arguments, key, &snapshot)?;
 
-    let find_key = |name: &String| {
-        snapshot
-            .keys
-            .iter()
-            .find(|key| key.name == *name)
-            .with_context(|| format!("there is no valid GatewayKey {name}"))
-    };
-    let key = arguments.key.as_ref().map(find_key).transpose()?;
-    let project = arguments
-        .project
-        .as_ref()
-        .or(key.and_then(|key| key.project.as_ref()));
-    let mut tenant = Tenant::default();
-    if let Some(name) = project {
-        let project = snapshot
-            .routing
-            .projects
-            .get(name)
-            .with_context(|| format!("there is no valid Project {name}"))?;
-        tenant.project = Some(name.as_str());
-        tenant.scopes = project.scopes.as_ref();
-        tenant.own_credentials_only = project.is_confined();
+    let mut path = arguments.path.as_deref();
+    let mut prefixed_provider = None;
+    if let Some((provider, rest)) = path.and_then(|path| router.prefixed(path)) {
+        prefixed_provider = Some(provider);
+        path = Some(rest);
     }
-    let path = arguments.path.as_deref().map(|path| {
-        router
-            .prefixed(path)
-            .map_or((None, path), |(name, rest)| (Some(name), rest))
-    });
     let resolve = |api| {
         let mut query = Query::new(api, Some(&arguments.model));
-        query.prefixed = path.and_then(|(prefixed, _)| prefixed);
+        query.prefixed = prefixed_provider;
         query.header = arguments.provider.as_deref();
         query.key = key;
         query.tenant = tenant;
         router.resolve(&query)
     };
+
     let api = match path {
-        Some((_, path)) => Api::at(path.strip_prefix("/v1").unwrap_or(path))
+        Some(path) => Api::at(path.strip_prefix("/v1").unwrap_or(path))
             .context("--path must be an operation, such as /v1/messages")?,
-        None => OPERATIONS
+        None => usual_apis()
             .into_iter()
             .min_by_key(|api| Mismatch::of(resolve(*api).ok(), *api))
             .unwrap_or(Api::ChatCompletions),
     };
-    print(
-        &arguments.model,
-        api,
-        &resolve(api).map_err(|error| anyhow!("the request would get {error}"))?,
-    );
+    let resolution = resolve(api).map_err(|error| anyhow!("the request would get {error}"))?;
+    print(&arguments.model, api, &resolution);
     Ok(())
+}
+
+/// Returns the first API of each format and endpoint, with those for chat before the others.
+fn usual_apis() -> Vec<Api> {
+    let mut apis: Vec<Api> = Vec::new();
+    for api in Api::ALL {
+        let is_alike =
+            |other: &Api| other.format() == api.format() && other.endpoint() == api.endpoint();
+        if !apis.iter().any(is_alike) {
+            apis.push(*api);
+        }
+    }
+    apis.sort_by_key(|api| !api.generates_text());
+    apis
+}
+
+fn find_key<'a>(arguments: &Arguments, snapshot: &'a Snapshot) -> Result<Option<&'a Key>> {
+    let Some(name) = &arguments.key else {
+        return Ok(None);
+    };
+    match snapshot.keys.iter().find(|key| key.name == *name) {
+        Some(key) => Ok(Some(key)),
+        None => bail!("there is no valid GatewayKey {name}"),
+    }
+}
+
+/// Returns the Project that `--project` names, or else the key's.
+fn find_tenant<'a>(
+    arguments: &'a Arguments,
+    key: Option<&'a Key>,
+    snapshot: &'a Snapshot,
+) -> Result<Tenant<'a>> {
+    let mut tenant = Tenant::default();
+    let project_of_key = key.and_then(|key| key.project.as_ref());
+    let Some(name) = arguments.project.as_ref().or(project_of_key) else {
+        return Ok(tenant);
+    };
+    let Some(project) = snapshot.routing.projects.get(name) else {
+        bail!("there is no valid Project {name}");
+    };
+    tenant.project = Some(name.as_str());
+    tenant.scopes = project.scopes.as_ref();
+    tenant.own_credentials_only = project.is_confined();
+    Ok(tenant)
 }
 
 /// Returns the manifests as they would be served once released, without their Secrets.
@@ -172,85 +182,68 @@ impl Mismatch {
 }
 
 fn print(model: &str, api: Api, resolution: &Resolution<'_>) {
-    let explained = resolution.explain(api);
-    let version = if api.path().starts_with("/api/") {
-        ""
-    } else {
-        "/v1"
-    };
-    say(format_args!("Request  {model} at {version}{}", api.path()));
+    say(format_args!("Request  {model} at {}", api.full_path()));
     say(format_args!("Rule     {}", resolution.rule));
+
+    let explained = resolution.explain(api);
     for ((strategy, targets), number) in explained.steps.iter().zip(1..) {
-        let (order, total) = match strategy {
-            Strategy::Weighted => (
-                "by weight",
-                targets.iter().map(|target| target.weight).sum(),
-            ),
-            Strategy::Experiment => (
-                "by weight, the same for each user",
-                targets.iter().map(|target| target.weight).sum(),
-            ),
-            Strategy::RoundRobin => ("in turn", 0),
-            _ => ("in order", 0),
-        };
-        say(format_args!(
-            "Step {number}   {}",
-            if targets.is_empty() {
-                "every target is suspended"
-            } else {
-                order
-            }
-        ));
-        for (target, number) in targets.iter().zip(1..) {
-            print_target(number, target, total);
-        }
+        print_step(number, strategy, targets);
     }
+
+    let retries = explained.max_retries;
     let base = format_duration(explained.backoff_base);
     let idle = format_duration(explained.idle_timeout);
     say(format_args!(
-        "Retries  {}, backing off from {base}; a reply may be silent for {idle}",
-        explained.max_retries
+        "Retries  {retries}, backing off from {base}; a reply may be silent for {idle}"
     ));
 }
 
-fn print_target(number: u32, target: &ExplainedTarget, total_weight: u32) {
-    let variant = target
-        .variant
-        .as_ref()
-        .map(|name| format!(", variant {name}"))
-        .unwrap_or_default();
-    let share = if total_weight > 0 {
-        format!(
-            ", {:.1}%",
-            f64::from(target.weight) * 100.0 / f64::from(total_weight)
-        )
-    } else {
-        String::new()
+fn print_step(number: u32, strategy: &Strategy, targets: &[ExplainedTarget]) {
+    let order = match strategy {
+        _ if targets.is_empty() => "every target is suspended",
+        Strategy::Weighted => "by weight",
+        Strategy::Experiment => "by weight, the same for each user",
+        Strategy::RoundRobin => "in turn",
+        _ => "in order",
     };
-    say(format_args!(
-        "  {number}. Provider {}, model {}{variant}{share}",
-        target.provider,
-        target.model.as_deref().unwrap_or("unset")
-    ));
-    match target.skipped {
-        Some(why) => say(format_args!("     skipped: {why}")),
-        None => {
-            say(format_args!(
-                "     {}",
-                target.url.as_deref().unwrap_or("answers by itself")
-            ));
-            let translated = if target.translated {
-                ", translated"
-            } else {
-                ""
-            };
-            say(format_args!(
-                "     timeout {}, {} credential{translated}",
-                format_duration(target.timeout),
-                target.credential
-            ));
+    say(format_args!("Step {number}   {order}"));
+
+    let total_weight = match strategy {
+        Strategy::Weighted | Strategy::Experiment => {
+            targets.iter().map(|target| target.weight).sum()
         }
+        _ => 0,
+    };
+    for (target, number) in targets.iter().zip(1..) {
+        print_target(number, target, total_weight);
     }
+}
+
+/// Prints a target. `total_weight` is 0 if the step does not choose by weight.
+fn print_target(number: u32, target: &ExplainedTarget, total_weight: u32) {
+    let model = target.model.as_deref().unwrap_or("unset");
+    let mut heading = format!("  {number}. Provider {}, model {model}", target.provider);
+    if let Some(variant) = &target.variant {
+        heading += &format!(", variant {variant}");
+    }
+    if total_weight > 0 {
+        let percent = f64::from(target.weight) * 100.0 / f64::from(total_weight);
+        heading += &format!(", {percent:.1}%");
+    }
+    say(heading);
+
+    if let Some(reason) = target.skipped {
+        say(format_args!("     skipped: {reason}"));
+        return;
+    }
+    let url = target.url.as_deref().unwrap_or("answers by itself");
+    say(format_args!("     {url}"));
+    let timeout = format_duration(target.timeout);
+    let mut details = format!("     timeout {timeout}, {} credential", target.credential);
+    if target.translated {
+        details += ", translated";
+    }
+    say(details);
 }
 
 /// Writes a duration as a manifest would.

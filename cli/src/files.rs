@@ -19,7 +19,7 @@ pub struct Paths {
     pub paths: Vec<PathBuf>,
 }
 
-/// Changes when the file does.
+/// What is known of a file without reading it. It changes when the file does.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Stamp {
     modified: Option<SystemTime>,
@@ -52,35 +52,42 @@ impl Paths {
     pub fn list(&self) -> Result<Listing> {
         let mut listing = Listing::new();
         let mut visited = HashSet::new();
-        let mut open: Vec<_> = self
-            .paths
-            .iter()
-            .rev()
-            .map(|path| (path.clone(), true))
-            .collect();
-        while let Some((path, named)) = open.pop() {
+        // This is a stack. The flag says whether the user named the path.
+        let mut pending = Vec::new();
+        for path in self.paths.iter().rev() {
+            pending.push((path.clone(), true));
+        }
+
+        while let Some((path, is_named)) = pending.pop() {
             let metadata = match fs::metadata(&path) {
                 _ if path == Path::new("-") => None,
-                // A dangling link, or an editor's file that has just gone.
-                Err(error) if !named && error.kind() == io::ErrorKind::NotFound => continue,
-                found => Some(found.with_context(|| format!("cannot read {}", path.display()))?),
+                Ok(metadata) => Some(metadata),
+                // This is a dangling link, or an editor's file that has just gone.
+                Err(error) if !is_named && error.kind() == io::ErrorKind::NotFound => continue,
+                Err(error) => return Err(error).context(format!("cannot read {}", path.display())),
             };
-            if !visited.insert(fs::canonicalize(&path).unwrap_or_else(|_| path.clone())) {
+            let canonical = fs::canonicalize(&path).unwrap_or_else(|_| path.clone());
+            if !visited.insert(canonical) {
                 continue;
             }
             ensure!(
                 visited.len() <= MAX_ENTRIES,
                 "there are more than {MAX_ENTRIES} files and folders; name a smaller folder"
             );
+
             match metadata {
-                Some(folder) if folder.is_dir() => {
-                    open.extend(entries(&path)?.map(|entry| (entry, false)))
+                Some(metadata) if metadata.is_dir() => {
+                    for entry in sorted_entries(&path)?.into_iter().rev() {
+                        pending.push((entry, false));
+                    }
                 }
-                Some(file) if file.is_file() && (named || is_manifest(&path)) => {
-                    listing.extend([(path, Stamp::of(&file))])
+                Some(metadata) if metadata.is_file() && (is_named || is_manifest(&path)) => {
+                    listing.insert(path, Stamp::of(&metadata));
                 }
-                // A pipe is read once.
-                _ if named => listing.extend([(path, Stamp::default())]),
+                // A pipe's stamp never changes, so it is read once.
+                _ if is_named => {
+                    listing.insert(path, Stamp::default());
+                }
                 _ => {}
             }
         }
@@ -88,17 +95,20 @@ impl Paths {
     }
 }
 
-fn entries(folder: &Path) -> Result<impl Iterator<Item = PathBuf>> {
-    let entries = fs::read_dir(folder)
-        .with_context(|| format!("cannot read {}", folder.display()))?
-        .flatten();
-    let visible = entries.filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
-    let mut paths: Vec<_> = visible
-        .map(|entry| entry.path())
-        .filter(|path| is_manifest(path) || path.is_dir())
-        .collect();
+/// Returns the manifests and folders in a folder, without hidden ones.
+fn sorted_entries(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries =
+        fs::read_dir(folder).with_context(|| format!("cannot read {}", folder.display()))?;
+    let mut paths = Vec::new();
+    for entry in entries.flatten() {
+        let is_hidden = entry.file_name().as_encoded_bytes().starts_with(b".");
+        let path = entry.path();
+        if !is_hidden && (is_manifest(&path) || path.is_dir()) {
+            paths.push(path);
+        }
+    }
     paths.sort();
-    Ok(paths.into_iter().rev())
+    Ok(paths)
 }
 
 fn is_manifest(path: &Path) -> bool {

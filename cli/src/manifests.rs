@@ -5,23 +5,30 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use penstock_compiler::manifest::{self, Content, Document, Secret};
 use penstock_compiler::{Problem, Resource, ResourceId, Verdict, without_gateway};
 use penstock_crds::{API_VERSION, DEFAULT_GATEWAY, Kind};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::files::{self, Paths};
 
 #[derive(Default)]
 pub struct Manifests {
-    /// The resources by namespace and id, each with its file and line.
-    resources: BTreeMap<(String, ResourceId), (String, Arc<Resource>)>,
+    /// The resources by namespace and id.
+    resources: BTreeMap<(String, ResourceId), Declaration>,
+    /// The Secrets by namespace and name.
     secrets: BTreeMap<(String, String), Secret>,
     /// The namespace, and the file and line, of each Secret that has values encrypted with SOPS.
     encrypted_secrets: Vec<(String, String)>,
     /// What is wrong apart from any resource, ready to print.
     pub errors: Vec<String>,
+}
+
+struct Declaration {
+    /// The file and line, such as `gateway.yaml:12`.
+    place: String,
+    resource: Arc<Resource>,
 }
 
 /// A Gateway and what belongs to it.
@@ -54,65 +61,41 @@ impl Manifests {
         Ok(manifests)
     }
 
+    /// Sorts the documents of some files.
     pub fn of<'a>(files: impl Iterator<Item = (&'a Path, &'a [Document])>) -> Self {
-        let place =
-            |path: &Path, document: &Document| format!("{}:{}", path.display(), document.line);
-        let documents: Vec<_> = files
-            .flat_map(|(path, all)| {
-                all.iter()
-                    .map(move |document| (place(path, document), &document.content))
-            })
-            .collect();
+        let mut documents = Vec::new();
+        let mut named_namespaces = BTreeSet::new();
+        for (path, in_file) in files {
+            for document in in_file {
+                let place = format!("{}:{}", path.display(), document.line);
+                documents.push((place, &document.content));
+                if let Content::Resource(resource) = &document.content
+                    && let Some(namespace) = &resource.gateway_namespace
+                {
+                    named_namespaces.insert(namespace.as_str());
+                }
+            }
+        }
         // Documents without a namespace go wherever the others are, as under kubectl's --namespace.
-        let named = documents.iter().filter_map(|(_, content)| match content {
-            Content::Resource(resource) => resource.home.as_deref(),
-            _ => None,
-        });
-        let named: BTreeSet<_> = named.collect();
-        let fallback = named
-            .first()
-            .filter(|_| named.len() == 1)
-            .copied()
-            .unwrap_or("default");
-        let namespace = |own: &Option<String>| own.as_deref().unwrap_or(fallback).to_owned();
+        let fallback = match named_namespaces.first() {
+            Some(only) if named_namespaces.len() == 1 => only,
+            _ => "default",
+        };
 
         let mut manifests = Self::default();
         for (place, content) in &documents {
             match content {
                 Content::Resource(resource) => {
-                    manifests.add(namespace(&resource.home), place, resource)
+                    let namespace = resource.gateway_namespace.as_deref().unwrap_or(fallback);
+                    manifests.add_resource(namespace, place, resource);
                 }
                 Content::Secret(secret) => {
-                    let name = &secret.name;
-                    manifests.errors.extend(
-                        secret
-                            .problems
-                            .iter()
-                            .map(|problem| format!("{place}: Secret/{name}: {problem}")),
-                    );
-                    let own = if named.is_empty() {
-                        fallback.to_owned()
-                    } else {
-                        namespace(&secret.namespace)
+                    // If no resource names a namespace, the Secrets' own make no difference.
+                    let namespace = match &secret.namespace {
+                        Some(own) if !named_namespaces.is_empty() => own,
+                        _ => fallback,
                     };
-                    if !secret.encrypted.is_empty() {
-                        manifests
-                            .encrypted_secrets
-                            .push((own.clone(), place.clone()));
-                    }
-                    // Nothing can refer to a Secret whose name is encrypted.
-                    if name.is_empty() {
-                        continue;
-                    }
-                    if manifests
-                        .secrets
-                        .insert((own, name.clone()), secret.clone())
-                        .is_some()
-                    {
-                        manifests.errors.push(format!(
-                            "{place}: Secret/{name}: metadata.name: is declared twice; remove one"
-                        ));
-                    }
+                    manifests.add_secret(namespace, place, secret);
                 }
                 Content::Unknown(problem) => manifests.errors.push(format!("{place}: {problem}")),
             }
@@ -120,28 +103,55 @@ impl Manifests {
         manifests
     }
 
-    fn add(&mut self, namespace: String, place: &str, resource: &Resource) {
-        match (
-            self.resources.entry((namespace, resource.id.clone())),
-            &resource.spec,
-        ) {
-            (_, Err(problems)) if resource.name().is_empty() => {
-                self.errors.extend(
-                    problems
-                        .iter()
-                        .map(|problem| format!("{place}: {}: {problem}", resource.id.kind)),
-                );
+    fn add_resource(&mut self, namespace: &str, place: &str, resource: &Resource) {
+        if let Err(problems) = &resource.spec
+            && resource.name().is_empty()
+        {
+            let kind = resource.id.kind;
+            for problem in problems {
+                self.errors.push(format!("{place}: {kind}: {problem}"));
             }
-            (Entry::Vacant(entry), _) => {
-                entry.insert((place.to_owned(), Arc::new(resource.clone())));
+            return;
+        }
+
+        let key = (namespace.to_owned(), resource.id.clone());
+        match self.resources.entry(key) {
+            Entry::Vacant(entry) => {
+                entry.insert(Declaration {
+                    place: place.to_owned(),
+                    resource: Arc::new(resource.clone()),
+                });
             }
             // Nothing says which of the two is meant, so neither replaces the last good version.
-            (Entry::Occupied(mut entry), _) => {
-                let duplicate =
+            Entry::Occupied(mut entry) => {
+                let message =
                     format!("is a duplicate, declared again at {place}; remove or rename one");
-                Arc::make_mut(&mut entry.get_mut().1).spec =
-                    Err(vec![Problem::conflict("metadata.name", duplicate)]);
+                let first = Arc::make_mut(&mut entry.get_mut().resource);
+                first.spec = Err(vec![Problem::conflict("metadata.name", message)]);
             }
+        }
+    }
+
+    fn add_secret(&mut self, namespace: &str, place: &str, secret: &Secret) {
+        let name = &secret.name;
+        for problem in &secret.problems {
+            self.errors
+                .push(format!("{place}: Secret/{name}: {problem}"));
+        }
+        if !secret.encrypted.is_empty() {
+            self.encrypted_secrets
+                .push((namespace.to_owned(), place.to_owned()));
+        }
+        // Nothing can refer to a Secret whose name is encrypted.
+        if name.is_empty() {
+            return;
+        }
+
+        let key = (namespace.to_owned(), name.clone());
+        if self.secrets.insert(key, secret.clone()).is_some() {
+            self.errors.push(format!(
+                "{place}: Secret/{name}: metadata.name: is declared twice; remove one"
+            ));
         }
     }
 
@@ -177,52 +187,51 @@ impl Manifests {
     /// Says why a Secret's value is not at hand, and how to provide it to `penstock run`.
     pub fn explain_missing_value(&self, namespace: &str, name: &str, key: &str) -> String {
         let advice = format!("set {key} in the environment, or in a Secret document named {name}");
-        match (
-            self.secret(namespace, name),
-            self.encrypted_secrets_in(namespace).first(),
-        ) {
-            (Some(secret), _) if secret.encrypted.contains(key) => {
-                format!(
-                    "{key} in Secret {name} is encrypted with SOPS; decrypt it, or set {key} in \
-                     the environment"
-                )
-            }
-            (None, Some(place)) => {
-                format!("{advice}; the Secret at {place} is encrypted with SOPS, and is not read")
-            }
-            _ => advice,
+        match self.secret(namespace, name) {
+            Some(secret) if secret.encrypted.contains(key) => format!(
+                "{key} in Secret {name} is encrypted with SOPS; decrypt it, or set {key} in the \
+                 environment"
+            ),
+            Some(_) => advice,
+            // The name of an encrypted Secret may be encrypted too.
+            None => match self.encrypted_secrets_in(namespace).first() {
+                Some(place) => format!(
+                    "{advice}; the Secret at {place} is encrypted with SOPS, and is not read"
+                ),
+                None => advice,
+            },
         }
     }
 
-    /// Returns a resource's name, after its file and line.
+    /// Returns a resource's name, after its file and line if it has them.
     pub fn locate(&self, namespace: &str, id: &ResourceId) -> String {
-        self.place(namespace, id)
-            .map_or_else(|| id.to_string(), |place| format!("{place}: {id}"))
+        match self.place(namespace, id) {
+            Some(place) => format!("{place}: {id}"),
+            None => id.to_string(),
+        }
     }
 
     /// Returns a resource's file and line.
     pub fn place(&self, namespace: &str, id: &ResourceId) -> Option<&str> {
-        Some(&self.resources.get(&(namespace.to_owned(), id.clone()))?.0)
+        let declaration = self.resources.get(&(namespace.to_owned(), id.clone()))?;
+        Some(&declaration.place)
     }
 
     /// Returns every Gateway with its members, and an error for each resource whose Gateway is not
     /// among them.
     pub fn groups(&self) -> (Vec<Group>, Vec<String>) {
-        let mut sorted: BTreeMap<(&str, &str), Vec<Arc<Resource>>> = BTreeMap::new();
-        for ((namespace, _), (_, resource)) in &self.resources {
-            sorted
+        let mut by_gateway: BTreeMap<(&str, &str), Vec<Arc<Resource>>> = BTreeMap::new();
+        for ((namespace, _), Declaration { resource, .. }) in &self.resources {
+            by_gateway
                 .entry((namespace, &resource.gateway))
                 .or_default()
                 .push(resource.clone());
         }
-        let declared = || {
-            self.resources
-                .keys()
-                .filter(|(_, id)| id.kind == Kind::Gateway)
-        };
+        let declares_a_gateway = self.gateways().next().is_some();
+
         let mut groups = Vec::new();
         let mut errors = Vec::new();
-        for ((namespace, name), mut members) in sorted {
+        for ((namespace, name), mut members) in by_gateway {
             // A Gateway sorts first.
             if members[0].id.kind == Kind::Gateway {
                 groups.push(Group {
@@ -231,42 +240,59 @@ impl Manifests {
                     members,
                     implied: false,
                 });
-            } else if declared().next().is_none() {
-                groups.push(Group::implied(namespace, name, members));
+            } else if declares_a_gateway {
+                errors.extend(self.errors_of_orphans(namespace, &members));
             } else {
-                let neighbours = declared()
-                    .filter(|(other, _)| other == namespace)
-                    .map(|(_, id)| id.name.as_str());
-                for (id, verdict) in without_gateway(&members, neighbours) {
-                    let Verdict::Stalled { problems, .. } = verdict else {
-                        continue;
-                    };
-                    errors.extend(
-                        problems
-                            .iter()
-                            .map(|problem| format!("{}: {problem}", self.locate(namespace, &id))),
-                    );
-                }
+                groups.push(Group::implied(namespace, name, members));
             }
         }
         (groups, errors)
+    }
+
+    /// Returns the namespace and name of each declared Gateway.
+    fn gateways(&self) -> impl Iterator<Item = (&str, &str)> + Clone {
+        self.resources
+            .keys()
+            .filter(|(_, id)| id.kind == Kind::Gateway)
+            .map(|(namespace, id)| (namespace.as_str(), id.name.as_str()))
+    }
+
+    /// Says of each resource that its Gateway does not exist, and suggests one that does.
+    fn errors_of_orphans(&self, namespace: &str, orphans: &[Arc<Resource>]) -> Vec<String> {
+        let gateway_names = self
+            .gateways()
+            .filter(|(other, _)| *other == namespace)
+            .map(|(_, name)| name);
+        let mut errors = Vec::new();
+        for (id, verdict) in without_gateway(orphans, gateway_names) {
+            if let Verdict::Stalled { problems, .. } = verdict {
+                for problem in problems {
+                    errors.push(format!("{}: {problem}", self.locate(namespace, &id)));
+                }
+            }
+        }
+        errors
     }
 }
 
 impl Group {
     fn implied(namespace: &str, name: &str, members: Vec<Arc<Resource>>) -> Self {
         let spec = json!({"releasePolicy": "Immediate", "policy": {"auth": {"required": false}}});
-        let gateway = Resource::read(
-            Kind::Gateway,
-            &json!({"metadata": {"name": name}, "spec": spec}),
-        )
-        .into();
         Self {
             namespace: namespace.to_owned(),
-            gateway,
+            gateway: gateway_resource(name, spec),
             members,
             implied: true,
         }
+    }
+
+    pub fn replace_gateway_spec(&mut self, spec: Value) {
+        self.gateway = gateway_resource(self.gateway.name(), spec);
+    }
+
+    pub fn has_keys(&self) -> bool {
+        let mut kinds = self.members.iter().map(|member| member.id.kind);
+        kinds.any(|kind| kind == Kind::GatewayKey)
     }
 
     /// Returns what `--gateway` calls it.
@@ -276,23 +302,25 @@ impl Group {
 
     /// Returns the one that `--gateway` names, or else the only one.
     pub fn choose(mut groups: Vec<Self>, wanted: Option<&str>) -> Result<Self> {
-        let names = groups
-            .iter()
-            .map(Self::full_name)
-            .collect::<Vec<_>>()
-            .join(", ");
         if groups.is_empty() {
             return Ok(Self::implied("default", DEFAULT_GATEWAY, Vec::new()));
         }
-        groups.retain(|group| {
-            wanted
-                .is_none_or(|wanted| wanted == group.gateway.name() || wanted == group.full_name())
-        });
-        match (groups.pop(), groups.is_empty()) {
-            (Some(group), true) => Ok(group),
-            _ => bail!("the manifests have the Gateways {names}; choose one with --gateway"),
+        let names: Vec<_> = groups.iter().map(Self::full_name).collect();
+        if let Some(wanted) = wanted {
+            groups.retain(|group| wanted == group.gateway.name() || wanted == group.full_name());
         }
+        ensure!(
+            groups.len() == 1,
+            "the manifests have the Gateways {}; choose one with --gateway",
+            names.join(", ")
+        );
+        Ok(groups.remove(0))
     }
+}
+
+fn gateway_resource(name: &str, spec: Value) -> Arc<Resource> {
+    let manifest = json!({"metadata": {"name": name}, "spec": spec});
+    Arc::new(Resource::read(Kind::Gateway, &manifest))
 }
 
 #[cfg(test)]

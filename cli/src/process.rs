@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use penstock_server::{DEFAULT_IDLE_TIMEOUT, ResourceLimits};
 use tokio::net::{TcpListener, TcpSocket};
+use tokio::signal;
 
 const MAX_DEFAULT_WORKERS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 /// A proxy stays within this much where no container limits it.
@@ -19,13 +20,15 @@ pub struct Serving {
     /// Threads that serve requests [default: the number of cores, at most 8]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=512))]
     workers: Option<u16>,
-    /// The memory to stay within, by refusing what would not fit [default: the container's limit, or else 4Gi]
+    /// The memory to stay within, by refusing what would not fit [default: the container's limit,
+    /// or else 4Gi]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory: Option<usize>,
     /// How long to wait for open requests and streams when told to stop
     #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = duration)]
     pub drain_timeout: Duration,
-    /// How long to keep a caller's idle connection; set it above a load balancer's own [default: 2m]
+    /// How long to keep a caller's idle connection; set it above a load balancer's own [default:
+    /// 2m]
     #[arg(long, value_name = "DURATION", value_parser = positive_duration)]
     idle_timeout: Option<Duration>,
 }
@@ -132,18 +135,13 @@ pub fn serve_in_background(listener: TcpListener, routes: axum::Router) {
 /// Resolves on SIGTERM or Ctrl-C. A second one ends the process at once.
 pub fn stop_signal() -> Result<impl Future<Output = ()>> {
     #[cfg(unix)]
-    let (mut interrupt, mut terminate) = {
-        use tokio::signal::unix::{SignalKind, signal};
-        (
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-        )
-    };
+    let mut interrupt = signal::unix::signal(signal::unix::SignalKind::interrupt())?;
+    #[cfg(unix)]
+    let mut terminate = signal::unix::signal(signal::unix::SignalKind::terminate())?;
     #[cfg(windows)]
-    let (mut interrupt, mut terminate) = (
-        tokio::signal::windows::ctrl_c()?,
-        tokio::signal::windows::ctrl_close()?,
-    );
+    let mut interrupt = signal::windows::ctrl_c()?;
+    #[cfg(windows)]
+    let mut terminate = signal::windows::ctrl_close()?;
     Ok(async move {
         tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
         tokio::spawn(async move {

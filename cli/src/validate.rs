@@ -65,12 +65,9 @@ pub fn check(manifests: &Manifests) -> ValidationReport {
         );
         for (id, verdict) in compiled.verdicts {
             let place = manifests.locate(&group.namespace, &id);
-            warnings.extend(
-                verdict
-                    .warnings()
-                    .iter()
-                    .map(|warning| format!("{place}: {warning}")),
-            );
+            for warning in verdict.warnings() {
+                warnings.push(format!("{place}: {warning}"));
+            }
             match verdict {
                 Verdict::Stalled { problems, .. } => {
                     errors.extend(problems.iter().map(|problem| format!("{place}: {problem}")))

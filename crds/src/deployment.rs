@@ -144,8 +144,8 @@ pub enum LogLevel {
     Trace,
 }
 
-/// Admits any object. The compiler checks these against Kubernetes' own types, whose schemas would be too
-/// large for a CRD.
+/// Admits any object. The compiler checks these against Kubernetes' own types, whose schemas would
+/// be too large for a CRD.
 fn kubernetes_object(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }

@@ -16,10 +16,10 @@ pub const TOKEN_PREFIX: &str = "sk-pst-";
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Key {
-    /// `NAMESPACE/NAME` for a key from another namespace.
+    /// The GatewayKey's name, which is `NAMESPACE/NAME` for a key from another namespace.
     pub name: String,
     pub hash: TokenHash,
-    /// `None` admits everything.
+    /// What the key may call. `None` admits everything.
     #[serde(default, skip_serializing_if = "is_default")]
     pub scopes: Option<Scopes>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -29,13 +29,13 @@ pub struct Key {
     /// Whether its project's budget has been breached.
     #[serde(default, skip_serializing_if = "is_default")]
     pub revoked: bool,
-    /// The time, in milliseconds since 1970.
+    /// When the key stops working, in milliseconds since 1970.
     #[serde(default, skip_serializing_if = "is_default")]
     pub expires: Option<i64>,
     /// The tokens that also work while it is being rotated.
     #[serde(default, skip_serializing_if = "is_default")]
     pub other_tokens: Vec<OtherToken>,
-    /// `None` is its project's, or else the Gateway's own.
+    /// The key's organisation. `None` means its project's, or else the Gateway's own.
     #[serde(default, skip_serializing_if = "is_default")]
     pub org: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -70,7 +70,7 @@ impl Key {
 #[serde(deny_unknown_fields)]
 pub struct OtherToken {
     pub hash: TokenHash,
-    /// The time, in milliseconds since 1970.
+    /// When the token stops working, in milliseconds since 1970.
     pub until: Option<i64>,
 }
 
@@ -171,27 +171,35 @@ impl Scopes {
 
     /// Returns whether they admit nothing that the others do not.
     pub fn are_within(&self, others: &Self) -> bool {
-        let has_targets = |scopes: &Self| !scopes.providers.is_empty() || !scopes.models.is_empty();
-        let providers = others.providers.is_empty()
-            || (!self.providers.is_empty()
-                && self
-                    .providers
-                    .iter()
-                    .all(|name| others.providers.contains(name)));
-        // A star in the one can only be matched by a star in the other.
+        let mut functions = self.functions.iter();
+        if !functions.all(|name| others.admit_function(name)) {
+            return false;
+        }
+        if !self.name_targets() {
+            return true;
+        }
+        others.name_targets() && self.providers_are_within(others) && self.models_are_within(others)
+    }
+
+    fn name_targets(&self) -> bool {
+        !self.providers.is_empty() || !self.models.is_empty()
+    }
+
+    /// An empty list admits every Provider.
+    fn providers_are_within(&self, others: &Self) -> bool {
+        let is_covered = |name| others.providers.contains(name);
+        others.providers.is_empty()
+            || (!self.providers.is_empty() && self.providers.iter().all(is_covered))
+    }
+
+    /// An empty list admits every model.
+    fn models_are_within(&self, others: &Self) -> bool {
+        // A pattern is taken as a name here, so only a star of theirs can match a star in it.
         let is_covered = |own: &ModelPattern| {
-            others
-                .models
-                .iter()
-                .any(|theirs| theirs.matches(&own.to_string()))
+            let own = own.to_string();
+            others.models.iter().any(|theirs| theirs.matches(&own))
         };
-        let models = others.models.is_empty()
-            || (!self.models.is_empty() && self.models.iter().all(is_covered));
-        (!has_targets(self) || (has_targets(others) && providers && models))
-            && self
-                .functions
-                .iter()
-                .all(|name| others.admit_function(name))
+        others.models.is_empty() || (!self.models.is_empty() && self.models.iter().all(is_covered))
     }
 
     /// Returns whether this Function may be called whatever its targets.

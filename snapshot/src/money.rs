@@ -35,18 +35,22 @@ impl FromStr for Rate {
     }
 }
 
-/// Redis's scripts count exactly up to 2^53, which is a little above nine million dollars.
+/// Reads a decimal number as a whole number of its last place, so "1.5" to 3 places is 1500.
 fn decimal(text: &str, places: usize) -> Option<u64> {
+    // Redis's scripts count exactly up to 2^53 billionths, which is a little more than this.
+    const MAX_DOLLARS: u64 = 9_000_000;
+
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
     let fraction = fraction.trim_end_matches('0');
+    if whole.is_empty() || fraction.len() > places {
+        return None;
+    }
     let digits = format!("{whole}{fraction:0<places$}");
-    let is_plain = !whole.is_empty()
-        && fraction.len() <= places
-        && digits.bytes().all(|byte| byte.is_ascii_digit());
-    digits
-        .parse()
-        .ok()
-        .filter(|units| is_plain && *units <= 9_000_000 * 10u64.pow(places as u32))
+    if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let units = digits.parse().ok()?;
+    (units <= MAX_DOLLARS * 10u64.pow(places as u32)).then_some(units)
 }
 
 impl fmt::Display for Usd {

@@ -25,25 +25,27 @@ impl ModelPattern {
 
     pub fn matches(&self, model: &str) -> bool {
         // A request may be held against thousands of patterns, most of which start differently.
-        if self
-            .0
-            .bytes()
-            .take_while(|byte| *byte != b'*')
-            .zip(model.bytes())
-            .any(|(own, other)| own != other)
-        {
+        let literal_start = self.0.bytes().take_while(|byte| *byte != b'*');
+        let mut pairs = literal_start.zip(model.bytes());
+        if pairs.any(|(own, other)| own != other) {
             return false;
         }
+
         let mut parts = self.0.split('*');
-        let Some(rest) = parts.next().and_then(|first| model.strip_prefix(first)) else {
+        let first = parts.next().unwrap_or_default();
+        let Some(mut rest) = model.strip_prefix(first) else {
             return false;
         };
         let Some(last) = parts.next_back() else {
             return rest.is_empty();
         };
-        parts
-            .try_fold(rest, |rest, part| Some(rest.split_once(part)?.1))
-            .is_some_and(|rest| rest.ends_with(last))
+        for part in parts {
+            match rest.split_once(part) {
+                Some((_, after)) => rest = after,
+                None => return false,
+            }
+        }
+        rest.ends_with(last)
     }
 }
 

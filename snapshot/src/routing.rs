@@ -116,7 +116,7 @@ impl Default for Policy {
 #[serde(deny_unknown_fields)]
 pub struct Logging {
     pub disabled: bool,
-    /// How many bytes of each body, if bodies do.
+    /// How many bytes of each body are kept. `None` keeps no bodies.
     pub capture: Option<usize>,
 }
 
@@ -234,7 +234,7 @@ pub struct Step {
 pub enum Strategy {
     /// Targets are tried as they are listed.
     Fallback,
-    /// At random, by weight.
+    /// Targets are tried in a random order, by weight.
     Weighted,
     /// Targets are tried as they are listed, starting one further each time.
     RoundRobin,

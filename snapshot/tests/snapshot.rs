@@ -27,24 +27,36 @@ fn scopes() -> impl Strategy<Value = Scopes> {
 proptest! {
     #[test]
     fn a_wildcard_stands_for_any_text(pattern in "[ab*]{0,6}", model in "[ab]{0,8}") {
-        prop_assert_eq!(ModelPattern::new(&pattern).matches(&model), matches_slowly(pattern.as_bytes(), model.as_bytes()));
+        let expected = matches_slowly(pattern.as_bytes(), model.as_bytes());
+        prop_assert_eq!(ModelPattern::new(&pattern).matches(&model), expected);
     }
 
     #[test]
-    fn scopes_within_others_admit_no_more(own in scopes(), candidates in prop::collection::vec(scopes(), 20)) {
+    fn scopes_within_others_admit_no_more(
+        own in scopes(),
+        candidates in prop::collection::vec(scopes(), 20),
+    ) {
         prop_assert!(own.are_within(&own));
-        let models = ["", "a", "b", "c", "aa", "ab", "ba", "bb", "ac", "cb", "aba", "acb", "abab"].map(Some);
+        let names = ["", "a", "b", "c", "aa", "ab", "ba", "bb", "ac", "cb", "aba", "acb", "abab"];
         for narrower in candidates.iter().filter(|candidate| candidate.are_within(&own)) {
-            prop_assert!(["f", "g"].iter().all(|function| own.admit_function(function) || !narrower.admit_function(function)));
-            for model in models.into_iter().chain([None]) {
-                let holds = |at: &&str| own.admit_target(at, model) || !narrower.admit_target(at, model);
-                prop_assert!(["p", "q", "r"].iter().all(holds), "{narrower:?} admits {model:?}");
+            for function in ["f", "g"] {
+                prop_assert!(own.admit_function(function) || !narrower.admit_function(function));
+            }
+            for model in names.into_iter().map(Some).chain([None]) {
+                for provider in ["p", "q", "r"] {
+                    prop_assert!(
+                        own.admit_target(provider, model) || !narrower.admit_target(provider, model),
+                        "{narrower:?} admits {model:?}"
+                    );
+                }
             }
         }
     }
 
     #[test]
-    fn an_accepted_path_stays_below_the_base_url(path in "(/|\\.|%2e|%2E|%2f|%252e|\\\\|a|@|;|\t){0,8}") {
+    fn an_accepted_path_stays_below_the_base_url(
+        path in "(/|\\.|%2e|%2E|%2f|%252e|\\\\|a|@|;|\t){0,8}",
+    ) {
         let base: BaseUrl = "https://api.example.com/team".parse().unwrap();
         if let Ok(joined) = base.join(&path) {
             prop_assert_eq!(joined.authority(), "api.example.com");

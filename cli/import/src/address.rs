@@ -36,7 +36,8 @@ impl ProviderUrl {
         }
         if url.fragment().is_some() || url.query_pairs().any(|(name, _)| name != "api-version") {
             return Err(
-                "has a query, which may hold a credential; remove it, and add it to the Provider's queryParams",
+                "has a query, which may hold a credential; remove it, and add it to the \
+                 Provider's queryParams",
             );
         }
         let path = url.path().trim_end_matches('/');

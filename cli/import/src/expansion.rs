@@ -9,7 +9,8 @@ const MAX_EXPANDED: usize = 64 << 20;
 /// About what a value takes in memory, apart from its text.
 const VALUE_OVERHEAD: usize = 64;
 
-/// Refuses a document that is too large. It also refuses tags and infinite numbers, which JSON's values would misrepresent.
+/// Refuses a document that is too large. It also refuses tags and infinite numbers, which JSON's
+/// values would misrepresent.
 pub fn check(source: &str) -> serde_yaml::Result<()> {
     SizeBudget(&Cell::new(MAX_EXPANDED)).deserialize(serde_yaml::Deserializer::from_str(source))
 }

@@ -1,7 +1,8 @@
 //! Turns another gateway's configuration file into manifests. It does no I/O.
 //!
-//! Each format reads its file through a `source::Field`, which records what has been read. Whatever has not been is
-//! listed in the end, so a field cannot be dropped in silence. A note's reason is a constant, so it cannot quote a value.
+//! Each format reads its file through a `source::Field`, which records what has been read. Whatever
+//! has not been is listed in the end, so a field cannot be dropped in silence. A note's reason is a
+//! constant, so it cannot quote a value.
 
 mod address;
 mod expansion;
@@ -27,14 +28,16 @@ pub use format::Format;
 pub use notes::{Note, Outcome};
 use serde_json::Value;
 
-/// Looks up an environment variable. It is asked for addresses, regions and the like; a credential is never copied.
+/// Looks up an environment variable. It is asked for addresses, regions and the like; a credential
+/// is never copied.
 pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 /// What a file became.
 #[derive(PartialEq)]
 pub struct Import {
     pub format: Format,
-    /// The manifests are valid together. There are none if no provider could be imported; the notes say why.
+    /// The manifests are valid together. There are none if no provider could be imported; the notes
+    /// say why.
     pub manifests: Vec<Value>,
     /// The notes are in the order of the file.
     pub notes: Vec<Note>,

@@ -58,7 +58,8 @@ fn visit(field: &Field<'_>, if_unread: &'static str, notes: &mut Vec<Note>) {
     }
 }
 
-/// Returns a key as a path may show it. A slip such as `api_key:sk-…` makes a credential part of a key.
+/// Returns a key as a path may show it. A slip such as `api_key:sk-…` makes a credential part of a
+/// key.
 pub(crate) fn masked_key(key: &str) -> String {
     let is_odd = |character: char| !character.is_alphanumeric() && !"-_./*@".contains(character);
     let (plain, rest) = key.split_at(key.find(is_odd).unwrap_or(key.len()));

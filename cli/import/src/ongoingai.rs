@@ -1,4 +1,5 @@
-//! OngoingAI's `ongoingai.yaml`: two providers under path prefixes, called with the caller's own credentials.
+//! OngoingAI's `ongoingai.yaml`: two providers under path prefixes, called with the caller's own
+//! credentials.
 
 use std::collections::HashMap;
 

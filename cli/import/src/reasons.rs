@@ -1,5 +1,6 @@
-//! Why the fields that no importer reads are left out. A field that is not here is still listed, with no more reason than
-//! that it has no equivalent. When a resource gains the field, read it in the format's module and remove its path here.
+//! Why the fields that no importer reads are left out. A field that is not here is still listed,
+//! with no more reason than that it has no equivalent. When a resource gains the field, read it in
+//! the format's module and remove its path here.
 
 use crate::Format;
 use crate::source::Field;
@@ -7,7 +8,8 @@ use crate::source::Field;
 const LIMITS: &str =
     "has no equivalent: limits are on keys, projects and environments, not on deployments";
 const BUDGETS: &str = "has no equivalent: a budget is a key's or a project's, for 1d or 1mo";
-const PRICES: &str = "is imported only with the prices of both input and output, for a chat or embedding model by name";
+const PRICES: &str = "is imported only with the prices of both input and output, for a chat or embedding model by \
+     name";
 const TEAMS: &str =
     "is about teams and keys in LiteLLM's database; write Projects and GatewayKeys for them";
 const DATABASE: &str =

@@ -1,4 +1,5 @@
-//! Where credentials go: one that is written out into a Secret document, and a variable into a reference.
+//! Where credentials go: one that is written out into a Secret document, and a variable into a
+//! reference.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -61,7 +62,8 @@ impl Default for Secrets {
 }
 
 impl Secrets {
-    /// Returns a `credentialRef` or a `tokenRef`. A Secret that has to be made is named after `owner`, and holds `key`.
+    /// Returns a `credentialRef` or a `tokenRef`. A Secret that has to be made is named after
+    /// `owner`, and holds `key`.
     pub fn reference(&mut self, owner: &str, key: &'static str, credential: Credential) -> Value {
         match credential {
             Credential::Variable(variable) => {
@@ -74,7 +76,10 @@ impl Secrets {
 
     /// Returns the name of a Secret that has these keys, as a sign-in needs.
     pub fn secret_with(&mut self, owner: &str, keys: Vec<(&'static str, Credential)>) -> String {
-        let is_variable_of_same_name = |(key, credential): &(&str, Credential)| matches!(credential, Credential::Variable(name) if name == key);
+        let is_variable_of_same_name = |(key, credential): &(&str, Credential)| match credential {
+            Credential::Variable(name) => name == key,
+            _ => false,
+        };
         if keys.iter().all(is_variable_of_same_name) {
             for (key, _) in &keys {
                 self.require(ENVIRONMENT, key);

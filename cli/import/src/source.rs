@@ -11,7 +11,8 @@ use crate::{Error, Result};
 const DAY_IN_MILLISECONDS: f64 = 86_400_000.0;
 const MAX_RETRIES: u64 = 10;
 
-/// Remembers what has become of each field. It goes by the address of the value, since paths may be masked.
+/// Remembers what has become of each field. It goes by the address of the value, since paths may be
+/// masked.
 #[derive(Default)]
 pub struct ReadTracker(RefCell<HashMap<*const Value, FieldState>>);
 
@@ -26,7 +27,8 @@ pub struct FieldState {
     pub differences: Vec<Note>,
 }
 
-/// A place in the file, which may hold nothing. Reading its value is a promise that the manifests carry it.
+/// A place in the file, which may hold nothing. Reading its value is a promise that the manifests
+/// carry it.
 #[derive(Clone)]
 pub struct Field<'a> {
     value: Option<&'a Value>,

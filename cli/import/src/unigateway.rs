@@ -235,7 +235,8 @@ fn service(
     }
     let target = |provider: &&Provider| json!({"provider": provider.name, "model": provider.model});
 
-    // Keys name the Route, so the model that it claims matters only in that no two may claim the same.
+    // Keys name the Route, so the model that it claims matters only in that no two may claim the
+    // same.
     let name = output.names(Kind::Route).allocate(id);
     let models = [if is_the_only_one { "*" } else { &name }];
     let targets: Vec<_> = bound.iter().map(target).collect();

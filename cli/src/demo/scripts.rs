@@ -18,7 +18,8 @@ pub const CONVERSATIONS: [Script; 5] = [
             ),
             (
                 "It's 48213.",
-                "Order 48213 left the depot this morning, and should reach you tomorrow before noon.",
+                "Order 48213 left the depot this morning, and should reach you tomorrow before \
+                 noon.",
             ),
             (
                 "Can it go to a pickup point instead?",
@@ -56,7 +57,8 @@ pub const CONVERSATIONS: [Script; 5] = [
             ),
             (
                 "A tent, and I have to carry everything.",
-                "Then choose down:\n\n1. Ridge 600: 980 g, comfortable to -6 °C\n2. Ridge 400: 760 g, comfortable to 0 °C",
+                "Then choose down:\n\n1. Ridge 600: 980 g, comfortable to -6 °C\n2. Ridge 400: \
+                 760 g, comfortable to 0 °C",
             ),
             (
                 "What if it gets wet?",
@@ -110,7 +112,8 @@ pub const QUERIES: [(&str, &str); 4] = [
 pub const TICKETS: [(&str, &str); 2] = [
     (
         "Tickets of the last 30 days: a late pallet, a late pallet again, a wrong invoice address.",
-        "Two deliveries were late, both by the same carrier. The invoice address has been corrected.",
+        "Two deliveries were late, both by the same carrier. The invoice address has been \
+         corrected.",
     ),
     (
         "Tickets of the last 30 days: a quote for 40 tents, a question about repairs.",

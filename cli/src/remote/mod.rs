@@ -50,7 +50,7 @@ impl Target {
                 .members
                 .iter()
                 .chain([&group.gateway])
-                .find_map(|resource| resource.home.as_deref())
+                .find_map(|resource| resource.gateway_namespace.as_deref())
         });
         if let Some((flag, written)) = self.namespace.as_ref().zip(written) {
             anyhow::ensure!(

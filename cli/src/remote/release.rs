@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use super::{Target, emit};
 use crate::digest::whole_gateway;
 use crate::files::Paths;
+use crate::manifests::Group;
 use crate::process::say;
 
 #[derive(clap::Args)]
@@ -54,64 +55,50 @@ enum Action {
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
-    let files = match &arguments.action {
-        Action::Publish { paths } if !paths.is_empty() => Some(
-            whole_gateway(
-                &Paths {
-                    paths: paths.clone(),
-                },
-                arguments.target.gateway.as_deref(),
-            )?
-            .1,
-        ),
-        _ => None,
-    };
-    let written = files
+    let files = arguments.manifests()?;
+    let in_files = files
         .as_ref()
         .map(|group| Specs::written(&group.gateway, &group.members));
-    if let Some(group) = files.as_ref().filter(|_| arguments.print) {
-        return arguments.show(&arguments.next(
-            group.gateway.name(),
-            group.members.iter(),
-            written,
-        )?);
+    if let Some(group) = &files
+        && arguments.print
+    {
+        let release = arguments.next(group.gateway.name(), group.members.iter(), in_files)?;
+        return arguments.show(&release);
     }
+
     let remote = arguments.target.connect(files.as_ref()).await?;
-    let resources = remote.existing().await?;
+    let existing = remote.existing().await?;
+    let resources: Vec<_> = existing.into_iter().map(|(resource, _)| resource).collect();
     let state = remote.state().await?;
-    if resources[0].0.written["releasePolicy"] == "Immediate" {
+    let gateway = &resources[0];
+    if gateway.written["releasePolicy"] == "Immediate" {
         bail!(
             "Gateway {} has releasePolicy Immediate, so a Release would do nothing; set it to \
              Gated",
             remote.gateway
         );
     }
-    let resources: Vec<_> = resources
-        .into_iter()
-        .map(|(resource, _)| resource)
-        .collect();
+
     let pinned = match &arguments.action {
         Action::Open => None,
-        Action::Publish { .. } => written.or_else(|| Some(state.specs())),
+        Action::Publish { .. } => Some(in_files.unwrap_or_else(|| state.specs())),
         Action::Rollback { to: Some(name) } => Some(releases::recall(name, &resources, &state)?),
-        Action::Rollback { to: None } => Some(
-            releases::before(&state.specs(), &state)
-                .context("history has no earlier configuration")?,
-        ),
+        Action::Rollback { to: None } => {
+            let earlier = releases::before(&state.specs(), &state);
+            Some(earlier.context("history has no earlier configuration")?)
+        }
     };
-    let known = resources
-        .iter()
-        .chain(files.iter().flat_map(|group| &group.members));
+    let resources_in_files = files.iter().flat_map(|group| &group.members);
+    let known = resources.iter().chain(resources_in_files);
     let release = arguments.next(&remote.gateway, known, pinned)?;
+
     if !arguments.print {
-        let created = remote
+        let object = serde_json::from_value(release.clone())?;
+        remote
             .api(Kind::Release)
-            .create(
-                &PostParams::default(),
-                &serde_json::from_value(release.clone())?,
-            )
-            .await;
-        created.context("cannot create the Release")?;
+            .create(&PostParams::default(), &object)
+            .await
+            .context("cannot create the Release")?;
     }
     arguments.show(&release)
 }
@@ -134,15 +121,29 @@ impl Arguments {
         Ok(releases::next(gateway, known, fields)?)
     }
 
+    /// Returns the Gateway in the files of `publish -f`, if there are any.
+    fn manifests(&self) -> Result<Option<Group>> {
+        let paths = match &self.action {
+            Action::Publish { paths } if !paths.is_empty() => Paths {
+                paths: paths.clone(),
+            },
+            _ => return Ok(None),
+        };
+        let (_, group) = whole_gateway(&paths, self.target.gateway.as_deref())?;
+        Ok(Some(group))
+    }
+
     fn show(&self, release: &Value) -> Result<()> {
-        let name = release["metadata"]["name"].as_str().unwrap_or_default();
-        let state = release["spec"]["state"].as_str().unwrap_or_default();
-        match (self.target.wants_json(), self.print) {
-            (true, _) => emit(format_args!("{release:#}")),
-            (_, true) => emit(yaml::document(release)),
-            _ => say(format_args!(
+        if self.target.wants_json() {
+            emit(format_args!("{release:#}"));
+        } else if self.print {
+            emit(yaml::document(release));
+        } else {
+            let name = release["metadata"]["name"].as_str().unwrap_or_default();
+            let state = release["spec"]["state"].as_str().unwrap_or_default();
+            say(format_args!(
                 "Release {name} is {state}; `penstock status` shows when it is served"
-            )),
+            ));
         }
         Ok(())
     }

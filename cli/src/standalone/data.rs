@@ -8,12 +8,13 @@ use anyhow::{Context, Result, bail, ensure};
 use penstock_compiler::children::NEXT_TOKEN;
 use penstock_compiler::{IssuedSecret, State, Tokens, new_token};
 use penstock_snapshot::store::FORMAT;
-use secrecy::ExposeSecret;
+use secrecy::{ExposeSecret, SecretString};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+use super::summary::quoted;
 use crate::files::Paths;
 
 const ROTATION: &str = "rotation.json";
@@ -28,35 +29,8 @@ struct StateFile<S> {
 }
 
 impl DataDir {
-    /// The default is a folder for these paths among the user's own, so that no token lands in a
-    /// repository.
     pub fn new(chosen: Option<PathBuf>, paths: &Paths) -> Self {
-        Self(chosen.unwrap_or_else(|| {
-            let absolute: Vec<_> = paths
-                .paths
-                .iter()
-                .map(|path| fs::canonicalize(path).unwrap_or(path.clone()))
-                .collect();
-            let all: Vec<_> = absolute
-                .iter()
-                .map(|path| path.as_os_str().as_encoded_bytes())
-                .collect();
-            let name = absolute
-                .first()
-                .and_then(|path| path.file_stem())
-                .unwrap_or_default()
-                .to_string_lossy();
-            let state = std::env::var_os("XDG_STATE_HOME")
-                .map(PathBuf::from)
-                .filter(|path| path.is_absolute());
-            let state = state
-                .or_else(|| Some(std::env::home_dir()?.join(".local/state")))
-                .unwrap_or(".state".into());
-            state.join("penstock").join(format!(
-                "{name}-{}",
-                hex::encode(&Sha256::digest(all.join(&0))[..4])
-            ))
-        }))
+        Self(chosen.unwrap_or_else(|| default_folder(paths)))
     }
 
     /// Keeps other processes out until the result is dropped, since each would overwrite the
@@ -96,12 +70,10 @@ impl DataDir {
             .join(format!("{}.json", file_name(gateway)))
     }
 
+    /// Reads a Gateway's state. One that was never saved is empty.
     pub fn state(&self, gateway: &str) -> Result<State> {
-        let stored: Option<StateFile<State>> = read(
-            &self.state_path(gateway),
-            FORMAT,
-            "from the manifests alone",
-        )?;
+        let path = self.state_path(gateway);
+        let stored: Option<StateFile<State>> = read(&path, FORMAT, "from the manifests alone")?;
         Ok(stored.map(|stored| stored.state).unwrap_or_default())
     }
 
@@ -118,13 +90,11 @@ impl DataDir {
     }
 
     pub fn save(&self, gateway: &str, state: &State) -> Result<()> {
-        write(
-            &self.state_path(gateway),
-            &serde_json::to_vec(&StateFile {
-                format: FORMAT,
-                state,
-            })?,
-        )
+        let file = StateFile {
+            format: FORMAT,
+            state,
+        };
+        write(&self.state_path(gateway), &serde_json::to_vec(&file)?)
     }
 
     pub fn token_path(&self, secret: &str) -> PathBuf {
@@ -150,97 +120,127 @@ impl DataDir {
 
     /// Brings a key's files up to date, and returns whether that changed any.
     pub fn issue(&self, issue: &IssuedSecret, origin: &str) -> Result<bool> {
-        let Tokens {
-            token,
-            next,
-            record,
-        } = issue.tokens(|| {
-            let mut random = [0; 32];
-            getrandom::fill(&mut random)
-                .map(|()| new_token(random))
-                .map_err(io::Error::other)
-        })?;
-        let variables = IssuedSecret::variables(&token, origin)
-            .into_iter()
-            .filter(|(name, _)| *name != "token");
-        let script: String = variables
-            .map(|(name, value)| format!("export {name}={}\n", super::summary::quoted(&value)))
-            .collect();
+        let tokens = issue.tokens(random_token)?;
+        let mut env_script = String::new();
+        for (name, value) in IssuedSecret::variables(&tokens.token, origin) {
+            if name != "token" {
+                env_script += &format!("export {name}={}\n", quoted(&value));
+            }
+        }
+
+        let next_token = tokens.next.as_ref().map(ExposeSecret::expose_secret);
         let files = [
-            (ROTATION, record.as_deref()),
-            ("token", Some(token.expose_secret())),
-            (NEXT_TOKEN, next.as_ref().map(ExposeSecret::expose_secret)),
-            ("env", Some(&script)),
+            (ROTATION, tokens.record.as_deref()),
+            ("token", Some(tokens.token.expose_secret())),
+            (NEXT_TOKEN, next_token),
+            ("env", Some(&env_script)),
         ];
         let mut changed = false;
-        for (name, text) in files {
+        for (name, wanted) in files {
             let path = self.token_path(&issue.secret).with_file_name(name);
-            if fs::read_to_string(&path).ok().as_deref().map(str::trim) != text.map(str::trim) {
-                changed = true;
-                text.map_or_else(
-                    || Ok(fs::remove_file(&path)?),
-                    |text| write(&path, text.as_bytes()),
-                )?;
+            let current = fs::read_to_string(&path).ok();
+            if current.as_deref().map(str::trim) == wanted.map(str::trim) {
+                continue;
             }
+            match wanted {
+                Some(text) => write(&path, text.as_bytes())?,
+                None => fs::remove_file(&path)?,
+            }
+            changed = true;
         }
         Ok(changed)
     }
 }
 
-/// Returns a JSON file with a `format`; `None` if there is none. `without` is how the gateway would
-/// start without it.
-pub fn read<T: DeserializeOwned>(path: &Path, format: u32, without: &str) -> Result<Option<T>> {
-    let read = || {
-        let stored: Value = match fs::read(path) {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
-                ) =>
-            {
-                return Ok(None);
-            }
-            bytes => serde_json::from_slice(&bytes?)?,
-        };
-        ensure!(
-            stored["format"] == format,
-            "it has format {}, and this version reads format {format}",
-            stored["format"]
-        );
-        Ok(Some(T::deserialize(stored)?))
-    };
-    read().with_context(|| {
-        format!(
-            "cannot read {}; move it away to start {without}",
-            path.display()
-        )
+/// Returns a folder of the user's own that is named after the manifests' paths. It is not beside
+/// the manifests, so that no token lands in a repository.
+fn default_folder(paths: &Paths) -> PathBuf {
+    let absolute_paths: Vec<_> = paths
+        .paths
+        .iter()
+        .map(|path| fs::canonicalize(path).unwrap_or(path.clone()))
+        .collect();
+    let first_name = absolute_paths.first().and_then(|path| path.file_stem());
+    let first_name = first_name.unwrap_or_default().to_string_lossy();
+    let path_bytes: Vec<_> = absolute_paths
+        .iter()
+        .map(|path| path.as_os_str().as_encoded_bytes())
+        .collect();
+    let hash = hex::encode(&Sha256::digest(path_bytes.join(&0))[..4]);
+    state_home()
+        .join("penstock")
+        .join(format!("{first_name}-{hash}"))
+}
+
+fn state_home() -> PathBuf {
+    if let Some(path) = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from)
+        && path.is_absolute()
+    {
+        return path;
+    }
+    match std::env::home_dir() {
+        Some(home) => home.join(".local/state"),
+        None => ".state".into(),
+    }
+}
+
+fn random_token() -> io::Result<SecretString> {
+    let mut random = [0; 32];
+    getrandom::fill(&mut random).map_err(io::Error::other)?;
+    Ok(new_token(random))
+}
+
+/// Reads a JSON file that has a `format` field, and returns `None` if there is no such file.
+///
+/// `fallback` completes the error's advice, "move it away to start ...".
+pub fn read<T: DeserializeOwned>(path: &Path, format: u32, fallback: &str) -> Result<Option<T>> {
+    read_of_format(path, format).with_context(|| {
+        let path = path.display();
+        format!("cannot read {path}; move it away to start {fallback}")
     })
 }
 
-/// An invalid resource's name may be anything.
+fn read_of_format<T: DeserializeOwned>(path: &Path, format: u32) -> Result<Option<T>> {
+    let bytes = match fs::read(path) {
+        Ok(bytes) => bytes,
+        Err(error) => {
+            return match error.kind() {
+                io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => Ok(None),
+                _ => Err(error.into()),
+            };
+        }
+    };
+    let stored: Value = serde_json::from_slice(&bytes)?;
+    ensure!(
+        stored["format"] == format,
+        "it has format {}, and this version reads format {format}",
+        stored["format"]
+    );
+    Ok(Some(T::deserialize(stored)?))
+}
+
+/// Makes a resource's name safe for a file. An invalid resource may have any name.
 fn file_name(name: &str) -> String {
-    name.replace(
-        |c: char| !c.is_ascii_alphanumeric() && !"-.".contains(c),
-        "_",
-    )
+    let is_safe = |character: char| character.is_ascii_alphanumeric() || "-.".contains(character);
+    name.replace(|character| !is_safe(character), "_")
 }
 
 /// Writes a file in one step, and makes it readable by the user alone.
 pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
-    let folder = path.parent().unwrap_or(Path::new("."));
-    let write = || {
-        fs::create_dir_all(folder)?;
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        file.write_all(bytes)?;
-        file.as_file().sync_all()?;
-        file.persist(path).map(drop).map_err(io::Error::from)
-    };
-    write().with_context(|| {
-        format!(
-            "cannot write {}; choose another folder with --data-dir",
-            path.display()
-        )
+    write_atomically(path, bytes).with_context(|| {
+        let path = path.display();
+        format!("cannot write {path}; choose another folder with --data-dir")
     })
+}
+
+fn write_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(Path::new("."));
+    fs::create_dir_all(folder)?;
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    Ok(())
 }
 
 #[cfg(test)]

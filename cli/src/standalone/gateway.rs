@@ -8,43 +8,41 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use k8s_openapi::jiff::Timestamp;
 use penstock_compiler::children::console_secret;
-use penstock_compiler::manifest::Secret;
-use penstock_compiler::{
-    Issued, Observed, Problem, Resource, Secrets, State, Verdict, compile_live,
-};
-use penstock_crds::Kind;
+use penstock_compiler::{Compiled, Observed, Problem, State, Verdict, compile_live};
 use penstock_server::Proxy;
-use penstock_snapshot::{LimitsReport, SecretKey};
-use secrecy::SecretString;
+use penstock_snapshot::LimitsReport;
 use serde_json::json;
 
 use super::data::DataDir;
+use super::secrets::LocalSecrets;
 use super::summary::Summary;
-use super::workspace::{ConsoleChanges, LocalWorkspace};
+use super::workspace::LocalWorkspace;
 use crate::files::Stamp;
 use crate::manifests::{Group, Manifests};
 
-pub struct Gateway {
+pub struct LocalGateway {
     proxy: Arc<Proxy>,
     data: DataDir,
     workspace: Arc<LocalWorkspace>,
     address: SocketAddr,
-    /// What `--gateway` names, and after the first update whichever is being served.
+    /// The Gateway that `--gateway` names.
     wanted: Option<String>,
-    /// The declared Gateway that is being served, and its state. An implied one's is not kept across restarts.
+    /// The full name of the Gateway that is being served, if a document declares it. An implied
+    /// Gateway has none, and its state is not kept across restarts.
     declared: Option<String>,
     state: Arc<State>,
-    /// Whether the manifests have ever been read without a document that could be a mistyped Gateway.
-    understood: bool,
+    /// Whether the manifests have ever been read without a damaged document. Until then, one of
+    /// those could be a mistyped Gateway that asks for keys.
+    was_read_cleanly: bool,
     /// The files of the issued tokens, as they were at the last update.
     token_files: Vec<(PathBuf, Stamp)>,
-    /// When a deadline passes.
-    pub due: Option<Instant>,
-    /// What the proxy said of its limits at the last update.
+    /// When the compiler next has something to do, such as ending a canary or a key.
+    next_deadline: Option<Instant>,
+    /// What the proxy reported of its limits at the last update.
     limits: LimitsReport,
 }
 
-impl Gateway {
+impl LocalGateway {
     pub fn new(
         proxy: Arc<Proxy>,
         data: DataDir,
@@ -60,123 +58,76 @@ impl Gateway {
             wanted,
             declared: None,
             state: Arc::default(),
-            understood: false,
+            was_read_cleanly: false,
             token_files: Vec::new(),
-            due: None,
+            next_deadline: None,
             limits: LimitsReport::default(),
         }
     }
 
-    /// The stamps of the token files that have changed since. Deleting one issues a new token.
+    /// Returns the stamps of the token files that have changed since the last update. A user
+    /// deletes such a file to get a new token.
     pub fn changed_tokens(&self) -> Vec<Stamp> {
-        self.token_files
-            .iter()
-            .filter_map(|(path, known)| Some(stamp(path)).filter(|now| now != known))
-            .collect()
+        let mut changed = Vec::new();
+        for (path, known) in &self.token_files {
+            let current = stamp(path);
+            if current != *known {
+                changed.push(current);
+            }
+        }
+        changed
     }
 
-    /// Whether to update even though no file has changed.
+    /// Returns whether to update even though no file has changed.
     pub fn is_due(&self) -> bool {
-        let has_news = || self.state.needs_limits_report() && self.proxy.report() != self.limits;
-        self.due.is_some_and(|due| due <= Instant::now())
-            || has_news()
+        let now = Instant::now();
+        self.next_deadline.is_some_and(|deadline| deadline <= now)
             || self.workspace.has_unread_write()
+            || (self.state.needs_limits_report() && self.proxy.report() != self.limits)
     }
 
     /// Serves what the manifests say. On an error, what was served stays.
     pub fn update(&mut self, manifests: &Manifests) -> Result<Summary> {
+        self.next_deadline = None;
         self.limits = self.proxy.report();
         self.workspace.mark_read();
         let (groups, mut errors) = manifests.groups();
         let mut group = self.select(groups)?;
-        self.understood |= manifests.errors.is_empty();
+
+        self.was_read_cleanly |= manifests.errors.is_empty();
         // Whoever wrote a key did not mean to serve without one.
-        if group.implied
-            && !self.understood
-            && group
-                .members
-                .iter()
-                .any(|member| member.id.kind == Kind::GatewayKey)
-        {
-            let guarded = json!({"metadata": {"name": group.gateway.name()}, "spec": {"releasePolicy": "Immediate"}});
-            group.gateway = Resource::read(Kind::Gateway, &guarded).into();
+        if group.implied && !self.was_read_cleanly && group.has_keys() {
+            group.replace_gateway_spec(json!({"releasePolicy": "Immediate"}));
         }
-        let (origin, made) = (
-            self.origin(),
-            self.workspace
-                .add_to(&mut group, self.understood, &mut errors),
-        );
-        let console_secret = console_secret(group.gateway.name());
+        let console_changes = self
+            .workspace
+            .add_to(&mut group, self.was_read_cleanly, &mut errors);
+
         let secrets = LocalSecrets {
             manifests,
             namespace: &group.namespace,
             data: &self.data,
-            console_secret,
-            made: &made,
+            console_secret: console_secret(group.gateway.name()),
+            console_changes: &console_changes,
         };
-        let observed = Observed {
-            tally: self.proxy.tally().unwrap_or_default(),
-            complete: true,
-            limits: self.limits.clone(),
-        };
-        let run = || {
-            compile_live(
-                &group.gateway,
-                &group.members,
-                &secrets,
-                &self.state,
-                &observed,
-                Timestamp::now(),
-            )
-        };
-
-        let mut compiled = run();
-        let (mut failed, mut wrote) = (Vec::new(), false);
-        for issue in &compiled.issues {
-            match self.data.issue(issue, &origin) {
-                Ok(changed) => wrote |= changed,
-                Err(error) => failed.push((issue.key.clone(), error)),
-            }
-        }
-        if wrote {
-            compiled = run();
-        }
-        for (key, error) in failed {
-            compiled.verdicts.insert(
-                key,
-                Verdict::Stalled {
-                    problems: vec![Problem::refused(format!("{error:#}"))],
-                    last_good: false,
-                },
-            );
-        }
-        if let Some(name) = self
-            .declared
-            .as_ref()
-            .filter(|_| compiled.state != *self.state)
-        {
-            errors.extend(
-                self.data
-                    .save(name, &compiled.state)
-                    .err()
-                    .map(|error| format!("{error:#}")),
-            );
+        let compiled = self.compile_and_issue_tokens(&group, &secrets);
+        if let Err(error) = self.save(&compiled.state) {
+            errors.push(format!("{error:#}"));
         }
         self.proxy
             .load(&compiled.state.snapshot(), &compiled.credentials);
 
-        let summary = Summary::new(manifests, &group, &compiled, &self.data, origin, errors);
-        let token_paths = compiled
-            .issues
-            .iter()
-            .map(|issue| self.data.token_path(&issue.secret));
-        self.token_files = token_paths
-            .map(|path| (path.clone(), stamp(&path)))
-            .collect();
-        self.due = compiled.recheck_in.map(|wait| Instant::now() + wait);
+        let origin = self.origin();
+        let summary = Summary::new(manifests, &group, &compiled, &self.data, &origin, &errors);
+        self.token_files.clear();
+        for issue in &compiled.issues {
+            let path = self.data.token_path(&issue.secret);
+            self.token_files.push((path.clone(), stamp(&path)));
+        }
+        self.next_deadline = compiled.recheck_in.map(|wait| Instant::now() + wait);
         self.state = Arc::new(compiled.state);
         self.workspace.publish(
-            &made,
+            &console_changes,
             manifests,
             &group,
             &compiled.verdicts,
@@ -185,6 +136,56 @@ impl Gateway {
         Ok(summary)
     }
 
+    /// Compiles, writes the tokens that keys need, and compiles again if any was written.
+    fn compile_and_issue_tokens(&self, group: &Group, secrets: &LocalSecrets<'_>) -> Compiled {
+        let observed = Observed {
+            tally: self.proxy.tally().unwrap_or_default(),
+            complete: true,
+            limits: self.limits.clone(),
+        };
+        let compile = || {
+            compile_live(
+                &group.gateway,
+                &group.members,
+                secrets,
+                &self.state,
+                &observed,
+                Timestamp::now(),
+            )
+        };
+
+        let mut compiled = compile();
+        let origin = self.origin();
+        let mut failures = Vec::new();
+        let mut wrote_a_token = false;
+        for issue in &compiled.issues {
+            match self.data.issue(issue, &origin) {
+                Ok(changed) => wrote_a_token |= changed,
+                Err(error) => failures.push((issue.key.clone(), error)),
+            }
+        }
+        if wrote_a_token {
+            compiled = compile();
+        }
+        for (key, error) in failures {
+            let verdict = Verdict::Stalled {
+                problems: vec![Problem::refused(format!("{error:#}"))],
+                last_good: false,
+            };
+            compiled.verdicts.insert(key, verdict);
+        }
+        compiled
+    }
+
+    /// Writes a declared Gateway's state to the data directory, if it has changed.
+    fn save(&self, state: &State) -> Result<()> {
+        match &self.declared {
+            Some(name) if *state != *self.state => self.data.save(name, state),
+            _ => Ok(()),
+        }
+    }
+
+    /// Chooses the Gateway to serve, and reads its stored state when it is first chosen.
     fn select(&mut self, groups: Vec<Group>) -> Result<Group> {
         // A second Gateway in the files does not unseat the one that is being served.
         let serving = self.declared.as_deref().filter(|_| groups.len() > 1);
@@ -196,8 +197,8 @@ impl Gateway {
             );
             ensure!(
                 self.address.ip().is_loopback(),
-                "without a Gateway document no key is needed, so the gateway listens on loopback only; \
-                 add a Gateway and a GatewayKey, or use --listen 127.0.0.1:{}",
+                "without a Gateway document no key is needed, so the gateway listens on loopback \
+                 only; add a Gateway and a GatewayKey, or use --listen 127.0.0.1:{}",
                 self.address.port()
             );
         } else if self.declared != Some(group.full_name()) {
@@ -207,6 +208,7 @@ impl Gateway {
         Ok(group)
     }
 
+    /// Returns the URL at which a program on this machine reaches the gateway.
     fn origin(&self) -> String {
         let ip = if self.address.ip().is_unspecified() {
             Ipv4Addr::LOCALHOST.into()
@@ -221,55 +223,4 @@ fn stamp(path: &Path) -> Stamp {
     path.metadata()
         .map(|metadata| Stamp::of(&metadata))
         .unwrap_or_default()
-}
-
-/// Secret documents, then what the console was given, then the environment.
-struct LocalSecrets<'a> {
-    manifests: &'a Manifests,
-    namespace: &'a str,
-    data: &'a DataDir,
-    console_secret: String,
-    made: &'a ConsoleChanges,
-}
-
-impl LocalSecrets<'_> {
-    fn document(&self, name: &str) -> Option<&Secret> {
-        let (namespace, name) = name.split_once('/').unwrap_or((self.namespace, name));
-        self.manifests.secret(namespace, name)
-    }
-}
-
-impl Secrets for LocalSecrets<'_> {
-    fn value(&self, SecretKey { name, key }: &SecretKey) -> Result<SecretString, String> {
-        let in_document = self
-            .document(name)
-            .and_then(|secret| secret.values.get(key).cloned());
-        let in_environment = || {
-            std::env::var(key)
-                .ok()
-                .filter(|value| !value.is_empty())
-                .map(SecretString::from)
-        };
-        in_document
-            .or_else(|| {
-                self.made
-                    .credential(key)
-                    .filter(|_| *name == self.console_secret)
-            })
-            .or_else(in_environment)
-            .ok_or_else(|| {
-                let (namespace, name) = name.split_once('/').unwrap_or((self.namespace, name));
-                self.manifests.explain_missing_value(namespace, name, key)
-            })
-    }
-
-    fn issued(&self, secret: &str, _: &Resource) -> Issued {
-        match self.document(secret) {
-            Some(_) => Issued::Foreign,
-            None => self
-                .data
-                .tokens(secret)
-                .map_or(Issued::Absent, Issued::Token),
-        }
-    }
 }

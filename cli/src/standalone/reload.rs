@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use penstock_compiler::Problem;
 use penstock_compiler::manifest::{self, Content, Document};
 use penstock_crds::API_VERSION;
@@ -18,6 +18,8 @@ use crate::manifests::Manifests;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A file is empty for a moment whenever it is overwritten.
 const EMPTY_FILE_GRACE: Duration = Duration::from_secs(2);
+/// The line number of a document that is missing from its damaged file, and is still served.
+const REMEMBERED: usize = 0;
 
 pub struct Files {
     paths: Paths,
@@ -25,6 +27,21 @@ pub struct Files {
     files: BTreeMap<PathBuf, ManifestFile>,
     /// Why the paths cannot be listed, once that has been said.
     listing_error: Option<String>,
+}
+
+/// Why the manifests have to be compiled again.
+#[derive(PartialEq)]
+pub enum ReloadTrigger {
+    FilesChanged,
+    /// No file has changed, but something is due, such as the end of a canary.
+    Due,
+}
+
+/// What one poll found.
+#[derive(Clone, PartialEq)]
+struct Poll {
+    listing: Result<Listing, String>,
+    changed_tokens: Vec<Stamp>,
 }
 
 #[derive(Default)]
@@ -44,107 +61,108 @@ impl Files {
             listing_error: None,
         };
         files.read(listing);
-        let awaited = files.paths.paths.iter().any(|path| path.is_dir())
+
+        // A folder or an empty file may be filled later. A file of something else is a mistake.
+        let may_be_filled = files.paths.paths.iter().any(|path| path.is_dir())
             || files.files.values().all(|file| file.bytes.is_empty());
         ensure!(
-            awaited || !files.manifests().is_empty(),
+            may_be_filled || !files.manifests().is_empty(),
             "found no resource with apiVersion {API_VERSION}; check the path after -f"
         );
         Ok(files)
     }
 
     pub fn manifests(&self) -> Manifests {
-        Manifests::of(
-            self.files
-                .iter()
-                .map(|(path, file)| (path.as_path(), &file.documents[..])),
-        )
+        let files = self.files.iter();
+        Manifests::of(files.map(|(path, file)| (path.as_path(), &file.documents[..])))
     }
 
-    /// Returns when files have changed and come to rest, or the manifests cannot be listed any
-    /// more. `others` gives the stamps of changed files that are not manifests. It returns false if
-    /// there is only something due.
+    /// Waits until files have changed and come to rest, or until something is due.
+    ///
+    /// Paths that cannot be listed give an error once, and are then waited for.
     pub fn wait_for_change(
         &mut self,
-        others: impl Fn() -> Vec<Stamp>,
+        changed_tokens: impl Fn() -> Vec<Stamp>,
         is_due: impl Fn() -> bool,
-    ) -> Result<bool> {
-        let mut last = None;
+    ) -> Result<ReloadTrigger> {
+        let mut previous_poll = None;
         let mut pause = POLL_INTERVAL;
         loop {
             sleep(pause);
             let started = Instant::now();
-            let seen = (
-                self.paths.list().map_err(|error| format!("{error:#}")),
-                others(),
-            );
+            let poll = Poll {
+                listing: self.paths.list().map_err(|error| format!("{error:#}")),
+                changed_tokens: changed_tokens(),
+            };
+            // Polling a large folder takes at most a tenth of the time.
             pause = POLL_INTERVAL.max(started.elapsed() * 10);
-            if last.replace(seen.clone()).as_ref() != Some(&seen) {
+
+            let is_at_rest = previous_poll.as_ref() == Some(&poll);
+            if !is_at_rest {
+                previous_poll = Some(poll);
                 continue;
             }
-            // Also while the manifests cannot be listed, so that a canary is still judged.
-            let unchanged = seen.1.is_empty()
-                && seen
-                    .0
-                    .as_ref()
-                    .map_or(self.listing_error.is_some(), |listing| {
-                        *listing == self.listing
-                    });
-            if unchanged && is_due() {
-                return Ok(false);
+            let is_unchanged = self.is_unchanged(&poll);
+            if is_unchanged && is_due() {
+                return Ok(ReloadTrigger::Due);
             }
-            let (listing, others) = match seen {
-                (Ok(listing), others) => (listing, others),
-                (Err(error), _) => {
-                    ensure!(
-                        self.listing_error.replace(error.clone()).as_ref() == Some(&error),
-                        error
-                    );
-                    continue;
+
+            let listing = match poll.listing {
+                Ok(listing) => listing,
+                Err(error) if self.listing_error.as_ref() == Some(&error) => continue,
+                Err(error) => {
+                    self.listing_error = Some(error.clone());
+                    bail!(error);
                 }
             };
-            let emptied = self
-                .files
-                .values_mut()
-                .map(ManifestFile::accept_emptiness)
-                .filter(|emptied| *emptied)
-                .count()
-                > 0;
-            if self.listing_error.take().is_some()
-                || emptied
-                || listing != self.listing
-                || !others.is_empty()
-            {
+            let is_listed_again = self.listing_error.take().is_some();
+            let mut a_file_was_emptied = false;
+            for file in self.files.values_mut() {
+                a_file_was_emptied |= file.accept_emptiness();
+            }
+            if !is_unchanged || is_listed_again || a_file_was_emptied {
                 self.read(listing);
-                return Ok(true);
+                return Ok(ReloadTrigger::FilesChanged);
             }
         }
     }
 
+    fn is_unchanged(&self, poll: &Poll) -> bool {
+        let has_same_manifests = match &poll.listing {
+            Ok(listing) => *listing == self.listing,
+            // An error that has been reported is no change, so that a canary is still judged.
+            Err(_) => self.listing_error.is_some(),
+        };
+        has_same_manifests && poll.changed_tokens.is_empty()
+    }
+
+    /// Reads the files that are new or changed, and forgets those that are gone.
     fn read(&mut self, listing: Listing) {
         self.files.retain(|path, _| listing.contains_key(path));
-        for path in listing
-            .iter()
-            .filter(|(path, stamp)| self.listing.get(*path) != Some(stamp))
-            .map(|(path, _)| path)
-        {
-            self.files.entry(path.clone()).or_default().read(path);
-        }
-        // A resource that has moved to another file is not a duplicate of the copy that its old
-        // file still remembers.
-        let present = self
-            .files
-            .values()
-            .flat_map(|file| &file.documents)
-            .filter(|document| document.line > 0);
-        let present: HashSet<_> = present.filter_map(identity).collect();
-        let moved = |document: &Document| {
-            document.line == 0 && identity(document).is_some_and(|id| present.contains(&id))
-        };
-        for file in self.files.values_mut() {
-            file.documents.retain(|document| !moved(document));
+        for (path, stamp) in &listing {
+            if self.listing.get(path) != Some(stamp) {
+                self.files.entry(path.clone()).or_default().read(path);
+            }
         }
         self.listing = listing;
+        self.forget_moved_resources();
+    }
+
+    /// A resource that has moved to another file is not a duplicate of the copy that its old
+    /// file still remembers.
+    fn forget_moved_resources(&mut self) {
+        let documents = self.files.values().flat_map(|file| &file.documents);
+        let present: HashSet<_> = documents
+            .filter(|document| document.line != REMEMBERED)
+            .filter_map(identity)
+            .collect();
+        let has_moved = |document: &Document| {
+            document.line == REMEMBERED
+                && identity(document).is_some_and(|id| present.contains(&id))
+        };
+        for file in self.files.values_mut() {
+            file.documents.retain(|document| !has_moved(document));
+        }
     }
 }
 
@@ -166,46 +184,55 @@ impl ManifestFile {
         }
     }
 
-    /// Returns whether this is the start of the last version, up to somewhere within a line that
-    /// was not its last.
+    /// Returns whether these bytes look like the last version, caught while it is written again.
+    /// They are its start, and they end within a line that was not its last.
     fn is_cut_short(&self, bytes: &[u8]) -> bool {
-        let Some(lost) = self.bytes.strip_prefix(bytes).filter(|_| !bytes.is_empty()) else {
+        let Some(rest) = self.bytes.strip_prefix(bytes) else {
             return false;
         };
-        !bytes.ends_with(b"\n")
-            && !matches!(lost.first(), Some(b'\r' | b'\n'))
-            && lost.trim_ascii_end().contains(&b'\n')
+        let ends_between_lines = bytes.is_empty()
+            || bytes.ends_with(b"\n")
+            || matches!(rest.first(), Some(b'\r' | b'\n'));
+        let more_lines_follow = rest.trim_ascii_end().contains(&b'\n');
+        !ends_between_lines && more_lines_follow
     }
 
-    /// Resources that are missing from a damaged file stay, at line 0, until it is whole again.
+    /// Takes the file's new documents. Resources that are missing from a damaged file are
+    /// remembered until it is whole again.
     fn update(&mut self, mut documents: Vec<Document>) {
-        let is_bad = |document: &Document| match &document.content {
-            Content::Resource(resource) => resource.spec.is_err(),
-            Content::Secret(secret) => !secret.problems.is_empty(),
-            Content::Unknown(_) => true,
-        };
-        let unrecognised =
-            |document: &Document| document.unreadable || identity(document).is_none();
-        if documents.iter().any(unrecognised) || documents.last().is_some_and(is_bad) {
+        if looks_damaged(&documents) {
             let present: HashSet<_> = documents.iter().filter_map(identity).collect();
-            let missing = self
-                .documents
-                .drain(..)
-                .filter(|old| identity(old).is_some_and(|id| !present.contains(&id)));
-            documents.extend(missing.map(|old| Document { line: 0, ..old }));
+            for mut old in self.documents.drain(..) {
+                if identity(&old).is_some_and(|id| !present.contains(&id)) {
+                    old.line = REMEMBERED;
+                    documents.push(old);
+                }
+            }
         }
         self.documents = documents;
     }
 
+    /// Forgets the documents of a file that has stayed empty, and returns whether it did.
     fn accept_emptiness(&mut self) -> bool {
-        let settled = self
+        let has_stayed_empty = self
             .empty_since
             .is_some_and(|since| since.elapsed() > EMPTY_FILE_GRACE);
-        if settled {
+        if has_stayed_empty {
             *self = Self::default();
         }
-        settled
+        has_stayed_empty
     }
+}
+
+/// Returns whether a document cannot be recognised, or the last one may have been cut off.
+fn looks_damaged(documents: &[Document]) -> bool {
+    let is_unrecognised = |document: &Document| document.unreadable || identity(document).is_none();
+    let is_invalid = |document: &Document| match &document.content {
+        Content::Resource(resource) => resource.spec.is_err(),
+        Content::Secret(secret) => !secret.problems.is_empty(),
+        Content::Unknown(_) => true,
+    };
+    documents.iter().any(is_unrecognised) || documents.last().is_some_and(is_invalid)
 }
 
 fn unreadable(message: impl std::fmt::Display) -> Document {

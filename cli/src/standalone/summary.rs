@@ -6,17 +6,23 @@ use penstock_compiler::{Compiled, Verdict};
 use penstock_crds::Kind;
 use penstock_engine::Api;
 use penstock_engine::router::{Query, Router};
+use penstock_snapshot::{Key, Snapshot};
 use serde_json::json;
 
 use super::data::DataDir;
 use crate::manifests::{Group, Manifests};
 use crate::process::say;
 
+/// How many of the Gateway's models are considered for the sample command.
+const MAX_SAMPLE_MODELS: usize = 200;
+
 #[derive(PartialEq)]
 pub struct Summary {
     headline: String,
+    /// A line for each resource, and then one for each problem.
     lines: Vec<String>,
-    invitation: Option<String>,
+    /// A `curl` command that works. There is none while a key is needed and none exists.
+    sample_command: Option<String>,
 }
 
 impl Summary {
@@ -25,181 +31,187 @@ impl Summary {
         group: &Group,
         compiled: &Compiled,
         data: &DataDir,
-        origin: String,
-        errors: Vec<String>,
+        origin: &str,
+        errors: &[String],
     ) -> Self {
-        let token_path = |secret: &str| data.token_path(secret).display().to_string();
-        let mut lines = Vec::new();
-        let mut faults = Vec::new();
-        for (id, verdict) in compiled
-            .verdicts
-            .iter()
-            .filter(|(id, _)| !(group.implied && id.kind == Kind::Gateway))
-        {
-            let place = manifests.locate(&group.namespace, id);
-            let issued = compiled
-                .issues
-                .iter()
-                .find(|issue| id.kind == Kind::GatewayKey && issue.key == *id);
-            faults.extend(
-                verdict
-                    .warnings()
-                    .iter()
-                    .map(|warning| format!("warning     {place}: {warning}")),
-            );
-            match (verdict, issued) {
-                (Verdict::Serving { .. }, Some(issue)) => lines.push(format!(
-                    "serving     {id}, its token in {}",
-                    token_path(&issue.secret)
-                )),
-                (Verdict::Serving { .. }, None) => lines.push(format!("serving     {id}")),
-                (Verdict::Held { message, .. } | Verdict::Pending { message }, _) => {
-                    lines.push(format!("held        {id}: {message}"))
-                }
-                (Verdict::Idle { message, .. }, _) => {
-                    lines.push(format!("idle        {id}: {message}"))
-                }
-                (
-                    Verdict::Stalled {
-                        problems,
-                        last_good,
-                    },
-                    _,
-                ) => {
-                    let state = if *last_good {
-                        "last good "
-                    } else {
-                        "not served"
-                    };
-                    faults.extend(
-                        problems
-                            .iter()
-                            .map(|problem| format!("{state}  {place}: {problem}")),
-                    );
-                }
-            }
+        let mut lines = resource_lines(manifests, group, compiled, data);
+        for error in manifests.errors.iter().chain(errors) {
+            lines.push(format!("error       {error}"));
         }
-        faults.extend(
-            manifests
-                .errors
-                .iter()
-                .chain(&errors)
-                .map(|error| format!("error       {error}")),
-        );
-        lines.append(&mut faults);
 
         let snapshot = compiled.state.snapshot();
         let key_required = snapshot.routing.policy.key_required;
-        let issued = snapshot
-            .keys
-            .iter()
-            .filter(|key| key_required && !key.suspended)
-            .find_map(|key| {
-                Some((
-                    key,
-                    compiled
-                        .issues
-                        .iter()
-                        .find(|issue| issue.key.name == key.name)?,
-                ))
-            });
-        let authorization = match issued {
-            Some((_, issue)) => format!(
-                " -H \"Authorization: Bearer $(cat {})\"",
-                quoted(&token_path(&issue.secret))
-            ),
-            None if key_required => " -H \"Authorization: Bearer $PENSTOCK_KEY\"".to_owned(),
-            None => String::new(),
+        let is_callable = !key_required || !snapshot.keys.is_empty();
+        let access = if !key_required {
+            "no key needed"
+        } else if is_callable {
+            "with a key"
+        } else {
+            "but every call needs a key; add a GatewayKey"
         };
-        let router = Router::new(&snapshot.routing, &compiled.credentials);
-        let invitation = match sample_call(&router, issued.map(|(key, _)| key)) {
-            Some((path, body)) => format!(
-                "curl {origin}/v1{path}{authorization} -H 'Content-Type: application/json' -d {}",
-                quoted(&body)
-            ),
-            None => format!("curl {origin}/v1/models{authorization}"),
-        };
-        let access = match (key_required, snapshot.keys.is_empty()) {
-            (false, _) => "no key needed",
-            (true, false) => "with a key",
-            (true, true) => "but every call needs a key; add a GatewayKey",
-        };
-        let headline = format!(
-            "Serving Gateway {} at {origin}/v1, {access}",
-            group.gateway.name()
-        );
+        let name = group.gateway.name();
         Self {
-            headline,
+            headline: format!("Serving Gateway {name} at {origin}/v1, {access}"),
             lines,
-            invitation: (!key_required || !snapshot.keys.is_empty()).then_some(invitation),
+            sample_command: is_callable.then(|| sample_command(&snapshot, compiled, data, origin)),
         }
     }
 
-    /// Prints everything at first, and later what has changed.
-    pub fn print(&self, last: Option<&Self>) {
-        let Some(last) = last else {
-            say(format_args!("{}\n", self.headline));
-            for line in &self.lines {
-                say(format_args!("  {line}"));
-            }
-            return;
-        };
+    pub fn print(&self) {
+        say(format_args!("{}\n", self.headline));
+        for line in &self.lines {
+            say(format_args!("  {line}"));
+        }
+    }
+
+    pub fn print_changes_since(&self, last: &Self) {
         let before: HashSet<_> = last.lines.iter().collect();
         let after: HashSet<_> = self.lines.iter().collect();
         let serving = after
             .iter()
             .filter(|line| line.starts_with("serving"))
             .count();
+        let others = after.len() - serving;
         say(format_args!(
-            "Reloaded: {serving} serving, {} other notes",
-            after.len() - serving
+            "Reloaded: {serving} serving, {others} other notes"
         ));
         if self.headline != last.headline {
             say(&self.headline);
         }
-        for line in self.lines.iter().filter(|line| !before.contains(line)) {
-            say(format_args!("  {line}"));
+        for line in &self.lines {
+            if !before.contains(line) {
+                say(format_args!("  {line}"));
+            }
         }
     }
 
-    pub fn print_invitation(&self) {
-        if let Some(curl) = &self.invitation {
-            say(format_args!("\nTry it:\n  {curl}\n"));
+    pub fn print_sample_command(&self) {
+        if let Some(command) = &self.sample_command {
+            say(format_args!("\nTry it:\n  {command}\n"));
         }
     }
 }
 
-/// Returns the path and body of a call that needs nothing but the gateway's key; to a mock if there
-/// is one, as that is free.
-fn sample_call(
-    router: &Router,
-    key: Option<&penstock_snapshot::Key>,
-) -> Option<(&'static str, String)> {
-    let models = router
-        .models(key, Default::default())
-        .into_keys()
-        .take(200)
-        .chain(["mock"]);
-    let calls = models
-        .flat_map(|model| [(model, Api::ChatCompletions), (model, Api::Messages)])
-        .filter_map(|(model, api)| {
-            let mut query = Query::new(api, Some(model));
-            query.key = key;
-            let steps = router.resolve(&query).ok()?.explain(api).steps;
-            let first = steps
-                .into_iter()
-                .flat_map(|(_, targets)| targets)
-                .find(|target| target.skipped.is_none())?;
-            let is_mock = first.url.is_none();
-            (is_mock || (first.credential != "caller's" && model != "mock"))
-                .then_some((!is_mock, model, api))
-        });
-    let (_, model, api) = calls.min_by_key(|(costs, ..)| *costs)?;
+/// Says what became of each resource. Warnings and problems come last, where they are seen.
+fn resource_lines(
+    manifests: &Manifests,
+    group: &Group,
+    compiled: &Compiled,
+    data: &DataDir,
+) -> Vec<String> {
+    let mut lines = Vec::new();
+    let mut faults = Vec::new();
+    for (id, verdict) in &compiled.verdicts {
+        if group.implied && id.kind == Kind::Gateway {
+            continue;
+        }
+        let place = manifests.locate(&group.namespace, id);
+        for warning in verdict.warnings() {
+            faults.push(format!("warning     {place}: {warning}"));
+        }
+        match verdict {
+            Verdict::Serving { .. } => {
+                let mut line = format!("serving     {id}");
+                if id.kind == Kind::GatewayKey
+                    && let Some(path) = issued_token_path(&id.name, compiled, data)
+                {
+                    line += &format!(", its token in {path}");
+                }
+                lines.push(line);
+            }
+            Verdict::Held { message, .. } | Verdict::Pending { message } => {
+                lines.push(format!("held        {id}: {message}"));
+            }
+            Verdict::Idle { message, .. } => lines.push(format!("idle        {id}: {message}")),
+            Verdict::Stalled {
+                problems,
+                last_good,
+            } => {
+                let state = if *last_good {
+                    "last good"
+                } else {
+                    "not served"
+                };
+                for problem in problems {
+                    faults.push(format!("{state:<12}{place}: {problem}"));
+                }
+            }
+        }
+    }
+    lines.append(&mut faults);
+    lines
+}
+
+/// Returns the file that holds a key's token, if the gateway issued that token.
+fn issued_token_path(key_name: &str, compiled: &Compiled, data: &DataDir) -> Option<String> {
+    let issue = compiled
+        .issues
+        .iter()
+        .find(|issue| issue.key.name == key_name)?;
+    Some(data.token_path(&issue.secret).display().to_string())
+}
+
+fn sample_command(
+    snapshot: &Snapshot,
+    compiled: &Compiled,
+    data: &DataDir,
+    origin: &str,
+) -> String {
+    let mut sample_key = None;
+    let mut authorization = String::new();
+    if snapshot.routing.policy.key_required {
+        let mut token = "$PENSTOCK_KEY".to_owned();
+        for key in snapshot.keys.iter().filter(|key| !key.suspended) {
+            if let Some(path) = issued_token_path(&key.name, compiled, data) {
+                token = format!("$(cat {})", quoted(&path));
+                sample_key = Some(key);
+                break;
+            }
+        }
+        authorization = format!(" -H \"Authorization: Bearer {token}\"");
+    }
+
+    let router = Router::new(&snapshot.routing, &compiled.credentials);
+    let Some((model, api)) = sample_call(&router, sample_key) else {
+        return format!("curl {origin}/v1/models{authorization}");
+    };
     let mut body = json!({"model": model, "messages": [{"role": "user", "content": "Hello"}]});
     if api == Api::Messages {
         body["max_tokens"] = 100.into();
     }
-    Some((api.path(), body.to_string()))
+    let path = api.full_path();
+    let body = quoted(&body.to_string());
+    format!("curl {origin}{path}{authorization} -H 'Content-Type: application/json' -d {body}")
+}
+
+/// Finds a model and an API that need nothing but the gateway's key. A mock is preferred, since
+/// it costs nothing.
+fn sample_call<'a>(router: &'a Router, key: Option<&'a Key>) -> Option<(&'a str, Api)> {
+    let listed = router.models(key, Default::default()).into_keys();
+    let mut first_paid_call = None;
+    // A Mock that lists no model answers to any name.
+    for model in listed.take(MAX_SAMPLE_MODELS).chain(["mock"]) {
+        for api in [Api::ChatCompletions, Api::Messages] {
+            let mut query = Query::new(api, Some(model));
+            query.key = key;
+            let Ok(resolution) = router.resolve(&query) else {
+                continue;
+            };
+            let steps = resolution.explain(api).steps;
+            let mut targets = steps.into_iter().flat_map(|(_, targets)| targets);
+            let Some(target) = targets.find(|target| target.skipped.is_none()) else {
+                continue;
+            };
+            let is_mock = target.url.is_none();
+            if is_mock {
+                return Some((model, api));
+            }
+            if target.credential != "caller's" && model != "mock" {
+                first_paid_call.get_or_insert((model, api));
+            }
+        }
+    }
+    first_paid_call
 }
 
 /// Quotes text as one word for a POSIX shell.

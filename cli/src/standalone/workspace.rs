@@ -29,7 +29,7 @@ pub struct ConsoleChanges {
     format: u32,
     /// Manifests by `Kind/name`.
     resources: BTreeMap<String, Value>,
-    /// It counts only while no file declares a Gateway.
+    /// The Gateway's policy, which applies only while no file declares a Gateway.
     policy: Option<Value>,
     credentials: BTreeMap<String, String>,
     /// A number that rises with each write.
@@ -41,8 +41,13 @@ pub struct LocalWorkspace {
     path: PathBuf,
     changes: Mutex<ConsoleChanges>,
     has_unread_write: AtomicBool,
-    /// The last inventory, with the version of the changes that it has.
-    inventory: watch::Sender<Option<(u64, Inventory)>>,
+    served: watch::Sender<Option<ServedInventory>>,
+}
+
+struct ServedInventory {
+    /// The version of the console's changes that it includes.
+    version: u64,
+    inventory: Inventory,
 }
 
 impl ConsoleChanges {
@@ -83,7 +88,7 @@ impl LocalWorkspace {
             path,
             changes: Mutex::new(changes),
             has_unread_write: false.into(),
-            inventory: watch::Sender::new(None),
+            served: watch::Sender::new(None),
         }))
     }
 
@@ -99,7 +104,7 @@ impl LocalWorkspace {
         self.changes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Keeps nothing of a change that cannot be saved.
+    /// Makes and saves a change, and returns its version. A change that cannot be saved is undone.
     fn change(&self, change: impl FnOnce(&mut ConsoleChanges)) -> anyhow::Result<u64> {
         let mut changes = self.changes();
         let mut new = ConsoleChanges {
@@ -113,63 +118,56 @@ impl LocalWorkspace {
         Ok(changes.version)
     }
 
-    /// A file that declares one of the console's resources takes it over for good, so that deleting
-    /// it there deletes it.
+    /// Adds the console's resources to those from the files, and returns all that it has written.
+    ///
+    /// Its policy applies only if the files were read cleanly, since a damaged document could be
+    /// a Gateway.
     pub fn add_to(
         &self,
         group: &mut Group,
-        understood: bool,
+        was_read_cleanly: bool,
         errors: &mut Vec<String>,
     ) -> ConsoleChanges {
-        let adopted: Vec<_> = {
-            let changes = self.changes();
-            let valid = group
-                .members
-                .iter()
-                .filter(|resource| resource.spec.is_ok());
-            valid
-                .map(|resource| resource.id.to_string())
-                .filter(|id| changes.resources.contains_key(id))
-                .collect()
-        };
-        if !adopted.is_empty() {
-            let forgotten =
-                self.change(|changes| changes.resources.retain(|id, _| !adopted.contains(id)));
-            if let Err(error) = forgotten {
-                errors.push(format!("{error:#}"));
-            }
+        if let Err(error) = self.hand_over_to_files(group) {
+            errors.push(format!("{error:#}"));
         }
         let changes = self.changes().clone();
-        let read = |object: &Value| {
-            Some(Resource::read(
-                Kind::named(object["kind"].as_str()?)?,
-                object,
-            ))
-        };
-        let own = changes
-            .resources
-            .values()
-            .filter_map(read)
-            .filter(|resource| resource.gateway == group.gateway.name());
-        let own: Vec<_> = own
-            .filter(|resource| group.members.iter().all(|member| member.id != resource.id))
-            .map(Arc::new)
-            .collect();
-        group.members.extend(own);
-        group.members.sort_by(|a, b| a.id.cmp(&b.id));
-        if let Some(policy) = changes
-            .policy
-            .as_ref()
-            .filter(|_| group.implied && understood)
+
+        for object in changes.resources.values() {
+            let Some(kind) = object["kind"].as_str().and_then(Kind::named) else {
+                continue;
+            };
+            let resource = Resource::read(kind, object);
+            let is_in_a_file = group.members.iter().any(|member| member.id == resource.id);
+            if resource.gateway == group.gateway.name() && !is_in_a_file {
+                group.members.push(Arc::new(resource));
+            }
+        }
+        group.members.sort_by(|left, right| left.id.cmp(&right.id));
+
+        if let Some(policy) = &changes.policy
+            && group.implied
+            && was_read_cleanly
         {
-            let spec = json!({"releasePolicy": "Immediate", "policy": policy});
-            group.gateway = Resource::read(
-                Kind::Gateway,
-                &json!({"metadata": {"name": group.gateway.name()}, "spec": spec}),
-            )
-            .into();
+            group.replace_gateway_spec(json!({"releasePolicy": "Immediate", "policy": policy}));
         }
         changes
+    }
+
+    /// Forgets each of the console's resources that a file declares. The file takes it over for
+    /// good, so that deleting it there deletes it.
+    fn hand_over_to_files(&self, group: &Group) -> anyhow::Result<()> {
+        let mut taken_over = Vec::new();
+        for resource in &group.members {
+            let id = resource.id.to_string();
+            if resource.spec.is_ok() && self.changes().resources.contains_key(&id) {
+                taken_over.push(id);
+            }
+        }
+        if !taken_over.is_empty() {
+            self.change(|changes| changes.resources.retain(|id, _| !taken_over.contains(id)))?;
+        }
+        Ok(())
     }
 
     /// Tells the console what has become of the resources.
@@ -183,79 +181,72 @@ impl LocalWorkspace {
     ) {
         let now = Timestamp::now();
         let blank = Status::default();
-        let item = |resource: &Arc<Resource>| Item {
-            resource: resource.clone(),
-            status: verdicts
-                .get(&resource.id)
-                .map(|verdict| {
-                    status(
-                        verdict,
-                        Fleet::At(u64::MAX),
-                        resource.generation,
-                        &blank,
-                        now,
-                    )
-                })
-                .unwrap_or_default(),
-            origin: manifests
-                .place(&group.namespace, &resource.id)
-                .map(|place| format!("the file {place}")),
+        let item = |resource: &Arc<Resource>| {
+            // The only proxy is in this process, so it serves every revision at once.
+            let fleet = Fleet::At(u64::MAX);
+            let status = match verdicts.get(&resource.id) {
+                Some(verdict) => status(verdict, fleet, resource.generation, &blank, now),
+                None => Status::default(),
+            };
+            let place = manifests.place(&group.namespace, &resource.id);
+            Item {
+                resource: resource.clone(),
+                status,
+                origin: place.map(|place| format!("the file {place}")),
+            }
         };
-        let gateway = item(&group.gateway);
-        let members = group.members.iter().map(item).collect();
         let inventory = Inventory {
-            gateway,
-            members,
+            gateway: item(&group.gateway),
+            members: group.members.iter().map(item).collect(),
             state,
             is_writable: true,
             taken: Default::default(),
         };
-        self.inventory
-            .send_replace(Some((changes.version, inventory)));
+        self.served.send_replace(Some(ServedInventory {
+            version: changes.version,
+            inventory,
+        }));
     }
 }
 
 #[async_trait]
 impl Workspace for LocalWorkspace {
     async fn read(&self) -> Result<Inventory> {
-        let inventory = self
-            .inventory
-            .borrow()
-            .as_ref()
-            .map(|(_, inventory)| inventory.clone());
-        inventory.ok_or(Error::Unavailable(
-            "the manifests have not been read yet".into(),
-        ))
+        match &*self.served.borrow() {
+            Some(served) => Ok(served.inventory.clone()),
+            None => Err(Error::Unavailable(
+                "the manifests have not been read yet".into(),
+            )),
+        }
     }
 
+    /// Saves the change, and waits until it is served.
     async fn write(&self, _: &Inventory, plan: &Plan) -> Result<()> {
-        let version = self.change(|changes| changes.apply(plan));
-        let version = version.map_err(|error| {
-            tracing::warn!(
-                error = format!("{error:#}"),
-                "cannot save the console's change"
-            );
-            Error::Unavailable(
-                "the data directory cannot be written, so nothing was changed".into(),
-            )
-        })?;
+        let version = match self.change(|changes| changes.apply(plan)) {
+            Ok(version) => version,
+            Err(error) => {
+                let error = format!("{error:#}");
+                tracing::warn!(error, "cannot save the console's change");
+                return Err(Error::Unavailable(
+                    "the data directory cannot be written, so nothing was changed".into(),
+                ));
+            }
+        };
         self.has_unread_write.store(true, Ordering::Release);
-        let mut published = self.inventory.subscribe();
-        let served = published.wait_for(|published| {
-            published
+
+        let mut updates = self.served.subscribe();
+        let is_served = updates.wait_for(|served| {
+            served
                 .as_ref()
-                .is_some_and(|(served, _)| *served >= version)
+                .is_some_and(|served| served.version >= version)
         });
-        let late = |_| {
-            Error::Unavailable(
+        match tokio::time::timeout(SERVE_TIMEOUT, is_served).await {
+            Ok(_) => Ok(()),
+            Err(_) => Err(Error::Unavailable(
                 "the change is saved, and not served yet; see what `penstock run` has printed"
                     .into(),
-            )
-        };
-        tokio::time::timeout(SERVE_TIMEOUT, served)
-            .await
-            .map(drop)
-            .map_err(late)
+            )),
+        }
     }
 
     fn is_standalone(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use penstock_ledger::DatabaseAddress;
-use penstock_server::{ActiveConfig, DataDir};
+use penstock_server::{ActiveConfig, LocalStorage};
 use penstock_snapshot::{self as snapshot, Header, Store};
 use secrecy::SecretString;
 
@@ -44,7 +44,10 @@ impl ConsoleConfig {
 
     /// Returns where the accounts are kept, or why that cannot be reached.
     /// Without SQLite or Postgres there are no accounts, and it returns `None`.
-    pub fn accounts_address(&self, data_dir: &DataDir) -> Option<Result<DatabaseAddress, String>> {
+    pub fn accounts_address(
+        &self,
+        data_dir: &LocalStorage,
+    ) -> Option<Result<DatabaseAddress, String>> {
         let storage = self.0.routing.services.storage.as_ref();
         let store = storage.map(|storage| &storage.store);
         match (store, &self.settings().database) {

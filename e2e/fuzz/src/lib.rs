@@ -124,7 +124,8 @@ fn event_data(framing: Framing, bytes: &[u8], read_size: usize) -> Vec<Vec<u8>> 
     data.filter(|data| !data.is_empty()).collect()
 }
 
-/// AWS's event stream: the bytes themselves, and each line of `TYPE PAYLOAD` as a message with the right checksums.
+/// AWS's event stream: the bytes themselves, and each line of `TYPE PAYLOAD` as a message with the
+/// right checksums.
 fn events(bytes: &[u8]) {
     let mut framed = Vec::new();
     for line in String::from_utf8_lossy(bytes).lines() {

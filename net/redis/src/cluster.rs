@@ -26,8 +26,8 @@ pub(crate) async fn connect(
         .zip(&checks)
         .filter(|(_, check)| **check == Ok(VerifiedAs::UrlHost));
 
-    // The client verifies the host that it dials. So these nodes get the URL's host, each with a port of its own that
-    // stands for the real address and is never dialled.
+    // The client verifies the host that it dials. So these nodes get the URL's host, each with a
+    // port of its own that stands for the real address and is never dialled.
     let is_taken = |port: &u16| {
         nodes
             .iter()

@@ -1,7 +1,8 @@
 //! The server that a URL names, and the others that it tells of.
 //!
-//! A Cluster's nodes and a Sentinel's master are usually announced by IP address, while their certificates have only
-//! the name in the URL. Such a server is reached at its address, and verified under that name.
+//! A Cluster's nodes and a Sentinel's master are usually announced by IP address, while their
+//! certificates have only the name in the URL. Such a server is reached at its address, and
+//! verified under that name.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;

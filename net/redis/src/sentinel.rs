@@ -1,7 +1,8 @@
 //! Connects to the master that Sentinel names.
 //!
-//! The URL is a Sentinel's, as in `redis://:password@sentinel:26379/0?master_name=main&addr=other:26379`.
-//! Its login and its database are the master's.
+//! The URL is a Sentinel's, as in
+//! `redis://:password@sentinel:26379/0?master_name=main&addr=other:26379`. Its login and its
+//! database are the master's.
 
 use futures_util::future::select_ok;
 use redis::aio::MultiplexedConnection;

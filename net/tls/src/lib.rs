@@ -1,5 +1,5 @@
-//! Reads a certificate chain and its private key. The compiler and the proxies both use this, so the operator never
-//! publishes a certificate that a proxy would refuse.
+//! Reads a certificate chain and its private key. The compiler and the proxies both use this, so
+//! the operator never publishes a certificate that a proxy would refuse.
 
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
@@ -21,11 +21,13 @@ pub enum Error {
     #[error("tls.key must hold a PEM private key that has no passphrase")]
     Key,
     #[error(
-        "tls.key must be an RSA key of at least 2048 bits, an ECDSA key on P-256, P-384 or P-521, or an Ed25519 key"
+        "tls.key must be an RSA key of at least 2048 bits, an ECDSA key on P-256, P-384 or P-521, \
+         or an Ed25519 key"
     )]
     UnsupportedKey,
     #[error(
-        "the certificate in tls.crt does not match the key in tls.key; store the pair that was issued together"
+        "the certificate in tls.crt does not match the key in tls.key; store the pair that was \
+         issued together"
     )]
     Mismatch,
 }

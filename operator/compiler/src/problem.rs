@@ -129,24 +129,31 @@ pub(crate) fn nearest<'a>(
     name: &str,
     candidates: impl IntoIterator<Item = &'a str>,
 ) -> Option<&'a str> {
-    let plain = |text: &str| {
-        text.chars()
-            .take(256)
-            .filter(|c| !"-_".contains(*c))
-            .collect::<String>()
-            .to_lowercase()
-    };
-    let name = plain(name);
-    // Bounded, since thousands of resources may each be missing something on every pass.
-    let distances = candidates
+    // The work is bounded, since thousands of resources may each miss something on every pass.
+    const MAX_CANDIDATES: usize = 256;
+    const MAX_LENGTH_DIFFERENCE: usize = 6;
+
+    let name = comparable(name);
+    let max_distance = name.len().div_ceil(4).min(3);
+    candidates
         .into_iter()
-        .filter(|c| c.len().abs_diff(name.len()) <= 6)
-        .take(256)
-        .map(|c| (strsim::osa_distance(&name, &plain(c)), c));
-    distances
-        .filter(|(distance, _)| *distance <= name.len().div_ceil(4).min(3))
+        .filter(|candidate| candidate.len().abs_diff(name.len()) <= MAX_LENGTH_DIFFERENCE)
+        .take(MAX_CANDIDATES)
+        .map(|candidate| {
+            (
+                strsim::osa_distance(&name, &comparable(candidate)),
+                candidate,
+            )
+        })
+        .filter(|(distance, _)| *distance <= max_distance)
         .min()
         .map(|(_, nearest)| nearest)
+}
+
+/// Returns a name's start in lower case, without dashes and underscores.
+fn comparable(name: &str) -> String {
+    let start: String = name.chars().take(256).collect();
+    start.replace(['-', '_'], "").to_lowercase()
 }
 
 /// Returns "did you mean …?" for a near miss, and otherwise the advice.

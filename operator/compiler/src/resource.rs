@@ -57,7 +57,7 @@ pub struct Resource {
     /// The Gateway that it belongs to, or is.
     pub gateway: String,
     /// That Gateway's namespace.
-    pub home: Option<String>,
+    pub gateway_namespace: Option<String>,
     /// The spec as JSON. Its last good version is kept in the state.
     pub written: Arc<Value>,
     /// Its `labels` and `annotations`, where it has any. They play no part in compiling.
@@ -89,15 +89,15 @@ impl Resource {
         };
         let unreadable = |error| vec![Problem::invalid("spec", error)];
         let namespace = Some(text("namespace")).filter(|namespace| !namespace.is_empty());
-        let home = written["gatewayRef"]["namespace"]
+        let gateway_namespace = written["gatewayRef"]["namespace"]
             .as_str()
             .filter(|_| kind == Kind::GatewayKey);
-        let guest = namespace
-            .as_ref()
-            .filter(|own| home.is_some_and(|home| home != *own));
+        let guest = namespace.as_ref().filter(|own| {
+            gateway_namespace.is_some_and(|gateway_namespace| gateway_namespace != *own)
+        });
         Self {
             gateway: gateway.to_owned(),
-            home: home.map(str::to_owned).or(namespace.clone()),
+            gateway_namespace: gateway_namespace.map(str::to_owned).or(namespace.clone()),
             id: ResourceId {
                 kind,
                 name: guest.map_or(name.clone(), |own| format!("{own}/{name}")),
@@ -145,7 +145,7 @@ impl Resource {
     pub fn guest_from(&self) -> Option<&str> {
         self.namespace
             .as_deref()
-            .filter(|own| self.home.as_deref() != Some(own))
+            .filter(|own| self.gateway_namespace.as_deref() != Some(own))
     }
 
     /// Returns what its Gateway calls a Secret of this resource's namespace.

@@ -28,31 +28,24 @@ static SCHEMAS: LazyLock<BTreeMap<Kind, (Value, CompiledSchema)>> = LazyLock::ne
 /// Checks `object.spec`, after dropping its nulls and reading YAML 1.1's booleans as kubectl would.
 pub(crate) fn check(kind: Kind, object: &mut Value) -> Vec<Problem> {
     let (schema, rules) = &SCHEMAS[&kind];
+    let spec_schema = &schema["properties"]["spec"];
     let mut problems = Vec::new();
-    walk(
-        &schema["properties"]["spec"],
-        &mut object["spec"],
-        "spec",
-        &mut problems,
-    );
+    walk(spec_schema, &mut object["spec"], "spec", &mut problems);
     if !problems.is_empty() {
         return problems;
     }
-    let broken = validate_compiled(rules, object, None)
-        .err()
-        .map(|errors| errors.into_vec())
-        .unwrap_or_default();
-    let field = |path: String| {
-        if path.is_empty() {
-            "metadata.name".to_owned()
-        } else {
-            path
+
+    if let Err(broken_rules) = validate_compiled(rules, object, None) {
+        for rule in broken_rules.into_vec() {
+            // The only rules on the whole object are about its name.
+            let field = match rule.field_path.as_str() {
+                "" => "metadata.name",
+                path => path,
+            };
+            problems.push(Problem::invalid(field, &rule.message));
         }
-    };
-    broken
-        .into_iter()
-        .map(|rule| Problem::invalid(field(rule.field_path), rule.message))
-        .collect()
+    }
+    problems
 }
 
 fn walk(schema: &Value, value: &mut Value, path: &str, problems: &mut Vec<Problem>) {
@@ -86,64 +79,46 @@ fn walk_fields(
     path: &str,
     problems: &mut Vec<Problem>,
 ) {
-    let known = || {
-        schema["properties"]
-            .as_object()
-            .into_iter()
-            .flat_map(Map::keys)
-            .map(String::as_str)
-    };
     let schema_of = |name: &str| {
-        schema["properties"]
-            .get(name)
-            .or(schema.get("additionalProperties"))
+        let declared = schema["properties"].get(name);
+        declared.or(schema.get("additionalProperties"))
     };
     fields.retain(|name, value| !value.is_null() || schema_of(name).is_none());
+
     for (name, value) in fields.iter_mut() {
         let path = format!("{path}.{name:.128}");
         match schema_of(name) {
             Some(schema) => walk(schema, value, &path, problems),
             None if problems.len() < MAX_PROBLEMS => {
-                let choices = format!(
-                    "the fields here are {}",
-                    known().collect::<Vec<_>>().join(", ")
-                );
-                problems.push(Problem::invalid(
-                    path,
-                    format!("unknown field; {}", suggest(name, known(), &choices)),
-                ));
+                problems.push(unknown_field(schema, name, path));
             }
             None => {}
         }
     }
-    let required = schema["required"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter_map(Value::as_str);
-    for name in required.filter(|name| !fields.contains_key(*name)) {
-        problems.push(Problem::invalid(
-            format!("{path}.{name}"),
-            "is required; add it",
-        ));
+
+    let required = schema["required"].as_array().into_iter().flatten();
+    for name in required.filter_map(Value::as_str) {
+        if !fields.contains_key(name) {
+            let path = format!("{path}.{name}");
+            problems.push(Problem::invalid(path, "is required; add it"));
+        }
     }
+}
+
+fn unknown_field(schema: &Value, name: &str, path: String) -> Problem {
+    let properties = schema["properties"].as_object().into_iter();
+    let known: Vec<_> = properties.flat_map(Map::keys).map(String::as_str).collect();
+    let choices = format!("the fields here are {}", known.join(", "));
+    let hint = suggest(name, known, &choices);
+    Problem::invalid(path, format!("unknown field; {hint}"))
 }
 
 /// Checks a value's type. Messages never repeat a value, since a credential may have been pasted
 /// where it does not belong.
 fn check_type(schema: &Value, value: &mut Value) -> Result<(), String> {
     let wanted = schema["type"].as_str().unwrap_or("integer or string");
-    match (wanted, &*value) {
-        ("boolean", Value::String(word)) => {
-            *value = yaml_boolean(word).map_or_else(|| value.clone(), Value::from)
-        }
-        ("integer", Value::Number(n))
-            if n.as_f64()
-                .is_some_and(|f| n.is_f64() && f.fract() == 0.0 && f.abs() < 1e15) =>
-        {
-            *value = (n.as_f64().unwrap_or_default() as i64).into();
-        }
-        _ => {}
+    if let Some(converted) = convert_as_kubectl_does(wanted, value) {
+        *value = converted;
     }
     let found = match value {
         Value::Null => "nothing",
@@ -157,32 +132,40 @@ fn check_type(schema: &Value, value: &mut Value) -> Result<(), String> {
     if wanted.split(" or ").any(|wanted| wanted == found) {
         return Ok(());
     }
-    Err(match (wanted, found) {
+
+    let message = match (wanted, found) {
         ("string", "integer" | "number") if schema["pattern"] == DURATION_PATTERN => {
-            "needs a unit, as in 30s".to_owned()
+            "needs a unit, as in 30s"
         }
         ("string" | "integer or string", "boolean" | "integer" | "number") => {
-            "must be a string; put it in quotes".to_owned()
+            "must be a string; put it in quotes"
         }
-        ("integer", _) => "must be a whole number, without quotes".to_owned(),
-        ("boolean", _) => "must be true or false, without quotes".to_owned(),
-        ("array", _) => "must be a list, as in [a, b]".to_owned(),
+        ("integer", _) => "must be a whole number, without quotes",
+        ("boolean", _) => "must be true or false, without quotes",
+        ("array", _) => "must be a list, as in [a, b]",
         ("object", _) => {
-            let first = schema["required"]
-                .get(0)
-                .and_then(Value::as_str)
-                .unwrap_or("field");
-            format!("must be a mapping, as in {{{first}: ...}}")
+            let first_field = schema["required"][0].as_str().unwrap_or("field");
+            return Err(format!("must be a mapping, as in {{{first_field}: ...}}"));
         }
-        _ => format!(
-            "must be a string, but is {}",
-            if found == "array" {
-                "a list"
-            } else {
-                "empty or a mapping"
-            }
-        ),
-    })
+        (_, "array") => "must be a string, but is a list",
+        _ => "must be a string, but is empty or a mapping",
+    };
+    Err(message.to_owned())
+}
+
+/// Reads `yes` as a boolean and `2.0` as an integer, where the schema wants one.
+fn convert_as_kubectl_does(wanted: &str, value: &Value) -> Option<Value> {
+    const LARGEST_EXACT: f64 = 1e15;
+
+    match (wanted, value) {
+        ("boolean", Value::String(word)) => yaml_boolean(word).map(Value::from),
+        ("integer", Value::Number(number)) if number.is_f64() => {
+            let number = number.as_f64()?;
+            let is_whole = number.fract() == 0.0 && number.abs() < LARGEST_EXACT;
+            is_whole.then(|| Value::from(number as i64))
+        }
+        _ => None,
+    }
 }
 
 fn yaml_boolean(word: &str) -> Option<bool> {
@@ -194,50 +177,77 @@ fn yaml_boolean(word: &str) -> Option<bool> {
 }
 
 fn check_limits(schema: &Value, value: &Value) -> Result<(), String> {
-    let (size, least, most, unit) = match value {
-        Value::String(text) => (
-            text.chars().count() as f64,
-            "minLength",
-            "maxLength",
-            " characters",
+    match value {
+        Value::Array(items) => check_length(schema, items.len(), ["minItems", "maxItems"], "items"),
+        Value::Object(fields) => check_length(
+            schema,
+            fields.len(),
+            ["minProperties", "maxProperties"],
+            "entries",
         ),
-        Value::Array(items) => (items.len() as f64, "minItems", "maxItems", " items"),
-        Value::Object(fields) => (
-            fields.len() as f64,
-            "minProperties",
-            "maxProperties",
-            " entries",
-        ),
-        Value::Number(number) => (
-            number.as_f64().unwrap_or_default(),
-            "minimum",
-            "maximum",
-            "",
-        ),
-        _ => return Ok(()),
-    };
-    match (schema[least].as_f64(), schema[most].as_f64()) {
-        (Some(least), _) if size < least && unit.is_empty() => {
-            return Err(format!("must be at least {least}"));
+        Value::Number(number) => check_range(schema, number.as_f64().unwrap_or_default()),
+        Value::String(text) => {
+            check_length(
+                schema,
+                text.chars().count(),
+                ["minLength", "maxLength"],
+                "characters",
+            )?;
+            check_choice(schema, text)?;
+            match schema["pattern"].as_str() {
+                Some(pattern) => check_pattern(pattern, text),
+                None => Ok(()),
+            }
         }
-        (Some(least), _) if size < least => return Err("must not be empty".to_owned()),
-        (_, Some(most)) if size > most => return Err(format!("must be at most {most}{unit}")),
-        _ => {}
+        Value::Null | Value::Bool(_) => Ok(()),
     }
-    let Some(text) = value.as_str() else {
+}
+
+/// Checks a length against the schema's keywords for its bounds.
+fn check_length(
+    schema: &Value,
+    length: usize,
+    [min, max]: [&str; 2],
+    unit: &str,
+) -> Result<(), String> {
+    let length = length as f64;
+    if let Some(least) = schema[min].as_f64()
+        && length < least
+    {
+        return Err("must not be empty".to_owned());
+    }
+    if let Some(most) = schema[max].as_f64()
+        && length > most
+    {
+        return Err(format!("must be at most {most} {unit}"));
+    }
+    Ok(())
+}
+
+fn check_range(schema: &Value, number: f64) -> Result<(), String> {
+    if let Some(least) = schema["minimum"].as_f64()
+        && number < least
+    {
+        return Err(format!("must be at least {least}"));
+    }
+    if let Some(most) = schema["maximum"].as_f64()
+        && number > most
+    {
+        return Err(format!("must be at most {most}"));
+    }
+    Ok(())
+}
+
+fn check_choice(schema: &Value, text: &str) -> Result<(), String> {
+    let Some(choices) = schema["enum"].as_array() else {
         return Ok(());
     };
-    if let Some(choices) = schema["enum"]
-        .as_array()
-        .filter(|choices| !choices.contains(value))
-    {
-        let choices: Vec<_> = choices.iter().filter_map(Value::as_str).collect();
-        let hint = suggest(text, choices.iter().copied(), "choose one");
-        return Err(format!("must be one of {}; {hint}", choices.join(", ")));
+    let choices: Vec<_> = choices.iter().filter_map(Value::as_str).collect();
+    if choices.contains(&text) {
+        return Ok(());
     }
-    schema["pattern"]
-        .as_str()
-        .map_or(Ok(()), |pattern| check_pattern(pattern, text))
+    let hint = suggest(text, choices.iter().copied(), "choose one");
+    Err(format!("must be one of {}; {hint}", choices.join(", ")))
 }
 
 pub(crate) fn check_pattern(pattern: &str, text: &str) -> Result<(), String> {

@@ -37,5 +37,5 @@ pub use listener::{
     DEFAULT_IDLE_TIMEOUT, Drain, Peer, ResourceLimits, TrafficPorts, admin_routes, listen,
     metrics_reply, serve_routes, serve_routes_with_tls,
 };
-pub use proxy::{DataDir, Proxy};
+pub use proxy::{LocalStorage, Proxy};
 pub use recorder::{record_usage, redact_gateway_tokens};

@@ -31,7 +31,7 @@ pub struct Proxy {
     pub meter: Arc<Meter>,
     /// It is the proxy's request log.
     pub ledger: Arc<Ledger>,
-    pub data_dir: DataDir,
+    pub data_dir: LocalStorage,
     pub(crate) engine: Engine,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) cache: Arc<Cache>,
@@ -51,7 +51,7 @@ pub struct Proxy {
 }
 
 /// The folder in which a proxy keeps its files.
-pub struct DataDir {
+pub struct LocalStorage {
     pub path: PathBuf,
     /// Whether the proxy keeps a request log there even if the Gateway has no `storage`.
     pub always_logs: bool,
@@ -63,12 +63,12 @@ impl Proxy {
     /// # Panics
     ///
     /// It panics outside a Tokio runtime.
-    pub fn new(data_dir: DataDir) -> prometheus::Result<Arc<Self>> {
+    pub fn new(data_dir: LocalStorage) -> prometheus::Result<Arc<Self>> {
         Self::with_engine(data_dir, Engine::builder())
     }
 
     pub(crate) fn with_engine(
-        data_dir: DataDir,
+        data_dir: LocalStorage,
         engine: penstock_engine::Builder,
     ) -> prometheus::Result<Arc<Self>> {
         let metrics = Arc::new(Metrics::new()?);

@@ -25,12 +25,13 @@ use penstock_snapshot::{
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{DataDir, Proxy, pipeline};
+use crate::{LocalStorage, Proxy, pipeline};
 
 /// The token of the key `app`.
 pub const TOKEN: &str = "the-token-of-the-app";
 pub const CHAT: &str = "/v1/chat/completions";
-/// Every reply of a provider reports 10 tokens in and 5 out, and each costs a millionth of a dollar.
+/// Every reply of a provider reports 10 tokens in and 5 out, and each costs a millionth of a
+/// dollar.
 pub const CALL_COST: u64 = 15_000;
 
 /// A configuration. It starts with the key `app`, and the Route `chat` to the Provider `llm`.
@@ -186,7 +187,7 @@ pub struct TestProxy {
 impl TestProxy {
     pub fn without_snapshot(has_log: bool) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let data_dir = DataDir {
+        let data_dir = LocalStorage {
             path: folder.path().to_owned(),
             always_logs: has_log,
         };

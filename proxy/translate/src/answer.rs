@@ -52,7 +52,8 @@ pub(crate) trait ReadReply: Send {
     /// `name` is the event's name, where the framing has one. An event of an unknown type gives nothing.
     fn event(&mut self, name: &str, data: &Value, events: &mut Vec<Event>);
 
-    /// Returns the text of an event that is nothing but more text, as most are. It saves building a `Value` for `event`.
+    /// Returns the text of an event that is nothing but more text, as most are. It saves building a
+    /// `Value` for `event`.
     fn plain_text(&self, _data: &[u8]) -> Option<String> {
         None
     }

@@ -272,7 +272,8 @@ impl ToolCall {
             .map_or_else(|| self.id.clone(), |state| state.append_to_id(&self.id))
     }
 
-    /// Returns the arguments, for formats that take an object. Arguments that are not one are kept as text.
+    /// Returns the arguments, for formats that take an object. Arguments that are not one are kept
+    /// as text.
     pub fn input(&self) -> Value {
         serde_json::from_str(&self.arguments)
             .ok()

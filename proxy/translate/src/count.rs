@@ -1,4 +1,5 @@
-//! Anthropic's `count_tokens` for any upstream: its own count where it has one, and an estimate otherwise.
+//! Anthropic's `count_tokens` for any upstream: its own count where it has one, and an estimate
+//! otherwise.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;

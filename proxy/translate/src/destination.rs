@@ -20,7 +20,8 @@ pub enum Wire {
     Ollama,
 }
 
-/// The upstream and model that a request is translated for. A setting that is `None` is judged by host and model.
+/// The upstream and model that a request is translated for. A setting that is `None` is judged by
+/// host and model.
 #[derive(Clone, Debug, Default)]
 pub struct Destination<'a> {
     pub wire: Wire,

@@ -87,7 +87,8 @@ impl Embeddings {
         }
     }
 
-    /// Joins the replies to each request, in order. It also returns whether the usage is an estimate.
+    /// Joins the replies to each request, in order. It also returns whether the usage is an
+    /// estimate.
     pub fn reply(&self, replies: &[Bytes]) -> Result<(Bytes, bool), ReplyError> {
         let mut data = Vec::new();
         let mut reported_tokens = 0_u64;
@@ -143,7 +144,8 @@ fn write(texts: &[String], dimensions: Value, to: &Destination<'_>) -> Value {
     match to.wire {
         Wire::Gemini if to.vertex => {
             let instances: Vec<_> = texts.iter().map(|text| json!({"content": text})).collect();
-            json!({"instances": instances, "parameters": object([("outputDimensionality", dimensions)])})
+            let parameters = object([("outputDimensionality", dimensions)]);
+            json!({"instances": instances, "parameters": parameters})
         }
         Wire::Gemini => {
             let model = format!("models/{}", to.model.trim_start_matches("models/"));

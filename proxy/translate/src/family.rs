@@ -1,6 +1,8 @@
-//! What a model's name says about the settings that it refuses. A Provider's own settings outrank these.
+//! What a model's name says about the settings that it refuses. A Provider's own settings outrank
+//! these.
 
-/// Returns Claude's version, from any of its spellings: `claude-3-5-haiku`, `us.anthropic.claude-opus-4-1-20250805-v1:0`.
+/// Returns Claude's version, from any of its spellings: `claude-3-5-haiku`,
+/// `us.anthropic.claude-opus-4-1-20250805-v1:0`.
 pub(crate) fn claude(model: &str) -> Option<(u32, u32)> {
     version(model.split_once("claude-")?.1)
 }

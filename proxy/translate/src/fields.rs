@@ -150,7 +150,8 @@ impl Fields {
     }
 }
 
-/// Builds an object of the fields that are not null. It takes its values, where `json!` would copy them.
+/// Builds an object of the fields that are not null. It takes its values, where `json!` would copy
+/// them.
 pub(crate) fn object<const N: usize>(fields: [(&str, Value); N]) -> Value {
     fields
         .into_iter()

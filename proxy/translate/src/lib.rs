@@ -1,7 +1,8 @@
 //! Translates between LLM wire formats. No I/O.
 //!
-//! A request is read into one neutral form, a conversation, and written in the upstream's format. A reply is read into
-//! neutral events and written in the caller's. Each format has a reader and a writer, and no code knows of a pair.
+//! A request is read into one neutral form, a conversation, and written in the upstream's format. A
+//! reply is read into neutral events and written in the caller's. Each format has a reader and a
+//! writer, and no code knows of a pair.
 
 mod answer;
 mod anthropic;

@@ -1,7 +1,8 @@
 //! Opaque state that a model wants back next turn: signatures and encrypted reasoning.
 //!
-//! The gateway keeps none of it. It travels through the caller, in a field that the caller's format sends back, marked
-//! with its issuer so that it never goes to an endpoint that would refuse it. Callers store it, so the form is versioned.
+//! The gateway keeps none of it. It travels through the caller, in a field that the caller's format
+//! sends back, marked with its issuer so that it never goes to an endpoint that would refuse it.
+//! Callers store it, so the form is versioned.
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;

@@ -89,7 +89,8 @@ impl ReplyTranslator {
         }
     }
 
-    /// Adds what these bytes amount to, if anything yet, to `out`. What is there before an error still holds.
+    /// Adds what these bytes amount to, if anything yet, to `out`. What is there before an error
+    /// still holds.
     pub fn push(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), ReplyError> {
         match &mut self.input {
             _ if self.assembler.has_ended => return Ok(()),
@@ -111,7 +112,8 @@ impl ReplyTranslator {
         match &mut self.input {
             Input::Whole(body) => read_whole(&mut *self.reader, body, &mut self.events)?,
             Input::Text(framer) => {
-                // The last event may lack its ending. If it is cut short, the missing end marker says so.
+                // The last event may lack its ending. If it is cut short, the missing end marker
+                // says so.
                 if let Some(frame) = framer.finish() {
                     let _cut = self.read_text(frame.name(), &frame.data(), out);
                 }
@@ -221,7 +223,8 @@ fn read(reader: &mut dyn ReadReply, name: &str, data: &Value, events: &mut Vec<E
     }
 }
 
-/// Whether this is the end of an event, or a page, and not some server's word to keep the connection alive.
+/// Whether this is the end of an event, or a page, and not some server's word to keep the
+/// connection alive.
 fn is_damaged(data: &[u8]) -> bool {
     data.starts_with(b"<")
         || (data.contains(&b'}') && serde_json::from_slice::<Value>(data).is_err())

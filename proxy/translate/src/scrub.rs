@@ -1,4 +1,5 @@
-//! Takes what translation put into a conversation back out, before it goes to an upstream of the caller's own format.
+//! Takes what translation put into a conversation back out, before it goes to an upstream of the
+//! caller's own format.
 
 use memchr::memmem;
 use penstock_protocol::{Api, Payload};

@@ -124,7 +124,8 @@ impl Settings {
     pub fn take_openai_effort(&mut self, to: &Destination<'_>) -> Value {
         let is_known_to_reason = to.reasoning.or(family::openai_reasons(to.model));
         let accepts_effort = is_known_to_reason.unwrap_or(!to.is_at(&["mistral.ai"]));
-        // Few models know "none", and a caller who merely switched thinking off did not choose the word.
+        // Few models know "none", and a caller who merely switched thinking off did not choose the
+        // word.
         let is_switched_off = self.peek(Setting::Thinking) == Some(&Value::Bool(false));
         if !accepts_effort || is_switched_off {
             return Value::Null;

@@ -90,7 +90,8 @@ impl ToolChoice {
         }
     }
 
-    /// Writes OpenAI's word for the choice. Its two APIs name a tool differently, which `named` does.
+    /// Writes OpenAI's word for the choice. Its two APIs name a tool differently, which `named`
+    /// does.
     pub fn for_openai(self, named: impl FnOnce(String) -> Value) -> Value {
         match self {
             Self::Auto => "auto".into(),

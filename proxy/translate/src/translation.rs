@@ -102,7 +102,8 @@ impl Translation {
         }
     }
 
-    /// Starts on a successful reply. `unique` is random letters and digits, and `now` is in seconds since 1970.
+    /// Starts on a successful reply. `unique` is random letters and digits, and `now` is in seconds
+    /// since 1970.
     pub fn reply(&self, content_type: &[u8], unique: String, now: u64) -> ReplyTranslator {
         let writer: Box<dyn WriteReply> = match self.caller {
             Api::Messages => Box::new(anthropic::ReplyWriter),
@@ -178,7 +179,8 @@ pub(crate) fn write(
     Ok((body, conversation.into_dropped()))
 }
 
-/// Rewrites an Anthropic request as Vertex AI takes it: the model in the path, and the version in the body.
+/// Rewrites an Anthropic request as Vertex AI takes it: the model in the path, and the version in
+/// the body.
 pub fn native_to_vertex(
     api: Api,
     body: &[u8],
@@ -198,7 +200,8 @@ pub fn native_to_vertex(
     Ok(UpstreamRequest::new(path, &body.into()))
 }
 
-/// Reads what an upstream's error reply means. Its own status stands, unless it is known to mislead.
+/// Reads what an upstream's error reply means. Its own status stands, unless it is known to
+/// mislead.
 pub fn fault(status: u16, body: &[u8]) -> Option<Fault> {
     let mut fault = Fault::read(body)?;
     // Gemini answers a wrong key with 400.

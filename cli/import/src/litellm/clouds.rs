@@ -192,7 +192,10 @@ pub fn vertex<'a>(model: &str, params: &Params<'a>) -> Result<Upstream, Deployme
         text => {
             let variable = text.as_deref().and_then(reference);
             if variable != Some(key) {
-                field.note_difference("the Provider reads the key file's JSON from GOOGLE_CREDENTIALS; or use workloadIdentity");
+                field.note_difference(
+                    "the Provider reads the key file's JSON from GOOGLE_CREDENTIALS; or use \
+                     workloadIdentity",
+                );
             }
             // Distinct files must not come to share one Secret.
             Credential::Variable(variable.or(text.as_deref()).unwrap_or(key).to_owned())

@@ -25,7 +25,8 @@ const MODES: [(&str, &str); 5] = [
     ("audio_transcription", "whisper transcribe"),
     ("image_generation", "dall-e gpt-image imagen"),
 ];
-const REWRITES: &str = "rewrites the caller's model, which a Route cannot; add an entry for each model that callers use";
+const REWRITES: &str = "rewrites the caller's model, which a Route cannot; add an entry for each model that callers \
+     use";
 
 pub struct Deployment<'a> {
     pub entry: Field<'a>,

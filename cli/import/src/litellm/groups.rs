@@ -109,7 +109,8 @@ impl<'a> Groups<'a> {
         self.aliases.get(name).map_or(name, String::as_str)
     }
 
-    /// Returns the steps that serve a name. There are none if nothing that can be imported takes it.
+    /// Returns the steps that serve a name. There are none if nothing that can be imported takes
+    /// it.
     pub fn pool(&mut self, name: &str, output: &mut Output) -> Result<Rc<StepsByEndpoint>> {
         let asked = self.unaliased(name).to_owned();
         if let Some(pool) = self.pools.get(&asked) {
@@ -135,7 +136,8 @@ impl<'a> Groups<'a> {
         Ok(pool)
     }
 
-    /// Adds the Providers. They keep the mode Passthrough, so that the gateway's credentials serve only the names that the file offers.
+    /// Adds the Providers. They keep the mode Passthrough, so that the gateway's credentials serve
+    /// only the names that the file offers.
     pub fn add_providers(self, output: &mut Output) {
         let mut providers: Vec<_> = self.providers.into_values().collect();
         providers.sort_by(|a, b| a.name.cmp(&b.name));

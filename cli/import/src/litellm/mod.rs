@@ -1,4 +1,5 @@
-//! LiteLLM's `config.yaml`. The deployments that share a `model_name` become a Route, and its fallbacks further steps.
+//! LiteLLM's `config.yaml`. The deployments that share a `model_name` become a Route, and its
+//! fallbacks further steps.
 
 mod clouds;
 mod deployment;
@@ -92,10 +93,16 @@ fn cache<'a>(
     }
     let params = litellm_settings.section("cache_params")?;
     if params.get("mode").peek() == Some("default_off") {
-        switch.leave_out("is off unless a caller asks for it; set policy.cache, and have callers send a TTL header");
+        switch.leave_out(
+            "is off unless a caller asks for it; set policy.cache, and have callers send a TTL \
+             header",
+        );
         return Ok(());
     }
-    switch.note_difference("is exact, and each proxy's own; to share it through Redis, set policy.cache.encryptionKeyRef");
+    switch.note_difference(
+        "is exact, and each proxy's own; to share it through Redis, set \
+         policy.cache.encryptionKeyRef",
+    );
     let ttl = variables
         .number(&params.get("ttl"))?
         .map(|seconds| format!("{}s", seconds.ceil().max(1.0)));

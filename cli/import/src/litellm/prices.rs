@@ -16,7 +16,8 @@ const RATES: [(&str, &str); 6] = [
 ];
 const TIERS: [u32; 3] = [128, 200, 272];
 
-/// Returns the price, with the field that stands for it. `None` leaves the model to the built-in table.
+/// Returns the price, with the field that stands for it. `None` leaves the model to the built-in
+/// table.
 pub fn read<'a>(
     params: &Params<'a>,
     info: &Field<'a>,

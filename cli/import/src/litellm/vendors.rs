@@ -191,7 +191,8 @@ pub fn upstream<'a>(
             Some(vendor) => with_key(vendor, params),
             None => Err(DeploymentError::LeftOut(
                 params.get("model"),
-                "names no provider that is known; if it has OpenAI's API, write openai/MODEL and set api_base",
+                "names no provider that is known; if it has OpenAI's API, write openai/MODEL and \
+                 set api_base",
             )),
         },
     }

@@ -33,7 +33,8 @@ pub fn steps<'a>(
         for (index, member) in tier.iter().enumerate() {
             let mut target = member.target.clone();
             let weight = weights.as_ref().map(|weights| weights[index]);
-            // LiteLLM turns to these once the others are cooling down, where a weight of 0 would get nothing.
+            // LiteLLM turns to these once the others are cooling down, where a weight of 0 would
+            // get nothing.
             if weight == Some(0) {
                 spare.push(target);
             } else {
@@ -78,7 +79,8 @@ fn as_whole_weights(weights: Vec<f64>, highest: f64) -> Vec<u32> {
         .collect()
 }
 
-/// Goes by the first of `weight`, `rpm` and `tpm` that any of them has. One without it weighs nothing.
+/// Goes by the first of `weight`, `rpm` and `tpm` that any of them has. One without it weighs
+/// nothing.
 fn weights<'a>(tier: &[&RouteTarget<'a>], variables: &Variables<'a>) -> Result<Option<Vec<u32>>> {
     if tier.len() < 2 {
         return Ok(None);

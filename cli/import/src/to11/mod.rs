@@ -1,4 +1,5 @@
-//! to11's `gateway.toml`: providers that take the caller's credential, and routes and functions that use the gateway's.
+//! to11's `gateway.toml`: providers that take the caller's credential, and routes and functions
+//! that use the gateway's.
 
 mod providers;
 mod routes;

@@ -15,8 +15,9 @@ pub struct Provider<'a> {
     pub written: &'a str,
     pub name: String,
     pub models: BTreeSet<String>,
-    /// The variable that a target uses if neither it nor the provider names a credential. It is not put on the
-    /// Provider, which would then not serve callers with keys of their own until the variable was set.
+    /// The variable that a target uses if neither it nor the provider names a credential. It is not
+    /// put on the Provider, which would then not serve callers with keys of their own until the
+    /// variable was set.
     pub usual_variable: Option<String>,
 }
 

@@ -112,7 +112,10 @@ fn route<'a>(
 
 /// Makes a Route that answers to the name of a function that had to be renamed.
 fn route_for_old_name(written: &str, mut spec: Value, entry: &Field<'_>) -> Value {
-    entry.note_difference("its Function has a new name, which function:: needs; a Route takes the old name on its own");
+    entry.note_difference(
+        "its Function has a new name, which function:: needs; a Route takes the old name on its \
+         own",
+    );
     if let Value::Array(mut variants) = spec["variants"].take() {
         entry.note_difference(
             "under the old name, variants are drawn anew for each request and set no parameters",

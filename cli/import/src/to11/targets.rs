@@ -66,7 +66,10 @@ impl<'a> Targets<'a> {
         let credential = match own.filter(Field::is_set) {
             Some(own) => {
                 if own.peek() == Some("none") {
-                    own.leave_out("a target without a credential of its own sends the Provider's, if that has one");
+                    own.leave_out(
+                        "a target without a credential of its own sends the Provider's, if that \
+                         has one",
+                    );
                 }
                 credential(&own)?
             }

@@ -3,10 +3,8 @@ use crate::{FIXTURES, LITELLM, import};
 #[test]
 fn a_file_reads_alike_however_it_was_saved() {
     for text in FIXTURES {
-        let (clean, marked) = (
-            import(text).unwrap(),
-            format!("\u{FEFF}{}", text.replace('\n', "\r\n")),
-        );
+        let clean = import(text).unwrap();
+        let marked = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
         let little: Vec<_> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let big: Vec<_> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
         for bytes in [marked.into_bytes(), little, big] {
@@ -21,7 +19,11 @@ fn a_file_reads_alike_however_it_was_saved() {
 
 #[test]
 fn a_merge_of_a_merge_is_followed() {
-    let text = "a: &a {model: groq/m}\nb: &b {<<: *a}\nc: &c {<<: *b}\nmodel_list: [{model_name: m, litellm_params: {<<: *c}}]";
+    let text = "
+a: &a {model: groq/m}
+b: &b {<<: *a}
+c: &c {<<: *b}
+model_list: [{model_name: m, litellm_params: {<<: *c}}]";
     assert_eq!(
         import(text).unwrap().manifests[1]["metadata"]["name"],
         "groq"
@@ -128,10 +130,13 @@ fn a_refusal_names_the_cause_and_quotes_no_credential() {
 #[test]
 fn a_credential_that_slipped_into_a_key_or_an_address_is_not_shown() {
     let text = "model_list:
-      - {model_name: a, litellm_params: {model: gpt-4o, api_key:CREDENTIAL, sk-CREDENTIAL: 1}}
-      - {model_name: b, litellm_params: {model: gpt-4o, api_base: 'https://me:CREDENTIAL@example.com'}}
-      - {model_name: c, litellm_params: {model: gpt-4o, api_base: 'https://example.com?key=CREDENTIAL'}}";
-    let import = import(text.replace("api_key:CREDENTIAL", "'api_key:CREDENTIAL': 1")).unwrap();
+      - model_name: a
+        litellm_params: {model: gpt-4o, 'api_key:CREDENTIAL': 1, sk-CREDENTIAL: 1}
+      - model_name: b
+        litellm_params: {model: gpt-4o, api_base: 'https://me:CREDENTIAL@example.com'}
+      - model_name: c
+        litellm_params: {model: gpt-4o, api_base: 'https://example.com?key=CREDENTIAL'}";
+    let import = import(text).unwrap();
     let paths: Vec<_> = import.notes.iter().map(|note| note.path.as_str()).collect();
     let slipped = [
         "model_list[0].litellm_params.api_key<hidden>",

@@ -49,7 +49,8 @@ impl File {
     }
 
     fn places(&self, wanted: fn(&Value) -> bool) -> Vec<Place> {
-        let (mut found, mut open) = (Vec::new(), vec![(String::new(), String::new(), &self.tree)]);
+        let mut found = Vec::new();
+        let mut open = vec![(String::new(), String::new(), &self.tree)];
         while let Some((path, pointer, value)) = open.pop() {
             for (name, field) in value.as_object().into_iter().flatten() {
                 open.push((below(&path, name), format!("{pointer}/{name}"), field));
@@ -61,7 +62,9 @@ impl File {
                     item,
                 ));
             }
-            found.extend(wanted(value).then_some((path, pointer)));
+            if wanted(value) {
+                found.push((path, pointer));
+            }
         }
         found
     }
@@ -74,20 +77,17 @@ fn below(path: &str, name: &str) -> String {
     format!("{path}.{shown}").trim_start_matches('.').to_owned()
 }
 
+/// Writes a value as inline TOML.
 fn inline(value: &Value) -> String {
-    let join = |parts: Vec<String>| parts.join(", ");
     match value {
-        Value::Array(items) => format!("[{}]", join(items.iter().map(inline).collect())),
+        Value::Array(items) => {
+            let items: Vec<_> = items.iter().map(inline).collect();
+            format!("[{}]", items.join(", "))
+        }
         Value::Object(fields) => {
-            format!(
-                "{{{}}}",
-                join(
-                    fields
-                        .iter()
-                        .map(|(name, field)| format!("{name:?} = {}", inline(field)))
-                        .collect()
-                )
-            )
+            let assignment = |(name, value)| format!("{name:?} = {}", inline(value));
+            let fields: Vec<_> = fields.iter().map(assignment).collect();
+            format!("{{{}}}", fields.join(", "))
         }
         other => other.to_string(),
     }
@@ -138,7 +138,7 @@ fn a_value_that_is_not_listed_bears_on_the_manifests() {
             let changes = others
                 .iter()
                 .chain(&words)
-                .map(|other| file.with(&pointer, |it| *it = other.clone()).import());
+                .map(|other| file.with(&pointer, |value| *value = other.clone()).import());
             let mut accepted = changes.flatten().peekable();
             // A name that something else refers to can only be changed into an error.
             assert!(
@@ -150,21 +150,49 @@ fn a_value_that_is_not_listed_bears_on_the_manifests() {
     }
 }
 
+fn marked_value() -> impl Strategy<Value = Value> {
+    prop::sample::select(vec![
+        json!("marker"),
+        json!(["marker"]),
+        json!({"deep": {"er": "marker"}}),
+    ])
+}
+
+fn wrong_value() -> impl Strategy<Value = Value> {
+    prop::sample::select(vec![
+        json!(""),
+        json!(-1),
+        json!(1e18),
+        json!("*"),
+        json!([]),
+        json!([[1]]),
+        json!({"a": {}}),
+    ])
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 128, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 128,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    })]
 
     #[test]
     fn a_field_that_is_added_anywhere_is_listed_or_carried_or_refused(
         fixture in 0..FIXTURES.len(),
         place: Index,
         name in "x[a-z_]{1,8}",
-        value in prop::sample::select(vec![json!("marker"), json!(["marker"]), json!({"deep": {"er": "marker"}})]),
+        value in marked_value(),
     ) {
         let file = File::of(FIXTURES[fixture]);
         let (path, pointer) = place.get(&file.places(Value::is_object)).clone();
         let path = below(&path, &name);
         match file.with(&pointer, |mapping| mapping[&name] = value).import() {
-            Ok(after) => prop_assert!(is_listed(&after, &path) || json!(after.manifests).to_string().contains("marker"), "{path}"),
+            Ok(after) => {
+                let is_carried = json!(after.manifests).to_string().contains("marker");
+                prop_assert!(is_carried || is_listed(&after, &path), "{path}");
+            }
             Err(error) => prop_assert!(error.to_string().starts_with(&path), "{path}: {error}"),
         }
     }
@@ -173,11 +201,11 @@ proptest! {
     fn whatever_is_wrong_with_a_file_its_credentials_are_only_in_secrets(
         fixture in 0..FIXTURES.len(),
         place: Index,
-        value in prop::sample::select(vec![json!(""), json!(-1), json!(1e18), json!("*"), json!([]), json!([[1]]), json!({"a": {}})]),
+        value in wrong_value(),
     ) {
         let file = File::of(FIXTURES[fixture]);
         let (_, pointer) = place.get(&file.places(|_| true)[1..]).clone();
-        let shown = match file.with(&pointer, |it| *it = value).import() {
+        let shown = match file.with(&pointer, |original| *original = value).import() {
             Ok(Import { mut manifests, notes, needed, .. }) => {
                 manifests.retain(|manifest| manifest["kind"] != "Secret");
                 format!("{manifests:?} {notes:?} {needed:?}")

@@ -6,32 +6,30 @@ use penstock_snapshot::{BaseUrl, Cloud, Invalid, SecretKey, SignIn, Upstream};
 use crate::problem::Findings;
 use crate::{Secrets, secrets};
 
-/// Returns the address that follows from the region.
+/// Returns the address that follows from the region: Vertex AI's with a project, or else Bedrock's.
 pub(super) fn address(spec: &ProviderSpec) -> Option<String> {
-    Some(match (&spec.gcp_project, spec.region.as_deref()) {
-        (Some(_), None | Some("global")) => "https://aiplatform.googleapis.com".to_owned(),
-        (Some(_), Some(area @ ("us" | "eu"))) => {
-            format!("https://aiplatform.{area}.rep.googleapis.com")
-        }
-        (Some(_), Some(region)) => format!("https://{region}-aiplatform.googleapis.com"),
-        (None, region) => format!("https://bedrock-runtime.{}.amazonaws.com", region?),
+    let region = spec.region.as_deref();
+    if spec.gcp_project.is_none() {
+        return region.map(|region| format!("https://bedrock-runtime.{region}.amazonaws.com"));
+    }
+    Some(match region {
+        None | Some("global") => "https://aiplatform.googleapis.com".to_owned(),
+        Some(area @ ("us" | "eu")) => format!("https://aiplatform.{area}.rep.googleapis.com"),
+        Some(region) => format!("https://{region}-aiplatform.googleapis.com"),
     })
 }
 
-/// Vertex AI has the project and the region in its paths.
+/// Adds the project and the region to the path, where Vertex AI expects them.
 pub(super) fn in_project(url: BaseUrl, spec: &ProviderSpec) -> Result<BaseUrl, Invalid> {
-    let Some(project) = spec
-        .gcp_project
-        .as_ref()
-        .filter(|_| !url.path().contains("/projects/"))
-    else {
+    let Some(project) = &spec.gcp_project else {
         return Ok(url);
     };
+    if url.path().contains("/projects/") {
+        return Ok(url);
+    }
     let version = if url.path().is_empty() { "/v1" } else { "" };
-    url.join(&format!(
-        "{version}/projects/{project}/locations/{}",
-        spec.region.as_deref().unwrap_or("global")
-    ))
+    let region = spec.region.as_deref().unwrap_or("global");
+    url.join(&format!("{version}/projects/{project}/locations/{region}"))
 }
 
 pub(super) fn sign_in(
@@ -41,20 +39,23 @@ pub(super) fn sign_in(
     findings: &mut Findings,
 ) -> Option<SignIn> {
     let written = spec.sign_in.as_ref()?;
-    let cloud = match (written.cloud, spec.type_) {
-        (crds::Cloud::Aws, crds::ProviderType::Bedrock) => Cloud::Aws {
+    let is_bedrock = spec.type_ == crds::ProviderType::Bedrock;
+    if is_bedrock != (written.cloud == crds::Cloud::Aws) {
+        findings.invalid(
+            "spec.signIn.cloud",
+            "AWS goes with type Bedrock, and only with that",
+        );
+        return None;
+    }
+    let cloud = match written.cloud {
+        crds::Cloud::Aws => Cloud::Aws {
             region: spec.region.clone()?,
         },
-        (crds::Cloud::Aws, _) | (_, crds::ProviderType::Bedrock) => {
-            return findings.check(
-                "spec.signIn.cloud",
-                Err("AWS goes with type Bedrock, and only with that"),
-            );
-        }
-        (crds::Cloud::Google, _) => Cloud::Google,
-        (crds::Cloud::Azure, _) => Cloud::Azure,
+        crds::Cloud::Google => Cloud::Google,
+        crds::Cloud::Azure => Cloud::Azure,
     };
-    let Some(name) = &written.secret_name else {
+
+    let Some(secret_name) = &written.secret_name else {
         // The pod's identity is not one of the namespace's Secrets, so a Provider must not send it
         // just anywhere.
         if !cloud.owns(&upstream.base_url) || spec.ca_ref.is_some() {
@@ -67,20 +68,18 @@ pub(super) fn sign_in(
             keys: Vec::new(),
         });
     };
+
     let (required, optional) = cloud.secret_keys();
-    let key = |key: &&str| SecretKey {
-        name: name.clone(),
-        key: (*key).to_owned(),
-    };
-    let checked = required
-        .iter()
-        .filter(|_| !spec.suspended)
-        .map(|required_key| {
-            secrets::credential(secrets, &key(required_key), "spec.signIn.secretName")
-        });
-    findings.problems.extend(checked.filter_map(Result::err));
-    Some(SignIn {
-        cloud,
-        keys: required.iter().chain(optional).map(key).collect(),
-    })
+    let mut keys = Vec::new();
+    for name in required.iter().chain(optional) {
+        let key = SecretKey {
+            name: secret_name.clone(),
+            key: (*name).to_owned(),
+        };
+        if required.contains(name) && !spec.suspended {
+            findings.accept(secrets::credential(secrets, &key, "spec.signIn.secretName"));
+        }
+        keys.push(key);
+    }
+    Some(SignIn { cloud, keys })
 }

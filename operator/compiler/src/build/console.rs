@@ -26,21 +26,16 @@ pub(super) fn build(
             "must have no path, as the pages are at /ui of their host",
         );
     }
-    let ranges = spec
-        .trusted_proxies
-        .iter()
-        .enumerate()
-        .filter_map(|(index, text)| {
-            let range = text
-                .parse::<IpNet>()
-                .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-            let range = range.map_err(|_| "must be an address or a range, such as 10.0.0.0/8");
-            findings
-                .check(&format!("spec.console.trustedProxies[{index}]"), range)
-                .map(|range| range.to_string())
-        });
+
+    let mut trusted_proxies = Vec::new();
+    for (index, text) in spec.trusted_proxies.iter().enumerate() {
+        let field = format!("spec.console.trustedProxies[{index}]");
+        if let Some(range) = findings.check(&field, address_range(text)) {
+            trusted_proxies.push(range.to_string());
+        }
+    }
     Console {
-        trusted_proxies: ranges.collect(),
+        trusted_proxies,
         open_signup: spec.signup == Some(crds::Signup::Open),
         name: spec.name,
         color: spec.color,
@@ -51,6 +46,14 @@ pub(super) fn build(
         oidc: spec.oidc.map(|spec| oidc(spec, values, findings)),
         database: None,
     }
+}
+
+fn address_range(text: &str) -> Result<IpNet, &'static str> {
+    if let Ok(address) = text.parse::<IpAddr>() {
+        return Ok(address.into());
+    }
+    text.parse()
+        .map_err(|_| "must be an address or a range, such as 10.0.0.0/8")
 }
 
 fn oidc(spec: crds::Oidc, values: &dyn Secrets, findings: &mut Findings) -> Oidc {
@@ -85,16 +88,15 @@ fn oidc(spec: crds::Oidc, values: &dyn Secrets, findings: &mut Findings) -> Oidc
     }
 }
 
-/// An ID token is believed because of the connection that it comes through.
+/// Reads a URL that is HTTPS or on this host. An ID token is believed because of the connection
+/// that it comes through.
 fn protected(text: &str) -> Result<BaseUrl, String> {
     let url = text.parse::<BaseUrl>().map_err(|why| why.to_string())?;
-    let host = url
-        .url()
-        .host_str()
-        .unwrap_or_default()
-        .trim_matches(['[', ']']);
+    let host = url.url().host_str().unwrap_or_default();
+    let host = host.trim_matches(['[', ']']);
     let is_local = host == "localhost" || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback());
-    (url.url().scheme() == "https" || is_local)
-        .then_some(url)
-        .ok_or("must start with https://".into())
+    if url.url().scheme() != "https" && !is_local {
+        return Err("must start with https://".into());
+    }
+    Ok(url)
 }

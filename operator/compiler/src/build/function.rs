@@ -9,7 +9,8 @@ use super::route::{ProviderIndex, StepBuilder, endpoint};
 use super::{cache, units};
 use crate::problem::{Findings, suggest};
 
-/// What the caller asks, and how it reads the answer.
+/// The parameters that a variant cannot set. They say what the caller asks, and how it reads the
+/// answer.
 const PROTECTED: [&str; 7] = [
     "model",
     "messages",
@@ -22,7 +23,7 @@ const PROTECTED: [&str; 7] = [
 
 pub(super) fn build(
     spec: &FunctionSpec,
-    catalogue: &ProviderIndex<'_>,
+    providers: &ProviderIndex<'_>,
     findings: &mut Findings,
 ) -> Function {
     let strategy = spec.strategy.map(|strategy| match strategy {
@@ -32,7 +33,7 @@ pub(super) fn build(
         FunctionStrategy::Fallback => crds::Strategy::Fallback,
     });
     let mut builder = StepBuilder {
-        catalogue,
+        providers,
         findings,
         has_callers_model: false,
     };
@@ -52,96 +53,90 @@ pub(super) fn build(
         _ => builder.steps(strategy, spec.targets.as_deref(), spec.steps.as_deref()),
     };
     Function {
-        project: catalogue.project(&spec.project, findings),
+        project: providers.project(&spec.project, findings),
         endpoint: endpoint(spec.endpoint),
         steps,
         retry: units::retry(spec.retry.as_ref(), "spec.retry", findings),
         semantic: cache::semantic(
             spec.semantic_cache.as_ref(),
             spec.endpoint,
-            catalogue.scope,
+            providers.scope,
             findings,
         ),
     }
 }
 
+/// Reads an item of `models`, which is `MODEL` or `PROVIDER::MODEL`.
 fn shorthand(written: &ModelName) -> crds::Target {
-    let qualified = written
-        .0
-        .split_once("::")
-        .filter(|(provider, model)| !provider.contains(':') && !model.is_empty());
-    let (provider, model) = qualified.map_or((None, written.0.as_str()), |(provider, model)| {
-        (Some(provider.to_owned()), model)
-    });
-    crds::Target {
-        provider,
-        model: Some(ModelName(model.to_owned())),
+    let mut target = crds::Target {
+        model: Some(written.clone()),
         ..crds::Target::default()
+    };
+    // The name of a fine-tuned model, such as `ft:gpt-4o:org::id`, has no provider.
+    if let Some((provider, model)) = written.0.split_once("::")
+        && !provider.contains(':')
+        && !model.is_empty()
+    {
+        target.provider = Some(provider.to_owned());
+        target.model = Some(ModelName(model.to_owned()));
     }
+    target
 }
 
 fn experiment(variants: &[Variant], endpoint: Endpoint, builder: &mut StepBuilder<'_>) -> Step {
     let mut names = BTreeSet::new();
     for (index, variant) in variants.iter().enumerate() {
+        let field = format!("spec.variants[{index}]");
         if !names.insert(&variant.name) {
             builder.findings.invalid(
-                format!("spec.variants[{index}].name"),
+                format!("{field}.name"),
                 "another variant has this name; choose another",
             );
         }
         for name in variant.params.keys() {
-            let field = format!("spec.variants[{index}].params.{name:.128}");
-            let known = known_params(endpoint);
-            if PROTECTED
-                .iter()
-                .any(|protected| protected.eq_ignore_ascii_case(name))
-            {
-                builder
-                    .findings
-                    .invalid(field, "is protected and cannot be overridden; remove it");
-            } else if !known.clone().any(|known| known == name) {
-                let hint = suggest(name, known, "check that the provider has it");
-                builder.findings.warn(
-                    field,
-                    format!("is not a known parameter, and is sent as it is; {hint}"),
-                );
-            }
+            let field = format!("{field}.params.{name:.128}");
+            check_param(name, endpoint, field, builder.findings);
         }
     }
-    let target = |variant: &Variant| {
-        let Variant {
-            provider,
-            model,
-            weight,
-            credential_ref,
-            timeout,
-            name: _,
-            params: _,
-        } = variant.clone();
-        crds::Target {
-            provider,
-            model,
-            weight,
-            credential_ref,
-            timeout,
-        }
-    };
-    let mut step = builder.step(
-        Some(crds::Strategy::Weighted),
-        &variants.iter().map(target).collect::<Vec<_>>(),
-        "spec.variants",
-    );
+
+    let targets: Vec<_> = variants.iter().map(target_of_variant).collect();
+    let mut step = builder.step(Some(crds::Strategy::Weighted), &targets, "spec.variants");
+    step.strategy = Strategy::Experiment;
     for (target, variant) in step.targets.iter_mut().zip(variants) {
         target.variant = Some(variant.name.clone());
         target.params = variant.params.clone();
     }
-    Step {
-        strategy: Strategy::Experiment,
-        ..step
+    step
+}
+
+fn target_of_variant(variant: &Variant) -> crds::Target {
+    crds::Target {
+        provider: variant.provider.clone(),
+        model: variant.model.clone(),
+        weight: variant.weight,
+        credential_ref: variant.credential_ref.clone(),
+        timeout: variant.timeout.clone(),
     }
 }
 
-fn known_params(endpoint: Endpoint) -> impl Iterator<Item = &'static str> + Clone {
+fn check_param(name: &str, endpoint: Endpoint, field: String, findings: &mut Findings) {
+    let is_protected = PROTECTED
+        .iter()
+        .any(|protected| protected.eq_ignore_ascii_case(name));
+    if is_protected {
+        findings.invalid(field, "is protected and cannot be overridden; remove it");
+    } else if !known_params(endpoint).any(|known| known == name) {
+        let hint = suggest(
+            name,
+            known_params(endpoint),
+            "check that the provider has it",
+        );
+        let message = format!("is not a known parameter, and is sent as it is; {hint}");
+        findings.warn(field, message);
+    }
+}
+
+fn known_params(endpoint: Endpoint) -> impl Iterator<Item = &'static str> {
     let names = match endpoint {
         Endpoint::Chat => {
             "temperature top_p top_k max_tokens max_completion_tokens max_output_tokens stop \

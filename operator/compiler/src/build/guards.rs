@@ -9,70 +9,59 @@ use super::{Scope, units};
 use crate::problem::Findings;
 use crate::secrets;
 
+/// The score from which a classifier flags a prompt, in millionths.
+const DEFAULT_CLASSIFIER_THRESHOLD: u32 = 800_000;
+const DEFAULT_CLASSIFIER_TIMEOUT: Duration = Duration::from_secs(5);
+const DEFAULT_VERDICT_TTL: Duration = Duration::from_secs(3600);
+
 pub(super) fn pii(spec: Option<&crds::Pii>, scope: &Scope<'_>, findings: &mut Findings) -> Pii {
-    let defaults = Pii::default();
+    let mut pii = Pii::default();
     let Some(spec) = spec.cloned() else {
-        return defaults;
+        return pii;
     };
-    for (index, pattern) in spec.patterns.iter().enumerate() {
-        findings.check(
-            &format!("spec.policy.pii.patterns[{index}].regex"),
-            penstock_guard::pattern(&pattern.regex),
-        );
+    pii.mode = spec.mode.map(mode);
+
+    for (index, pattern) in spec.patterns.into_iter().enumerate() {
+        let field = format!("spec.policy.pii.patterns[{index}].regex");
+        findings.check(&field, penstock_guard::pattern(&pattern.regex));
+        pii.patterns
+            .push((pattern.name.to_uppercase(), pattern.regex));
     }
-    let salt = spec
-        .salt_ref
-        .map(|reference| secrets::secret_key(&reference, || "PII_SALT".into()));
-    if let Some(key) = &salt {
-        findings.accept(secrets::credential(
-            scope.secrets,
-            key,
-            "spec.policy.pii.saltRef",
-        ));
+    if let Some(reference) = &spec.salt_ref {
+        let key = secrets::secret_key(reference, || "PII_SALT".into());
+        let field = "spec.policy.pii.saltRef";
+        findings.accept(secrets::credential(scope.secrets, &key, field));
+        pii.salt = Some(key);
     }
-    let scopes = spec.scopes.into_iter().enumerate().map(|(index, written)| {
-        let field = format!("spec.policy.pii.scopes[{index}].match");
-        let crds::PiiMatch {
-            org,
-            project,
-            key,
-            provider,
-            route_prefix: path,
-        } = written.match_;
+    for (index, written) in spec.scopes.into_iter().enumerate() {
         let built = PiiScope {
-            org,
-            project,
-            key,
-            provider,
-            path,
+            org: written.match_.org,
+            project: written.match_.project,
+            key: written.match_.key,
+            provider: written.match_.provider,
+            path: written.match_.route_prefix,
             mode: mode(written.mode),
         };
+        let field = format!("spec.policy.pii.scopes[{index}].match");
         check_pii_scope(&built, &field, scope, findings);
-        built
-    });
-    Pii {
-        scopes: scopes.collect(),
-        mode: spec.mode.map(mode),
-        detectors: spec.detectors.map_or(defaults.detectors, |all| {
-            all.into_iter().map(detector).collect()
-        }),
-        patterns: spec
-            .patterns
-            .into_iter()
-            .map(|pattern| (pattern.name.to_uppercase(), pattern.regex))
-            .collect(),
-        fields: spec.field_denylist.unwrap_or(defaults.fields),
-        headers: spec
-            .header_denylist
-            .iter()
-            .map(|name| name.to_lowercase())
-            .collect(),
-        stages: spec
-            .stages
-            .map_or(defaults.stages, |all| all.into_iter().map(stage).collect()),
-        placeholder: spec.placeholder.unwrap_or(defaults.placeholder),
-        salt,
+        pii.scopes.push(built);
     }
+
+    if let Some(detectors) = spec.detectors {
+        pii.detectors = detectors.into_iter().map(detector).collect();
+    }
+    if let Some(stages) = spec.stages {
+        pii.stages = stages.into_iter().map(stage).collect();
+    }
+    if let Some(fields) = spec.field_denylist {
+        pii.fields = fields;
+    }
+    if let Some(placeholder) = spec.placeholder {
+        pii.placeholder = placeholder;
+    }
+    let header_names = spec.header_denylist.iter();
+    pii.headers = header_names.map(|name| name.to_lowercase()).collect();
+    pii
 }
 
 fn check_pii_scope(built: &PiiScope, field: &str, scope: &Scope<'_>, findings: &mut Findings) {
@@ -110,53 +99,53 @@ pub(super) fn firewall(
     let Some(spec) = spec else {
         return Firewall::default();
     };
-    for (index, _) in spec
-        .blocklist
-        .iter()
-        .enumerate()
-        .filter(|(_, term)| penstock_guard::fold(term).trim_ascii().is_empty())
-    {
-        findings.invalid(
-            format!("spec.policy.firewall.blocklist[{index}]"),
-            "is blank, and would block everything; remove it",
-        );
+    for (index, term) in spec.blocklist.iter().enumerate() {
+        if penstock_guard::fold(term).trim_ascii().is_empty() {
+            findings.invalid(
+                format!("spec.policy.firewall.blocklist[{index}]"),
+                "is blank, and would block everything; remove it",
+            );
+        }
     }
-    let classifier = spec.classifier.as_ref().map(|spec| {
-        let field = |name| format!("spec.policy.firewall.classifier.{name}");
-        match scope
-            .get(Kind::Function, &spec.function)
-            .map(|function| &function.written)
-        {
-            None => findings.add(scope.missing(Kind::Function, &spec.function, &field("function"))),
-            Some(function)
-                if function["project"].is_null()
-                    && function["endpoint"]
-                        .as_str()
-                        .is_none_or(|endpoint| endpoint == "Chat") => {}
-            Some(_) => findings.invalid(
-                field("function"),
-                "must be a Function with the endpoint Chat, and of no project",
-            ),
-        }
-        let blocks = spec.action != Some(ClassifierAction::Flag);
-        let verdict_ttl = spec
-            .verdict_ttl
-            .as_ref()
-            .and_then(|written| findings.check(&field("verdictTtl"), units::duration(written)));
-        Classifier {
-            function: spec.function.clone(),
-            instructions: spec.instructions.clone(),
-            threshold: spec.threshold.as_ref().map_or(800_000, units::millionths),
-            blocks,
-            timeout: units::timeout(spec.timeout.as_ref(), &field("timeout"), findings)
-                .unwrap_or(Duration::from_secs(5)),
-            fail_open: spec.fail_open.unwrap_or(!blocks),
-            verdict_ttl: verdict_ttl.unwrap_or(Duration::from_secs(3600)),
-        }
-    });
     Firewall {
         blocklist: spec.blocklist.clone(),
-        classifier,
+        classifier: spec
+            .classifier
+            .as_ref()
+            .map(|spec| classifier(spec, scope, findings)),
+    }
+}
+
+fn classifier(spec: &crds::Classifier, scope: &Scope<'_>, findings: &mut Findings) -> Classifier {
+    let field = |name| format!("spec.policy.firewall.classifier.{name}");
+    match scope.get(Kind::Function, &spec.function) {
+        None => findings.add(scope.missing(Kind::Function, &spec.function, &field("function"))),
+        Some(function) => {
+            let endpoint = function.written["endpoint"].as_str().unwrap_or("Chat");
+            if endpoint != "Chat" || !function.written["project"].is_null() {
+                findings.invalid(
+                    field("function"),
+                    "must be a Function with the endpoint Chat, and of no project",
+                );
+            }
+        }
+    }
+
+    let verdict_ttl = match &spec.verdict_ttl {
+        Some(written) => findings.check(&field("verdictTtl"), units::duration(written)),
+        None => None,
+    };
+    let timeout = units::timeout(spec.timeout.as_ref(), &field("timeout"), findings);
+    let threshold = spec.threshold.as_ref().map(units::millionths);
+    let blocks = spec.action != Some(ClassifierAction::Flag);
+    Classifier {
+        function: spec.function.clone(),
+        instructions: spec.instructions.clone(),
+        threshold: threshold.unwrap_or(DEFAULT_CLASSIFIER_THRESHOLD),
+        blocks,
+        timeout: timeout.unwrap_or(DEFAULT_CLASSIFIER_TIMEOUT),
+        fail_open: spec.fail_open.unwrap_or(!blocks),
+        verdict_ttl: verdict_ttl.unwrap_or(DEFAULT_VERDICT_TTL),
     }
 }
 

@@ -7,9 +7,12 @@ use crate::problem::Findings;
 use crate::schema;
 
 pub(crate) fn build(spec: Option<&crds::Limits>, field: &str, findings: &mut Findings) -> Limits {
+    let mut limits = Limits::default();
     let Some(spec) = spec else {
-        return Limits::default();
+        return limits;
     };
+    limits.alert_at = spec.alert_at.iter().copied().collect();
+
     let counts = [
         (Limit::RequestsPerSecond, spec.requests_per_second),
         (Limit::RequestsPerMinute, spec.requests_per_minute),
@@ -18,24 +21,25 @@ pub(crate) fn build(spec: Option<&crds::Limits>, field: &str, findings: &mut Fin
         (Limit::TotalRequests, spec.total_requests),
         (Limit::TokensPerDay, spec.tokens_per_day),
     ];
-    let counts = counts
-        .into_iter()
-        .filter_map(|(limit, count)| Some((limit, count?.unsigned_abs())));
+    for (limit, count) in counts {
+        if let Some(count) = count {
+            limits.amounts.insert(limit, count.unsigned_abs());
+        }
+    }
+
     let costs = [
         (Limit::CostPerDay, &spec.cost_per_day),
         (Limit::CostPerMonth, &spec.cost_per_month),
     ];
-    let costs = costs.into_iter().filter_map(|(limit, money)| {
-        let Usd(amount) = findings.check(
-            &format!("{field}.{}", limit.name()),
-            money.as_ref()?.0.parse(),
-        )?;
-        Some((limit, amount))
-    });
-    Limits {
-        amounts: counts.chain(costs).collect(),
-        alert_at: spec.alert_at.iter().copied().collect(),
+    for (limit, money) in costs {
+        let field = format!("{field}.{}", limit.name());
+        if let Some(money) = money
+            && let Some(Usd(amount)) = findings.check(&field, money.0.parse())
+        {
+            limits.amounts.insert(limit, amount);
+        }
     }
+    limits
 }
 
 pub(super) fn of_policy(

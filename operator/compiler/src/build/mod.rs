@@ -3,6 +3,7 @@
 mod cache;
 mod cloud;
 mod console;
+mod fallbacks;
 mod function;
 mod guards;
 pub(crate) mod limits;
@@ -123,10 +124,10 @@ pub(crate) fn configuration(
         verdicts,
     );
 
-    let catalogue = route::ProviderIndex::new(scope, &providers);
+    let provider_index = route::ProviderIndex::new(scope, &providers);
     let drafts = scope.of_kind(Kind::Route).map(|resource| {
         Draft::new(resource, |spec, findings| match spec {
-            Spec::Route(spec) => Some(route::build(spec, &catalogue, findings)),
+            Spec::Route(spec) => Some(route::build(spec, &provider_index, findings)),
             _ => None,
         })
     });
@@ -140,7 +141,7 @@ pub(crate) fn configuration(
 
     let drafts = scope.of_kind(Kind::Function).map(|resource| {
         Draft::new(resource, |spec, findings| match spec {
-            Spec::Function(spec) => Some(function::build(spec, &catalogue, findings)),
+            Spec::Function(spec) => Some(function::build(spec, &provider_index, findings)),
             _ => None,
         })
     });

@@ -12,10 +12,8 @@ pub(super) fn build(gateway: &GatewaySpec, scope: &Scope<'_>, findings: &mut Fin
         return defaults;
     };
 
-    if let Some(name) = spec
-        .default_provider
-        .as_ref()
-        .filter(|name| scope.get(Kind::Provider, name).is_none())
+    if let Some(name) = &spec.default_provider
+        && scope.get(Kind::Provider, name).is_none()
     {
         findings.add(scope.missing(Kind::Provider, name, "spec.policy.defaultProvider"));
     }

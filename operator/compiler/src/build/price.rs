@@ -8,17 +8,14 @@ use penstock_snapshot::{Price, Rate, Rates};
 use crate::problem::Findings;
 
 pub(super) fn of_models(models: &[Model], findings: &mut Findings) -> BTreeMap<String, Price> {
-    let priced = models.iter().enumerate().filter_map(|(index, model)| {
-        Some((
-            model.name.0.clone(),
-            build(
-                model.price.as_ref()?,
-                &format!("spec.models[{index}].price"),
-                findings,
-            ),
-        ))
-    });
-    priced.collect()
+    let mut prices = BTreeMap::new();
+    for (index, model) in models.iter().enumerate() {
+        if let Some(spec) = &model.price {
+            let field = format!("spec.models[{index}].price");
+            prices.insert(model.name.0.clone(), build(spec, &field, findings));
+        }
+    }
+    prices
 }
 
 fn build(spec: &crds::Price, field: &str, findings: &mut Findings) -> Price {
@@ -28,75 +25,75 @@ fn build(spec: &crds::Price, field: &str, findings: &mut Findings) -> Price {
             r#"needs input and output, or perRequest; write "0" for what is free"#,
         );
     }
-    let per_request = spec
-        .per_request
-        .as_ref()
-        .and_then(|amount| findings.check(&format!("{field}.perRequest"), amount.0.parse()));
-    let mut written = [None; 6];
-    let mut price = Price {
-        rates: rates(&spec.rates, &mut written, field, findings),
-        ..Price::default()
-    };
+    let mut price = Price::default();
+    if let Some(amount) = &spec.per_request
+        && let Some(usd) = findings.check(&format!("{field}.perRequest"), amount.0.parse())
+    {
+        price.per_request = usd;
+    }
+
+    let mut written = WrittenRates::default();
+    written.overlay(&spec.rates, field, findings);
+    price.rates = written.with_defaults();
     for (index, tier) in spec.tiers.iter().enumerate() {
         let field = format!("{field}.tiers[{index}]");
-        if price
-            .tiers
-            .last()
-            .is_some_and(|(above, _)| *above >= tier.above.into())
-        {
+        if index > 0 && tier.above <= spec.tiers[index - 1].above {
             findings.invalid(
                 format!("{field}.above"),
                 "must be more than that of the tier before it",
             );
         }
-        price.tiers.push((
-            tier.above.into(),
-            rates(&tier.rates, &mut written, &field, findings),
-        ));
+        written.overlay(&tier.rates, &field, findings);
+        price
+            .tiers
+            .push((tier.above.into(), written.with_defaults()));
     }
-    Price {
-        per_request: per_request.unwrap_or_default(),
-        ..price
-    }
+    price
 }
 
-/// Builds one tier's rates. `written` is what the tiers so far have set.
-fn rates(
-    spec: &crds::Rates,
-    written: &mut [Option<Rate>; 6],
-    field: &str,
-    findings: &mut Findings,
-) -> Rates {
-    let fields: [(&str, &Option<Money>); 6] = [
-        ("input", &spec.input),
-        ("output", &spec.output),
-        ("cacheRead", &spec.cache_read),
-        ("cacheWrite", &spec.cache_write),
-        ("cacheWrite1h", &spec.cache_write_1h),
-        ("reasoning", &spec.reasoning),
-    ];
-    for (rate, (name, money)) in written.iter_mut().zip(fields) {
-        *rate = money
-            .as_ref()
-            .and_then(|amount| findings.check(&format!("{field}.{name}"), amount.0.parse()))
-            .or(*rate);
+/// The rates that have been set so far. A tier inherits what it does not set from those before it.
+#[derive(Default)]
+struct WrittenRates {
+    input: Option<Rate>,
+    output: Option<Rate>,
+    cache_read: Option<Rate>,
+    cache_write: Option<Rate>,
+    cache_write_1h: Option<Rate>,
+    reasoning: Option<Rate>,
+}
+
+impl WrittenRates {
+    fn overlay(&mut self, spec: &crds::Rates, field: &str, findings: &mut Findings) {
+        let mut set = |rate: &mut Option<Rate>, name: &str, money: &Option<Money>| {
+            if let Some(money) = money
+                && let Some(parsed) = findings.check(&format!("{field}.{name}"), money.0.parse())
+            {
+                *rate = Some(parsed);
+            }
+        };
+        set(&mut self.input, "input", &spec.input);
+        set(&mut self.output, "output", &spec.output);
+        set(&mut self.cache_read, "cacheRead", &spec.cache_read);
+        set(&mut self.cache_write, "cacheWrite", &spec.cache_write);
+        set(
+            &mut self.cache_write_1h,
+            "cacheWrite1h",
+            &spec.cache_write_1h,
+        );
+        set(&mut self.reasoning, "reasoning", &spec.reasoning);
     }
-    let [
-        input,
-        output,
-        cache_read,
-        cache_write,
-        cache_write_1h,
-        reasoning,
-    ] = *written;
-    let input = input.unwrap_or_default();
-    let output = output.unwrap_or_default();
-    Rates {
-        input,
-        output,
-        cache_read: cache_read.unwrap_or(input),
-        cache_write: cache_write.unwrap_or(input),
-        cache_write_1h: cache_write_1h.or(cache_write).unwrap_or(input),
-        reasoning: reasoning.unwrap_or(output),
+
+    fn with_defaults(&self) -> Rates {
+        let input = self.input.unwrap_or_default();
+        let output = self.output.unwrap_or_default();
+        let cache_write = self.cache_write.unwrap_or(input);
+        Rates {
+            input,
+            output,
+            cache_read: self.cache_read.unwrap_or(input),
+            cache_write,
+            cache_write_1h: self.cache_write_1h.unwrap_or(cache_write),
+            reasoning: self.reasoning.unwrap_or(output),
+        }
     }
 }

@@ -66,42 +66,55 @@ fn alerts(spec: &crds::ProjectAlerts, findings: &mut Findings) -> ProjectAlerts 
     }
 }
 
-/// A scope that names nothing in `known` admits nothing, so it is only a warning: narrowing must
-/// always work.
+/// Builds the scopes of a key or Project. `None` admits everything.
+///
+/// A scope that names nothing in `known` admits nothing. That is only a warning, because narrowing
+/// must always work.
 pub(crate) fn scopes(
     written: Option<&[String]>,
     known: Option<&Scope<'_>>,
     findings: &mut Findings,
 ) -> Option<Scopes> {
-    let written = written?;
     let mut scopes = Scopes::default();
-    for (index, scope) in written.iter().enumerate() {
+    let mut admits_everything = false;
+    for (index, scope) in written?.iter().enumerate() {
         let field = format!("spec.scopes[{index}]");
-        let (kind, name, list) = match scope.split_once(':').filter(|(_, name)| !name.is_empty()) {
-            Some(("provider", name)) => (Kind::Provider, name, &mut scopes.providers),
-            Some(("function", name)) => (Kind::Function, name, &mut scopes.functions),
-            Some(("model", name)) => {
-                scopes.models.push(ModelPattern::new(name));
-                continue;
+        match scope.split_once(':').filter(|(_, name)| !name.is_empty()) {
+            Some(("provider", name)) => {
+                warn_if_unknown(Kind::Provider, name, known, field, findings);
+                scopes.providers.push(name.to_owned());
             }
-            _ if scope == "*" => continue,
-            _ => {
-                findings.invalid(
-                    field,
-                    "must be *, provider:<name>, model:<name> or function:<name>",
-                );
-                continue;
+            Some(("function", name)) => {
+                warn_if_unknown(Kind::Function, name, known, field, findings);
+                scopes.functions.push(name.to_owned());
             }
-        };
-        list.push(name.to_owned());
-        if let Some(known) = known.filter(|known| known.get(kind, name).is_none()) {
-            let hint = suggest(
-                name,
-                known.of_kind(kind).map(Resource::name),
-                "this scope admits nothing",
-            );
-            findings.warn(field, format!("there is no {kind} {name}; {hint}"));
+            Some(("model", name)) => scopes.models.push(ModelPattern::new(name)),
+            _ if scope == "*" => admits_everything = true,
+            _ => findings.invalid(
+                field,
+                "must be *, provider:<name>, model:<name> or function:<name>",
+            ),
         }
     }
-    written.iter().all(|scope| scope != "*").then_some(scopes)
+    if admits_everything {
+        None
+    } else {
+        Some(scopes)
+    }
+}
+
+fn warn_if_unknown(
+    kind: Kind,
+    name: &str,
+    known: Option<&Scope<'_>>,
+    field: String,
+    findings: &mut Findings,
+) {
+    if let Some(known) = known
+        && known.get(kind, name).is_none()
+    {
+        let names = known.of_kind(kind).map(Resource::name);
+        let hint = suggest(name, names, "this scope admits nothing");
+        findings.warn(field, format!("there is no {kind} {name}; {hint}"));
+    }
 }

@@ -2,19 +2,27 @@
 
 use std::collections::BTreeSet;
 
-use penstock_crds::{self as crds, Kind, Mode, ProviderSpec};
+use penstock_crds::{self as crds, Mode, ProviderSpec};
 use penstock_snapshot::{
     Auth, BaseUrl, Header, HeaderText, ModelTraits, Provider, ProviderType, Upstream, check_path,
 };
 
-use super::{Scope, cloud, price, units};
+use super::{Scope, cloud, fallbacks, price, units};
 use crate::claims::Claim;
 use crate::configuration::Configuration;
 use crate::problem::Findings;
-use crate::{Problem, Spec, secrets};
+use crate::secrets;
 
-/// Paths that the gateway serves itself.
+/// The first segments of the paths that the gateway serves itself.
 const RESERVED: [&str; 3] = ["v1", "gw", "api"];
+/// Users copy these from a vendor's examples into `baseUrl`, where they do not belong.
+const OPERATION_PATHS: [&str; 5] = [
+    "/chat/completions",
+    "/v1/messages",
+    "/v1/responses",
+    "/v1/embeddings",
+    "/api/chat",
+];
 
 pub(super) fn build(
     name: &str,
@@ -39,23 +47,25 @@ pub(super) fn build(
         .map(|reference| secrets::secret_key(reference, || "ca.crt".to_owned()));
     // Suspending must work even after the Secret has been revoked.
     if !spec.suspended {
-        let credential = credential
-            .iter()
-            .map(|key| secrets::credential(scope.secrets, key, "spec.credentialRef"));
-        let ca = ca
-            .iter()
-            .map(|key| secrets::authority(scope.secrets, key, "spec.caRef"));
-        findings
-            .problems
-            .extend(credential.chain(ca).filter_map(Result::err));
+        if let Some(key) = &credential {
+            findings.accept(secrets::credential(
+                scope.secrets,
+                key,
+                "spec.credentialRef",
+            ));
+        }
+        if let Some(key) = &ca {
+            findings.accept(secrets::authority(scope.secrets, key, "spec.caRef"));
+        }
     }
-    let route_prefix = spec
-        .route_prefix
-        .as_ref()
-        .and_then(|prefix| findings.check("spec.routePrefix", route_prefix(prefix)));
-    check_fallbacks(name, spec, scope, served, findings);
+    let route_prefix = match &spec.route_prefix {
+        Some(prefix) => findings.check("spec.routePrefix", route_prefix(prefix)),
+        None => None,
+    };
+    fallbacks::check(name, spec, scope, served, findings);
 
     let upstream = upstream(spec, findings)?;
+    let model_names = spec.models.iter().map(|model| model.name.0.clone());
     let provider = Provider {
         sign_in: cloud::sign_in(spec, &upstream, scope.secrets, findings),
         upstream,
@@ -65,11 +75,7 @@ pub(super) fn build(
         route_prefix,
         fallback: spec.fallback.clone(),
         suspended: spec.suspended,
-        models: spec
-            .models
-            .iter()
-            .map(|model| model.name.0.clone())
-            .collect(),
+        models: model_names.collect(),
         prices: price::of_models(&spec.models, findings),
     };
     if provider.managed && lacks_credential(&provider) {
@@ -114,53 +120,56 @@ fn upstream(spec: &ProviderSpec, findings: &mut Findings) -> Option<Upstream> {
     };
     let mut upstream = Upstream::new(type_, base_url(spec, type_, findings)?);
     upstream.vertex = spec.gcp_project.is_some();
-    upstream.auth = spec
-        .auth
-        .as_ref()
-        .and_then(|auth| self::auth(auth, upstream.auth_header(), findings));
+    if let Some(written) = &spec.auth {
+        upstream.auth = auth(written, upstream.auth_header(), findings);
+    }
+
     upstream.responses_api = spec.responses_api;
     upstream.chat_api = spec.chat_api;
     upstream.max_completion_tokens = spec.max_completion_tokens;
     upstream.reasoning_content = spec.reasoning_content;
-    if (spec.responses_api, spec.chat_api) == (Some(false), Some(false)) {
+    if spec.responses_api == Some(false) && spec.chat_api == Some(false) {
         findings.invalid(
             "spec.chatApi",
             "is false, and so is responsesApi; a Provider needs one of the two",
         );
     }
+
     upstream.query.clone_from(&spec.query_params);
     upstream.anthropic_betas.clone_from(&spec.anthropic_betas);
     upstream.default_model = spec.default_model.as_ref().map(|model| model.0.clone());
-    upstream.model_mapping = spec
-        .model_mapping
-        .iter()
-        .map(|(from, to)| (from.clone(), to.0.clone()))
-        .collect();
+    for (from, to) in &spec.model_mapping {
+        upstream.model_mapping.insert(from.clone(), to.0.clone());
+    }
     upstream.timeout = units::timeout(spec.timeout.as_ref(), "spec.timeout", findings);
     upstream.read_after_cancel = units::timeout(
         spec.read_after_cancel.as_ref(),
         "spec.readAfterCancel",
         findings,
     );
-
-    for (name, text) in &spec.headers {
-        let field = format!("spec.headers.{name:.128}");
-        let name = findings.check(
-            &field,
-            plain_header(name, "keep it in a Secret, with credentialRef and auth"),
-        );
-        upstream
-            .headers
-            .extend(name.zip(findings.check(&field, text.parse())));
-    }
-    for (index, name) in spec.forward_headers.iter().enumerate() {
-        let name = plain_header(name, "mode Passthrough forwards the caller's");
-        upstream
-            .forward_headers
-            .extend(findings.check(&format!("spec.forwardHeaders[{index}]"), name));
-    }
+    add_headers(spec, &mut upstream, findings);
     add_models(spec, &mut upstream, findings);
     Some(upstream)
+}
+
+/// Checks the headers that the Provider sets or forwards, and gives them to the upstream.
+fn add_headers(spec: &ProviderSpec, upstream: &mut Upstream, findings: &mut Findings) {
+    for (name, value) in &spec.headers {
+        let field = format!("spec.headers.{name:.128}");
+        let name = plain_header(name, "keep it in a Secret, with credentialRef and auth");
+        let name = findings.check(&field, name);
+        let value = findings.check(&field, value.parse());
+        if let (Some(name), Some(value)) = (name, value) {
+            upstream.headers.push((name, value));
+        }
+    }
+    for (index, name) in spec.forward_headers.iter().enumerate() {
+        let field = format!("spec.forwardHeaders[{index}]");
+        let name = plain_header(name, "mode Passthrough forwards the caller's");
+        if let Some(name) = findings.check(&field, name) {
+            upstream.forward_headers.push(name);
+        }
+    }
 }
 
 /// Checks the listed models, and gives the upstream their own settings.
@@ -202,38 +211,37 @@ fn base_url(spec: &ProviderSpec, type_: ProviderType, findings: &mut Findings) -
         .or(type_.default_url().map(str::to_owned));
     let url: BaseUrl = findings.check("spec.baseUrl", address.unwrap_or_default().parse())?;
     let url = findings.check("spec.gcpProject", cloud::in_project(url, spec))?;
-    let operation = [
-        "/chat/completions",
-        "/v1/messages",
-        "/v1/responses",
-        "/v1/embeddings",
-        "/api/chat",
-    ]
-    .into_iter()
-    .find(|end| url.path().ends_with(end));
-    if let Some(operation) = operation.filter(|_| type_ != ProviderType::Http) {
+
+    if type_ != ProviderType::Http
+        && let Some(operation) = OPERATION_PATHS
+            .iter()
+            .find(|path| url.path().ends_with(*path))
+    {
         let operation = operation.trim_start_matches("/v1");
         findings.invalid(
             "spec.baseUrl",
             format!("must stop before {operation}, which the gateway appends; remove that part"),
         );
     }
-    match (&spec.path_prefix, &spec.base_url) {
-        (None, _) => Some(url),
-        (Some(prefix), Some(_)) => findings.check("spec.pathPrefix", url.join(prefix)),
-        (Some(_), None) => {
-            findings.check("spec.pathPrefix", Err("goes after baseUrl; set that too"))
-        }
+
+    let Some(prefix) = &spec.path_prefix else {
+        return Some(url);
+    };
+    if spec.base_url.is_none() {
+        findings.invalid("spec.pathPrefix", "goes after baseUrl; set that too");
+        return None;
     }
+    findings.check("spec.pathPrefix", url.join(prefix))
 }
 
 fn auth(auth: &crds::ProviderAuth, default: Header, findings: &mut Findings) -> Option<Auth> {
     if let Some(name) = &auth.query_param {
         return Some(Auth::Query(name.clone()));
     }
-    let name = auth.header.as_ref().map_or(Some(default), |name| {
-        findings.check("spec.auth.header", name.parse())
-    })?;
+    let name = match &auth.header {
+        Some(name) => findings.check("spec.auth.header", name.parse())?,
+        None => default,
+    };
     let Some(scheme) = &auth.scheme else {
         return Some(Auth::header(name));
     };
@@ -256,103 +264,20 @@ fn plain_header(name: &str, instead: &str) -> Result<Header, String> {
 }
 
 fn route_prefix(written: &str) -> Result<String, &'static str> {
+    const MALFORMED: &str =
+        "must be a path of letters, digits and dashes that starts with a slash, such as /openai";
+
+    let is_plain_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte);
+    let is_plain = |segment: &str| !segment.is_empty() && segment.bytes().all(is_plain_byte);
+
     let prefix = written.trim_end_matches('/');
-    let plain = |segment: &str| {
-        !segment.is_empty()
-            && segment
-                .bytes()
-                .all(|b| b.is_ascii_alphanumeric() || b"-._~".contains(&b))
-    };
-    let segments = prefix
-        .strip_prefix('/')
-        .filter(|rest| rest.split('/').all(plain) && check_path(prefix).is_ok());
-    match segments.and_then(|segments| segments.split('/').next()) {
-        None => Err(
-            "must be a path of letters, digits and dashes that starts with a slash, such as \
-             /openai",
-        ),
-        Some(first) if RESERVED.contains(&first) => {
-            Err("must not start with /v1, /gw or /api, which are the gateway's own")
-        }
-        Some(_) => Ok(prefix.to_owned()),
+    let segments = prefix.strip_prefix('/').ok_or(MALFORMED)?;
+    if !segments.split('/').all(is_plain) || check_path(prefix).is_err() {
+        return Err(MALFORMED);
     }
-}
-
-fn check_fallbacks(
-    name: &str,
-    spec: &ProviderSpec,
-    scope: &Scope<'_>,
-    served: &Configuration,
-    findings: &mut Findings,
-) {
-    let spec_of = |name: &str| match &scope.get(Kind::Provider, name)?.spec {
-        Ok(Spec::Provider(spec)) => Some(spec),
-        _ => None,
-    };
-    let serving = served
-        .providers
-        .get(name)
-        .map(|served| &served.compiled.fallback);
-    for (index, fallback) in spec.fallback.iter().enumerate() {
-        let field = format!("spec.fallback[{index}]");
-        if scope.get(Kind::Provider, fallback).is_none() {
-            findings.add(scope.missing(Kind::Provider, fallback, &field));
-        }
-        let takes_callers_key = |other: &ProviderSpec| {
-            other.mode != Some(Mode::Managed)
-                && !matches!(
-                    other.type_,
-                    crds::ProviderType::Ollama
-                        | crds::ProviderType::Mock
-                        | crds::ProviderType::Http
-                )
-        };
-        if spec_of(fallback).is_some_and(|other| takes_callers_key(other)) {
-            findings.warn(
-                &field,
-                format!(
-                    "Provider {fallback} is skipped, as a caller's \
-                                           credential never goes to a fallback; give it mode \
-                                           Managed"
-                ),
-            );
-        }
-        // The edit that closes a cycle is at fault, not the Providers that were already serving.
-        if serving.is_some_and(|serving| serving.contains(fallback)) {
-            continue;
-        }
-        let next = |name: &str| {
-            spec_of(name)
-                .map(|spec| &spec.fallback[..])
-                .unwrap_or_default()
-        };
-        if let Some(path) = path_between(fallback, name, &next) {
-            let cycle = format!(
-                "the fallbacks form a cycle, {name} -> {path}; remove one, or use a Route with \
-                 both as targets"
-            );
-            findings.add(Problem::conflict(field, cycle));
-        }
+    let first_segment = segments.split('/').next().unwrap_or_default();
+    if RESERVED.contains(&first_segment) {
+        return Err("must not start with /v1, /gw or /api, which are the gateway's own");
     }
-}
-
-fn path_between<'a>(
-    from: &'a str,
-    to: &str,
-    next: &impl Fn(&str) -> &'a [String],
-) -> Option<String> {
-    let mut open = vec![(from, from.to_owned())];
-    let mut seen = BTreeSet::from([from]);
-    while let Some((name, path)) = open.pop() {
-        if name == to {
-            return Some(path);
-        }
-        open.extend(
-            next(name)
-                .iter()
-                .filter(|name| seen.insert(name))
-                .map(|name| (name.as_str(), format!("{path:.512} -> {name}"))),
-        );
-    }
-    None
+    Ok(prefix.to_owned())
 }

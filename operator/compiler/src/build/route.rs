@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use penstock_crds::{self as crds, Kind, RouteSpec};
 use penstock_snapshot::{
-    Endpoint, ModelPattern, Provider, ProviderType, Route, Step, Strategy, Target,
+    Endpoint, ModelPattern, Provider, ProviderType, Route, SecretKey, Step, Strategy, Target,
 };
 
 use super::{Scope, cache, provider, units};
@@ -15,7 +15,7 @@ use crate::{Problem, secrets};
 
 pub(super) fn build(
     spec: &RouteSpec,
-    catalogue: &ProviderIndex<'_>,
+    providers: &ProviderIndex<'_>,
     findings: &mut Findings,
 ) -> Route {
     let mut seen = BTreeSet::new();
@@ -27,9 +27,9 @@ pub(super) fn build(
             );
         }
     }
-    let project = catalogue.project(&spec.project, findings);
+    let project = providers.project(&spec.project, findings);
     let mut builder = StepBuilder {
-        catalogue,
+        providers,
         findings,
         has_callers_model: true,
     };
@@ -50,7 +50,7 @@ pub(super) fn build(
         semantic: cache::semantic(
             spec.semantic_cache.as_ref(),
             spec.endpoint,
-            catalogue.scope,
+            providers.scope,
             findings,
         ),
     }
@@ -85,23 +85,19 @@ pub(super) struct ProviderIndex<'a> {
 impl<'a> ProviderIndex<'a> {
     pub fn new(scope: &'a Scope<'a>, providers: &'a BTreeMap<String, Served<Provider>>) -> Self {
         let mut providers_by_model: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        // A Provider that is not served still counts, or the arrival of its Secret would make a
-        // model ambiguous.
         for resource in scope.of_kind(Kind::Provider) {
             let models: Vec<&str> = match providers.get(resource.name()) {
                 Some(served) => served.compiled.models.iter().map(String::as_str).collect(),
-                None => resource.written["models"]
-                    .as_array()
-                    .into_iter()
-                    .flatten()
-                    .filter_map(|m| m["name"].as_str())
-                    .collect(),
+                // A Provider that is not served still counts, or the arrival of its Secret would
+                // make a model ambiguous.
+                None => {
+                    let written = resource.written["models"].as_array().into_iter().flatten();
+                    written.filter_map(|model| model["name"].as_str()).collect()
+                }
             };
             for model in models {
-                providers_by_model
-                    .entry(model)
-                    .or_default()
-                    .push(resource.name());
+                let providers = providers_by_model.entry(model).or_default();
+                providers.push(resource.name());
             }
         }
         Self {
@@ -111,51 +107,41 @@ impl<'a> ProviderIndex<'a> {
         }
     }
 
+    /// Checks that the Project in `spec.project` exists, and returns its name.
     pub fn project(&self, name: &Option<String>, findings: &mut Findings) -> Option<String> {
         if let Some(name) = name
-            .as_ref()
-            .filter(|name| self.scope.get(Kind::Project, name).is_none())
+            && self.scope.get(Kind::Project, name).is_none()
         {
             findings.add(self.scope.missing(Kind::Project, name, "spec.project"));
         }
         name.clone()
     }
 
+    /// Returns the one Provider that lists a model.
     fn provider_listing(&self, model: &str, field: &str) -> Result<&'a str, Problem> {
-        match self
-            .providers_by_model
-            .get(model)
-            .map(Vec::as_slice)
-            .unwrap_or_default()
-        {
-            [only] => Ok(only),
-            [] => {
-                let hint = suggest(
-                    model,
-                    self.providers_by_model.keys().copied(),
-                    "add it to a Provider's models, or name the provider",
-                );
-                Err(Problem::missing(
-                    field,
-                    format!("no Provider lists the model {model}; {hint}"),
-                ))
-            }
-            several => {
-                let message = format!(
-                    "the model {model} is ambiguous, as {} list it; name the provider",
-                    several.join(" and ")
-                );
-                Err(Problem::conflict(field, message))
-            }
+        let Some(providers) = self.providers_by_model.get(model) else {
+            let listed = self.providers_by_model.keys().copied();
+            let advice = "add it to a Provider's models, or name the provider";
+            let hint = suggest(model, listed, advice);
+            let message = format!("no Provider lists the model {model}; {hint}");
+            return Err(Problem::missing(field, message));
+        };
+        if let [only] = providers[..] {
+            return Ok(only);
         }
+        let names = providers.join(" and ");
+        let message =
+            format!("the model {model} is ambiguous, as {names} list it; name the provider");
+        Err(Problem::conflict(field, message))
     }
 }
 
 /// Builds the steps of one Route or Function.
 pub(super) struct StepBuilder<'a> {
-    pub catalogue: &'a ProviderIndex<'a>,
+    pub providers: &'a ProviderIndex<'a>,
     pub findings: &'a mut Findings,
-    /// A Function's callers send its name, which is no model.
+    /// Whether a target without a model can use the caller's. A Function's callers send its
+    /// name, which is no model.
     pub has_callers_model: bool,
 }
 
@@ -230,78 +216,91 @@ impl StepBuilder<'_> {
     }
 
     fn target(&mut self, spec: &crds::Target, field: &str) -> Result<Target, Problem> {
-        let ProviderIndex {
-            scope, providers, ..
-        } = self.catalogue;
-        // An item of a Function's `models` has no fields of its own.
-        let field_of = |name| {
-            if field.starts_with("spec.models") {
-                field.to_owned()
-            } else {
-                format!("{field}.{name}")
-            }
-        };
+        let index = self.providers;
         let model = spec.model.as_ref().map(|model| model.0.clone());
+        let model_field = subfield(field, "model");
+        let provider_field = subfield(field, "provider");
+
         let name = match &spec.provider {
             Some(name) => name,
-            None => self
-                .catalogue
-                .provider_listing(model.as_deref().unwrap_or_default(), &field_of("model"))?,
+            None => index.provider_listing(model.as_deref().unwrap_or_default(), &model_field)?,
         };
-        let provider = &providers
-            .get(name)
-            .ok_or_else(|| scope.missing(Kind::Provider, name, &field_of("provider")))?
-            .compiled;
+        let Some(served) = index.providers.get(name) else {
+            return Err(index.scope.missing(Kind::Provider, name, &provider_field));
+        };
+        let provider = &served.compiled;
+
         let upstream = &provider.upstream;
         if upstream.type_ == ProviderType::Http {
-            return Err(Problem::invalid(
-                field_of("provider"),
-                format!("Provider {name} has type HTTP and takes no models; call it at /gw/"),
-            ));
+            let message =
+                format!("Provider {name} has type HTTP and takes no models; call it at /gw/");
+            return Err(Problem::invalid(provider_field, message));
         }
-        if model.is_none()
-            && !self.has_callers_model
-            && upstream.default_model.is_none()
-            && upstream.type_ != ProviderType::Mock
-        {
-            return Err(Problem::invalid(
-                field_of("model"),
-                format!("is required, as Provider {name} has no defaultModel"),
-            ));
+        let has_a_model = model.is_some()
+            || self.has_callers_model
+            || upstream.default_model.is_some()
+            || upstream.type_ == ProviderType::Mock;
+        if !has_a_model {
+            let message = format!("is required, as Provider {name} has no defaultModel");
+            return Err(Problem::invalid(model_field, message));
         }
 
         let credential = spec
             .credential_ref
             .as_ref()
             .map(|reference| secrets::secret_key(reference, || secrets::api_key_name(name)));
-        match (&credential, &provider.credential) {
-            _ if provider.suspended => {}
-            (Some(own), _) => {
-                secrets::credential(scope.secrets, own, &field_of("credentialRef"))?;
-            }
-            (None, Some(its)) if secrets::credential(scope.secrets, its, "").is_err() => {
-                return Err(scope.missing(Kind::Provider, name, &field_of("provider")));
-            }
-            (None, None) if provider::lacks_credential(provider) => {
-                let message = format!(
-                    "Provider {name} has no credential for the gateway to use; add credentialRef \
-                     to it"
-                );
-                return Err(Problem::missing(field_of("provider"), message));
-            }
-            _ => {}
+        if !provider.suspended {
+            self.check_credential(credential.as_ref(), name, provider, field)?;
         }
-        let timeout = units::timeout(spec.timeout.as_ref(), &field_of("timeout"), self.findings);
-        let weight = spec.weight.unwrap_or(1);
-        let params = serde_json::Map::new();
+
+        let timeout_field = subfield(field, "timeout");
         Ok(Target {
             provider: name.to_owned(),
-            weight,
+            weight: spec.weight.unwrap_or(1),
             model,
             credential,
-            timeout,
+            timeout: units::timeout(spec.timeout.as_ref(), &timeout_field, self.findings),
             variant: None,
-            params,
+            params: serde_json::Map::new(),
         })
+    }
+
+    /// Checks that a target has a usable credential: its own, or else its Provider's.
+    fn check_credential(
+        &self,
+        own: Option<&SecretKey>,
+        provider_name: &str,
+        provider: &Provider,
+        field: &str,
+    ) -> Result<(), Problem> {
+        let scope = self.providers.scope;
+        if let Some(key) = own {
+            secrets::credential(scope.secrets, key, &subfield(field, "credentialRef"))?;
+            return Ok(());
+        }
+
+        let field = subfield(field, "provider");
+        if let Some(key) = &provider.credential
+            && secrets::credential(scope.secrets, key, "").is_err()
+        {
+            return Err(scope.missing(Kind::Provider, provider_name, &field));
+        }
+        if provider::lacks_credential(provider) {
+            let message = format!(
+                "Provider {provider_name} has no credential for the gateway to use; add \
+                 credentialRef to it"
+            );
+            return Err(Problem::missing(field, message));
+        }
+        Ok(())
+    }
+}
+
+/// Returns the path of a target's field. An item of a Function's `models` has no fields of its own.
+fn subfield(target: &str, name: &str) -> String {
+    if target.starts_with("spec.models") {
+        target.to_owned()
+    } else {
+        format!("{target}.{name}")
     }
 }

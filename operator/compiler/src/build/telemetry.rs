@@ -9,6 +9,9 @@ use crate::problem::Findings;
 use crate::{Problem, Secrets, secrets};
 
 const OTLP_HTTP_PORT: u16 = 4318;
+/// The shares of requests that are traced by default, in millionths.
+const DEFAULT_APPLICATION_RATIO: u32 = 100_000;
+const DEFAULT_GENAI_RATIO: u32 = 1_000_000;
 
 pub(super) fn build(
     spec: Option<&crds::Telemetry>,
@@ -18,44 +21,44 @@ pub(super) fn build(
     let Some(spec) = spec else {
         return Telemetry::default();
     };
-    let application = spec
-        .otlp
-        .as_ref()
-        .map(|otlp| sink(otlp, "spec.telemetry.otlp", 100_000, values, findings));
-    let genai = spec.genai.as_ref().map(|spec| {
-        let exchange = spec.token_exchange.as_ref().map(|exchange| {
-            findings.check(
-                "spec.telemetry.genai.tokenExchange.url",
-                exchange.url.parse::<BaseUrl>(),
-            );
-            let token = token(
-                &exchange.token_ref,
-                "PLATFORM_TOKEN",
-                "spec.telemetry.genai.tokenExchange.tokenRef",
-                values,
-                findings,
-            );
-            TokenExchange {
-                url: exchange.url.clone(),
-                token,
-                project: exchange.project_id.clone(),
-            }
+    let mut telemetry = Telemetry::default();
+    if let Some(otlp) = &spec.otlp {
+        let field = "spec.telemetry.otlp";
+        let sink = sink(otlp, field, DEFAULT_APPLICATION_RATIO, values, findings);
+        telemetry.application = Some(sink);
+    }
+    if let Some(genai) = &spec.genai {
+        let field = "spec.telemetry.genai";
+        let exchange = genai.token_exchange.as_ref();
+        telemetry.genai = Some(GenAi {
+            exchange: exchange.map(|spec| token_exchange(spec, values, findings)),
+            sink: sink(&genai.sink, field, DEFAULT_GENAI_RATIO, values, findings),
+            capture_content: genai.capture_content == Some(true),
+            metrics: genai.metrics != Some(false),
         });
-        let sink = sink(
-            &spec.sink,
-            "spec.telemetry.genai",
-            1_000_000,
+    }
+    telemetry
+}
+
+fn token_exchange(
+    spec: &crds::TokenExchange,
+    values: &dyn Secrets,
+    findings: &mut Findings,
+) -> TokenExchange {
+    let field = |name| format!("spec.telemetry.genai.tokenExchange.{name}");
+    findings.check(&field("url"), spec.url.parse::<BaseUrl>());
+    let token_field = field("tokenRef");
+    TokenExchange {
+        url: spec.url.clone(),
+        token: token(
+            &spec.token_ref,
+            "PLATFORM_TOKEN",
+            &token_field,
             values,
             findings,
-        );
-        GenAi {
-            sink,
-            capture_content: spec.capture_content == Some(true),
-            metrics: spec.metrics != Some(false),
-            exchange,
-        }
-    });
-    Telemetry { application, genai }
+        ),
+        project: spec.project_id.clone(),
+    }
 }
 
 fn sink(

@@ -68,6 +68,7 @@ pub(crate) fn millionths(fraction: &crds::Fraction) -> u32 {
     (fraction.0.parse::<f64>().unwrap_or(1.0) * 1e6).round() as u32
 }
 
+/// Returns a size in bytes, which must not be above `most`.
 pub(crate) fn size(
     quantity: Option<&Quantity>,
     most: &str,
@@ -75,12 +76,12 @@ pub(crate) fn size(
     findings: &mut Findings,
 ) -> Option<usize> {
     let size = bytes(quantity?);
-    let fits = (1.0..=bytes(&Quantity::Text(most.into()))).contains(&size);
-    findings.check(
-        field,
-        fits.then_some(size as usize)
-            .ok_or(format!("must be from 1 byte to {most}, such as 1Mi")),
-    )
+    let most_bytes = bytes(&Quantity::Text(most.into()));
+    if !(1.0..=most_bytes).contains(&size) {
+        findings.invalid(field, format!("must be from 1 byte to {most}, such as 1Mi"));
+        return None;
+    }
+    Some(size as usize)
 }
 
 fn bytes(quantity: &Quantity) -> f64 {

@@ -24,7 +24,7 @@ pub fn address(gateway: &Resource) -> String {
 
 /// Returns the URL of the Service of this resource's Gateway.
 pub(super) fn origin(resource: &Resource) -> String {
-    let namespace = resource.home.as_deref().unwrap_or_default();
+    let namespace = resource.gateway_namespace.as_deref().unwrap_or_default();
     format!("http://{}.{namespace}.svc", resource.gateway)
 }
 

@@ -282,10 +282,10 @@ fn is_invited(key: &Resource, configuration: &Configuration) -> bool {
 /// Returns one problem, whether the Gateway, the Project or its invitation is missing.
 pub(crate) fn not_invited(key: &Resource) -> Problem {
     let own = key.namespace.as_deref().unwrap_or_default();
-    let home = key.home.as_deref().unwrap_or_default();
+    let gateway_namespace = key.gateway_namespace.as_deref().unwrap_or_default();
     let message = format!(
-        "must name a Project of Gateway {} in {home} that lists {own} in its namespaces; ask \
-         whoever runs that Gateway",
+        "must name a Project of Gateway {} in {gateway_namespace} that lists {own} in its \
+         namespaces; ask whoever runs that Gateway",
         key.gateway
     );
     Problem::missing("spec.project", message)

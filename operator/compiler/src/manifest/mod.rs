@@ -54,35 +54,43 @@ pub fn read(bytes: &[u8]) -> Vec<Document> {
             }];
         }
     };
+
     let mut documents = Vec::new();
     for (line, source) in text::documents(&text) {
-        let mut found = Vec::new();
+        let mut contents = Vec::new();
         let parsed = parse(source, line);
         match &parsed {
             Ok(values) => {
                 for value in values {
-                    classify(value, &mut found);
+                    collect_contents(value, &mut contents);
                 }
             }
-            Err(why) => found.push(recognise_broken(source, Problem::invalid("", why))),
+            Err(why) => contents.push(recognise_broken(source, Problem::invalid("", why))),
         }
-        documents.extend(found.into_iter().map(|content| Document {
-            line,
-            content,
-            unreadable: parsed.is_err(),
-        }));
+        for content in contents {
+            documents.push(Document {
+                line,
+                content,
+                unreadable: parsed.is_err(),
+            });
+        }
     }
     documents
 }
 
+/// Parses one YAML document, or a series of JSON values, that starts on this line of its file.
 fn parse(source: &str, line: usize) -> Result<Vec<Value>, String> {
     if source.len() > MAX_DOCUMENT {
         return Err("the document is larger than 32 MiB; split it with ---".to_owned());
     }
-    // Through YAML's value type either way, since that refuses a repeated key.
+    // JSON is read into YAML's value type too, since that refuses a repeated key.
     let as_json: Result<Vec<serde_yaml::Value>, _> = serde_json::Deserializer::from_str(source)
         .into_iter()
         .collect();
+    let syntax_error = |syntax: &str, error: String| {
+        let error = text::shift_lines(&error, line - 1);
+        format!("not valid {syntax}: {error}")
+    };
     let values = match as_json {
         Ok(values) => values,
         Err(_) if text::bracket_depth(source) > MAX_BRACKETS => {
@@ -90,28 +98,24 @@ fn parse(source: &str, line: usize) -> Result<Vec<Value>, String> {
                 "brackets are nested more than {MAX_BRACKETS} deep; flatten the document"
             ));
         }
-        Err(json_error) => vec![parse_yaml(source).map_err(|yaml_error| {
-            let is_json = source
-                .trim_start()
-                .strip_prefix('{')
-                .is_some_and(|rest| rest.trim_start().starts_with('"'));
-            let (syntax, error) = if is_json {
-                ("JSON", json_error.to_string())
-            } else {
-                ("YAML", yaml_error.to_string())
-            };
-            format!(
-                "not valid {syntax}: {}",
-                text::shift_lines(&error, line - 1)
-            )
-        })?],
+        Err(json_error) => match parse_yaml(source) {
+            Ok(value) => vec![value],
+            Err(_) if looks_like_json(source) => {
+                return Err(syntax_error("JSON", json_error.to_string()));
+            }
+            Err(yaml_error) => return Err(syntax_error("YAML", yaml_error.to_string())),
+        },
     };
-    let unfit =
-        |_| "a key is a list or a mapping; if this is a template, render it first".to_owned();
-    values
-        .iter()
-        .map(|value| serde_json::to_value(value).map_err(unfit))
-        .collect()
+
+    let as_values: Result<_, _> = values.iter().map(serde_json::to_value).collect();
+    as_values.map_err(|_| {
+        "a key is a list or a mapping; if this is a template, render it first".to_owned()
+    })
+}
+
+fn looks_like_json(source: &str) -> bool {
+    let after_brace = source.trim_start().strip_prefix('{');
+    after_brace.is_some_and(|rest| rest.trim_start().starts_with('"'))
 }
 
 fn parse_yaml(source: &str) -> serde_yaml::Result<serde_yaml::Value> {
@@ -120,94 +124,85 @@ fn parse_yaml(source: &str) -> serde_yaml::Result<serde_yaml::Value> {
     Ok(value)
 }
 
-fn classify(value: &Value, found: &mut Vec<Content>) {
+/// Adds what a value is, or what each of its items is if it is a list.
+fn collect_contents(value: &Value, contents: &mut Vec<Content>) {
     let value = &*sops::without_metadata(value);
-    let api_version = value["apiVersion"].as_str();
-    let kind = value["kind"].as_str();
-    let items = value.as_array().or(value["items"]
-        .as_array()
-        .filter(|_| kind.is_some_and(|k| k.ends_with("List"))));
-    if let Some(items) = items {
-        for item in items {
-            classify(item, found);
-        }
-        return;
-    }
-    let is_ours = |version: &str| {
-        version.to_lowercase().starts_with("penstock") || nearest(version, [API_VERSION]).is_some()
+    let kind = value["kind"].as_str().unwrap_or_default();
+    let list = if kind.ends_with("List") {
+        &value["items"]
+    } else {
+        value
     };
-    let wrong_version = || Problem::invalid("apiVersion", format!("must be {API_VERSION}"));
+    if let Some(items) = list.as_array() {
+        for item in items {
+            collect_contents(item, contents);
+        }
+    } else if let Some(content) = classify(value) {
+        contents.push(content);
+    }
+}
+
+/// Says what an object is, or returns `None` if it is not meant for Penstock.
+fn classify(object: &Value) -> Option<Content> {
+    let api_version = object["apiVersion"].as_str();
+    let kind_name = object["kind"].as_str().unwrap_or_default();
+
     // Unless it is told which fields to encrypt, SOPS hides the kind too.
-    let is_hidden_secret = sops::is_ciphertext(&value["kind"])
-        && (value["data"].is_object() || value["stringData"].is_object());
-    found.extend(match (api_version, kind.and_then(Kind::named)) {
-        _ if is_hidden_secret => Some(Content::Secret(Secret::read(value))),
-        (Some(API_VERSION), Some(kind)) if sops::has_ciphertext(&value["spec"]) => {
-            let problem = Problem::invalid(
-                "spec",
-                "is encrypted with SOPS; decrypt it, and encrypt only Secrets",
-            );
-            Some(Content::Resource(
-                Resource {
-                    spec: Err(vec![problem]),
-                    ..Resource::read(kind, value)
-                }
-                .into(),
-            ))
+    let is_hidden_secret = sops::is_ciphertext(&object["kind"])
+        && (object["data"].is_object() || object["stringData"].is_object());
+    if is_hidden_secret || (api_version == Some("v1") && kind_name == "Secret") {
+        return Some(Content::Secret(Secret::read(object)));
+    }
+
+    let Some(kind) = Kind::named(kind_name) else {
+        if !api_version.is_some_and(resembles_our_version) {
+            return None;
         }
-        (Some("v1"), _) if kind == Some("Secret") => Some(Content::Secret(Secret::read(value))),
-        (Some(API_VERSION), Some(kind)) => {
-            Some(Content::Resource(Resource::read(kind, value).into()))
+        let kinds = Kind::ALL.map(Kind::name);
+        let hint = suggest(kind_name, kinds, "choose one");
+        let message = format!("must be one of {}; {hint}", kinds.join(", "));
+        return Some(Content::Unknown(Problem::invalid("kind", message)));
+    };
+
+    let problem = match api_version {
+        Some(API_VERSION) if sops::has_ciphertext(&object["spec"]) => Problem::invalid(
+            "spec",
+            "is encrypted with SOPS; decrypt it, and encrypt only Secrets",
+        ),
+        Some(API_VERSION) => return Some(Content::Resource(Resource::read(kind, object).into())),
+        // Other API groups have kinds named Gateway or Route too.
+        Some(other) if !resembles_our_version(other) && !matches!(other, "v1" | "v1alpha1") => {
+            return None;
         }
-        (version, Some(kind))
-            if version
-                .is_none_or(|version| is_ours(version) || matches!(version, "v1" | "v1alpha1")) =>
-        {
-            Some(Content::Resource(
-                Resource {
-                    spec: Err(vec![wrong_version()]),
-                    ..Resource::read(kind, value)
-                }
-                .into(),
-            ))
-        }
-        (Some(version), None) if is_ours(version) => {
-            let kinds = Kind::ALL.map(Kind::name);
-            let hint = suggest(kind.unwrap_or_default(), kinds, "choose one");
-            Some(Content::Unknown(Problem::invalid(
-                "kind",
-                format!("must be one of {}; {hint}", kinds.join(", ")),
-            )))
-        }
-        _ => None,
-    });
+        _ => Problem::invalid("apiVersion", format!("must be {API_VERSION}")),
+    };
+    Some(invalid_resource(kind, object, problem))
+}
+
+fn resembles_our_version(version: &str) -> bool {
+    version.to_lowercase().starts_with("penstock") || nearest(version, [API_VERSION]).is_some()
+}
+
+fn invalid_resource(kind: Kind, object: &Value, problem: Problem) -> Content {
+    let mut resource = Resource::read(kind, object);
+    resource.spec = Err(vec![problem]);
+    Content::Resource(resource.into())
 }
 
 /// Finds out which resource a broken document is, so that its last good version can go on serving.
 fn recognise_broken(source: &str, problem: Problem) -> Content {
-    static FIELDS: LazyLock<Option<Regex>> = LazyLock::new(|| {
-        Regex::new(
-            r#"(?ms)^kind: *["']?(\w+).*?^metadata:\s*\{?\s*name: *["']?([-.a-z0-9]+)["']?[\s,}]"#,
-        )
-        .ok()
+    static KIND_AND_NAME: LazyLock<Option<Regex>> = LazyLock::new(|| {
+        let pattern =
+            r#"(?ms)^kind: *["']?(\w+).*?^metadata:\s*\{?\s*name: *["']?([-.a-z0-9]+)["']?[\s,}]"#;
+        Regex::new(pattern).ok()
     });
-    let fields = FIELDS
-        .as_ref()
-        .and_then(|fields| fields.captures(source))
-        .filter(|_| source.contains(API_VERSION));
-    match fields.and_then(|fields| {
-        Some((
-            Kind::named(&fields[1])?,
-            json!({"metadata": {"name": &fields[2]}}),
-        ))
-    }) {
-        Some((kind, object)) => Content::Resource(
-            Resource {
-                spec: Err(vec![problem]),
-                ..Resource::read(kind, &object)
-            }
-            .into(),
-        ),
-        None => Content::Unknown(problem),
+    if source.contains(API_VERSION)
+        && let Some(pattern) = &*KIND_AND_NAME
+        && let Some(captures) = pattern.captures(source)
+        && let Some(kind) = Kind::named(&captures[1])
+    {
+        let object = json!({"metadata": {"name": &captures[2]}});
+        return invalid_resource(kind, &object, problem);
     }
+    Content::Unknown(problem)
 }

@@ -11,6 +11,9 @@ use super::sops::is_ciphertext;
 use crate::Problem;
 use crate::problem::nearest;
 
+/// The fields that hold values. The second overrides the first.
+const SECTIONS: [&str; 2] = ["data", "stringData"];
+
 /// A `kind: Secret` document.
 #[derive(Clone, Debug)]
 pub struct Secret {
@@ -28,71 +31,70 @@ pub struct Secret {
 impl Secret {
     pub(super) fn read(object: &Value) -> Self {
         let metadata = &object["metadata"];
-        let text = |field: &str| {
-            metadata[field]
-                .as_str()
-                .filter(|_| !is_ciphertext(&metadata[field]))
-                .map(str::to_owned)
+        let mut secret = Self {
+            name: plain_text(&metadata["name"]).unwrap_or_default(),
+            namespace: plain_text(&metadata["namespace"]),
+            values: BTreeMap::new(),
+            encrypted: BTreeSet::new(),
+            problems: Vec::new(),
         };
-        let mut values = BTreeMap::new();
-        let mut encrypted = BTreeSet::new();
-        let mut problems = Vec::new();
-        // In this order, since stringData overrides data.
-        for section in ["data", "stringData"] {
+        for section in SECTIONS {
             for (key, value) in object[section].as_object().into_iter().flatten() {
-                if is_ciphertext(value) {
-                    values.remove(key);
-                    encrypted.insert(key.clone());
-                    continue;
-                }
-                encrypted.remove(key);
-                let value = value.as_str().ok_or("must be a string; put it in quotes");
-                match value.and_then(|value| {
-                    if section == "data" {
-                        decode(value)
-                    } else {
-                        Ok(value.to_owned())
-                    }
-                }) {
-                    Ok(value) => {
-                        values.insert(key.clone(), value.into());
-                    }
-                    Err(why) => {
-                        problems.push(Problem::invalid(format!("{section}.{key:.128}"), why))
-                    }
-                }
+                secret.add_value(section, key, value);
             }
         }
-        for name in object
-            .as_object()
-            .into_iter()
-            .flat_map(|fields| fields.keys())
-        {
-            if let Some(meant) = nearest(name, ["data", "stringData"]).filter(|meant| meant != name)
+
+        for (name, _) in object.as_object().into_iter().flatten() {
+            if let Some(meant) = nearest(name, SECTIONS)
+                && meant != name
             {
-                problems.push(Problem::invalid(
-                    name,
-                    format!("unknown field; did you mean {meant}?"),
-                ));
+                let message = format!("unknown field; did you mean {meant}?");
+                secret.problems.push(Problem::invalid(name, message));
             }
         }
         if !metadata["name"].is_string() {
-            problems.push(Problem::invalid("metadata.name", "is required; add it"));
+            let problem = Problem::invalid("metadata.name", "is required; add it");
+            secret.problems.push(problem);
         }
-        Self {
-            name: text("name").unwrap_or_default(),
-            namespace: text("namespace"),
-            values,
-            encrypted,
-            problems,
+        secret
+    }
+
+    fn add_value(&mut self, section: &str, key: &str, value: &Value) {
+        if is_ciphertext(value) {
+            self.values.remove(key);
+            self.encrypted.insert(key.to_owned());
+            return;
+        }
+        self.encrypted.remove(key);
+
+        let text = match value.as_str() {
+            Some(encoded) if section == "data" => decode(encoded),
+            Some(text) => Ok(text.to_owned()),
+            None => Err("must be a string; put it in quotes"),
+        };
+        match text {
+            Ok(text) => {
+                self.values.insert(key.to_owned(), text.into());
+            }
+            Err(why) => {
+                let field = format!("{section}.{key:.128}");
+                self.problems.push(Problem::invalid(field, why));
+            }
         }
     }
 }
 
+/// Returns a string that is not encrypted.
+fn plain_text(value: &Value) -> Option<String> {
+    if is_ciphertext(value) {
+        return None;
+    }
+    value.as_str().map(str::to_owned)
+}
+
 fn decode(value: &str) -> Result<String, &'static str> {
-    let bytes = BASE64_STANDARD.decode(value.replace(char::is_whitespace, ""));
-    Ok(String::from_utf8_lossy(
-        &bytes.map_err(|_| "is not base64; put plain text under stringData")?,
-    )
-    .into_owned())
+    let bytes = BASE64_STANDARD
+        .decode(value.replace(char::is_whitespace, ""))
+        .map_err(|_| "is not base64; put plain text under stringData")?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }

@@ -31,29 +31,35 @@ pub fn decode(bytes: &[u8]) -> Result<String, &'static str> {
         .replace("\n\u{FEFF}", "\n"))
 }
 
-/// Returns each document with the number of its first line. YAML allows these markers nowhere else
-/// at the start of a line.
+/// Returns each document with the number of its first line.
+///
+/// YAML allows `---` and `...` nowhere else at the start of a line, so no parser is needed.
 pub fn documents(text: &str) -> Vec<(usize, &str)> {
+    const MARKER_LENGTH: usize = 3;
+
     let mut documents = Vec::new();
     let mut first_line = 1;
-    let mut start = 0;
-    let mut at = 0;
+    let mut document_start = 0;
+    let mut line_start = 0;
     for (line, number) in text.split_inclusive('\n').zip(1..) {
-        let after = line.strip_prefix("---").or(line.strip_prefix("..."));
-        let is_marker =
-            after.is_some_and(|after| after.chars().next().is_none_or(char::is_whitespace));
-        if is_marker || line.starts_with("%YAML ") {
-            documents.push((first_line, &text[start..at]));
-            let holds_content = is_marker && after.is_some_and(|after| !after.trim().is_empty());
-            (first_line, start) = if holds_content {
-                (number, at + 3)
+        let after_marker = line
+            .strip_prefix("---")
+            .or(line.strip_prefix("..."))
+            .filter(|rest| rest.chars().next().is_none_or(char::is_whitespace));
+        if after_marker.is_some() || line.starts_with("%YAML ") {
+            documents.push((first_line, &text[document_start..line_start]));
+            // A document may begin on its marker's line, as in `--- {kind: Route}`.
+            if after_marker.is_some_and(|rest| !rest.trim().is_empty()) {
+                first_line = number;
+                document_start = line_start + MARKER_LENGTH;
             } else {
-                (number + 1, at + line.len())
-            };
+                first_line = number + 1;
+                document_start = line_start + line.len();
+            }
         }
-        at += line.len();
+        line_start += line.len();
     }
-    documents.push((first_line, &text[start..]));
+    documents.push((first_line, &text[document_start..]));
     documents.retain(|(_, source)| !source.trim().is_empty());
     documents
 }

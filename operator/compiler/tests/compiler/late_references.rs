@@ -127,7 +127,10 @@ fn sync(world: &mut World, (id, content): (&str, &str)) {
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(24))]
     #[test]
-    fn no_order_of_a_good_first_sync_is_ever_stalled(order in Just(COMMIT.to_vec()).prop_shuffle(), is_pinned: bool) {
+    fn no_order_of_a_good_first_sync_is_ever_stalled(
+        order in Just(COMMIT.to_vec()).prop_shuffle(),
+        is_pinned: bool,
+    ) {
         let mut whole = World::default();
         whole.stage("Gateway/penstock", GATEWAY);
         for step in COMMIT {
@@ -138,10 +141,14 @@ proptest! {
         let mut world = World::default();
         world.stage("Gateway/penstock", GATEWAY);
         for (id, content) in order {
-            sync(&mut world, (id, if is_pinned && id == "Release/r1" { &pin } else { content }));
+            let content = if is_pinned && id == "Release/r1" { &pin } else { content };
+            sync(&mut world, (id, content));
             prop_assert_eq!(world.stalled(), Vec::<String>::new());
         }
-        for (id, _) in COMMIT.iter().filter(|(id, _)| !id.starts_with("Secret/") && *id != "Release/draft") {
+        for (id, _) in COMMIT {
+            if id.starts_with("Secret/") || id == "Release/draft" {
+                continue;
+            }
             prop_assert_eq!(world.reason(id), "Serving", "{}: {}", id, world.message(id));
         }
     }

@@ -162,7 +162,9 @@ proptest! {
 
     /// `World` goes through a restart after every step.
     #[test]
-    fn a_pinned_commit_is_served_whole_or_not_at_all_in_any_order(order in Just([0, 1, 2, 3, 4, 5]).prop_shuffle()) {
+    fn a_pinned_commit_is_served_whole_or_not_at_all_in_any_order(
+        order in Just([0, 1, 2, 3, 4, 5]).prop_shuffle(),
+    ) {
         let commit = [
             ("Provider/new", "type: Mock".to_owned()),
             ("Route/b", "models: [x], targets: [{provider: new}]".to_owned()),

@@ -4,7 +4,15 @@ use penstock_compiler::manifest::{Content, read};
 use proptest::prelude::*;
 use serde_json::json;
 
-const PROVIDER: &str = "apiVersion: penstock.dev/v1alpha1\nkind: Provider\nmetadata:\n  name: a\nspec:\n  type: Mock\n  suspended: false\n";
+const PROVIDER: &str = "\
+apiVersion: penstock.dev/v1alpha1
+kind: Provider
+metadata:
+  name: a
+spec:
+  type: Mock
+  suspended: false
+";
 
 /// Returns each document as its line, then its id and spec, or what is wrong with it.
 fn summary(bytes: impl AsRef<[u8]>) -> Vec<String> {
@@ -26,8 +34,13 @@ fn summary(bytes: impl AsRef<[u8]>) -> Vec<String> {
 
 #[test]
 fn a_file_as_people_save_it_reads_like_a_clean_one() {
-    let object = json!({"apiVersion": "penstock.dev/v1alpha1", "kind": "Provider", "spec": {"type": "Mock", "suspended": false},
-        "metadata": {"name": "a", "uid": "1", "managedFields": []}, "status": {"observedGeneration": 1}});
+    let object = json!({
+        "apiVersion": "penstock.dev/v1alpha1",
+        "kind": "Provider",
+        "spec": {"type": "Mock", "suspended": false},
+        "metadata": {"name": "a", "uid": "1", "managedFields": []},
+        "status": {"observedGeneration": 1},
+    });
     let utf16 = |unit: fn(u16) -> [u8; 2]| {
         format!("\u{FEFF}{PROVIDER}")
             .encode_utf16()
@@ -132,7 +145,10 @@ fn bombs_are_refused() {
 
 proptest! {
     #[test]
-    fn a_damaged_document_never_takes_the_one_before_it(at in 0..PROVIDER.len(), noise in "[-:\\[\\]{}&*!|>'\"%@ \ta]{0,4}") {
+    fn a_damaged_document_never_takes_the_one_before_it(
+        at in 0..PROVIDER.len(),
+        noise in "[-:\\[\\]{}&*!|>'\"%@ \ta]{0,4}",
+    ) {
         let found = summary(format!("{PROVIDER}---\n{}{noise}", &PROVIDER[..at]));
         prop_assert_eq!(&found[0], r#"Provider/a {"type":"Mock","suspended":false}"#);
     }

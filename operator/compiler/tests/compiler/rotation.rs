@@ -58,17 +58,21 @@ fn a_schedule_rotates_by_age() {
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(32))]
     #[test]
-    fn no_app_gets_a_token_before_the_proxies_have_it(steps in prop::collection::vec((1..5u32, 0..8i64), 1..12)) {
+    fn no_app_gets_a_token_before_the_proxies_have_it(
+        steps in prop::collection::vec((1..5u32, 0..8i64), 1..12),
+    ) {
         let mut world = World::new("Immediate");
         world.apply("GatewayKey/k", "");
         for (revision, seconds) in steps {
-let served = world.snapshot().keys.remove(0);
-let before = token(&world);
+            let served = world.snapshot().keys.remove(0);
+            let before = token(&world);
             world.now += SignedDuration::from_secs(seconds);
-            world.apply("GatewayKey/k", &format!("rotation: {{revision: {revision}, every: 10s, \
-                                                  overlap: 1s}}"));
+            let spec = format!("rotation: {{revision: {revision}, every: 10s, overlap: 1s}}");
+            world.apply("GatewayKey/k", &spec);
+
             let hash = TokenHash::of(token(&world).as_bytes());
-            prop_assert!(served.hash == hash || served.other_tokens.iter().any(|other| other.hash == hash));
+            let is_announced = served.other_tokens.iter().any(|other| other.hash == hash);
+            prop_assert!(served.hash == hash || is_announced);
             prop_assert!(accepts(&world, &before) && accepts(&world, &token(&world)));
         }
     }

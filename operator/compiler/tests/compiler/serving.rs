@@ -110,22 +110,27 @@ fn ready_waits_for_the_slowest_proxy() {
 proptest! {
     #[test]
     fn no_sequence_of_edits_serves_a_model_twice_or_passes_a_closed_gate(
-        edits in prop::collection::vec((0..4usize, prop::collection::btree_set("[xyz]", 0..3), 0..8u8), 1..12),
+        edits in prop::collection::vec(
+            (0..4usize, prop::collection::btree_set("[xyz]", 0..3), 0..8u8),
+            1..12,
+        ),
     ) {
         let mut world = World::new("Gated");
         let mut open = false;
         for (route_number, models, action) in edits {
-let id = format!("Route/r{route_number}");
-let before = world.routes();
+            let id = format!("Route/r{route_number}");
+            let before = world.routes();
             match action {
                 0 => world.delete(&id),
                 1 | 2 => {
                     open = !open;
-                    world.apply("Release/r", if open { "state: Active" } else { "state: Published" });
+                    let spec = if open { "state: Active" } else { "state: Published" };
+                    world.apply("Release/r", spec);
                 }
                 _ => world.apply(&id, &route(&Vec::from_iter(models).join(","))),
             }
-            let served: Vec<_> = world.snapshot().routing.routes.into_values().flat_map(|route| route.models).collect();
+            let routes = world.snapshot().routing.routes.into_values();
+            let served: Vec<_> = routes.flat_map(|route| route.models).collect();
             prop_assert_eq!(BTreeSet::from_iter(&served).len(), served.len());
             prop_assert!(open || world.routes() == before);
         }

@@ -96,13 +96,13 @@ impl Index {
                 _ => Trigger::Input,
             };
             // A key may have moved to a Gateway in another namespace, and then both have work.
-            if let Some(home) = change.after.as_ref().and_then(gateway_namespace) {
-                membership.add(home, &change.namespace);
-                events.insert(changed(home, trigger));
+            if let Some(namespace) = change.after.as_ref().and_then(gateway_namespace) {
+                membership.add(namespace, &change.namespace);
+                events.insert(changed(namespace, trigger));
             }
-            if let Some(home) = change.before.as_ref().and_then(gateway_namespace) {
-                membership.remove(home, &change.namespace);
-                events.insert(changed(home, trigger));
+            if let Some(namespace) = change.before.as_ref().and_then(gateway_namespace) {
+                membership.remove(namespace, &change.namespace);
+                events.insert(changed(namespace, trigger));
             }
         }
         events
@@ -153,7 +153,7 @@ impl Index {
         namespaces
             .iter()
             .flat_map(|namespace| membership.gateway_namespaces_of(namespace))
-            .map(|home| changed(&home, Trigger::Input))
+            .map(|namespace| changed(&namespace, Trigger::Input))
             .collect()
     }
 
@@ -251,7 +251,7 @@ impl Index {
 }
 
 fn gateway_namespace(row: &ResourceRow) -> Option<&str> {
-    row.resource.home.as_deref()
+    row.resource.gateway_namespace.as_deref()
 }
 
 fn changed(namespace: &str, trigger: Trigger) -> WatchEvent {

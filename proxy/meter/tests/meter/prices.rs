@@ -51,9 +51,11 @@ fn written_tokens_are_priced_once() {
 fn hourly_writes_have_their_own_rate_in_each_tier() {
     let written = |input: u64| {
         let hourly = json!({"ephemeral_1h_input_tokens": 1000});
-        sonnet(
-            json!({"input_tokens": input, "cache_creation_input_tokens": 3000, "cache_creation": hourly}),
-        )
+        sonnet(json!({
+            "input_tokens": input,
+            "cache_creation_input_tokens": 3000,
+            "cache_creation": hourly,
+        }))
     };
     // 197,000 at 3, 2,000 at 3.75 and 1,000 at 6; one token more, and every rate doubles.
     assert_eq!(
@@ -117,6 +119,37 @@ fn the_service_tier_changes_the_price() {
     assert!(output(Some("flex")) < output(None) && output(None) < output(Some("priority")));
 }
 
+/// Returns a usage with every kind of token. A large scale reaches the tiers for long prompts.
+fn mixed_usage(scale: u64) -> Usage {
+    let mut usage = Usage::default();
+    usage.input = 701 * scale;
+    usage.cache_read = 503 * scale;
+    usage.cache_write = 307 * scale;
+    usage.cache_write_1h = 101;
+    usage.output = 997;
+    usage.reasoning = 211;
+    usage
+}
+
+/// Returns what the price table's own calculator charges, in dollars.
+fn tables_total(vendor: &str, model: &str, usage: &Usage) -> Option<f64> {
+    let counts = [
+        (UsageKey::INPUT_TOKENS, usage.prompt()),
+        (UsageKey::CACHE_READ_TOKENS, usage.cache_read),
+        (UsageKey::CACHE_WRITE_TOKENS, usage.cache_write),
+        (UsageKey::CACHE_WRITE_1H_TOKENS, usage.cache_write_1h),
+        (UsageKey::OUTPUT_TOKENS, usage.output),
+        (UsageKey::OUTPUT_REASONING_TOKENS, usage.reasoning),
+    ];
+    let counts = counts
+        .into_iter()
+        .map(|(kind, count)| (kind, count as f64))
+        .collect();
+    let request = PriceRequest::new(model, &counts).with_provider_id(vendor);
+    let total = Calculator::bundled().calculate(&request).ok()?;
+    Some(total.total_price)
+}
+
 #[test]
 fn the_rates_that_are_read_off_give_the_tables_own_totals() {
     let vendors = [
@@ -126,47 +159,21 @@ fn the_rates_that_are_read_off_give_the_tables_own_totals() {
         ("aws", "https://bedrock-runtime.us-east-1.amazonaws.com"),
         ("perplexity", "https://api.perplexity.ai"),
     ];
+    let table = Calculator::bundled();
     let mut compared = 0;
     for (vendor, url) in vendors {
-        let (prices, table) = (provider("OpenAI", url, json!({})), Calculator::bundled());
-        for (model, scale) in table
-            .find_provider(Some(vendor), None)
-            .unwrap()
-            .unwrap()
-            .models()
-            .zip([1, 300].repeat(500))
-        {
-            let mut usage = Usage::default();
-            (usage.input, usage.cache_read, usage.cache_write) =
-                (701 * scale, 503 * scale, 307 * scale);
-            (usage.cache_write_1h, usage.output, usage.reasoning) = (101, 997, 211);
-            let theirs = [
-                (UsageKey::INPUT_TOKENS, usage.prompt()),
-                (UsageKey::CACHE_READ_TOKENS, usage.cache_read),
-                (UsageKey::CACHE_WRITE_TOKENS, usage.cache_write),
-                (UsageKey::CACHE_WRITE_1H_TOKENS, usage.cache_write_1h),
-                (UsageKey::OUTPUT_TOKENS, usage.output),
-                (UsageKey::OUTPUT_REASONING_TOKENS, usage.reasoning),
-            ];
-            let theirs = theirs
-                .into_iter()
-                .map(|(kind, count)| (kind, count as f64))
-                .collect();
-            let Ok(total) =
-                table.calculate(&PriceRequest::new(model.id(), &theirs).with_provider_id(vendor))
-            else {
+        let prices = provider("OpenAI", url, json!({}));
+        let listed = table.find_provider(Some(vendor), None).unwrap().unwrap();
+        for (model, scale) in listed.models().zip([1, 300].into_iter().cycle()) {
+            let model = model.id();
+            let usage = mixed_usage(scale);
+            let Some(theirs) = tables_total(vendor, model, &usage) else {
                 continue;
             };
-            let ours = cost(
-                &prices.of("p", model.id(), Endpoint::Chat, None).unwrap(),
-                &usage,
-            );
-            assert!(
-                (ours.0 as f64 - total.total_price * 1e9).abs() <= 1.0,
-                "{}: {ours} {}",
-                model.id(),
-                total.total_price
-            );
+            let price = prices.of("p", model, Endpoint::Chat, None).unwrap();
+            let ours = cost(&price, &usage);
+            let billionths_apart = (ours.0 as f64 - theirs * 1e9).abs();
+            assert!(billionths_apart <= 1.0, "{model}: {ours} {theirs}");
             compared += 1;
         }
     }
@@ -175,14 +182,25 @@ fn the_rates_that_are_read_off_give_the_tables_own_totals() {
 
 proptest! {
     #[test]
-    fn dollars_are_read_as_they_are_written(billionths in 0..=9_000_000_000_000_000u64, zeros in 0..12usize) {
-        let text = Usd(billionths).to_string();
-        let padded = format!("{text}{}{}", if text.contains('.') { "" } else { "." }, "0".repeat(zeros));
-        prop_assert_eq!((text.parse().ok(), padded.parse().ok()), (Some(Usd(billionths)), Some(Usd(billionths))));
+    fn dollars_are_read_as_they_are_written(
+        billionths in 0..=9_000_000_000_000_000u64,
+        zeros in 0..12usize,
+    ) {
+        let amount = Usd(billionths);
+        let mut text = amount.to_string();
+        prop_assert_eq!(text.parse().ok(), Some(amount));
+
+        if !text.contains('.') {
+            text.push('.');
+        }
+        text += &"0".repeat(zeros);
+        prop_assert_eq!(text.parse().ok(), Some(amount));
     }
 
     #[test]
-    fn what_is_not_dollars_is_refused(text in "-1|\\+1|1e3|\\$5|9000000\\.1|0\\.0000000001|\\.5|1\\.2\\.3|[0-9]{25}1|") {
+    fn what_is_not_dollars_is_refused(
+        text in "-1|\\+1|1e3|\\$5|9000000\\.1|0\\.0000000001|\\.5|1\\.2\\.3|[0-9]{25}1|",
+    ) {
         prop_assert!(text.parse::<Usd>().is_err());
     }
 }

@@ -17,7 +17,8 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{http2, tls};
 
-/// How long an idle connection is kept, unless the user says otherwise. It is above the 90 s that SDKs keep one for.
+/// How long an idle connection is kept, unless the user says otherwise. It is above the 90 s that
+/// SDKs keep one for.
 pub const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long a caller may leave what it is sent unread.
 pub(crate) const UNREAD_TIMEOUT: Duration = Duration::from_secs(120);
@@ -59,7 +60,8 @@ impl Protocols {
         protocols
     }
 
-    /// Speaks TLS if there is an acceptor. Once `closing` resolves, it finishes the open requests and takes no more.
+    /// Speaks TLS if there is an acceptor. Once `closing` resolves, it finishes the open requests
+    /// and takes no more.
     pub async fn serve(
         &self,
         stream: TcpStream,

@@ -6,13 +6,15 @@ use tokio::time::{sleep, timeout};
 
 use crate::Proxy;
 
-/// How long the only replica waits for its open requests once it has stopped accepting. Nothing serves in that time.
+/// How long the only replica waits for its open requests once it has stopped accepting. Nothing
+/// serves in that time.
 const LAST_REQUESTS: Duration = Duration::from_secs(30);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Drain {
-    /// How long it goes on accepting, since load balancers learn of a stop only after the process does.
+    /// How long it goes on accepting, since load balancers learn of a stop only after the process
+    /// does.
     pub shutdown_delay: Duration,
     /// How long it then waits for open requests and streams.
     pub timeout: Duration,
@@ -34,8 +36,9 @@ impl Drain {
 
     /// Does the same for a proxy whose successor cannot start until it has exited.
     ///
-    /// It goes on serving until a moment when no request is open, so that one long stream is not an outage for all other
-    /// callers. Kubernetes sends traffic to a terminating pod for as long as there is no other.
+    /// It goes on serving until a moment when no request is open, so that one long stream is not an
+    /// outage for all other callers. Kubernetes sends traffic to a terminating pod for as long as
+    /// there is no other.
     async fn as_only_replica(self, open_requests: impl Fn() -> i64) -> Duration {
         sleep(self.shutdown_delay).await;
         let last_requests = self.timeout.min(LAST_REQUESTS);

@@ -1,7 +1,8 @@
 //! HTTP/2, held to the limits that an HTTP/1.1 connection has.
 //!
-//! hyper has no idle timeout for it. And a caller who stops reading one stream still acknowledges packets, so the
-//! kernel's timeout for unread data never ends that stream. Both timeouts are kept here.
+//! hyper has no idle timeout for it. And a caller who stops reading one stream still acknowledges
+//! packets, so the kernel's timeout for unread data never ends that stream. Both timeouts are kept
+//! here.
 
 use std::cell::Cell;
 use std::pin::{Pin, pin};
@@ -34,11 +35,13 @@ const BUSY: Duration = Duration::from_secs(10);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 tokio::task_local! {
-    /// Since when this stream's reply has been waiting for its caller. It is `None` while the caller waits for the reply.
+    /// Since when this stream's reply has been waiting for its caller. It is `None` while the
+    /// caller waits for the reply.
     static UNREAD_SINCE: Cell<Option<Instant>>;
 }
 
-/// Once `closing` resolves or the connection has been idle for too long, it finishes the open streams and takes no more.
+/// Once `closing` resolves or the connection has been idle for too long, it finishes the open
+/// streams and takes no more.
 pub(crate) async fn serve(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     handler: impl Handler,
@@ -90,8 +93,9 @@ async fn idle_for(duration: Duration, mut streams: watch::Receiver<Streams>) {
 
 /// Resolves when a connection that is to close should send its GOAWAY.
 ///
-/// The protocol lets open streams finish after that, but Python's `h2`, and so the vendors' Python SDKs, break them off.
-/// It is therefore held back until the connection is quiet, unless the caller goes on sending requests.
+/// The protocol lets open streams finish after that, but Python's `h2`, and so the vendors' Python
+/// SDKs, break them off. It is therefore held back until the connection is quiet, unless the caller
+/// goes on sending requests.
 async fn time_to_go_away(closing: impl Future<Output = ()>, mut streams: watch::Receiver<Streams>) {
     closing.await;
     let quiet = idle_for(QUIET, streams.clone());
@@ -109,7 +113,8 @@ async fn time_to_go_away(closing: impl Future<Output = ()>, mut streams: watch::
     }
 }
 
-/// Gives a request the shape that it would have in HTTP/1.1, so that nothing behind the listener has to know of two.
+/// Gives a request the shape that it would have in HTTP/1.1, so that nothing behind the listener
+/// has to know of two.
 fn as_http1<B>(mut request: Request<B>) -> Request<B> {
     let authority = request
         .uri()
@@ -186,8 +191,8 @@ async fn left_unread() {
     }
 }
 
-/// A reply that is handed over in small pieces. hyper asks for the next only when its caller has taken the last, so the
-/// time between two calls is how long the caller has not been reading.
+/// A reply that is handed over in small pieces. hyper asks for the next only when its caller has
+/// taken the last, so the time between two calls is how long the caller has not been reading.
 struct PacedBody<B> {
     body: B,
     rest: Bytes,

@@ -105,7 +105,8 @@ impl RoutesServer {
         if uses_tls && acceptor.is_none() {
             return;
         }
-        // HTTP/2 writes headers and data apart, and the second would wait for the first to be acknowledged.
+        // HTTP/2 writes headers and data apart, and the second would wait for the first to be
+        // acknowledged.
         let _unsupported = stream.set_nodelay(true);
         let handler = RoutesHandler {
             routes: TowerToHyperService::new(self.routes.clone()),

@@ -1,4 +1,5 @@
-//! The certificate that the listeners present. A new one serves the next handshake, and open connections are left alone.
+//! The certificate that the listeners present. A new one serves the next handshake, and open
+//! connections are left alone.
 
 use std::sync::Arc;
 
@@ -18,7 +19,8 @@ const HTTP1: &[u8] = b"http/1.1";
 pub(crate) struct Certificate(ArcSwapOption<Loaded>);
 
 struct Loaded {
-    /// The chain as it was read. A snapshot that brings the same one keeps the configuration, and so its TLS sessions.
+    /// The chain as it was read. A snapshot that brings the same one keeps the configuration, and
+    /// so its TLS sessions.
     pem: String,
     config: Arc<ServerConfig>,
 }

@@ -175,8 +175,8 @@ fn read_block(
     Ok(Some(Part { content, cache }))
 }
 
-/// Whether a block tells what a server-side tool did in an earlier turn. The text that came of it is
-/// still there without it.
+/// Whether a block tells what a server-side tool did in an earlier turn. The text that came of it
+/// is still there without it.
 fn is_from_server_tool(kind: &str) -> bool {
     kind.ends_with("_tool_use")
         || kind.ends_with("_tool_result")

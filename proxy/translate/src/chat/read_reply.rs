@@ -13,8 +13,8 @@ use crate::opaque_state::OpaqueState;
 const MAX_CALLS: usize = 1024;
 const MAX_BUFFERED: usize = 64 << 20;
 
-/// Chat streams may interleave the arguments of several calls, which no other format can. So one call is passed on as
-/// it arrives, and whatever comes before its arguments are complete waits.
+/// Chat streams may interleave the arguments of several calls, which no other format can. So one
+/// call is passed on as it arrives, and whatever comes before its arguments are complete waits.
 #[derive(Default)]
 pub(crate) struct ReplyReader {
     calls: Vec<PendingCall>,
@@ -179,7 +179,8 @@ impl ReplyReader {
         self.held_thinking.push(thinking);
     }
 
-    /// Finds the call that a fragment continues: the one with its id, or else its index, or else the last.
+    /// Finds the call that a fragment continues: the one with its id, or else its index, or else
+    /// the last.
     fn call_continued_by(&self, fragment: &Value, position: usize) -> Option<usize> {
         let id = text(&fragment["id"]);
         let index = fragment["index"].as_u64();

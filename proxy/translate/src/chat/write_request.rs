@@ -124,7 +124,8 @@ fn tool(mut tool: Tool) -> Value {
     ])
 }
 
-/// Writes a message for each result, then one for the rest. A tool message holds only text, so its images join the rest.
+/// Writes a message for each result, then one for the rest. A tool message holds only text, so its
+/// images join the rest.
 fn user(parts: Vec<Part>, messages: &mut Vec<Value>) -> Result<(), Untranslatable> {
     let mut rest = Vec::new();
     for Part {

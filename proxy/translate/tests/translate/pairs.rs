@@ -43,10 +43,11 @@ pub fn arguments() -> impl Strategy<Value = Value> {
 
 /// Any JSON, built mostly of the words that the formats use.
 pub fn plausible_json() -> impl Strategy<Value = Value> {
-    let words = "type role content text messages input tools function name id index choices delta tool_calls arguments \
-        message usage thinking signature source data item response output candidates parts functionCall args done \
-        tool_use tool_result user assistant system image function_call reasoning content_block_start content_block \
-        response.output_item.done response.completed message_stop tool_choice parameters stream";
+    let words = "type role content text messages input tools function name id index choices \
+        delta tool_calls arguments message usage thinking signature source data item response \
+        output candidates parts functionCall args done tool_use tool_result user assistant system \
+        image function_call reasoning content_block_start content_block response.output_item.done \
+        response.completed message_stop tool_choice parameters stream";
     let word = || prop::sample::select(words.split_whitespace().collect::<Vec<_>>());
     let leaf = prop_oneof![
         Just(Value::Null),

@@ -8,111 +8,212 @@ use crate::pairs::*;
 const JSON: &str = "application/json";
 const SSE: &str = "text/event-stream";
 
-/// An upstream's reply as the caller gets it, when it arrives in reads of this size.
-fn translate(
+/// A reply as an upstream sends it.
+#[derive(Clone, Copy)]
+struct UpstreamReply<'a> {
     wire: Wire,
-    content_type: &str,
-    reply: &[u8],
-    size: usize,
-    caller: Api,
-    stream: bool,
-) -> Result<Vec<u8>, ReplyError> {
-    let request =
-        json!({"messages": [{"role": "user", "content": "hi"}], "input": "hi", "stream": stream});
-    let translation = Translation::new(
-        caller,
-        request.to_string().as_bytes(),
-        &Destination {
-            model: "claude-x-9",
-            ..to(wire)
-        },
-    )
-    .unwrap();
-    let (mut translator, mut out) = (
-        translation.reply(content_type.as_bytes(), "0".into(), 0),
-        Vec::new(),
-    );
-    reply
-        .chunks(size)
-        .try_for_each(|read| translator.push(read, &mut out))?;
-    translator.finish(&mut out).map(|()| out)
+    content_type: &'a str,
+    body: &'a [u8],
+    /// How many bytes arrive at a time.
+    read_size: usize,
 }
 
-/// What a reply says, in Anthropic's form, without the id and signatures that a format may wrap.
-fn meaning(wire: Wire, content_type: &str, reply: &[u8], size: usize) -> Value {
-    let mut message: Value = serde_json::from_slice(
-        &translate(wire, content_type, reply, size, Api::Messages, false).unwrap(),
-    )
-    .unwrap();
-    message["id"].take();
-    for block in message["content"].as_array_mut().unwrap() {
-        block["signature"].take();
+impl<'a> UpstreamReply<'a> {
+    fn whole(wire: Wire, body: &'a [u8], read_size: usize) -> Self {
+        Self {
+            wire,
+            content_type: JSON,
+            body,
+            read_size,
+        }
     }
-    message
+
+    fn streamed(wire: Wire, body: &'a [u8], read_size: usize) -> Self {
+        Self {
+            content_type: SSE,
+            ..Self::whole(wire, body, read_size)
+        }
+    }
+
+    fn as_whole_for(self, caller: Api) -> Result<Vec<u8>, ReplyError> {
+        self.translate(caller, false)
+    }
+
+    fn as_stream_for(self, caller: Api) -> Result<Vec<u8>, ReplyError> {
+        self.translate(caller, true)
+    }
+
+    fn translate(self, caller: Api, stream: bool) -> Result<Vec<u8>, ReplyError> {
+        let messages = json!([{"role": "user", "content": "hi"}]);
+        let request = json!({"messages": messages, "input": "hi", "stream": stream}).to_string();
+        let destination = Destination {
+            model: "claude-x-9",
+            ..to(self.wire)
+        };
+        let translation = Translation::new(caller, request.as_bytes(), &destination).unwrap();
+
+        let mut translator = translation.reply(self.content_type.as_bytes(), "0".into(), 0);
+        let mut translated = Vec::new();
+        for read in self.body.chunks(self.read_size) {
+            translator.push(read, &mut translated)?;
+        }
+        translator.finish(&mut translated)?;
+        Ok(translated)
+    }
+
+    /// Returns what the reply says, in Anthropic's form. The id and the signatures are left out,
+    /// since a format may wrap them.
+    fn meaning(self) -> Value {
+        let body = self.as_whole_for(Api::Messages).unwrap();
+        let mut message: Value = serde_json::from_slice(&body).unwrap();
+        message["id"].take();
+        for block in message["content"].as_array_mut().unwrap() {
+            block["signature"].take();
+        }
+        message
+    }
 }
 
-fn answer() -> impl Strategy<Value = Value> {
-    let counts = prop::array::uniform4(0..9000u32);
-    (prop::option::of(text()), text(), prop::collection::vec(arguments(), 0..4), counts, any::<bool>()).prop_map(
-        |(thinking, text, calls, [input, read, written, output], cut)| {
-            let stop = if cut { "max_tokens" } else if calls.is_empty() { "end_turn" } else { "tool_use" };
-            let thinking = thinking.map(|text| json!({"type": "thinking", "thinking": text, "signature": "c2ln"}));
-            let calls = calls.into_iter().zip(0..).map(|(input, n)| json!({"type": "tool_use", "id": format!("t{n}"), "name": "f", "input": input}));
-            let content: Vec<_> = thinking.into_iter().chain([json!({"type": "text", "text": text})]).chain(calls).collect();
-            let usage = json!({"input_tokens": input, "cache_read_input_tokens": read, "cache_creation_input_tokens": written, "output_tokens": output});
-            json!({"id": "a", "model": "m", "content": content, "stop_reason": stop, "usage": usage})
-        },
-    )
+prop_compose! {
+    /// Makes a whole reply in Anthropic's format.
+    fn answer()(
+        thinking in prop::option::of(text()),
+        text in text(),
+        calls in prop::collection::vec(arguments(), 0..4),
+        [input, cache_read, cache_write, output] in prop::array::uniform4(0..9000u32),
+        is_cut_off: bool,
+    ) -> Value {
+        let stop_reason = if is_cut_off {
+            "max_tokens"
+        } else if calls.is_empty() {
+            "end_turn"
+        } else {
+            "tool_use"
+        };
+
+        let mut content = Vec::new();
+        if let Some(thinking) = thinking {
+            content.push(json!({"type": "thinking", "thinking": thinking, "signature": "c2ln"}));
+        }
+        content.push(json!({"type": "text", "text": text}));
+        for (number, input) in calls.into_iter().enumerate() {
+            let id = format!("t{number}");
+            content.push(json!({"type": "tool_use", "id": id, "name": "f", "input": input}));
+        }
+        json!({
+            "id": "a",
+            "model": "m",
+            "content": content,
+            "stop_reason": stop_reason,
+            "usage": {
+                "input_tokens": input,
+                "cache_read_input_tokens": cache_read,
+                "cache_creation_input_tokens": cache_write,
+                "output_tokens": output,
+            },
+        })
+    }
+}
+
+/// Returns a chat stream in which each turn gives one call two more characters of its arguments.
+fn interleaved_stream(calls: &[Value], turns: &[usize]) -> String {
+    let chunk = |call: Value| {
+        let chunk = json!({"choices": [{"delta": {"tool_calls": [call]}}]});
+        format!("data: {chunk}\n\n")
+    };
+    let mut stream = String::new();
+    let mut unsent: Vec<Vec<char>> = Vec::new();
+    for (index, arguments) in calls.iter().enumerate() {
+        let id = format!("t{index}");
+        stream += &chunk(json!({"index": index, "id": id, "function": {"name": "f"}}));
+        unsent.push(arguments.to_string().chars().collect());
+    }
+
+    let mut send = |index: usize, most: usize| {
+        let length = most.min(unsent[index].len());
+        let fragment: String = unsent[index].drain(..length).collect();
+        stream += &chunk(json!({"index": index, "function": {"arguments": fragment}}));
+    };
+    for turn in turns {
+        send(turn % calls.len(), 2);
+    }
+    for index in 0..calls.len() {
+        send(index, usize::MAX);
+    }
+    stream + "data: [DONE]\n\n"
 }
 
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(64))]
 
     #[test]
-    fn a_stream_adds_up_to_the_whole_reply_and_both_to_the_original(answer in answer(), size in 1..200usize) {
-        let original = answer.to_string();
-        let meant = meaning(Wire::Anthropic, JSON, original.as_bytes(), size);
-        prop_assert_eq!(meant["content"].as_array().unwrap().len(), answer["content"].as_array().unwrap().len());
-        prop_assert_eq!((&meant["stop_reason"], &meant["usage"]["input_tokens"]), (&answer["stop_reason"], &answer["usage"]["input_tokens"]));
+    fn a_stream_adds_up_to_the_whole_reply_and_both_to_the_original(
+        answer in answer(),
+        read_size in 1..200usize,
+    ) {
+        let body = answer.to_string();
+        let original = UpstreamReply::whole(Wire::Anthropic, body.as_bytes(), read_size);
+        let meant = original.meaning();
+        let blocks = |message: &Value| message["content"].as_array().unwrap().len();
+        prop_assert_eq!(blocks(&meant), blocks(&answer));
+        prop_assert_eq!(&meant["stop_reason"], &answer["stop_reason"]);
+        prop_assert_eq!(&meant["usage"]["input_tokens"], &answer["usage"]["input_tokens"]);
+
         for (caller, wire) in BOTH_SIDES {
-            for (stream, content_type) in [(false, JSON), (true, SSE)] {
-                let written = translate(Wire::Anthropic, JSON, original.as_bytes(), size, caller, stream).unwrap();
-                prop_assert_eq!(&meaning(wire, content_type, &written, size), &meant, "{:?}, stream {}", caller, stream);
-            }
+            let whole = original.as_whole_for(caller).unwrap();
+            let whole = UpstreamReply::whole(wire, &whole, read_size);
+            prop_assert_eq!(&whole.meaning(), &meant, "{:?}, whole", caller);
+
+            let stream = original.as_stream_for(caller).unwrap();
+            let stream = UpstreamReply::streamed(wire, &stream, read_size);
+            prop_assert_eq!(&stream.meaning(), &meant, "{:?}, streamed", caller);
         }
     }
 
     #[test]
     fn a_stream_that_is_cut_anywhere_is_an_error(answer in answer(), cut: prop::sample::Index) {
+        let body = answer.to_string();
+        let original = UpstreamReply::whole(Wire::Anthropic, body.as_bytes(), 99);
         for (caller, wire) in BOTH_SIDES {
-            let stream = translate(Wire::Anthropic, JSON, answer.to_string().as_bytes(), 99, caller, true).unwrap();
-            let short = &stream[..cut.index(stream.trim_ascii_end().len())];
-            prop_assert!(translate(wire, SSE, short, 99, Api::Messages, true).is_err());
+            let stream = original.as_stream_for(caller).unwrap();
+            let length = cut.index(stream.trim_ascii_end().len());
+            let cut_short = UpstreamReply::streamed(wire, &stream[..length], 99);
+            prop_assert!(cut_short.as_stream_for(Api::Messages).is_err());
         }
     }
 
     #[test]
-    fn interleaved_fragments_reach_their_own_calls(calls in prop::collection::vec(arguments(), 1..4), order in prop::collection::vec(0..4usize, 0..40)) {
-        let mut left: Vec<Vec<char>> = calls.iter().map(|call| call.to_string().chars().collect()).collect();
-        let opening = (0..calls.len()).map(|index| json!({"index": index, "id": format!("t{index}"), "function": {"name": "f"}}));
-        let turns = order.into_iter().map(|index| (index % calls.len(), 2)).chain((0..calls.len()).map(|index| (index, 999)));
-        let fragments = turns.map(|(index, length)| {
-            let length = length.min(left[index].len());
-            json!({"index": index, "function": {"arguments": left[index].drain(..length).collect::<String>()}})
-        });
-        let chunks = opening.chain(fragments).map(|call| format!("data: {}\n\n", json!({"choices": [{"delta": {"tool_calls": [call]}}]})));
-        let stream = translate(Wire::Chat, SSE, (chunks.collect::<String>() + "data: [DONE]\n\n").as_bytes(), 50, Api::Messages, true).unwrap();
-        let meant = meaning(Wire::Anthropic, SSE, &stream, 50);
-        prop_assert_eq!(meant["content"].as_array().unwrap().iter().map(|block| block["input"].clone()).collect::<Vec<_>>(), calls);
+    fn interleaved_fragments_reach_their_own_calls(
+        calls in prop::collection::vec(arguments(), 1..4),
+        turns in prop::collection::vec(0..4usize, 0..40),
+    ) {
+        let stream = interleaved_stream(&calls, &turns);
+        let original = UpstreamReply::streamed(Wire::Chat, stream.as_bytes(), 50);
+        let translated = original.as_stream_for(Api::Messages).unwrap();
+
+        let meant = UpstreamReply::streamed(Wire::Anthropic, &translated, 50).meaning();
+        let blocks = meant["content"].as_array().unwrap();
+        let inputs: Vec<_> = blocks.iter().map(|block| block["input"].clone()).collect();
+        prop_assert_eq!(inputs, calls);
     }
 
     #[test]
-    fn any_events_give_an_error_or_a_stream_that_can_be_read(events in prop::collection::vec(plausible_json(), 0..6)) {
-        let endings = r#"data: {"type": "message_stop", "done": true, "candidates": [{"finishReason": "STOP"}]}"#;
-        let stream = events.iter().map(|event| format!("data: {event}\n\n")).collect::<String>() + endings + "\n\ndata: [DONE]\n\n";
-        for ((caller, own), wire) in BOTH_SIDES.into_iter().flat_map(|caller| WIRES.map(|wire| (caller, wire))) {
-            if let Ok(written) = translate(wire, SSE, stream.as_bytes(), 64, caller, true) {
-                prop_assert!(translate(own, SSE, &written, 64, caller, true).is_ok());
+    fn any_events_give_an_error_or_a_stream_that_can_be_read(
+        mut events in prop::collection::vec(plausible_json(), 0..6),
+    ) {
+        // Between them, this event and `[DONE]` end a stream of any format.
+        let candidates = json!([{"finishReason": "STOP"}]);
+        events.push(json!({"type": "message_stop", "done": true, "candidates": candidates}));
+        let mut stream: String = events.iter().map(|event| format!("data: {event}\n\n")).collect();
+        stream += "data: [DONE]\n\n";
+
+        for (caller, callers_wire) in BOTH_SIDES {
+            for wire in WIRES {
+                let original = UpstreamReply::streamed(wire, stream.as_bytes(), 64);
+                if let Ok(translated) = original.as_stream_for(caller) {
+                    let translated = UpstreamReply::streamed(callers_wire, &translated, 64);
+                    prop_assert!(translated.as_stream_for(caller).is_ok());
+                }
             }
         }
     }

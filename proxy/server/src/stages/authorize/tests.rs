@@ -10,7 +10,8 @@ fn only_provider(name: &str) -> Option<Scopes> {
     })
 }
 
-/// The key `app` is of the project `shop`, and the Route `other-chat` leads to the Provider `other`.
+/// The key `app` is of the project `shop`, and the Route `other-chat` leads to the Provider
+/// `other`.
 fn with_two_providers() -> Setup {
     let mut setup = Setup::new();
     setup.add_route("other-chat", Endpoint::Chat, "other");
