@@ -19,53 +19,61 @@ pub struct Fault {
 impl Fault {
     /// Reads an error body or event of any format.
     pub fn read(json: &[u8]) -> Option<Self> {
-        serde_json::from_slice(json)
-            .ok()
-            .as_ref()
-            .map(Self::from_json)
+        let body = serde_json::from_slice(json).ok()?;
+        Some(Self::from_json(&body))
     }
 
-    /// The same for one that has been parsed.
+    /// Reads an error body or event that has been parsed.
     pub fn from_json(body: &Value) -> Self {
+        // Some providers wrap the body in a list.
         let body = body.get(0).unwrap_or(body);
-        let error = [&body["error"], &body["response"]["error"]]
+        let places = [&body["error"], &body["response"]["error"]];
+        let error = places
             .into_iter()
-            .find(|e| !e.is_null())
+            .find(|error| !error.is_null())
             .unwrap_or(body);
-        let message = [
-            error,
-            &error["message"],
-            &error["Message"],
-            &error["detail"],
-        ]
-        .into_iter()
-        .find_map(Value::as_str);
-        let words = || {
-            ["code", "status", "type"]
-                .into_iter()
-                .filter_map(|field| error[field].as_str())
-        };
-        let number = |field| {
-            error[field]
-                .as_u64()
-                .or_else(|| error[field].as_str()?.parse().ok())
-        };
-        let stated = ["status_code", "code", "status"]
-            .into_iter()
-            .filter_map(number)
-            .find(|n| (400..600).contains(n));
+
+        // The specific code outranks the type: a timeout may be typed as an invalid request.
+        let codes = ["code", "status", "type"].map(|field| error[field].as_str());
+        let mut codes = codes.into_iter().flatten();
+        let status = stated_status(error).or_else(|| codes.clone().find_map(status_of));
         Self {
-            // The specific code outranks the type: a timeout may be typed as an invalid request.
-            status: stated
-                .and_then(|n| n.try_into().ok())
-                .or_else(|| words().find_map(status_of))
-                .unwrap_or(502),
-            code: words().next().map(str::to_owned),
-            message: message.map_or_else(|| error.to_string(), str::to_owned),
+            status: status.unwrap_or(502),
+            code: codes.next().map(str::to_owned),
+            message: message_of(error),
         }
     }
 }
 
+/// Returns an error's message, or all of its JSON if it has none.
+fn message_of(error: &Value) -> String {
+    let places = [
+        error,
+        &error["message"],
+        &error["Message"],
+        &error["detail"],
+    ];
+    match places.into_iter().find_map(Value::as_str) {
+        Some(message) => message.to_owned(),
+        None => error.to_string(),
+    }
+}
+
+/// Returns the HTTP status that an error gives as a number, or as digits in a string.
+fn stated_status(error: &Value) -> Option<u16> {
+    for field in ["status_code", "code", "status"] {
+        let number = match &error[field] {
+            Value::String(digits) => digits.parse().ok(),
+            other => other.as_u64(),
+        };
+        if let Some(status @ 400..600) = number {
+            return Some(status as u16);
+        }
+    }
+    None
+}
+
+/// Guesses the HTTP status from the words in an error's code.
 fn status_of(code: &str) -> Option<u16> {
     const MEANINGS: [(&[&str], u16); 9] = [
         (&["overloaded"], 529),
@@ -99,12 +107,12 @@ fn status_of(code: &str) -> Option<u16> {
         .map(|(_, status)| *status)
 }
 
-/// The body of an error reply.
+/// Returns the body of an error reply.
 pub fn error_body(format: Format, status: u16, code: &str, message: &str) -> Bytes {
     error_json(format, status, code, message).to_string().into()
 }
 
-/// The event that ends a stream in an error, so that the format's SDKs raise it.
+/// Returns the event that ends a stream in an error, so that the format's SDKs raise it.
 pub fn error_event(api: Api, status: u16, code: &str, message: &str) -> Bytes {
     let mut error = error_json(api.format(), status, code, message);
     match (api, api.format()) {

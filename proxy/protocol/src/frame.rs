@@ -1,9 +1,12 @@
-//! Cuts a stream into whole events. It works on bytes, so a read may end anywhere, and a frame keeps its own bytes.
+//! Cuts a stream into whole events. It works on bytes, so a read may end anywhere, and a frame
+//! keeps its own bytes.
 
 use std::borrow::Cow;
 
 use bytes::{Bytes, BytesMut};
 use memchr::{memchr, memchr2};
+
+use crate::{BYTE_ORDER_MARK, Format};
 
 /// The largest event. Image events hold a whole picture.
 pub const MAX_FRAME: usize = 16 << 20;
@@ -24,7 +27,7 @@ pub enum Framing {
 }
 
 impl Framing {
-    /// The framing of a body with this content type, if it is a stream.
+    /// Returns the framing of a body with this content type, if it is a stream.
     pub fn of(content_type: &[u8]) -> Option<Self> {
         let is = |prefix: &[u8]| {
             content_type
@@ -38,6 +41,16 @@ impl Framing {
         }
     }
 
+    /// Returns the framing that a format's streams have.
+    #[doc(hidden)]
+    pub fn of_format(format: Format) -> Self {
+        match format {
+            Format::OpenAI | Format::Anthropic => Self::Sse,
+            Format::Ollama => Self::Lines,
+        }
+    }
+
+    /// Returns the content type of a stream with this framing.
     pub fn content_type(self) -> &'static str {
         match self {
             Self::Sse => "text/event-stream",
@@ -54,36 +67,39 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// What the event carries; empty for a comment.
+    /// Returns what the event carries, which is empty for a comment.
     pub fn data(&self) -> Cow<'_, [u8]> {
         if self.framing == Framing::Lines {
             return self.bytes.trim_ascii().into();
         }
         let mut lines = self.values(b"data:");
-        let first = Cow::from(lines.next().unwrap_or_default());
-        lines.fold(first, |mut data, line| {
+        let mut data = Cow::from(lines.next().unwrap_or_default());
+        for line in lines {
             data.to_mut().push(b'\n');
             data.to_mut().extend_from_slice(line);
-            data
-        })
+        }
+        data
     }
 
-    /// The name in the `event:` line.
+    /// Returns the name in the `event:` line.
     pub fn name(&self) -> Option<&[u8]> {
         self.values(b"event:").next()
     }
 
+    /// Returns the value of each line that starts with this field.
     fn values(&self, field: &'static [u8]) -> impl Iterator<Item = &[u8]> {
-        let mut rest = self
+        let bytes = self
             .bytes
-            .strip_prefix(b"\xEF\xBB\xBF")
-            .unwrap_or(&self.bytes)
-            .trim_ascii_end();
+            .strip_prefix(BYTE_ORDER_MARK)
+            .unwrap_or(&self.bytes);
+        let mut rest = bytes.trim_ascii_end();
         let lines = std::iter::from_fn(move || {
+            if rest.is_empty() {
+                return None;
+            }
             let (line, after) = rest.split_at(memchr2(b'\n', b'\r', rest).unwrap_or(rest.len()));
-            let more = !rest.is_empty();
             rest = after.get(1..).unwrap_or_default();
-            more.then_some(line)
+            Some(line)
         });
         lines
             .filter_map(move |line| line.strip_prefix(field))
@@ -118,7 +134,7 @@ impl Framer {
         self.buffer.extend_from_slice(bytes);
     }
 
-    /// The next whole frame, if one has arrived.
+    /// Returns the next whole frame, if one has arrived.
     pub fn pop(&mut self) -> Result<Option<Frame>, TooLong> {
         let end = match self.framing {
             Framing::Sse => self.end_of_event(),
@@ -127,17 +143,18 @@ impl Framer {
             }
         };
         self.searched = self.buffer.len();
-        match end {
-            _ if end.unwrap_or(self.buffer.len()) > MAX_FRAME => Err(TooLong),
-            end => Ok(end.map(|end| self.take(end))),
+        if end.unwrap_or(self.buffer.len()) > MAX_FRAME {
+            return Err(TooLong);
         }
+        Ok(end.map(|end| self.take(end)))
     }
 
-    /// What is left when the stream ends: a last event without its ending, or part of one.
+    /// Returns what is left when the stream ends: a last event without its ending, or part of one.
     pub fn finish(&mut self) -> Option<Frame> {
         (!self.buffer.is_empty()).then(|| self.take(self.buffer.len()))
     }
 
+    /// Searches on for the blank line that ends an event. A line may end in LF, CR or both.
     fn end_of_event(&mut self) -> Option<usize> {
         if self.searched < self.buffer.len()
             && std::mem::take(&mut self.after_cr)
@@ -154,12 +171,8 @@ impl Framer {
             let at = self.searched + memchr2(b'\n', b'\r', &self.buffer[self.searched..])?;
             let blank = at == self.line_start;
             self.after_cr = &self.buffer[at..] == b"\r";
-            self.searched = at
-                + if self.buffer[at..].starts_with(b"\r\n") {
-                    2
-                } else {
-                    1
-                };
+            let is_crlf = self.buffer[at..].starts_with(b"\r\n");
+            self.searched = at + if is_crlf { 2 } else { 1 };
             self.line_start = self.searched;
             if blank {
                 return Some(self.searched);
@@ -168,7 +181,8 @@ impl Framer {
     }
 
     fn take(&mut self, length: usize) -> Frame {
-        (self.searched, self.line_start) = (0, 0);
+        self.searched = 0;
+        self.line_start = 0;
         Frame {
             bytes: self.buffer.split_to(length).freeze(),
             framing: self.framing,

@@ -11,68 +11,73 @@ use crate::skim;
 
 const MAX_FIELDS: usize = 1024;
 
+/// The name and the JSON text of each field of an object, in order.
 pub(crate) struct Object<'a>(pub Vec<(Cow<'a, str>, &'a str)>);
 
 impl<'a> Object<'a> {
+    /// Finds the fields with the fast scanner, or with serde_json where that gives up.
     pub fn scan(json: &'a [u8]) -> serde_json::Result<Self> {
-        skim::fields(json, MAX_FIELDS)
-            .map_or_else(|| serde_json::from_slice(json), |fields| Ok(Self(fields)))
+        match skim::fields(json, MAX_FIELDS) {
+            Some(fields) => Ok(Self(fields)),
+            None => serde_json::from_slice(json),
+        }
     }
 
-    /// The field's JSON text, unless it is absent or null.
+    /// Returns the field's JSON text, unless it is absent or null. Of duplicates, the last counts.
     pub fn raw(&self, name: &str) -> Option<&'a str> {
-        self.0
-            .iter()
-            .rfind(|(key, _)| key == name)
-            .map(|(_, value)| *value)
-            .filter(|value| *value != "null")
+        let &(_, value) = self.0.iter().rfind(|(key, _)| key == name)?;
+        (value != "null").then_some(value)
     }
 
-    /// The field's value, if it has this type.
+    /// Returns the field's value, if it has this type.
     pub fn get<T: Deserialize<'a>>(&self, name: &str) -> Option<T> {
         serde_json::from_str(self.raw(name)?).ok()
     }
 
-    /// The field's value, if it is an object.
+    /// Returns the field's value, if it is an object.
     pub fn object(&self, name: &str) -> Option<Self> {
-        Self::within(self.raw(name)?)
+        Self::scan_if_object(self.raw(name)?)
     }
 
-    /// Gives the whole number at a path of one or two names.
+    /// Returns a function that gives the whole number at a path of one or two names.
     pub fn counts(&self) -> impl Fn(&[&str]) -> Option<u64> {
-        let inner: Vec<_> = self
-            .0
-            .iter()
-            .filter_map(|(name, json)| Some((name, Self::within(json)?)))
-            .collect();
-        move |path| match path {
-            [name] => self.raw(name)?.parse().ok(),
-            [outer, name] => inner
-                .iter()
-                .rfind(|(key, _)| key == outer)?
-                .1
-                .raw(name)?
-                .parse()
-                .ok(),
-            _ => None,
+        let mut children = Vec::new();
+        for (name, json) in &self.0 {
+            if let Some(child) = Self::scan_if_object(json) {
+                children.push((name, child));
+            }
+        }
+
+        move |path| {
+            let number = match path {
+                [name] => self.raw(name)?,
+                [parent, name] => {
+                    let (_, child) = children.iter().rfind(|(key, _)| key == parent)?;
+                    child.raw(name)?
+                }
+                _ => return None,
+            };
+            number.parse().ok()
         }
     }
 
-    fn within(json: &'a str) -> Option<Self> {
-        json.starts_with('{')
-            .then(|| Self::scan(json.as_bytes()).ok())?
+    fn scan_if_object(json: &'a str) -> Option<Self> {
+        if !json.starts_with('{') {
+            return None;
+        }
+        Self::scan(json.as_bytes()).ok()
     }
 }
 
 impl<'de> Deserialize<'de> for Object<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Fields)
+        deserializer.deserialize_map(ObjectVisitor)
     }
 }
 
-struct Fields;
+struct ObjectVisitor;
 
-impl<'de> Visitor<'de> for Fields {
+impl<'de> Visitor<'de> for ObjectVisitor {
     type Value = Object<'de>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

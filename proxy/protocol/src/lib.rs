@@ -1,4 +1,5 @@
-//! What LLM APIs look like on the wire: their paths, bodies, streams, errors and token counts. No I/O.
+//! What LLM APIs look like on the wire: their paths, bodies, streams, errors and token counts. No
+//! I/O.
 //!
 //! Only the fields that a gateway needs are read. Everything else stays the bytes that it came as.
 
@@ -22,3 +23,6 @@ pub use payload::{BadPayload, Payload};
 pub use summary::{ReplySummary, Summarizer};
 pub use usage::Usage;
 pub use watch::{NotJson, Seen, Watcher};
+
+/// Some clients and servers put this before UTF-8 text.
+const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";

@@ -1,5 +1,5 @@
-//! Finds the parts of a `multipart/form-data` body. Parsers that stream do not say where a part lies, and splicing
-//! one field while the file stays untouched needs exactly that.
+//! Finds the parts of a `multipart/form-data` body. Parsers that stream do not say where a part
+//! lies, and splicing one field while the file stays untouched needs exactly that.
 
 use memchr::memmem;
 
@@ -8,7 +8,7 @@ use crate::payload::{BadPayload, Field};
 const MAX_PARTS: usize = 1024;
 const MAX_PART_HEADERS: usize = 16 << 10;
 
-/// The boundary, if this is the content type of a form.
+/// Returns the boundary, if this is the content type of a form.
 pub(crate) fn boundary(content_type: &str) -> Option<&str> {
     let (media_type, parameters) = content_type.split_once(';')?;
     let is_form = media_type
@@ -17,30 +17,39 @@ pub(crate) fn boundary(content_type: &str) -> Option<&str> {
     parameter(parameters, "boundary").filter(|boundary| is_form && !boundary.is_empty())
 }
 
-/// The parts, and where the closing delimiter starts.
+/// Returns the parts, and where the closing delimiter starts.
 pub(crate) fn scan(body: &[u8], boundary: &str) -> Result<(Vec<Field>, usize), BadPayload> {
     let delimiter = format!("\r\n--{boundary}");
-    let next = memmem::Finder::new(&delimiter);
-    let mut at = memmem::find(body, &delimiter.as_bytes()[2..]).ok_or(BadPayload::Form)?
-        + delimiter.len()
-        - 2;
+    let next_delimiter = memmem::Finder::new(&delimiter);
+    // The first delimiter needs no line break before it.
+    let bare_delimiter = &delimiter.as_bytes()["\r\n".len()..];
+    let first = memmem::find(body, bare_delimiter).ok_or(BadPayload::Form)?;
+
+    let mut start = first + bare_delimiter.len();
     let mut fields = Vec::new();
-    while !body[at..].starts_with(b"--") {
-        let end = at + next.find(&body[at..]).ok_or(BadPayload::Form)?;
-        let headers = memmem::find(&body[at..end.min(at + MAX_PART_HEADERS)], b"\r\n\r\n")
-            .ok_or(BadPayload::Form)?;
-        let name =
-            part_name(&String::from_utf8_lossy(&body[at..at + headers])).ok_or(BadPayload::Form)?;
+    while !body[start..].starts_with(b"--") {
         if fields.len() == MAX_PARTS {
             return Err(BadPayload::Form);
         }
-        fields.push(Field {
-            name,
-            value: at + headers + 4..end,
-        });
-        at = end + delimiter.len();
+        let end = start
+            + next_delimiter
+                .find(&body[start..])
+                .ok_or(BadPayload::Form)?;
+        fields.push(read_part(body, start, end).ok_or(BadPayload::Form)?);
+        start = end + delimiter.len();
     }
-    Ok((fields, at - (delimiter.len() - 2)))
+    Ok((fields, start - bare_delimiter.len()))
+}
+
+/// Reads the part that lies between two delimiters.
+fn read_part(body: &[u8], start: usize, end: usize) -> Option<Field> {
+    const BLANK_LINE: &[u8] = b"\r\n\r\n";
+    let head = &body[start..end.min(start + MAX_PART_HEADERS)];
+    let headers = &head[..memmem::find(head, BLANK_LINE)?];
+    Some(Field {
+        name: part_name(&String::from_utf8_lossy(headers))?,
+        value: start + headers.len() + BLANK_LINE.len()..end,
+    })
 }
 
 fn part_name(headers: &str) -> Option<Box<str>> {
@@ -50,11 +59,12 @@ fn part_name(headers: &str) -> Option<Box<str>> {
     parameter(disposition, "name").map(Box::from)
 }
 
+/// Returns the value of one of a header's parameters. A semicolon within quotes separates nothing.
 fn parameter<'a>(parameters: &'a str, wanted: &str) -> Option<&'a str> {
     let mut quoted = false;
-    let separator = move |c| {
-        quoted ^= c == '"';
-        c == ';' && !quoted
+    let separator = move |character| {
+        quoted ^= character == '"';
+        character == ';' && !quoted
     };
     let mut pairs = parameters
         .split(separator)

@@ -7,9 +7,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use crate::json::Object;
-use crate::{Api, multipart};
+use crate::{Api, BYTE_ORDER_MARK, multipart};
 
-const MAX_MODEL: usize = 512;
+const MAX_MODEL_LENGTH: usize = 512;
 
 /// Why a body cannot be routed.
 #[derive(Debug, thiserror::Error)]
@@ -19,13 +19,18 @@ pub enum BadPayload {
     #[error("the body is not a JSON object: {:.200}", .0.to_string())]
     Json(#[from] serde_json::Error),
     #[error(
-        "the body is not a complete multipart form of at most 1024 parts with the boundary in Content-Type"
+        "the body is not a complete multipart form of at most 1024 parts \
+         with the boundary in Content-Type"
     )]
     Form,
-    #[error("`model` must be a string of at most {MAX_MODEL} bytes without control characters")]
+    #[error(
+        "`model` must be a string of at most {MAX_MODEL_LENGTH} bytes \
+         without control characters"
+    )]
     Model,
     #[error(
-        "the body has more than one `model` field, or one that is not in lower case; send exactly one"
+        "the body has more than one `model` field, or one that is not in lower case; \
+         send exactly one"
     )]
     AmbiguousModel,
 }
@@ -37,7 +42,7 @@ pub struct Payload {
     fields: Vec<Field>,
     /// Where a new field goes.
     end: usize,
-    /// Set for a form.
+    /// The boundary, if this is a form.
     boundary: Option<String>,
     model: Option<String>,
 }
@@ -49,7 +54,8 @@ pub(crate) struct Field {
 }
 
 impl Payload {
-    /// Reads a body as this operation expects it. JSON is accepted under any content type, as `curl -d` sends it.
+    /// Reads a body as this operation expects it. JSON is accepted under any content type, as `curl
+    /// -d` sends it.
     pub fn read(api: Api, content_type: Option<&str>, bytes: Bytes) -> Result<Self, BadPayload> {
         match content_type.and_then(multipart::boundary) {
             Some(boundary) if api.takes_files() => {
@@ -69,13 +75,13 @@ impl Payload {
     }
 
     /// Reads a JSON object.
-    pub fn json(bytes: Bytes) -> Result<Self, BadPayload> {
-        let bytes = if bytes.starts_with(b"\xEF\xBB\xBF") {
-            bytes.slice(3..)
-        } else {
-            bytes
-        };
-        let fields = Object::scan(&bytes)?.0.into_iter().map(|(name, value)| {
+    pub fn json(mut bytes: Bytes) -> Result<Self, BadPayload> {
+        if bytes.starts_with(BYTE_ORDER_MARK) {
+            bytes = bytes.slice(BYTE_ORDER_MARK.len()..);
+        }
+
+        let Object(scanned) = Object::scan(&bytes)?;
+        let fields = scanned.into_iter().map(|(name, value)| {
             let start = value.as_ptr().addr() - bytes.as_ptr().addr();
             Field {
                 name: name.into(),
@@ -83,21 +89,26 @@ impl Payload {
             }
         });
         let fields: Vec<_> = fields.collect();
-        let end = fields
-            .last()
-            .map_or_else(|| bytes.trim_ascii_end().len() - 1, |field| field.value.end);
-        Self {
+        let end = match fields.last() {
+            Some(last) => last.value.end,
+            // In an empty object, a new field goes before the closing brace.
+            None => bytes.trim_ascii_end().len() - 1,
+        };
+
+        let payload = Self {
             bytes,
             fields,
             end,
             boundary: None,
             model: None,
-        }
-        .with_model()
+        };
+        payload.with_model()
     }
 
+    /// Reads and checks the `model` field.
     fn with_model(mut self) -> Result<Self, BadPayload> {
-        // Go's decoders ignore case and take the last duplicate, which would let a caller slip past a model scope.
+        // Go's decoders ignore case and take the last duplicate, which would let a caller slip past
+        // a model scope.
         let mut named = self
             .fields
             .iter()
@@ -115,7 +126,7 @@ impl Payload {
         };
         if model
             .as_ref()
-            .is_some_and(|model| model.len() > MAX_MODEL || model.contains(char::is_control))
+            .is_some_and(|model| model.len() > MAX_MODEL_LENGTH || model.contains(char::is_control))
         {
             return Err(BadPayload::Model);
         }
@@ -123,7 +134,7 @@ impl Payload {
         Ok(self)
     }
 
-    /// The body as it came.
+    /// Returns the body as it came.
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
     }
@@ -132,17 +143,17 @@ impl Payload {
         self.boundary.is_some()
     }
 
-    /// The model that the body names.
+    /// Returns the model that the body names.
     pub fn model(&self) -> Option<&str> {
         self.model.as_deref()
     }
 
-    /// Whether the caller asks for a stream of events.
+    /// Returns whether the caller asks for a stream of events.
     pub fn streams(&self, api: Api) -> bool {
         self.get("stream").unwrap_or(api.streams_by_default())
     }
 
-    /// Whether the provider is to answer at once, and make the response afterwards.
+    /// Returns whether the provider is to answer at once, and make the response afterwards.
     pub fn runs_in_background(&self, api: Api) -> bool {
         api == Api::Responses && self.get("background") == Some(true)
     }
@@ -159,7 +170,7 @@ impl Payload {
         (limit > 0).then_some(limit)
     }
 
-    /// The end user that the body names, in OpenAI's or Anthropic's way.
+    /// Returns the end user that the body names, in OpenAI's or Anthropic's way.
     pub fn user(&self) -> Option<String> {
         let in_metadata = || Object::scan(self.raw("metadata")?).ok()?.get("user_id");
         self.get("user")
@@ -167,12 +178,12 @@ impl Payload {
             .or_else(in_metadata)
     }
 
-    /// The value of a top-level field, if it has this type.
+    /// Returns the value of a top-level field, if it has this type.
     pub fn get<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
         serde_json::from_slice(self.raw(name)?).ok()
     }
 
-    /// The bytes of a top-level field's value.
+    /// Returns the bytes of a top-level field's value.
     pub fn raw(&self, name: &str) -> Option<&[u8]> {
         self.fields
             .iter()
@@ -180,26 +191,31 @@ impl Payload {
             .map(|field| &self.bytes[field.value.clone()])
     }
 
-    /// The `stream_options` that make an OpenAI stream report its usage, unless it would already.
+    /// Returns the `stream_options` that make an OpenAI stream report its usage, unless it would
+    /// already.
     pub fn usage_options(&self, api: Api) -> Option<Value> {
         if !matches!(api, Api::ChatCompletions | Api::Completions) || !self.streams(api) {
             return None;
         }
         let mut options: Map<String, Value> = self.get("stream_options").unwrap_or_default();
-        (options.insert("include_usage".into(), true.into()) != Some(true.into()))
-            .then(|| options.into())
+        if options.get("include_usage") == Some(&Value::Bool(true)) {
+            return None;
+        }
+        options.insert("include_usage".into(), true.into());
+        Some(options.into())
     }
 
-    /// The body with these top-level fields replaced or added, each given as JSON. No other byte changes.
+    /// Returns the body with these top-level fields replaced or added, each given as JSON. No other
+    /// byte changes.
     pub fn with(&self, changes: &[(&str, String)]) -> Bytes {
         if changes.is_empty() {
             return self.bytes.clone();
         }
-        let room: usize = changes
+        let added_length: usize = changes
             .iter()
             .map(|(name, json)| name.len() + json.len() + 4)
             .sum();
-        let mut out = Vec::with_capacity(self.bytes.len() + room);
+        let mut out = Vec::with_capacity(self.bytes.len() + added_length);
         let mut copied = 0;
         for field in &self.fields {
             if let Some((_, json)) = changes.iter().find(|(name, _)| *name == &*field.name) {
@@ -209,12 +225,13 @@ impl Payload {
             }
         }
         out.extend_from_slice(&self.bytes[copied..self.end]);
-        for (added, (name, json)) in changes
-            .iter()
-            .filter(|(name, _)| self.raw(name).is_none())
-            .enumerate()
-        {
-            self.write_field(&mut out, name, json, added + self.fields.len() == 0);
+
+        let mut is_first = self.fields.is_empty();
+        for (name, json) in changes {
+            if self.raw(name).is_none() {
+                self.write_field(&mut out, name, json, is_first);
+                is_first = false;
+            }
         }
         out.extend_from_slice(&self.bytes[self.end..]);
         out.into()
@@ -234,6 +251,7 @@ impl Payload {
         out.extend_from_slice(after.as_bytes());
     }
 
+    /// Writes a value. In a form, a string is written without its quotes.
     fn write_value(&self, out: &mut Vec<u8>, json: &str) {
         let unquoted = self
             .boundary

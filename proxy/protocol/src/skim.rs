@@ -1,4 +1,5 @@
-//! Checks JSON and finds its top-level fields, 32 bytes of a string at a time. Most of a large request is strings.
+//! Checks JSON and finds its top-level fields, 32 bytes of a string at a time. Most of a large
+//! request is strings.
 //!
 //! It gives up on anything wrong or unusual. serde_json then reads that, and says what is wrong.
 
@@ -8,12 +9,11 @@ use wide::u8x32;
 
 const BLOCK: usize = 32;
 
-/// The text of each top-level name and value, if this is one valid object without an escape in those names.
-pub(crate) fn fields(json: &[u8], most: usize) -> Option<Vec<(Cow<'_, str>, &str)>> {
-    let (text, mut cursor) = (
-        simdutf8::basic::from_utf8(json).ok()?,
-        Cursor { json, at: 0 },
-    );
+/// Returns the text of each top-level name and value, if this is one valid object without an escape
+/// in those names.
+pub(crate) fn fields(json: &[u8], max_fields: usize) -> Option<Vec<(Cow<'_, str>, &str)>> {
+    let text = simdutf8::basic::from_utf8(json).ok()?;
+    let mut cursor = Cursor { json, at: 0 };
     let mut fields = Vec::with_capacity(12);
     cursor.expect(b'{')?;
     loop {
@@ -22,7 +22,7 @@ pub(crate) fn fields(json: &[u8], most: usize) -> Option<Vec<(Cow<'_, str>, &str
         cursor.string()?;
         let name = text
             .get(start..cursor.at - 1)
-            .filter(|name| !name.contains('\\') && fields.len() < most)?;
+            .filter(|name| !name.contains('\\') && fields.len() < max_fields)?;
         cursor.expect(b':')?;
         cursor.peek()?;
         let start = cursor.at;
@@ -36,6 +36,7 @@ pub(crate) fn fields(json: &[u8], most: usize) -> Option<Vec<(Cow<'_, str>, &str
     }
 }
 
+/// A place in JSON. Each method steps over one thing, or returns `None` if that is not valid.
 struct Cursor<'a> {
     json: &'a [u8],
     at: usize,
@@ -52,8 +53,11 @@ impl Cursor<'_> {
         self.json.get(self.at).copied()
     }
 
+    /// Takes the next byte that is not white space.
     fn next(&mut self) -> Option<u8> {
-        self.peek().inspect(|_| self.at += 1)
+        let byte = self.peek()?;
+        self.at += 1;
+        Some(byte)
     }
 
     fn expect(&mut self, byte: u8) -> Option<()> {
@@ -87,10 +91,13 @@ impl Cursor<'_> {
         }
     }
 
+    /// Steps over these bytes, if they come next.
     fn word(&mut self, word: &[u8]) -> Option<()> {
-        self.json[self.at..]
-            .starts_with(word)
-            .then(|| self.at += word.len())
+        if !self.json[self.at..].starts_with(word) {
+            return None;
+        }
+        self.at += word.len();
+        Some(())
     }
 
     fn number(&mut self, first: u8) -> Option<()> {
@@ -111,15 +118,18 @@ impl Cursor<'_> {
             .iter()
             .take_while(|byte| byte.is_ascii_digit())
             .count();
-        (count > 0).then(|| self.at += count)
+        self.at += count;
+        (count > 0).then_some(())
     }
 
-    /// From after the opening quote to after the closing one.
+    /// Steps over a string, from after its opening quote to after its closing one.
     fn string(&mut self) -> Option<()> {
-        // A quote or backslash before `escaped` is the second byte of an escape.
-        let (json, mut block, mut escaped) = (self.json, self.at, 0);
+        let json = self.json;
+        let mut block = self.at;
+        // A quote or backslash before this place is the second byte of an escape.
+        let mut escaped = 0;
         loop {
-            let mut marks = special(json.get(block..)?);
+            let mut marks = special_byte_mask(json.get(block..)?);
             while marks != 0 {
                 let at = block + marks.trailing_zeros() as usize;
                 marks &= marks - 1;
@@ -144,9 +154,10 @@ impl Cursor<'_> {
     }
 }
 
-/// A bit for each quote, backslash and control character in the first block, and for each place past the end.
+/// Returns a bit for each quote, backslash and control character in the first block, and for each
+/// place past the end.
 #[inline]
-fn special(bytes: &[u8]) -> u32 {
+fn special_byte_mask(bytes: &[u8]) -> u32 {
     let block = u8x32::from_array(bytes.first_chunk().copied().unwrap_or_else(|| {
         let mut padded = [0; BLOCK];
         padded[..bytes.len()].copy_from_slice(bytes);
@@ -184,9 +195,11 @@ mod tests {
         #![proptest_config(ProptestConfig::with_cases(3000))]
 
         #[test]
-        fn it_takes_exactly_the_values_that_serde_json_takes(
+        fn the_scanner_takes_exactly_the_values_that_serde_json_takes(
             value in value(),
-            damage in prop::option::of((any::<prop::sample::Index>(), 0..2_usize, prop::sample::select(DAMAGE))),
+            damage in prop::option::of(
+                (any::<prop::sample::Index>(), 0..2_usize, prop::sample::select(DAMAGE)),
+            ),
         ) {
             let mut value = value.into_bytes();
             if let Some((at, replaced, byte)) = damage {
@@ -194,7 +207,8 @@ mod tests {
                 value.splice(at..at + replaced, [byte]);
             }
             let json = [b"{\"a\": ", &value[..], b"} "].concat();
-            let expected = serde_json::from_slice::<&RawValue>(&value).ok().map(|value| vec![("a".into(), value.get())]);
+            let expected = serde_json::from_slice::<&RawValue>(&value).ok();
+            let expected = expected.map(|value| vec![("a".into(), value.get())]);
             prop_assert_eq!(fields(&json, 1), expected);
         }
     }

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use crate::Payload;
 use crate::json::Object;
 
-/// The encrypted contents in a request's `input`.
+/// Returns the encrypted contents in a request's `input`.
 pub fn encrypted_inputs(payload: &Payload) -> Vec<Cow<'_, str>> {
     inputs(payload)
         .into_iter()
@@ -16,23 +16,25 @@ pub fn encrypted_inputs(payload: &Payload) -> Vec<Cow<'_, str>> {
         .collect()
 }
 
-/// The request's `input` as JSON, without the encrypted items that `keep` refuses. `None` if that changes nothing.
+/// Returns the request's `input` as JSON, without the encrypted items that `keep` refuses, or
+/// `None` if that changes nothing.
 pub fn input_without(payload: &Payload, keep: impl Fn(&str) -> bool) -> Option<String> {
     let mut items = inputs(payload);
     let before = items.len();
     items.retain(|item| encrypted(item.get().as_bytes()).is_none_or(|content| keep(&content)));
-    (items.len() < before)
-        .then(|| serde_json::to_string(&items).ok())
-        .flatten()
+    if items.len() == before {
+        return None;
+    }
+    serde_json::to_string(&items).ok()
 }
 
+/// Returns the items of `input`. It is not parsed, and counts as empty, if none can be encrypted.
 fn inputs(payload: &Payload) -> Vec<&RawValue> {
-    let input = payload
-        .raw("input")
-        .filter(|input| memmem::find(input, b"\"encrypted_content\"").is_some());
-    input
-        .and_then(|input| serde_json::from_slice(input).ok())
-        .unwrap_or_default()
+    let input = payload.raw("input").unwrap_or_default();
+    if memmem::find(input, b"\"encrypted_content\"").is_none() {
+        return Vec::new();
+    }
+    serde_json::from_slice(input).unwrap_or_default()
 }
 
 pub(crate) fn encrypted(item: &[u8]) -> Option<Cow<'_, str>> {
@@ -42,7 +44,7 @@ pub(crate) fn encrypted(item: &[u8]) -> Option<Cow<'_, str>> {
         .or_else(|| item.get("encrypted_content").map(Cow::Owned))
 }
 
-/// The id and the encrypted contents of a response.
+/// Returns the id and the encrypted contents of a response.
 pub(crate) fn issued(response: &Object<'_>) -> impl Iterator<Item = String> {
     let output: Vec<&RawValue> = response.get("output").unwrap_or_default();
     let contents: Vec<_> = output

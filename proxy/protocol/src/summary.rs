@@ -8,13 +8,14 @@ use serde::Deserialize;
 
 use crate::json::Object;
 use crate::watch::has_value;
-use crate::{Api, Format, Framer, Framing};
+use crate::{Api, Framer, Framing};
 
 /// A longer id, model or reason is left out.
 const MAX_TEXT: usize = 256;
 /// OpenAI's own limit on `n`.
 const MAX_CHOICES: u32 = 128;
-/// A stream that has not named its id and model within this many pieces is not searched for them any more.
+/// A stream that has not named its id and model within this many pieces is not searched for them
+/// any more.
 const OPENING_PIECES: u8 = 4;
 
 /// This ends `finish_reason`, `stop_reason` and `done_reason`.
@@ -28,7 +29,7 @@ static RESPONSE: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(b"\"re
 pub struct ReplySummary {
     pub id: Option<String>,
     pub model: Option<String>,
-    /// By the index of the choice, in the words of the reply's format.
+    /// Why each choice ended, by the index of the choice, in the words of the reply's format.
     pub finish_reasons: BTreeMap<u32, String>,
 }
 
@@ -74,11 +75,7 @@ impl Summarizer {
         if !is_opening && !has_value(ending, piece) {
             return;
         }
-        let mut framer = Framer::new(if self.api.format() == Format::Ollama {
-            Framing::Lines
-        } else {
-            Framing::Sse
-        });
+        let mut framer = Framer::new(Framing::of_format(self.api.format()));
         framer.push(piece);
         while let Ok(Some(frame)) = framer.pop() {
             self.read_object(&frame.data());
@@ -101,10 +98,10 @@ impl Summarizer {
         let reply = inner.as_ref().unwrap_or(&outer);
 
         if self.summary.id.is_none() {
-            self.summary.id = reply.get("id").and_then(usable);
+            self.summary.id = reply.get("id").and_then(if_usable);
         }
         if self.summary.model.is_none() {
-            self.summary.model = reply.get("model").and_then(usable);
+            self.summary.model = reply.get("model").and_then(if_usable);
         }
         match self.api {
             Api::ChatCompletions | Api::Completions => {
@@ -120,7 +117,7 @@ impl Summarizer {
     }
 
     fn end_choice(&mut self, index: u32, reason: Option<String>) {
-        if let Some(reason) = reason.and_then(usable)
+        if let Some(reason) = reason.and_then(if_usable)
             && index < MAX_CHOICES
         {
             self.summary.finish_reasons.insert(index, reason);
@@ -137,7 +134,8 @@ fn end_of_response(response: &Object<'_>) -> Option<String> {
     }
 }
 
-/// Azure's first chunk has an empty id and an empty model.
-fn usable(text: String) -> Option<String> {
+/// Keeps a text that is neither empty nor too long. Azure's first chunk has an empty id and an
+/// empty model.
+fn if_usable(text: String) -> Option<String> {
     (1..=MAX_TEXT).contains(&text.len()).then_some(text)
 }

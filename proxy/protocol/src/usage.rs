@@ -1,6 +1,9 @@
+//! Token counts, read from each format's way of reporting them.
+
 use serde_json::{Value, json};
 
-/// Tokens used. `input`, `cache_read`, `cache_write` and `output` never overlap, whatever the provider's habit.
+/// Tokens used. `input`, `cache_read`, `cache_write` and `output` never overlap, whatever the
+/// provider's habit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
@@ -17,13 +20,14 @@ pub struct Usage {
 }
 
 impl Usage {
-    /// All input, cached or not.
+    /// Returns all input, cached or not.
     pub fn prompt(&self) -> u64 {
         self.input
             .saturating_add(self.cache_read)
             .saturating_add(self.cache_write)
     }
 
+    /// Returns all input and output.
     pub fn total(&self) -> u64 {
         self.prompt().saturating_add(self.output)
     }
@@ -33,42 +37,53 @@ impl Usage {
         Self::read_openai(|path| count(usage, path))
     }
 
-    /// `count` gives the number at a path.
+    /// Reads OpenAI's usage. `count` gives the number at a path.
     pub(crate) fn read_openai(count: impl Fn(&[&str]) -> Option<u64>) -> Self {
-        let either = |chat, responses| count(&[chat]).or_else(|| count(&[responses])).unwrap_or(0);
-        let detail = |[chat, responses]: [_; 2], name| {
-            count(&[chat, name]).or_else(|| count(&[responses, name]))
+        // Chat completions and the Responses API have different names for the same counts.
+        let input_detail = |name| {
+            count(&["prompt_tokens_details", name])
+                .or_else(|| count(&["input_tokens_details", name]))
         };
-        let of_input = |name| detail(["prompt_tokens_details", "input_tokens_details"], name);
-        let prompt = either("prompt_tokens", "input_tokens");
-        let cache_read = of_input("cached_tokens")
+        let output_detail = |name| {
+            count(&["completion_tokens_details", name])
+                .or_else(|| count(&["output_tokens_details", name]))
+        };
+        let prompt = count(&["prompt_tokens"])
+            .or_else(|| count(&["input_tokens"]))
+            .unwrap_or(0);
+        let stated_output = count(&["completion_tokens"])
+            .or_else(|| count(&["output_tokens"]))
+            .unwrap_or(0);
+
+        let cache_read = input_detail("cached_tokens")
             .or_else(|| count(&["prompt_cache_hit_tokens"]))
             .unwrap_or(0);
-        let cache_write = of_input("cache_write_tokens").unwrap_or(0);
-        let cache_write_1h = of_input("cache_write_1h_tokens").unwrap_or(0);
-        let stated = either("completion_tokens", "output_tokens");
+        let cache_write = input_detail("cache_write_tokens").unwrap_or(0);
+
         // Gemini's compatible API counts its thinking in the total alone.
-        let output = stated.max(count(&["total_tokens"]).unwrap_or(0).saturating_sub(prompt));
-        let reasoning = detail(
-            ["completion_tokens_details", "output_tokens_details"],
-            "reasoning_tokens",
-        )
-        .unwrap_or(0);
-        let unstated = if stated > 0 { output - stated } else { 0 };
-        let input = prompt
-            .saturating_sub(cache_read)
-            .saturating_sub(cache_write);
+        let total = count(&["total_tokens"]).unwrap_or(0);
+        let output = stated_output.max(total.saturating_sub(prompt));
+        let unstated_output = if stated_output > 0 {
+            output - stated_output
+        } else {
+            0
+        };
+        let stated_reasoning = output_detail("reasoning_tokens").unwrap_or(0);
+
         Self {
-            input,
+            input: prompt
+                .saturating_sub(cache_read)
+                .saturating_sub(cache_write),
             cache_read,
             cache_write,
-            cache_write_1h,
+            cache_write_1h: input_detail("cache_write_1h_tokens").unwrap_or(0),
             output,
-            reasoning: reasoning.max(unstated),
+            reasoning: stated_reasoning.max(unstated_output),
         }
     }
 
-    /// The details of the input, as [`Self::from_openai`] reads them. OpenAI has no field for the one-hour cache.
+    /// Returns the details of the input, as [`Self::from_openai`] reads them. OpenAI has no field
+    /// for the one-hour cache.
     pub fn openai_details(&self) -> Value {
         let mut details =
             json!({"cached_tokens": self.cache_read, "cache_write_tokens": self.cache_write});
@@ -78,28 +93,30 @@ impl Usage {
         details
     }
 
-    /// Reads Anthropic's `usage`. Its counts are totals: one that is present replaces the last, even if it is smaller.
+    /// Reads Anthropic's `usage`. Its counts are totals: one that is present replaces the last,
+    /// even if it is smaller.
     pub fn update_from_anthropic(&mut self, usage: &Value) {
         self.read_anthropic(|path| count(usage, path));
     }
 
     pub(crate) fn read_anthropic(&mut self, count: impl Fn(&[&str]) -> Option<u64>) {
-        for (total, path) in [
-            (&mut self.input, &["input_tokens"][..]),
-            (&mut self.cache_read, &["cache_read_input_tokens"]),
-            (&mut self.cache_write, &["cache_creation_input_tokens"]),
-            (
-                &mut self.cache_write_1h,
-                &["cache_creation", "ephemeral_1h_input_tokens"],
-            ),
-            (&mut self.output, &["output_tokens"]),
-            (
-                &mut self.reasoning,
-                &["output_tokens_details", "thinking_tokens"],
-            ),
-        ] {
-            *total = count(path).unwrap_or(*total);
-        }
+        let update = |total: &mut u64, path: &[&str]| {
+            if let Some(tokens) = count(path) {
+                *total = tokens;
+            }
+        };
+        update(&mut self.input, &["input_tokens"]);
+        update(&mut self.cache_read, &["cache_read_input_tokens"]);
+        update(&mut self.cache_write, &["cache_creation_input_tokens"]);
+        update(
+            &mut self.cache_write_1h,
+            &["cache_creation", "ephemeral_1h_input_tokens"],
+        );
+        update(&mut self.output, &["output_tokens"]);
+        update(
+            &mut self.reasoning,
+            &["output_tokens_details", "thinking_tokens"],
+        );
     }
 }
 

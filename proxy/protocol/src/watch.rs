@@ -22,6 +22,9 @@ const OUTPUT_FIELDS: [&[u8]; 8] = [
     b"response",
 ];
 
+/// Output that the provider has not counted is estimated at this rate.
+const BYTES_PER_TOKEN: u64 = 4;
+
 /// What a frame means to a proxy.
 #[derive(Debug, PartialEq)]
 #[non_exhaustive]
@@ -49,8 +52,8 @@ pub struct Watcher {
     api: Api,
     usage: Option<Usage>,
     issued: Vec<String>,
-    /// Quarters of a token in the output so far.
-    written: u64,
+    /// The length of the output since the usage was last reported.
+    output_bytes: u64,
 }
 
 impl Watcher {
@@ -59,39 +62,42 @@ impl Watcher {
             api,
             usage: None,
             issued: Vec::new(),
-            written: 0,
+            output_bytes: 0,
         }
     }
 
-    /// The usage that the upstream has reported so far.
+    /// Returns the usage that the upstream has reported so far.
     pub fn usage(&self) -> Option<Usage> {
         // Reading a stored response repeats the usage of the call that made it.
         self.usage.filter(|_| self.api != Api::StoredResponse)
     }
 
-    /// About how many tokens a stream has put out since it last reported its usage.
+    /// Returns about how many tokens a stream has put out since it last reported its usage.
     pub fn estimated_output(&self) -> u64 {
-        self.written.div_ceil(4)
+        self.output_bytes.div_ceil(BYTES_PER_TOKEN)
     }
 
-    /// An event is at least one token.
-    fn weigh(&mut self, event: &[u8]) {
-        let texts = NAME_END
-            .find_iter(event)
-            .filter(|at| OUTPUT_FIELDS.iter().any(|end| event[..*at].ends_with(end)));
-        for text in texts.filter_map(|at| {
-            event[at + NAME_END.needle().len()..]
-                .trim_ascii_start()
-                .strip_prefix(b"\"")
-        }) {
-            let end = memchr::memchr_iter(b'"', text)
-                .find(|at| !text[..*at].ends_with(b"\\"))
-                .unwrap_or(0);
-            self.written += if end == 0 { 0 } else { end.max(4) as u64 };
+    /// Adds the texts in an event to the estimate of the output. Each is at least one token.
+    fn count_output(&mut self, event: &[u8]) {
+        for name_end in NAME_END.find_iter(event) {
+            let before = &event[..name_end];
+            if !OUTPUT_FIELDS.iter().any(|name| before.ends_with(name)) {
+                continue;
+            }
+            let value = event[name_end + NAME_END.needle().len()..].trim_ascii_start();
+            let Some(text) = value.strip_prefix(b"\"") else {
+                continue;
+            };
+
+            let mut quotes = memchr::memchr_iter(b'"', text);
+            if let Some(length @ 1..) = quotes.find(|quote| !text[..*quote].ends_with(b"\\")) {
+                self.output_bytes += BYTES_PER_TOKEN.max(length as u64);
+            }
         }
     }
 
-    /// The ids and encrypted items, seen since the last call, that only this upstream's account understands.
+    /// Returns the ids and encrypted items, seen since the last call, that only this upstream's
+    /// account understands.
     pub fn take_issued(&mut self) -> Vec<String> {
         std::mem::take(&mut self.issued)
     }
@@ -107,8 +113,13 @@ impl Watcher {
         };
         self.read_reply(&reply);
         let only_an_error = reply.raw("error").is_some()
-            && ["choices", "output"].iter().all(|f| reply.raw(f).is_none());
-        Ok(only_an_error.then(|| Fault::read(body)).flatten())
+            && ["choices", "output"]
+                .iter()
+                .all(|field| reply.raw(field).is_none());
+        if !only_an_error {
+            return Ok(None);
+        }
+        Ok(Fault::read(body))
     }
 
     /// Reads the next frame of a stream. Most are not parsed at all.
@@ -117,14 +128,14 @@ impl Watcher {
         match (self.api, data.trim_ascii()) {
             (_, b"") => Seen::Filler,
             (_, b"[DONE]") => Seen::End,
-            (Api::ChatCompletions | Api::Completions, data) => self.chunk(frame, data),
-            (api, data) if api.format() == Format::Ollama => self.line(data),
-            (_, data) => self.event(frame, data),
+            (Api::ChatCompletions | Api::Completions, data) => self.read_chat_chunk(frame, data),
+            (api, data) if api.format() == Format::Ollama => self.read_ollama_line(data),
+            (_, data) => self.read_typed_event(frame, data),
         }
     }
 
-    fn chunk(&mut self, frame: &Frame, data: &[u8]) -> Seen {
-        self.weigh(data);
+    fn read_chat_chunk(&mut self, frame: &Frame, data: &[u8]) -> Seen {
+        self.count_output(data);
         let named_error = frame.bytes.first() != Some(&b'd') && frame.name() == Some(b"error");
         if !named_error && !has_value(&USAGE, data) && !has_value(&ERROR, data) {
             return Seen::Output;
@@ -145,8 +156,8 @@ impl Watcher {
         }
     }
 
-    fn line(&mut self, data: &[u8]) -> Seen {
-        self.weigh(data);
+    fn read_ollama_line(&mut self, data: &[u8]) -> Seen {
+        self.count_output(data);
         let Ok(line) = Object::scan(data) else {
             return Seen::Output;
         };
@@ -158,12 +169,13 @@ impl Watcher {
         }
     }
 
-    fn event(&mut self, frame: &Frame, data: &[u8]) -> Seen {
+    /// Reads an event that says what type it is, as those of Messages and Responses do.
+    fn read_typed_event(&mut self, frame: &Frame, data: &[u8]) -> Seen {
         if frame
             .name()
             .is_some_and(|name| name.ends_with(b"block_delta") || name.ends_with(b".delta"))
         {
-            self.weigh(data);
+            self.count_output(data);
             return Seen::Output;
         }
         let Ok(event) = Object::scan(data) else {
@@ -189,15 +201,18 @@ impl Watcher {
             | "image_generation.completed"
             | "image_edit.completed" => Seen::End,
             _ => {
-                let item = event
-                    .raw("item")
-                    .and_then(|item| state::encrypted(item.as_bytes()));
-                self.issued.extend(item.map(Into::into));
+                if let Some(item) = event.raw("item")
+                    && let Some(content) = state::encrypted(item.as_bytes())
+                {
+                    self.issued.push(content.into_owned());
+                }
                 Seen::Output
             }
         }
     }
 
+    /// Takes the usage and the issued state from a reply, or from the part of one that an event
+    /// holds.
     fn read_reply(&mut self, reply: &Object<'_>) {
         let before = self.usage;
         match (self.api.format(), reply.object("usage")) {
@@ -210,7 +225,7 @@ impl Watcher {
             _ => {}
         }
         if self.usage != before {
-            self.written = 0;
+            self.output_bytes = 0;
         }
         if self.api == Api::Responses {
             self.issued.extend(state::issued(reply));
@@ -219,15 +234,20 @@ impl Watcher {
 }
 
 fn ollama_usage(reply: &Object<'_>) -> Option<Usage> {
-    let (input, output) = (reply.get("prompt_eval_count"), reply.get("eval_count"));
-    input.or(output).map(|_| Usage {
+    let input = reply.get("prompt_eval_count");
+    let output = reply.get("eval_count");
+    if input.is_none() && output.is_none() {
+        return None;
+    }
+    Some(Usage {
         input: input.unwrap_or(0),
         output: output.unwrap_or(0),
         ..Usage::default()
     })
 }
 
-/// Whether a key occurs with a value other than null. Inside a string its quotes would be escaped.
+/// Returns whether a key occurs with a value other than null. Inside a string its quotes would be
+/// escaped.
 pub(crate) fn has_value(key: &Finder<'_>, json: &[u8]) -> bool {
     key.find_iter(json).any(|at| {
         let value = json[at + key.needle().len()..]

@@ -1,3 +1,4 @@
+//! Tests the wire formats through the crate's public API.
 #![allow(clippy::unwrap_used)]
 
 mod framing;

@@ -1,3 +1,5 @@
+//! Reading a request's body, and changing its fields in place.
+
 use bytes::Bytes;
 use penstock_protocol::{Api, BadPayload, Payload};
 use proptest::prelude::*;
@@ -17,7 +19,10 @@ fn read_form(body: impl Into<Bytes>) -> Result<Payload, BadPayload> {
 
 #[test]
 fn a_splice_changes_no_other_byte() {
-    let body = r#" { "z": 1.50, "messages": [{"type": "new", "model": "inner"}], "mod\u0065l" : "old", "enable_thinking": true } "#;
+    let body = concat!(
+        r#" { "z": 1.50, "messages": [{"type": "new", "model": "inner"}], "#,
+        r#""mod\u0065l" : "old", "enable_thinking": true } "#
+    );
     let payload = read(body).unwrap();
     assert_eq!(payload.model(), Some("old"));
     assert_eq!(
@@ -98,14 +103,21 @@ proptest! {
         pretty: bool,
     ) {
         let mut expected = json!(fields);
-        let payload = read(&if pretty { format!("{expected:#}\n") } else { expected.to_string() }).unwrap();
-        let spliced = payload.with(&changes.iter().map(|(name, n)| (name.as_str(), n.to_string())).collect::<Vec<_>>());
-        changes.iter().for_each(|(name, n)| expected[name] = json!(n));
+        let body = if pretty { format!("{expected:#}\n") } else { expected.to_string() };
+        let mut json_changes = Vec::new();
+        for (name, number) in &changes {
+            json_changes.push((name.as_str(), number.to_string()));
+            expected[name] = json!(number);
+        }
+
+        let spliced = read(&body).unwrap().with(&json_changes);
         prop_assert_eq!(serde_json::from_slice::<Value>(&spliced).unwrap(), expected);
     }
 
     #[test]
-    fn a_form_that_is_accepted_can_be_spliced(body in "(--b|\r\n|--|x|Content-Disposition: form-data; name=model\r\n\r\n){0,10}") {
+    fn a_form_that_is_accepted_can_be_spliced(
+        body in "(--b|\r\n|--|x|Content-Disposition: form-data; name=model\r\n\r\n){0,10}",
+    ) {
         if let Ok(payload) = read_form(body) {
             let spliced = read_form(payload.with(&[("model", r#""m""#.into())])).unwrap();
             prop_assert_eq!(spliced.model(), Some("m"));

@@ -1,3 +1,5 @@
+//! Reading a reply's id, its model, and why it ended.
+
 use penstock_protocol::{Api, ReplySummary, Summarizer};
 use serde_json::{Value, json};
 
@@ -82,9 +84,10 @@ fn reasons_are_in_the_order_of_the_choices_and_an_empty_opening_is_passed_over()
 
 #[test]
 fn streams_of_the_other_formats_are_read_at_both_ends() {
-    let opening = [
-        json!({"type": "message_start", "message": {"id": "r1", "model": "m1", "stop_reason": null}}),
-    ];
+    let opening = [json!({
+        "type": "message_start",
+        "message": {"id": "r1", "model": "m1", "stop_reason": null},
+    })];
     let ending = [json!({"type": "message_delta", "delta": {"stop_reason": "end_turn"}})];
     let summary = streamed(
         Api::Messages,
@@ -110,7 +113,11 @@ fn streams_of_the_other_formats_are_read_at_both_ends() {
 
 #[test]
 fn what_is_too_long_or_of_the_wrong_type_is_left_out() {
-    let body = json!({"id": 7, "model": "m".repeat(257), "choices": [{"index": 128, "finish_reason": "stop"}]});
+    let body = json!({
+        "id": 7,
+        "model": "m".repeat(257),
+        "choices": [{"index": 128, "finish_reason": "stop"}],
+    });
     assert_eq!(whole(Api::ChatCompletions, &body), ReplySummary::default());
     assert_eq!(
         whole(Api::ChatCompletions, &json!("text")),
