@@ -1,5 +1,5 @@
-//! Takes a JSON body's file and a file of terms, and prints the MB/s of CPU time at which it is scanned: for personal
-//! data, for the terms, and for both. `e2e/bench/feature scan` runs it.
+//! Takes a JSON body's file and a file of terms, and prints the MB/s of CPU time at which it is
+//! scanned: for personal data, for the terms, and for both. `e2e/bench/feature scan` runs it.
 
 use std::error::Error;
 use std::fs::read_to_string;
@@ -19,12 +19,15 @@ fn cpu_nanoseconds() -> Result<f64, Box<dyn Error>> {
         .parse()?)
 }
 
-/// The median of the rounds.
+/// Returns the speed in MB/s, as the median of the rounds.
 fn speed(body: &str, scan: &dyn Fn(&str)) -> Result<f64, Box<dyn Error>> {
-    let (count, mut speeds) = (BYTES_A_ROUND.div_ceil(body.len()), [0.0; ROUNDS]);
+    let count = BYTES_A_ROUND.div_ceil(body.len());
+    let mut speeds = [0.0; ROUNDS];
     for speed in &mut speeds {
         let before = cpu_nanoseconds()?;
-        (0..count).for_each(|_| scan(black_box(body)));
+        for _ in 0..count {
+            scan(black_box(body));
+        }
         *speed = (count * body.len()) as f64 * 1e3 / (cpu_nanoseconds()? - before);
     }
     speeds.sort_by(f64::total_cmp);

@@ -1,4 +1,5 @@
-//! Reads JSON strings. Unlike serde_json, it takes half a surrogate pair and an escape that is cut short, as providers do.
+//! Reads JSON strings. Unlike serde_json, it takes half a surrogate pair and an escape that is cut
+//! short, as providers do.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -7,26 +8,23 @@ use memchr::memchr;
 
 /// Most escapes follow the one before within this many bytes.
 const LINE: usize = 80;
+/// The length of an escape such as `\u00e9`.
+const UNICODE_ESCAPE: usize = 6;
 
-/// The place of the quote that ends the string whose text starts here.
+/// Returns the place of the quote that ends the string whose text starts here.
 pub(crate) fn string_end(bytes: &[u8], mut at: usize) -> Option<usize> {
     loop {
         let quote = at + memchr(b'"', &bytes[at..])?;
-        if bytes[at..quote]
-            .iter()
-            .rev()
-            .take_while(|byte| **byte == b'\\')
-            .count()
-            % 2
-            == 0
-        {
+        let before = bytes[at..quote].iter().rev();
+        let backslashes = before.take_while(|byte| **byte == b'\\').count();
+        if backslashes % 2 == 0 {
             return Some(quote);
         }
         at = quote + 1;
     }
 }
 
-/// `raw` is what stands between a string's quotes.
+/// Returns the text of a string. `raw` is what stands between a string's quotes.
 pub(crate) fn decode(raw: &str) -> Cow<'_, str> {
     if memchr(b'\\', raw.as_bytes()).is_some() {
         unescape(raw).into()
@@ -37,11 +35,13 @@ pub(crate) fn decode(raw: &str) -> Cow<'_, str> {
 
 #[inline(never)]
 fn unescape(raw: &str) -> String {
-    let (mut text, mut copied, mut escapes) =
-        (String::with_capacity(raw.len()), 0, Escapes::of(raw, 0));
+    let mut text = String::with_capacity(raw.len());
+    let mut copied = 0;
+    let mut escapes = Escapes::of(raw, 0);
     while let Some((escape, character)) = escapes.next() {
         let end = text.len() + escape.start - copied;
-        // Copying a fixed length and cutting off the excess is quicker than copying a length that varies.
+        // Copying a fixed length and cutting off the excess is quicker than copying a length that
+        // varies.
         match raw
             .get(copied..copied + LINE)
             .filter(|_| escape.start - copied <= LINE)
@@ -60,14 +60,15 @@ fn unescape(raw: &str) -> String {
     text + &raw[copied..]
 }
 
-/// Reads on through words of which every letter is an escape, as Python sends most scripts. Returns how far it got.
+/// Reads on through words of which every letter is an escape, as Python sends most scripts. Returns
+/// how far it got.
 #[inline(never)]
 fn decode_words(raw: &[u8], text: &mut String) -> usize {
     let mut rest = raw;
     loop {
-        while let Some(character) = unit(rest).and_then(|unit| char::from_u32(unit.into())) {
+        while let Some(character) = utf16_unit(rest).and_then(|unit| char::from_u32(unit.into())) {
             text.push(character);
-            rest = &rest[6..];
+            rest = &rest[UNICODE_ESCAPE..];
         }
         match rest {
             [between @ ..0x80, b'\\', ..] if *between != b'\\' => text.push(char::from(*between)),
@@ -79,7 +80,9 @@ fn decode_words(raw: &[u8], text: &mut String) -> usize {
 
 /// Turns places in the decoded text, which must come in order, into places in `raw`.
 pub(crate) fn places(raw: &str) -> impl FnMut(usize) -> usize {
-    let (mut escapes, mut longer_by) = (Escapes::of(raw, 0).peekable(), 0);
+    let mut escapes = Escapes::of(raw, 0).peekable();
+    // The escapes so far make `raw` this much longer than its text.
+    let mut longer_by = 0;
     move |place| {
         while let Some((escape, character)) =
             escapes.next_if(|(escape, _)| escape.start < place + longer_by)
@@ -90,7 +93,8 @@ pub(crate) fn places(raw: &str) -> impl FnMut(usize) -> usize {
     }
 }
 
-/// Each escape, and what it stands for. Source code has one on every line, so they are found 64 bytes at a time.
+/// Each escape, and what it stands for. Source code has one on every line, so they are found 64
+/// bytes at a time.
 struct Escapes<'a> {
     raw: &'a str,
     /// A bit for each backslash that is still to be read in the 64 bytes from `block` on.
@@ -125,20 +129,22 @@ impl Iterator for Escapes<'_> {
                     .rev()
                     .fold(0, |all, byte| all << 1 | u64::from(*byte == b'\\')),
             };
-            (self.block, self.next_block) = (self.next_block, self.next_block + 64);
+            self.block = self.next_block;
+            self.next_block += 64;
         }
         let start = self.block + self.backslashes.trailing_zeros() as usize;
         let (character, length) = match bytes
             .get(start + 1)
-            .map(|letter| MEANINGS[usize::from(*letter)])
+            .map(|letter| SHORT_ESCAPES[usize::from(*letter)])
         {
             Some(meaning @ 1..) => (char::from(meaning), 2),
-            _ => unusual(&self.raw[start..]),
+            _ => decode_rare_escape(&self.raw[start..]),
         };
         let end = start + length;
         self.backslashes &= self.backslashes - 1;
-        // Only these two can hold another backslash, and the next escape need not wait for the length of any other.
-        if character == '\\' || length == 12 {
+        // Only these two can hold another backslash, and the next escape need not wait for the
+        // length of any other.
+        if character == '\\' || length == 2 * UNICODE_ESCAPE {
             self.backslashes &= u64::MAX.unbounded_shl((end - self.block) as u32);
             self.next_block = self.next_block.max(end);
         }
@@ -147,9 +153,11 @@ impl Iterator for Escapes<'_> {
 }
 
 /// What a byte means after a backslash; 0 where that takes more than a look.
-const MEANINGS: [u8; 256] = {
-    let (mut table, mut at) = ([0; 256], 0);
-    let (letters, meanings) = (b"ntrbf\"\\/", b"\n\t\r\x08\x0C\"\\/");
+const SHORT_ESCAPES: [u8; 256] = {
+    let letters = b"ntrbf\"\\/";
+    let meanings = b"\n\t\r\x08\x0C\"\\/";
+    let mut table = [0; 256];
+    let mut at = 0;
     while at < letters.len() {
         table[letters[at] as usize] = meanings[at];
         at += 1;
@@ -158,8 +166,9 @@ const MEANINGS: [u8; 256] = {
 };
 
 /// The value of each hexadecimal digit. Any other byte makes the number too large.
-const DIGITS: [u32; 256] = {
-    let (mut table, mut byte) = ([1 << 16; 256], 0u8);
+const HEX_DIGITS: [u32; 256] = {
+    let mut table = [1 << 16; 256];
+    let mut byte = 0u8;
     while byte < 128 {
         if let Some(value) = (byte as char).to_digit(16) {
             table[byte as usize] = value;
@@ -169,6 +178,7 @@ const DIGITS: [u32; 256] = {
     table
 };
 
+/// Returns a bit for each backslash in a block.
 fn backslashes(block: &[u8; 64]) -> u64 {
     let ones = block.map(|byte| u8::from(byte == b'\\'));
     // The product has the low bit of each of eight bytes in its top byte.
@@ -181,37 +191,39 @@ fn backslashes(block: &[u8; 64]) -> u64 {
         .fold(0, |all, eight| all << 8 | gathered(eight))
 }
 
-/// The UTF-16 unit of the `\u` escape that `rest` starts with.
+/// Returns the UTF-16 unit of the `\u` escape that `rest` starts with.
 #[inline(always)]
-fn unit(rest: &[u8]) -> Option<u16> {
-    let [b'\\', b'u', digits @ ..] = rest.first_chunk::<6>()? else {
+fn utf16_unit(rest: &[u8]) -> Option<u16> {
+    let [b'\\', b'u', digits @ ..] = rest.first_chunk::<UNICODE_ESCAPE>()? else {
         return None;
     };
     u16::try_from(
         digits
             .iter()
-            .fold(0, |all, digit| all << 4 | DIGITS[usize::from(*digit)]),
+            .fold(0, |all, digit| all << 4 | HEX_DIGITS[usize::from(*digit)]),
     )
     .ok()
 }
 
-/// The character and the length of the escape that `rest` starts with.
+/// Returns the character and the length of the escape that `rest` starts with.
 #[inline(always)]
-fn unusual(rest: &str) -> (char, usize) {
-    let Some(first) = unit(rest.as_bytes()) else {
+fn decode_rare_escape(rest: &str) -> (char, usize) {
+    let Some(first) = utf16_unit(rest.as_bytes()) else {
         return rest[1..]
             .chars()
             .next()
             .map_or(('\\', 1), |other| (other, 1 + other.len_utf8()));
     };
     let paired = || {
-        char::decode_utf16([first, unit(&rest.as_bytes()[6..])?])
+        char::decode_utf16([first, utf16_unit(&rest.as_bytes()[UNICODE_ESCAPE..])?])
             .next()?
             .ok()
     };
     char::from_u32(first.into())
         .or_else(paired)
-        .map_or(('\u{FFFD}', 6), |it| (it, 6 * it.len_utf16()))
+        .map_or(('\u{FFFD}', UNICODE_ESCAPE), |character| {
+            (character, UNICODE_ESCAPE * character.len_utf16())
+        })
 }
 
 #[cfg(test)]
@@ -220,7 +232,10 @@ mod tests {
 
     use super::*;
 
-    const VALID: &str = r#"([a-z é]{0,100}|[ é]?\\u043[0-9a-f]|\\[ntrbf"\\/]|\\u00[0-9a-fA-F]{2}|\\u20AC|\\ud83d\\ude00){0,30}"#;
+    const VALID: &str = concat!(
+        r#"([a-z é]{0,100}|[ é]?\\u043[0-9a-f]|\\[ntrbf"\\/]"#,
+        r"|\\u00[0-9a-fA-F]{2}|\\u20AC|\\ud83d\\ude00){0,30}"
+    );
 
     #[test]
     fn what_is_broken_is_read_as_far_as_it_goes() {
@@ -239,8 +254,11 @@ mod tests {
         }
 
         #[test]
-        fn each_place_is_found_again_in_any_string(raw in r"(x{0,70}|é|\\|\\u|\\ud83d|\\ude00|00e9|n){0,20}") {
-            let (text, mut place_of) = (decode(&raw), places(&raw));
+        fn each_place_is_found_again_in_any_string(
+            raw in r"(x{0,70}|é|\\|\\u|\\ud83d|\\ude00|00e9|n){0,20}",
+        ) {
+            let text = decode(&raw);
+            let mut place_of = places(&raw);
             for place in text.char_indices().map(|(place, _)| place).chain([text.len()]) {
                 prop_assert_eq!(decode(&raw[place_of(place)..]), &text[place..]);
             }

@@ -10,22 +10,23 @@ const BLOCK: usize = 64;
 /// How many characters are worked out together.
 const PAGE: usize = 256;
 /// All but a few ligatures of whole words become no more bytes than this.
-const LONGEST: usize = 16;
+const MAX_FOLDED_LENGTH: usize = 16;
 
 /// What one character becomes.
 struct Folded {
-    bytes: [u8; LONGEST],
+    bytes: [u8; MAX_FOLDED_LENGTH],
     length: u8,
 }
 
-/// Text as it reads: in lower case, with single spaces, without accents or invisible characters, and with letters of
-/// other scripts and styles as the ASCII that they look like.
+/// Returns a text as it reads: in lower case, with single spaces, without accents or invisible
+/// characters, and with letters of other scripts and styles as the ASCII that they look like.
 pub fn fold(text: &str) -> Vec<u8> {
     let mut folded = Vec::with_capacity(text.len());
     fold_into(text, &mut folded);
     folded
 }
 
+/// Appends a folded text. Each block takes the fastest way that its characters allow.
 pub(crate) fn fold_into(mut text: &str, out: &mut Vec<u8>) {
     let start = out.len();
     while !text.is_empty() {
@@ -44,13 +45,14 @@ pub(crate) fn fold_into(mut text: &str, out: &mut Vec<u8>) {
         }
         text = rest;
     }
-    squeeze(out, start);
+    collapse_spaces(out, start);
 }
 
-/// At most [`BLOCK`] bytes, of characters that take one or two. These alternate too irregularly to predict in Cyrillic, Greek or
-/// Arabic, so every byte is looked up without a branch, and the first of two gives nothing.
+/// Folds at most [`BLOCK`] bytes of characters that take one or two. These alternate too
+/// irregularly to predict in Cyrillic, Greek or Arabic, so every byte is looked up without a
+/// branch, and the first of two gives nothing.
 fn fold_narrow(text: &[u8], out: &mut Vec<u8>) {
-    /// Up to seven bytes, and how many they are.
+    /// For each character, up to seven folded bytes and then how many they are.
     static NARROW: LazyLock<Vec<[u8; 8]>> = LazyLock::new(|| {
         let entry = |character| {
             let mut folded = Vec::new();
@@ -76,9 +78,13 @@ fn fold_narrow(text: &[u8], out: &mut Vec<u8>) {
                 _ => 0,
             },
         );
-    let (table, mut buffer, mut end) = (&NARROW[..0x800], [0; BLOCK * 8], 0);
+
+    let table = &NARROW[..0x800];
+    let mut buffer = [0; BLOCK * 8];
+    let mut end = 0;
     for codes in codes[..text.len().next_multiple_of(8)].as_chunks::<8>().0 {
-        // Eight are read before any is written, since a read may have to wait until the place of a write is known.
+        // Eight are read before any is written, since a read may have to wait until the place of a
+        // write is known.
         for entry in codes.map(|code| u64::from_le_bytes(table[usize::from(code & 0x7FF)])) {
             buffer[end..end + 8].copy_from_slice(&entry.to_le_bytes());
             end += (entry >> 56) as usize;
@@ -87,14 +93,16 @@ fn fold_narrow(text: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(&buffer[..end]);
 }
 
-/// At most [`BLOCK`] bytes.
+/// Folds at most [`BLOCK`] bytes of any characters.
 fn fold_mixed(text: &str, out: &mut Vec<u8>) {
-    let (mut buffer, mut end) = ([0; BLOCK * LONGEST], 0);
+    let mut buffer = [0; BLOCK * MAX_FOLDED_LENGTH];
+    let mut end = 0;
     for character in text.chars() {
-        match known(character) {
-            // Copying all of it and writing over the excess is quicker than copying a length that varies.
+        match cached_fold(character) {
+            // Copying all of it and writing over the excess is quicker than copying a length that
+            // varies.
             Some(Folded { bytes, length }) => {
-                buffer[end..][..LONGEST].copy_from_slice(bytes);
+                buffer[end..][..MAX_FOLDED_LENGTH].copy_from_slice(bytes);
                 end += usize::from(*length);
             }
             None => {
@@ -106,11 +114,13 @@ fn fold_mixed(text: &str, out: &mut Vec<u8>) {
     out.extend_from_slice(&buffer[..end]);
 }
 
-/// What [`fold_character`] makes of it. Each page of the first two planes is worked out when it is first met.
-fn known(character: char) -> Option<&'static Folded> {
+/// Returns what [`fold_character`] makes of it. Each page of the first two planes is worked out
+/// when it is first met.
+fn cached_fold(character: char) -> Option<&'static Folded> {
     static PAGES: [OnceLock<Box<[Option<Folded>; PAGE]>>; 0x20000 / PAGE] =
         [const { OnceLock::new() }; _];
-    let (page, place) = (character as usize / PAGE, character as usize % PAGE);
+    let page = character as usize / PAGE;
+    let place = character as usize % PAGE;
     let work_out = move |place| {
         let mut folded = Vec::new();
         fold_character(char::from_u32((page * PAGE + place) as u32)?, &mut folded);
@@ -154,12 +164,15 @@ fn fold_ascii(bytes: &[u8], out: &mut Vec<u8>) {
 }
 
 /// From `start` on, takes out each space that follows another.
-fn squeeze(text: &mut Vec<u8>, start: usize) {
+fn collapse_spaces(text: &mut Vec<u8>, start: usize) {
     static TWO_SPACES: LazyLock<Finder> = LazyLock::new(|| Finder::new("  "));
-    let (mut from, mut end) = (start.saturating_sub(1), start.saturating_sub(1));
+    // The text before `end` is finished, and the text after `from` is still to be read.
+    let mut from = start.saturating_sub(1);
+    let mut end = from;
     while let Some(at) = TWO_SPACES.find(&text[from..]) {
         text.copy_within(from..=from + at, end);
-        (from, end) = (from + at, end + at + 1);
+        end += at + 1;
+        from += at;
         from += text[from..]
             .iter()
             .take_while(|byte| **byte == b' ')
@@ -200,10 +213,12 @@ fn fold_part(character: char, out: &mut Vec<u8>) {
     }
 }
 
-/// The ASCII that it looks like in either case, as the Cyrillic `т` does as a capital; or else itself in lower case.
+/// Returns the ASCII that it looks like in either case, as the Cyrillic `т` does as a capital; or
+/// else itself in lower case.
 fn look_alike(character: char) -> String {
     let ascii = |text: &str| {
-        Some(unicode_security::skeleton(text).collect::<String>()).filter(|it| it.is_ascii())
+        let skeleton: String = unicode_security::skeleton(text).collect();
+        skeleton.is_ascii().then_some(skeleton)
     };
     let lower = character.to_lowercase().to_string();
     ascii(&lower)
@@ -217,11 +232,12 @@ mod tests {
 
     use super::*;
 
-    /// Without blocks or tables.
+    /// Folds without blocks or tables.
     fn slowly(text: &str) -> Vec<u8> {
         let mut folded = Vec::new();
-        text.chars()
-            .for_each(|character| fold_character(character, &mut folded));
+        for character in text.chars() {
+            fold_character(character, &mut folded);
+        }
         folded.dedup_by(|next, last| (*last, *next) == (b' ', b' '));
         folded
     }
@@ -237,10 +253,15 @@ mod tests {
     proptest! {
         #[test]
         fn blocks_and_parts_make_no_difference(
-            parts in prop::collection::vec(r"([\x00-\x7F]{0,150}|[ \n\u{A0}\u{200B}]{0,80}|[а-я ]{0,50}|\u{FDFA}|.){0,6}", 0..4),
+            parts in prop::collection::vec(
+                r"([\x00-\x7F]{0,150}|[ \n\u{A0}\u{200B}]{0,80}|[а-я ]{0,50}|\u{FDFA}|.){0,6}",
+                0..4,
+            ),
         ) {
             let mut folded = Vec::new();
-            parts.iter().for_each(|part| fold_into(part, &mut folded));
+            for part in &parts {
+                fold_into(part, &mut folded);
+            }
             prop_assert_eq!(folded, slowly(&parts.concat()));
         }
     }

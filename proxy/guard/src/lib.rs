@@ -1,5 +1,5 @@
-//! Finds personal data and blocked terms in bodies of any format, as the model would read them. It does no I/O, and its
-//! time is linear in the size of a body.
+//! Finds personal data and blocked terms in bodies of any format, as the model would read them. It
+//! does no I/O, and its time is linear in the size of a body.
 
 mod blocklist;
 mod detect;

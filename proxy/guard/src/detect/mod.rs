@@ -15,26 +15,24 @@ pub(crate) struct Detectors {
     patterns: Vec<(String, Regex)>,
 }
 
+const MAX_COMPILED_PATTERN_BYTES: usize = 1 << 20;
+
 /// Compiles a user's pattern. The error says what is wrong with it.
 pub fn pattern(text: &str) -> Result<Regex, String> {
-    let regex = RegexBuilder::new(text)
-        .size_limit(1 << 20)
-        .build()
-        .map_err(|error| {
-            let why = error.to_string();
-            format!(
-                "is not a regular expression in RE2's syntax: {}",
-                why.lines()
-                    .last()
-                    .unwrap_or_default()
-                    .trim_start_matches("error: ")
-            )
-        })?;
+    let built = RegexBuilder::new(text)
+        .size_limit(MAX_COMPILED_PATTERN_BYTES)
+        .build();
+    let regex = built.map_err(|error| {
+        let message = error.to_string();
+        let last_line = message.lines().last().unwrap_or_default();
+        let reason = last_line.trim_start_matches("error: ");
+        format!("is not a regular expression in RE2's syntax: {reason}")
+    })?;
+
     if regex.is_match("") {
-        Err("matches empty text, and so everything; use + in place of *".into())
-    } else {
-        Ok(regex)
+        return Err("matches empty text, and so everything; use + in place of *".into());
     }
+    Ok(regex)
 }
 
 impl Detectors {
@@ -49,35 +47,31 @@ impl Detectors {
         }
     }
 
-    /// Each value with its type, in order. Values that overlap become one.
+    /// Returns the place of each value with its type, in order. Values that overlap become one.
     pub fn find(&self, text: &str) -> Vec<(Range<usize>, &str)> {
         let mut found = Vec::new();
         let mut add = |range, detector| {
-            found.extend(
-                self.built_in
-                    .contains(&detector)
-                    .then_some((range, name(detector))),
-            )
+            if self.built_in.contains(&detector) {
+                found.push((range, name(detector)));
+            }
         };
         email::find(text, &mut add);
         number::find(text, &mut add);
         token::find(text, &mut add);
         for (name, regex) in &self.patterns {
-            found.extend(
-                regex
-                    .find_iter(text)
-                    .filter(|it| !it.is_empty())
-                    .map(|it| (it.range(), name.as_str())),
-            );
+            for matched in regex.find_iter(text) {
+                if !matched.is_empty() {
+                    found.push((matched.range(), name.as_str()));
+                }
+            }
         }
+
         found.sort_by_key(|(range, _)| (range.start, std::cmp::Reverse(range.end)));
-        found.dedup_by(|(next, _), (first, _)| {
-            let overlaps = next.start < first.end;
-            first.end = if overlaps {
-                first.end.max(next.end)
-            } else {
-                first.end
-            };
+        found.dedup_by(|(next, _), (kept, _)| {
+            let overlaps = next.start < kept.end;
+            if overlaps {
+                kept.end = kept.end.max(next.end);
+            }
             overlaps
         });
         found

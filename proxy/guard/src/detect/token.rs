@@ -1,4 +1,5 @@
-//! Credentials that say what they are. A bare run of hex or base64 is as likely a hash, and is left alone.
+//! Credentials that say what they are. A bare run of hex or base64 is as likely a hash, and is left
+//! alone.
 
 use std::ops::Range;
 use std::sync::LazyLock;
@@ -6,11 +7,13 @@ use std::sync::LazyLock;
 use aho_corasick::{AhoCorasick, MatchKind};
 use penstock_snapshot::Detector;
 
-const LONGEST: usize = 16 << 10;
-const KEY_START: &str = "-----BEGIN ";
+const MAX_TOKEN_LENGTH: usize = 16 << 10;
+/// A longer run is not read again for each prefix within it, which keeps the search linear.
+const MAX_RESCANNED_LENGTH: usize = 256;
+const PEM_PREFIX: &str = "-----BEGIN ";
 
-/// How each starts, and the fewest characters that follow.
-const STARTS: [(&str, usize); 27] = [
+/// The prefix of each kind of token, and the fewest characters that follow.
+const PREFIXES: [(&str, usize); 27] = [
     ("sk-", 20),
     ("sk_live_", 16),
     ("sk_test_", 16),
@@ -37,86 +40,110 @@ const STARTS: [(&str, usize); 27] = [
     ("eyJ", 30),
     ("Bearer ", 20),
     ("bearer ", 20),
-    (KEY_START, 0),
+    (PEM_PREFIX, 0),
 ];
 
 static SEARCH: LazyLock<Option<AhoCorasick>> = LazyLock::new(|| {
     AhoCorasick::builder()
         .match_kind(MatchKind::LeftmostFirst)
-        .build(STARTS.map(|(start, _)| start))
+        .build(PREFIXES.map(|(prefix, _)| prefix))
         .ok()
 });
 
 pub(super) fn find(text: &str, add: &mut impl FnMut(Range<usize>, Detector)) {
+    let Some(search) = &*SEARCH else {
+        return;
+    };
     let mut at = 0;
-    while let Some(found) = SEARCH
-        .as_ref()
-        .and_then(|search| search.find(aho_corasick::Input::new(text).range(at..)))
-    {
-        let ((start, least), rest) = (STARTS[found.pattern().as_usize()], &text[found.end()..]);
+    while let Some(found) = search.find(aho_corasick::Input::new(text).range(at..)) {
+        let (prefix, min_length) = PREFIXES[found.pattern().as_usize()];
         at = found.end();
-        if text[..found.start()].ends_with(|it: char| it.is_ascii_alphanumeric()) {
+        if text[..found.start()].ends_with(|last: char| last.is_ascii_alphanumeric()) {
             continue;
         }
-        if start == KEY_START {
-            let length = private_key(rest);
-            at += length.unwrap_or(0);
-            length.inspect(|_| add(found.start()..at, Detector::Token));
-            continue;
-        }
-        let is_bearer = start.ends_with(' ');
-        let more: &[u8] = if is_bearer {
-            b"-_.+/=~"
-        } else if ["eyJ", "ya29."].contains(&start) {
-            b"-_."
-        } else if start == "whsec_" {
-            b"+/="
-        } else {
-            b"-_"
-        };
-        let length = rest
-            .bytes()
-            .take(LONGEST)
-            .take_while(|it| it.is_ascii_alphanumeric() || more.contains(it))
-            .count();
-        let body = rest[..length].trim_end_matches('.');
-        // Words joined by dashes are a name in code.
-        let has = |test: fn(&u8) -> bool| body.as_bytes().iter().any(test);
-        let is_random = || {
-            has(u8::is_ascii_digit) || (has(u8::is_ascii_uppercase) && has(u8::is_ascii_lowercase))
-        };
-        let fits = match start {
-            "AKIA" | "ASIA" => body.len() == 16 && !has(u8::is_ascii_lowercase),
-            "eyJ" => body.len() >= least && body.matches('.').count() == 2,
-            _ => {
-                body.len() >= least
-                    && is_random()
-                    && body.split(['-', '_', '.']).any(|part| part.len() >= 10)
+        if prefix == PEM_PREFIX {
+            if let Some(length) = private_key_length(&text[at..]) {
+                at += length;
+                add(found.start()..at, Detector::Token);
             }
-        };
-        if fits {
-            add(
-                if is_bearer { at } else { found.start() }..at + body.len(),
-                Detector::Token,
-            );
+            continue;
         }
-        // A long run is not read again for each start within it.
-        at += if fits || length > 256 { body.len() } else { 0 };
+
+        let run = token_characters(prefix, &text[at..]);
+        let body = run.trim_end_matches('.');
+        if is_token(prefix, min_length, body) {
+            // The word "Bearer" is no part of the secret.
+            let start = if is_bearer(prefix) { at } else { found.start() };
+            at += body.len();
+            add(start..at, Detector::Token);
+        } else if run.len() > MAX_RESCANNED_LENGTH {
+            at += body.len();
+        }
     }
 }
 
-/// The length of the rest of a PEM private key, even of one that is cut short.
-fn private_key(rest: &str) -> Option<usize> {
-    let label =
-        rest[..rest.floor_char_boundary(48)].find("PRIVATE KEY-----")? + "PRIVATE KEY-----".len();
-    let body = rest[label..]
+fn is_bearer(prefix: &str) -> bool {
+    prefix.ends_with(' ')
+}
+
+/// Returns the start of `rest` that a token with this prefix could consist of.
+fn token_characters<'a>(prefix: &str, rest: &'a str) -> &'a str {
+    let punctuation: &[u8] = match prefix {
+        _ if is_bearer(prefix) => b"-_.+/=~",
+        "eyJ" | "ya29." => b"-_.",
+        "whsec_" => b"+/=",
+        _ => b"-_",
+    };
+    let is_allowed = |byte: &u8| byte.is_ascii_alphanumeric() || punctuation.contains(byte);
+    &rest[..rest
         .bytes()
-        .take(LONGEST)
-        .take_while(|it| it.is_ascii_alphanumeric() || b"+/=\\\r\n \t".contains(it))
+        .take(MAX_TOKEN_LENGTH)
+        .take_while(is_allowed)
+        .count()]
+}
+
+/// Returns whether what follows a prefix has the shape of that kind of token.
+fn is_token(prefix: &str, min_length: usize, body: &str) -> bool {
+    if body.len() < min_length {
+        return false;
+    }
+    let has = |test: fn(&u8) -> bool| body.as_bytes().iter().any(test);
+    match prefix {
+        "AKIA" | "ASIA" => body.len() == min_length && !has(u8::is_ascii_lowercase),
+        // A JWT has three parts.
+        "eyJ" => body.matches('.').count() == 2,
+        // Short words joined by dashes are a name in code.
+        _ => {
+            let looks_random = has(u8::is_ascii_digit)
+                || (has(u8::is_ascii_uppercase) && has(u8::is_ascii_lowercase));
+            looks_random && body.split(['-', '_', '.']).any(|part| part.len() >= 10)
+        }
+    }
+}
+
+/// Returns the length of the rest of a PEM private key, even of one that is cut short.
+fn private_key_length(rest: &str) -> Option<usize> {
+    const HEADER_END: &str = "PRIVATE KEY-----";
+    const FOOTER_END: &str = "KEY-----";
+    const MAX_HEADER: usize = 48;
+    const MAX_FOOTER: usize = 64;
+    const MIN_BODY: usize = 48;
+
+    let header = rest[..rest.floor_char_boundary(MAX_HEADER)].find(HEADER_END)? + HEADER_END.len();
+    let is_body = |byte: &u8| byte.is_ascii_alphanumeric() || b"+/=\\\r\n \t".contains(byte);
+    let body = rest[header..]
+        .bytes()
+        .take(MAX_TOKEN_LENGTH)
+        .take_while(is_body)
         .count();
-    let after = &rest[label + body..];
-    let footer = after[..after.floor_char_boundary(64)]
-        .find("KEY-----")
-        .filter(|_| after.starts_with("-----END"));
-    (body >= 48).then(|| label + body + footer.map_or(0, |at| at + "KEY-----".len()))
+    if body < MIN_BODY {
+        return None;
+    }
+
+    let after = &rest[header + body..];
+    let footer = match after[..after.floor_char_boundary(MAX_FOOTER)].find(FOOTER_END) {
+        Some(start) if after.starts_with("-----END") => start + FOOTER_END.len(),
+        _ => 0,
+    };
+    Some(header + body + footer)
 }

@@ -1,3 +1,5 @@
+//! Finding blocked terms.
+
 use penstock_guard::Blocklist;
 use proptest::prelude::*;
 use serde_json::json;

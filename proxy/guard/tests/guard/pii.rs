@@ -1,3 +1,5 @@
+//! Finding and replacing personal data, in requests and in stored bodies.
+
 use penstock_guard::Redactor;
 use penstock_snapshot::Pii;
 use proptest::prelude::*;
@@ -61,23 +63,31 @@ fn a_phone_number_is_known_by_its_area_code_or_its_label() {
             .text(&format!("{before}{number}{after}"));
         assert_eq!(redacted, Some(format!("{before}<PHONE>{after}")));
     }
-    let plain = "SET_CALL: u32 = 1074048887\n8B 05 04 00 00 00; 4069094722973; 01-02-2026 10; 12000000 mobile users";
+    let plain = "SET_CALL: u32 = 1074048887\n8B 05 04 00 00 00; 4069094722973; \
+        01-02-2026 10; 12000000 mobile users";
     assert_eq!(redactor().for_upstream("").text(plain), None);
 }
 
 #[test]
 fn what_only_looks_like_it_passes() {
-    let plain = "2026-12-21 21.12.2026 2026-12-21T16:07:13.172Z v1.2.3 10.200.100.255 550e8400-e29b-41d4-a716-446655440000 \
-        da39a3ee5e6b4b0d3255bfef95601890afd80709, 1703116800000, 3.141592653589793, $1,234,567.89, 4111111111111112; \
-        order 4111111111111111; order number 212-555-0123; ORD-212-555-0123 logo@2x.png lodash@4.17.21 git@github.com:a/b \
-        task-0123456789abcdefghijkl sk-learn-is-a-library-for-you GB82WEST12345698765433 000-12-3456, call at 2026-12-21";
+    let plain = "2026-12-21 21.12.2026 2026-12-21T16:07:13.172Z v1.2.3 10.200.100.255 \
+        550e8400-e29b-41d4-a716-446655440000 \
+        da39a3ee5e6b4b0d3255bfef95601890afd80709, 1703116800000, 3.141592653589793, \
+        $1,234,567.89, 4111111111111112; \
+        order 4111111111111111; order number 212-555-0123; ORD-212-555-0123 \
+        logo@2x.png lodash@4.17.21 git@github.com:a/b \
+        task-0123456789abcdefghijkl sk-learn-is-a-library-for-you GB82WEST12345698765433 \
+        000-12-3456, call at 2026-12-21";
     assert_eq!(redactor().for_upstream("").text(plain), None);
 }
 
 #[test]
 fn structure_schemas_signatures_and_images_stay_whole() {
-    let (email, image) = (VALUES[0].1, format!("{}+4111111111111111/", "A".repeat(64)));
+    let (_, email) = VALUES[0];
+    let image = format!("{}+4111111111111111/", "A".repeat(64));
     let body = |said: &str, field: Value, card: Value| {
+        let input = json!({"id": said, "Api-Key": [field], "n": card});
+        let result = json!({"to": said, "password": field}).to_string();
         json!({
             "model": email,
             "tools": [{"name": "t", "input_schema": {"properties": {"email": {"default": email}}}}],
@@ -86,8 +96,8 @@ fn structure_schemas_signatures_and_images_stay_whole() {
                 {"type": "image", "source": {"type": "base64", "data": image}},
                 {"type": "document", "source": {"type": "text", "data": said}},
                 {"type": "thinking", "thinking": email, "signature": VALUES[9].1},
-                {"type": "tool_use", "id": "078-05-1120", "input": {"id": said, "Api-Key": [field], "n": card}},
-                {"type": "tool_result", "content": json!({"to": said, "password": field}).to_string()},
+                {"type": "tool_use", "id": "078-05-1120", "input": input},
+                {"type": "tool_result", "content": result},
             ]}],
         })
     };
@@ -145,7 +155,8 @@ fn log_probabilities_are_not_stored_and_a_list_stays_a_list() {
         (r#"[{"token":"ada"}]"#, "[]"),
         (r#"{"content":[{"token":"ada"}]}"#, "null"),
     ] {
-        let [given, kept] = [given, kept].map(|it| format!(r#"{{"text":"ada","logprobs":{it}}}"#));
+        let given = format!(r#"{{"text":"ada","logprobs":{given}}}"#);
+        let kept = format!(r#"{{"text":"ada","logprobs":{kept}}}"#);
         assert_eq!(stored(&given), kept);
         assert_eq!(
             stored(&format!("data: {given}\n\n")),
@@ -154,36 +165,64 @@ fn log_probabilities_are_not_stored_and_a_list_stays_a_list() {
     }
 }
 
+/// Returns one event with a piece of text, as Chat, Messages, Responses or Ollama writes it.
+fn text_event(format: usize, piece: &str) -> String {
+    match format {
+        0 => {
+            let event = json!({"choices": [{"index": 0, "delta": {"content": piece}}]});
+            format!("data: {event}\n\n")
+        }
+        1 => {
+            let event = json!({"index": 1, "delta": {"type": "text_delta", "text": piece}});
+            format!("event: d\ndata: {event}\n\n")
+        }
+        2 => {
+            let event = json!({"type": "response.output_text.delta", "delta": piece});
+            format!("data: {event}\n\n")
+        }
+        _ => format!("{}\n", json!({"message": {"content": piece}})),
+    }
+}
+
 proptest! {
     #[test]
-    fn a_value_is_found_however_a_stream_splits_it((type_, value) in prop::sample::select(&VALUES[..]), size in 1..9usize, format in 0..4usize) {
+    fn a_value_is_found_however_a_stream_splits_it(
+        (type_, value) in prop::sample::select(&VALUES[..]),
+        size in 1..9usize,
+        format in 0..4usize,
+    ) {
         let text: Vec<_> = format!("It is {value} today").chars().collect();
-        let event = |piece: String| match format {
-            0 => format!("data: {}\n\n", json!({"choices": [{"index": 0, "delta": {"content": piece}}]})),
-            1 => format!("event: d\ndata: {}\n\n", json!({"index": 1, "delta": {"type": "text_delta", "text": piece}})),
-            2 => format!("data: {}\n\n", json!({"type": "response.output_text.delta", "delta": piece})),
-            _ => format!("{}\n", json!({"message": {"content": piece}})),
-        };
-        let pieces = text.chunks(size).map(|piece| event(piece.iter().collect()));
-        let expected = (0..pieces.len()).map(|at| event(if at == 0 { format!("It is <{type_}> today") } else { String::new() }));
-        prop_assert_eq!(redactor().for_storage("").stored(&pieces.collect::<String>(), false), expected.collect::<String>());
+        let pieces: Vec<_> = text.chunks(size).map(String::from_iter).collect();
+        let stream: String = pieces.iter().map(|piece| text_event(format, piece)).collect();
+
+        let mut expected = text_event(format, &format!("It is <{type_}> today"));
+        expected.push_str(&text_event(format, "").repeat(pieces.len() - 1));
+        prop_assert_eq!(redactor().for_storage("").stored(&stream, false), expected);
     }
 
     #[test]
     fn a_body_that_is_cut_keeps_no_part_of_a_value(at in 0..8usize, cut in 1..40usize) {
-        let (start, value) = (r#"{"input": "It is "#, VALUES[[0, 1, 2, 3, 4, 5, 6, 9][at]].1);
+        let start = r#"{"input": "It is "#;
+        let (_, value) = VALUES[[0, 1, 2, 3, 4, 5, 6, 9][at]];
         let stored = redactor().for_storage("").stored(&format!("{start}{value:.cut$}"), true);
         prop_assert_eq!(stored, r#"{"input": "It is""#);
     }
 
     #[test]
-    fn any_text_stays_valid_json_without_the_value(before in any::<String>(), after in any::<String>(), at in 0..VALUES.len()) {
+    fn any_text_stays_valid_json_without_the_value(
+        before in any::<String>(),
+        after in any::<String>(),
+        at in 0..VALUES.len(),
+    ) {
         let redacted = upstream(&json!({"input": format!("{before}\n{}\n{after}", VALUES[at].1)}));
         prop_assert!(!redacted["input"].as_str().unwrap().contains(VALUES[at].1));
     }
 
     #[test]
-    fn any_bytes_can_be_stored(body in r#"(data: |[{}\[\]",:\\n\n0-9 @.+()é-]|\\u|\\ud83d|"input"|sk-|DE89|-----BEGIN ){0,60}"#, is_cut: bool) {
+    fn any_bytes_can_be_stored(
+        body in r#"(data: |[{}\[\]",:\\n\n0-9 @.+()é-]|\\u|\\ud83d|"input"|sk-|DE89|-----BEGIN ){0,60}"#,
+        is_cut: bool,
+    ) {
         let stored = redactor().for_storage("").stored(&body, is_cut);
         prop_assert!(stored.len() <= 8 * body.len() + 8);
     }
