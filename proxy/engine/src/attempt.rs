@@ -1,30 +1,31 @@
 //! One try at one target, up to the moment that its reply can be passed on.
 
 use bytes::Bytes;
-use http::header::{ACCEPT, CONTENT_ENCODING, CONTENT_TYPE};
+use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use penstock_protocol::{Fault, Framing, Watcher};
 use penstock_snapshot::check_path;
 use serde_json::Value;
 
+use crate::body_reader::{BodyReader, Deadline};
 use crate::dispatch::no_target;
 use crate::driver::Translated;
-use crate::redact::Redactor;
-use crate::relay::Relay;
-use crate::reply::{Answer, Content};
-use crate::source::{Deadline, Source};
-use crate::{Api, Engine, Error, Format, HttpRequest, Pool, Provider, Request, Target, headers};
+use crate::event_forwarder::EventForwarder;
+use crate::redact::SecretRedactor;
+use crate::reply::{AcceptedReply, ReplyContent};
+use crate::{Api, Engine, Error, HttpRequest, Pool, Provider, Request, Target, headers};
 
-pub(crate) const MAX_REPLY: usize = 256 << 20;
-pub(crate) const MAX_ERROR: usize = 1 << 20;
+pub(crate) const MAX_REPLY_BYTES: usize = 256 << 20;
+pub(crate) const MAX_ERROR_BYTES: usize = 1 << 20;
 
 /// A request as one target should get it. This is what a [`Driver`](crate::Driver) is given.
 pub struct Attempt<'a> {
     request: &'a Request,
     pub(crate) target: &'a Target,
-    /// The field with the conversation and its new JSON, if it holds state that this target would refuse.
+    /// The name and the new JSON of the conversation's field, if the original holds state that this
+    /// target would refuse.
     pub(crate) history: Option<(&'static str, String)>,
-    /// Set when the target has another format.
+    /// The translated request, when the target has another format.
     pub(crate) translated: Option<Box<Translated>>,
 }
 
@@ -38,194 +39,216 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    /// The request as the caller made it.
+    /// Returns the request as the caller made it.
     pub fn request(&self) -> &'a Request {
         self.request
     }
 
-    /// Where it goes.
+    /// Returns the provider that the attempt goes to.
     pub fn provider(&self) -> &'a Provider {
         &self.target.provider
     }
 
-    /// The provider's name for the model.
+    /// Returns the provider's name for the model.
     pub fn model(&self) -> Option<&'a str> {
-        let sent = self.target.model_names(self.request.model.as_deref()).1;
-        sent.filter(|_| self.request.api != Api::StoredResponse)
+        if self.request.api == Api::StoredResponse {
+            return None;
+        }
+        self.target
+            .model_names(self.request.model.as_deref())
+            .mapped
     }
 
-    /// The target's stored credential.
+    /// Returns the target's stored credential.
     pub fn secret(&self) -> Option<&'a str> {
         self.target.credential.secret()
     }
 
-    /// The caller's body, with the target's model and params spliced in.
+    /// Returns the caller's body, with the target's model and params spliced in.
     pub fn body(&self) -> Bytes {
         self.body_with(None)
     }
 
+    /// Returns [`Self::body`], with these `stream_options` set as well.
     pub(crate) fn body_with(&self, stream_options: Option<Value>) -> Bytes {
         let payload = &self.request.payload;
-        let model = self.model().filter(|model| payload.model() != Some(model));
         let mut changes = Vec::new();
-        changes.extend(model.map(|model| ("model", Value::from(model).to_string())));
-        changes.extend(stream_options.map(|options| ("stream_options", options.to_string())));
-        changes.extend(self.history.clone());
+        if let Some(model) = self.model()
+            && payload.model() != Some(model)
+        {
+            changes.push(("model", Value::from(model).to_string()));
+        }
+        if let Some(options) = stream_options {
+            changes.push(("stream_options", options.to_string()));
+        }
+        if let Some(history) = &self.history {
+            changes.push(history.clone());
+        }
         if self.request.api.runs_model() {
-            changes.extend(
-                self.target
-                    .params
-                    .iter()
-                    .map(|(name, json)| (name.as_str(), json.clone())),
-            );
+            for (name, json) in &self.target.params {
+                changes.push((name.as_str(), json.clone()));
+            }
         }
         payload.with(&changes)
     }
 
-    /// A request for this path of the provider, with the allowed headers, the provider's own, and the credential.
-    /// The path has no version segment, like [`Api::path`].
+    /// Builds a request for this path of the provider, with the allowed headers, the provider's
+    /// own, and the credential. The path has no version segment, like [`Api::path`].
     pub fn http_request(&self, path: &str, body: Bytes) -> Result<HttpRequest, Error> {
         let Self {
             request, target, ..
         } = *self;
-        check_path(path).map_err(|_| {
-            Error::new(
-                400,
-                "invalid_request",
-                "the model's name cannot be part of a URL",
-            )
-        })?;
-        let method = request
-            .stored
-            .as_ref()
-            .map_or(Method::POST, |(method, _)| method.clone());
-        let mut outgoing = HttpRequest::new(method, target.provider.url(path), body);
-        // Any other parameter could be the caller's credential for another provider.
-        let addressed = target.credential.is_callers() || request.api == Api::StoredResponse;
-        let native = self.translated.is_none();
-        let keep = |name: &str| {
-            native
-                && (addressed || (matches!(name, "beta" | "api-version") && path == request.path()))
+        if check_path(path).is_err() {
+            let message = "the model's name cannot be part of a URL";
+            return Err(Error::new(400, "invalid_request", message));
+        }
+        let method = match &request.stored {
+            Some(stored) => stored.method.clone(),
+            None => Method::POST,
         };
+        let mut outgoing = HttpRequest::new(method, target.provider.url(path), body);
+
         headers::copy_query(
             request.query.as_deref(),
             &target.provider,
-            keep,
+            |name| self.forwards_parameter(name, path),
             &mut outgoing.url,
         );
+
+        let is_translated = self.translated.is_some();
         headers::copy_allowed(&request.headers, target, &mut outgoing.headers);
         if !request.payload.is_form() {
-            outgoing
-                .headers
-                .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            let json = HeaderValue::from_static("application/json");
+            outgoing.headers.insert(CONTENT_TYPE, json);
         }
-        if !native {
+        if is_translated {
             outgoing.headers.remove(ACCEPT);
         }
-        headers::complete(&mut outgoing, target, &request.headers, !native)?;
+        headers::add_provider_headers(&mut outgoing, target, &request.headers, is_translated)?;
         Ok(outgoing)
     }
 
-    /// Sends it, and reads as much of the reply as it takes to know that no other attempt is needed.
+    /// Returns whether one of the caller's query parameters goes on to this path of the provider.
+    fn forwards_parameter(&self, name: &str, path: &str) -> bool {
+        if self.translated.is_some() {
+            return false;
+        }
+        if self.target.credential.is_callers() || self.request.api == Api::StoredResponse {
+            return true;
+        }
+        // Any other parameter could be the caller's credential for another provider.
+        matches!(name, "beta" | "api-version") && path == self.request.path()
+    }
+
+    /// Sends the request, and reads as much of the reply as it takes to know that no other attempt
+    /// is needed.
     pub(crate) async fn run(
         &self,
         engine: &Engine,
         pool: &Pool,
         has_successor: bool,
-    ) -> Result<Answer, Error> {
+    ) -> Result<AcceptedReply, Error> {
         let Self {
             request, target, ..
         } = *self;
-        let deadline = Deadline::after(
-            target
-                .own_timeout(request.model.as_deref())
-                .unwrap_or(pool.timeout),
-        );
+        let timeout = target.own_timeout(request.model.as_deref());
+        let deadline = Deadline::after(timeout.unwrap_or(pool.timeout));
         let driver = engine
             .driver_for(target, request.api)
             .ok_or_else(no_target)?;
+        let transport = engine.transport_for(target);
+
         let (head, body) = deadline
-            .bound(driver.send(self, &engine.transport_for(target)))
+            .enforce(driver.send(self, &transport))
             .await?
             .into_parts();
-        if head
-            .headers
-            .get(CONTENT_ENCODING)
-            .is_some_and(|encoding| encoding != "identity")
-        {
+        if headers::is_compressed(&head.headers) {
             return Err(Error::bad_reply(
                 "it is compressed in a way that was not asked for",
             ));
         }
-        let (status, mut headers) = (head.status, headers::for_caller(&head.headers));
-        let mut source = Source::new(body, pool.idle_timeout);
+        let status = head.status;
+        let mut headers = headers::for_caller(&head.headers);
+        let mut reader = BodyReader::new(body, pool.idle_timeout);
+
         if !status.is_success() {
-            let body = deadline
-                .bound(source.collect(MAX_ERROR))
-                .await
-                .unwrap_or_default();
-            return Err(refusal(target, status, headers, &body));
+            let body = deadline.enforce(reader.collect(MAX_ERROR_BYTES)).await;
+            return Err(error_from_status(
+                target,
+                status,
+                headers,
+                &body.unwrap_or_default(),
+            ));
         }
 
         let content = if let Some(framing) = self.framing(&headers) {
-            headers
-                .entry(CONTENT_TYPE)
-                .or_insert(HeaderValue::from_static(framing.content_type()));
-            // Tells an nginx in front of the gateway not to hold events back.
-            headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
-            let mut relay = Box::new(Relay::new(engine, self, source, framing));
-            deadline.bound(relay.first_event()).await?;
-            relay.first_output(has_successor).await?;
-            Content::Events(relay)
+            add_stream_headers(&mut headers, framing);
+            let mut events = Box::new(EventForwarder::new(engine, self, reader, framing));
+            deadline.enforce(events.wait_for_first_event()).await?;
+            events.wait_for_first_output(has_successor).await?;
+            ReplyContent::Events(events)
         } else if request.api == Api::Speech {
-            deadline.bound(source.started()).await?;
-            Content::Raw(source, None)
+            deadline.enforce(reader.wait_for_first_chunk()).await?;
+            ReplyContent::Raw(reader, None)
         } else {
-            deadline.bound(source.started()).await?;
-            let body = source.collect(MAX_REPLY).await?;
-            let mut watcher = Watcher::new(request.api);
-            let fault = watcher.whole(&body).map_err(Error::bad_reply)?;
-            if let Some(error) = fault
-                .map(|fault| in_band(self.secret(), &fault))
-                .filter(Error::is_retryable)
-            {
-                return Err(error);
-            }
-            engine
-                .pins()
-                .remember(watcher.take_issued(), target.account());
-            Content::Whole(body, watcher.usage())
+            deadline.enforce(reader.wait_for_first_chunk()).await?;
+            let body = reader.collect(MAX_REPLY_BYTES).await?;
+            self.accept_whole_body(engine, body)?
         };
-        Ok(Answer {
+        Ok(AcceptedReply {
             status,
             headers,
             content,
         })
     }
 
-    fn framing(&self, headers: &HeaderMap) -> Option<Framing> {
-        let Request { api, payload, .. } = self.request;
-        let content_type = headers
-            .get(CONTENT_TYPE)
-            .map(HeaderValue::as_bytes)
-            .unwrap_or_default();
+    /// Reads the usage of a reply that is not a stream. Fails if the body is really an error that
+    /// another attempt may not meet.
+    fn accept_whole_body(&self, engine: &Engine, body: Bytes) -> Result<ReplyContent, Error> {
+        let mut watcher = Watcher::new(self.request.api);
+        if let Some(fault) = watcher.whole(&body).map_err(Error::bad_reply)? {
+            let error = error_from_fault(self.secret(), &fault);
+            if error.is_retryable() {
+                return Err(error);
+            }
+        }
+
+        engine
+            .issuers()
+            .remember(watcher.take_issued(), self.target.account());
+        Ok(ReplyContent::Whole(body, watcher.usage()))
+    }
+
+    /// Returns how a reply with these headers separates its events, if it is a stream.
+    fn framing(&self, reply_headers: &HeaderMap) -> Option<Framing> {
+        let content_type = headers::content_type(reply_headers);
+        if let Some(framing) = Framing::of(content_type) {
+            return Some(framing);
+        }
+
         // Some servers label a stream as plain text, or not at all.
-        let unlabelled = || {
-            !content_type.starts_with(b"application/json")
-                && api.answers_in_json()
-                && payload.streams(*api)
-        };
-        let native = if api.format() == Format::Ollama {
-            Framing::Lines
-        } else {
-            Framing::Sse
-        };
-        Framing::of(content_type).or_else(|| unlabelled().then_some(native))
+        let api = self.request.api;
+        let is_unlabelled_stream = !content_type.starts_with(b"application/json")
+            && api.answers_in_json()
+            && self.request.payload.streams(api);
+        is_unlabelled_stream.then(|| Framing::of_format(api.format()))
     }
 }
 
-/// The error for a reply whose status is not a success.
-fn refusal(target: &Target, status: StatusCode, headers: HeaderMap, body: &[u8]) -> Error {
+fn add_stream_headers(headers: &mut HeaderMap, framing: Framing) {
+    let content_type = HeaderValue::from_static(framing.content_type());
+    headers.entry(CONTENT_TYPE).or_insert(content_type);
+    // This tells an nginx in front of the gateway not to hold events back.
+    headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
+}
+
+/// Returns the error for a reply whose status is not a success.
+fn error_from_status(
+    target: &Target,
+    status: StatusCode,
+    headers: HeaderMap,
+    body: &[u8],
+) -> Error {
     let name = target.provider.name();
     if status.is_redirection() {
         return Error::bad_reply(format_args!(
@@ -234,34 +257,32 @@ fn refusal(target: &Target, status: StatusCode, headers: HeaderMap, body: &[u8])
     }
     // The caller did nothing wrong, and such a reply tends to quote part of the key.
     if status == 401 && !target.credential.is_callers() {
-        return Error::new(
-            502,
-            "upstream_auth",
-            format!("Provider {name} refused the gateway's credential"),
-        );
+        let message = format!("Provider {name} refused the gateway's credential");
+        return Error::new(502, "upstream_auth", message);
     }
-    let body = Redactor::hide(target.credential.secret(), body);
-    let (fault, wait) = (Fault::read(&body), headers::retry_after(&headers));
-    let message = fault.as_ref().map_or_else(
-        || format!("Provider {name} answered {status}"),
-        |f| f.message.clone(),
-    );
-    let error = Error::new(status.as_u16(), "upstream_error", message).with_retry_after(wait);
+
+    let body = SecretRedactor::hide(target.credential.secret(), body);
+    let fault = Fault::read(&body);
+    let message = match &fault {
+        Some(fault) => fault.message.clone(),
+        None => format!("Provider {name} answered {status}"),
+    };
+    let error = Error::new(status.as_u16(), "upstream_error", message)
+        .with_retry_after(headers::retry_after(&headers));
+
     // A load balancer's page means nothing to an SDK.
     if fault.is_none() && error.is_retryable() {
-        error
-    } else {
-        error.with_reply(headers, body)
+        return error;
     }
+    error.with_reply(headers, body)
 }
 
-/// The error for one that came under status 200.
-pub(crate) fn in_band(secret: Option<&str>, fault: &Fault) -> Error {
-    let message = Redactor::hide(secret, fault.message.as_bytes());
-    let status = if (501..).contains(&fault.status) && !matches!(fault.status, 503 | 504 | 529) {
-        502
-    } else {
-        fault.status
+/// Converts an error that the provider reported inside a reply with status 200.
+pub(crate) fn error_from_fault(secret: Option<&str>, fault: &Fault) -> Error {
+    let message = SecretRedactor::hide(secret, fault.message.as_bytes());
+    let status = match fault.status {
+        ..=500 | 503 | 504 | 529 => fault.status,
+        _ => 502,
     };
     Error::new(status, "upstream_error", String::from_utf8_lossy(&message))
 }

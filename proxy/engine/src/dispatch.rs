@@ -7,62 +7,67 @@ use penstock_translate::scrub;
 use tokio::time::Instant;
 
 use crate::driver::Translated;
-use crate::health::Standing;
-use crate::reply::Answer;
-use crate::report::Recorder;
+use crate::health::Availability;
+use crate::reply::AcceptedReply;
+use crate::report::ReportWriter;
 use crate::{Api, Attempt, Engine, Error, Pool, Request, Target, headers};
 
 const MAX_BACKOFF: Duration = Duration::from_secs(15);
 /// No new pass over the targets starts later than this.
 const RETRY_WINDOW: Duration = Duration::from_secs(15 * 60);
 
+/// A target in one request's queue.
 struct Candidate<'a> {
     target: &'a Target,
-    /// What the health table knows it by.
+    /// The target's key in the health table.
     id: u64,
-    standing: Standing,
-    /// Set when it asks for a pause. This request does not come back to it.
+    availability: Availability,
+    /// The pause that the target asked for. This request does not come back to it.
     paused: Option<Duration>,
-    /// Set when the request turns out to need something that its format lacks.
-    unfit: bool,
+    /// Whether the request needs something that the target's format lacks.
+    is_untranslatable: bool,
 }
 
 impl Candidate<'_> {
-    fn is_out(&self) -> bool {
-        self.unfit || self.paused.is_some()
+    fn is_ruled_out(&self) -> bool {
+        self.is_untranslatable || self.paused.is_some()
     }
 }
 
 impl Engine {
+    /// Tries the eligible targets in order, pass after pass, until one answers or none is left.
     pub(crate) async fn dispatch(
         &self,
         pool: &Pool,
         request: &Request,
-        recorder: &mut Recorder,
-    ) -> Result<Answer, Error> {
-        let mut targets = self.fitting(pool, request)?;
-        self.pin(request, &mut targets).await?;
+        reporter: &mut ReportWriter,
+    ) -> Result<AcceptedReply, Error> {
+        let mut targets = self.eligible_targets(pool, request)?;
+        self.keep_issuer_targets(request, &mut targets).await?;
         let mut queue = self.queue(request, targets)?;
 
         let started = Instant::now();
         let mut backoff = None;
         let mut failure = no_target();
         loop {
-            let alone = queue.len() == 1 && pool.max_retries == 0;
-            for candidate in queue.iter_mut().filter(|candidate| !candidate.is_out()) {
+            let has_successor = queue.len() != 1 || pool.max_retries != 0;
+            for candidate in queue
+                .iter_mut()
+                .filter(|candidate| !candidate.is_ruled_out())
+            {
                 let attempt = match self.prepare_attempt(pool, request, candidate.target) {
                     Ok(attempt) => attempt,
-                    Err(unfit) => {
-                        candidate.unfit = true;
+                    Err(error) => {
+                        candidate.is_untranslatable = true;
                         // The failure of a target that could have served says more.
-                        if recorder.report.attempts.is_empty() {
-                            failure = unfit;
+                        if reporter.report.attempts.is_empty() {
+                            failure = error;
                         }
                         continue;
                     }
                 };
                 match self
-                    .try_attempt(pool, &attempt, candidate.id, alone, recorder)
+                    .try_attempt(pool, &attempt, candidate.id, has_successor, reporter)
                     .await
                 {
                     // The gateway's own credential is no better the next time.
@@ -71,70 +76,71 @@ impl Engine {
                     }
                     result => return result,
                 }
-                self.health().failed(candidate.id, &failure);
+                self.health().record_failure(candidate.id, &failure);
                 candidate.paused = failure.retry_after();
             }
-            if queue.iter().all(Candidate::is_out) {
+            if queue.iter().all(Candidate::is_ruled_out) {
                 return Err(failure.with_retry_after(
                     queue.iter().filter_map(|candidate| candidate.paused).min(),
                 ));
             }
-            match backoff.get_or_insert_with(|| waits(pool)).next() {
+            match backoff.get_or_insert_with(|| backoff_delays(pool)).next() {
                 Some(wait) if started.elapsed() < RETRY_WINDOW => tokio::time::sleep(wait).await,
                 _ => return Err(failure),
             }
         }
     }
 
-    /// The targets that may and can take the request, in the order of the pool's strategies.
-    fn fitting<'a>(&self, pool: &'a Pool, request: &Request) -> Result<Vec<&'a Target>, Error> {
-        let admitted = |target: &Target| request.admits(target);
-        let may_translate = !request
-            .headers
-            .get("x-penstock-translate")
-            .is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"false"));
-        let able = |target: &Target| {
-            self.driver_for(target, request.api).is_some()
+    /// Returns the targets that may and can take the request, in the order of the pool's
+    /// strategies.
+    fn eligible_targets<'a>(
+        &self,
+        pool: &'a Pool,
+        request: &Request,
+    ) -> Result<Vec<&'a Target>, Error> {
+        let translate = request.headers.get("x-penstock-translate");
+        let may_translate =
+            translate.is_none_or(|value| !value.as_bytes().eq_ignore_ascii_case(b"false"));
+        let is_eligible = |target: &Target| {
+            request.admits(target)
+                && self.driver_for(target, request.api).is_some()
                 && (may_translate || !self.translates(target, request.api))
         };
-        let mut targets = pool.order(|target| admitted(target) && able(target), || request.user());
+        let mut targets = pool.order(is_eligible, || request.user());
 
         if request.api == Api::StoredResponse && targets.len() > 1 {
             targets.retain(|target| headers::require_credential(target, &request.headers).is_ok());
         }
-        targets
-            .iter()
-            .try_for_each(|target| headers::require_credential(target, &request.headers))?;
+        for target in &targets {
+            headers::require_credential(target, &request.headers)?;
+        }
         if !targets.is_empty() {
             return Ok(targets);
         }
-        Err(match pool.targets().find(|target| admitted(target)) {
-            Some(target) => {
-                let (name, type_) = (target.provider.name(), target.provider.upstream().type_);
-                let message = match &target.provider.driver {
-                    Some(driver) => {
-                        format!(
-                            "Provider {name} has no driver {driver:?} that takes {}",
-                            request.api.path()
-                        )
-                    }
-                    None if self.translates(target, request.api) => {
-                        format!(
-                            "Provider {name} has another format, and x-penstock-translate is false"
-                        )
-                    }
-                    None => format!(
-                        "Provider {name} has type {type_:?} and cannot take {}",
-                        request.api.path()
-                    ),
-                };
-                Error::new(400, "unsupported_operation", message)
-            }
-            None => why_no_target(pool),
-        })
+
+        match pool.targets().find(|target| request.admits(target)) {
+            Some(target) => Err(self.unsupported_operation(target, request.api)),
+            None => Err(why_no_target(pool)),
+        }
     }
 
-    /// Moves troubled targets to the back, and refuses at once if every target has asked for a pause.
+    /// Returns the error that says why a target cannot take an operation.
+    fn unsupported_operation(&self, target: &Target, api: Api) -> Error {
+        let name = target.provider.name();
+        let path = api.path();
+        let message = if let Some(driver) = &target.provider.driver {
+            format!("Provider {name} has no driver {driver:?} that takes {path}")
+        } else if self.translates(target, api) {
+            format!("Provider {name} has another format, and x-penstock-translate is false")
+        } else {
+            let type_ = target.provider.upstream().type_;
+            format!("Provider {name} has type {type_:?} and cannot take {path}")
+        };
+        Error::new(400, "unsupported_operation", message)
+    }
+
+    /// Moves failing and paused targets to the back, and refuses at once if every target has asked
+    /// for a pause.
     fn queue<'a>(
         &self,
         request: &Request,
@@ -145,21 +151,21 @@ impl Engine {
             Candidate {
                 target,
                 id,
-                standing: self.health().standing(id),
+                availability: self.health().availability(id),
                 paused: None,
-                unfit: false,
+                is_untranslatable: false,
             }
         };
         let mut queue: Vec<_> = targets.into_iter().map(candidate).collect();
-        let preferred = self.pins().preferred(request);
-        queue.sort_by_key(|c| {
+        let preferred = self.issuers().preferred_account(request);
+        queue.sort_by_key(|candidate| {
             (
-                c.standing,
-                preferred.is_some_and(|account| account != c.target.account()),
+                candidate.availability,
+                preferred.is_some_and(|account| account != candidate.target.account()),
             )
         });
-        match queue.first().map(|first| first.standing) {
-            Some(Standing::Busy(wait)) => {
+        match queue.first().map(|first| first.availability) {
+            Some(Availability::Paused(wait)) => {
                 let message = "every target has asked for a pause; call again after Retry-After";
                 Err(Error::new(429, "all_targets_busy", message).with_retry_after(Some(wait)))
             }
@@ -167,7 +173,7 @@ impl Engine {
         }
     }
 
-    /// The request as this target needs it, unless that would change its meaning.
+    /// Returns the request as this target needs it, unless that would change its meaning.
     fn prepare_attempt<'a>(
         &self,
         pool: &Pool,
@@ -180,13 +186,18 @@ impl Engine {
             return Ok(attempt);
         }
         let account = target.account();
-        let input = self.pins().input_for(request, account, || {
-            pool.targets().all(|t| t.account() == account)
+        let input = self.issuers().input_for(request, account, || {
+            pool.targets().all(|other| other.account() == account)
         });
-        let mixed = pool
+        let pool_translates = pool
             .targets()
             .any(|target| self.translates(target, request.api));
-        let scrubbed = scrub::history(request.api, &request.payload, input.as_deref(), mixed);
+        let scrubbed = scrub::history(
+            request.api,
+            &request.payload,
+            input.as_deref(),
+            pool_translates,
+        );
         attempt.history = scrubbed.or(input.map(|input| ("input", input)));
         Ok(attempt)
     }
@@ -196,23 +207,25 @@ impl Engine {
         pool: &Pool,
         attempt: &Attempt<'_>,
         id: u64,
-        alone: bool,
-        recorder: &mut Recorder,
-    ) -> Result<Answer, Error> {
-        let (request, target) = (attempt.request(), attempt.target);
-        recorder.tag(&[&pool.metadata, &target.provider.metadata, &request.metadata]);
-        recorder.start_attempt(target, attempt.model());
-        self.health().trying(id);
-        let result = attempt.run(self, pool, !alone).await;
-        recorder.finish_attempt(result.as_ref().map(|answer| answer.status.as_u16()));
+        has_successor: bool,
+        reporter: &mut ReportWriter,
+    ) -> Result<AcceptedReply, Error> {
+        let request = attempt.request();
+        let target = attempt.target;
+        reporter.set_metadata(&[&pool.metadata, &target.provider.metadata, &request.metadata]);
+        reporter.start_attempt(target, attempt.model());
+        self.health().record_attempt(id);
+        let result = attempt.run(self, pool, has_successor).await;
+        reporter.finish_attempt(result.as_ref().map(|answer| answer.status.as_u16()));
         if result.is_ok() {
-            self.health().succeeded(id);
+            self.health().record_success(id);
         }
         result
     }
 }
 
-/// Providers limit each key and model on its own, so one caller's 429 says nothing about another's key.
+/// Returns the target's key in the health table. Providers limit each key and model on its own, so
+/// one caller's 429 says nothing about another's key.
 fn health_id(target: &Target, request: &Request) -> u64 {
     let callers = headers::callers_identity(target, &request.headers);
     target.health_id(
@@ -222,11 +235,11 @@ fn health_id(target: &Target, request: &Request) -> u64 {
     )
 }
 
-fn waits(pool: &Pool) -> impl Iterator<Item = Duration> + use<> {
-    let waits = ExponentialBuilder::new()
+fn backoff_delays(pool: &Pool) -> impl Iterator<Item = Duration> + use<> {
+    let backoff_delays = ExponentialBuilder::new()
         .with_min_delay(pool.backoff_base.min(MAX_BACKOFF))
         .with_max_delay(MAX_BACKOFF);
-    waits
+    backoff_delays
         .with_jitter()
         .with_max_times(pool.max_retries as usize)
         .build()
@@ -244,7 +257,8 @@ pub(crate) fn no_target() -> Error {
     Error::new(
         503,
         "no_target",
-        "every target is suspended, deleted or without its credential; see the resources' status",
+        "every target is suspended, deleted or without its credential; \
+         see the resources' status",
     )
 }
 

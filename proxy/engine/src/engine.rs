@@ -1,33 +1,40 @@
+//! The engine and its builder: the entry points for sending a request.
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
-use crate::cloud::{Sessions, Signing};
+use crate::cloud::{SignInSessions, SigningTransport};
 use crate::dispatch::why_no_target;
 use crate::driver::TranslatingDriver;
 use crate::health::Health;
-use crate::pins::Pins;
-use crate::report::Recorder;
+use crate::issuers::IssuerTable;
+use crate::report::ReportWriter;
 use crate::router::Router;
 use crate::{
     Api, Credential, Driver, Error, Hooks, HttpDriver, MockDriver, Pool, ProviderType, Reply,
     Request, RequestId, ReqwestTransport, Target, Transport,
 };
 
-/// Sends requests to pools of targets. Clones share their pools, connections and knowledge of each target's health.
+/// Sends requests to pools of targets. Clones share their pools, connections and knowledge of each
+/// target's health.
 #[derive(Clone)]
-pub struct Engine(Arc<Shared>, Option<Arc<dyn Hooks>>);
+pub struct Engine {
+    state: Arc<EngineState>,
+    /// The hooks of this clone alone. See [`Engine::with_hooks`].
+    own_hooks: Option<Arc<dyn Hooks>>,
+}
 
-struct Shared {
+struct EngineState {
     builtin_drivers: bool,
     drivers: HashMap<String, Box<dyn Driver>>,
     transport: Arc<dyn Transport>,
     hooks: Arc<[Arc<dyn Hooks>]>,
     pools: ArcSwap<HashMap<String, Arc<Pool>>>,
     health: Health,
-    pins: Pins,
-    sessions: Sessions,
+    issuers: IssuerTable,
+    sessions: SignInSessions,
 }
 
 /// Puts an [`Engine`] together.
@@ -46,7 +53,8 @@ impl Builder {
         self
     }
 
-    /// Registers a driver for the providers that name it in [`Provider::driver`](crate::Provider::driver).
+    /// Registers a driver for the providers that name it in
+    /// [`Provider::driver`](crate::Provider::driver).
     pub fn driver(mut self, name: impl Into<String>, driver: impl Driver + 'static) -> Self {
         self.drivers.insert(name.into(), Box::new(driver));
         self
@@ -64,42 +72,49 @@ impl Builder {
         self
     }
 
-    /// The engine, with no pools yet.
+    /// Builds the engine, with no pools yet.
     pub fn build(self) -> Engine {
-        Engine(
-            Arc::new(Shared {
-                builtin_drivers: self.builtin_drivers,
-                drivers: self.drivers,
-                transport: self
-                    .transport
-                    .unwrap_or_else(|| Arc::new(ReqwestTransport::default())),
-                hooks: self.hooks.into(),
-                pools: ArcSwap::default(),
-                health: Health::new(),
-                pins: Pins::new(),
-                sessions: Sessions::default(),
-            }),
-            None,
-        )
+        let transport = self
+            .transport
+            .unwrap_or_else(|| Arc::new(ReqwestTransport::default()));
+        let state = EngineState {
+            builtin_drivers: self.builtin_drivers,
+            drivers: self.drivers,
+            transport,
+            hooks: self.hooks.into(),
+            pools: ArcSwap::default(),
+            health: Health::new(),
+            issuers: IssuerTable::new(),
+            sessions: SignInSessions::default(),
+        };
+        Engine {
+            state: Arc::new(state),
+            own_hooks: None,
+        }
     }
 }
 
 impl Engine {
-    /// A builder with no drivers and no hooks.
+    /// Returns a builder with no drivers and no hooks.
     pub fn builder() -> Builder {
         Builder::default()
     }
 
-    /// A clone whose requests also go to these hooks, ahead of the builder's. It is cheap enough to make for each request.
+    /// Returns a clone whose requests also go to these hooks, ahead of the builder's. It is cheap
+    /// enough to make for each request.
     pub fn with_hooks(&self, hooks: Arc<dyn Hooks>) -> Self {
-        Self(self.0.clone(), Some(hooks))
+        Self {
+            state: self.state.clone(),
+            own_hooks: Some(hooks),
+        }
     }
 
-    /// Adds a pool or replaces the one of this name. Requests under way finish on the pool that they started with.
+    /// Adds a pool or replaces the one of this name. Requests under way finish on the pool that
+    /// they started with.
     pub fn upsert_pool(&self, name: &str, mut pool: Pool) {
         pool.name = Some(name.into());
         let pool = Arc::new(pool);
-        self.0.pools.rcu(|pools| {
+        self.state.pools.rcu(|pools| {
             let mut pools = HashMap::clone(pools);
             pools.insert(name.to_owned(), pool.clone());
             pools
@@ -108,7 +123,7 @@ impl Engine {
 
     /// Removes a pool and returns it.
     pub fn remove_pool(&self, name: &str) -> Option<Arc<Pool>> {
-        let before = self.0.pools.rcu(|pools| {
+        let before = self.state.pools.rcu(|pools| {
             let mut pools = HashMap::clone(pools);
             pools.remove(name);
             pools
@@ -116,90 +131,100 @@ impl Engine {
         before.get(name).cloned()
     }
 
-    /// The pool of this name.
+    /// Returns the pool of this name.
     pub fn pool(&self, name: &str) -> Option<Arc<Pool>> {
-        self.0.pools.load().get(name).cloned()
+        self.state.pools.load().get(name).cloned()
     }
 
     /// Sends a request to the pool of this name.
     pub async fn send(&self, pool: &str, request: Request) -> Result<Reply, Error> {
-        let unknown = || {
-            Error::new(
-                404,
-                "unknown_pool",
-                format!("there is no pool named {pool:?}; upsert it first"),
-            )
+        let Some(pool) = self.pool(pool) else {
+            let message = format!("there is no pool named {pool:?}; upsert it first");
+            return Err(Error::new(404, "unknown_pool", message));
         };
-        self.execute(&*self.pool(pool).ok_or_else(unknown)?, request)
-            .await
+        self.execute(&pool, request).await
     }
 
-    /// Sends a request to a pool that the caller holds. Dropping the future or the reply cancels the upstream call.
+    /// Sends a request to a pool that the caller holds. Dropping the future or the reply cancels
+    /// the upstream call.
     pub async fn execute(&self, pool: &Pool, request: Request) -> Result<Reply, Error> {
-        let mut recorder = self.recorder(request.id, Some(request.api), pool);
-        recorder.tag(&[&pool.metadata, &request.metadata]);
-        match self.dispatch(pool, &request, &mut recorder).await {
-            Ok(answer) => Ok(Reply::new(answer, recorder)),
-            Err(error) => Err(recorder.fail(error)),
+        let mut reporter = self.reporter(request.id, Some(request.api), pool);
+        reporter.set_metadata(&[&pool.metadata, &request.metadata]);
+        match self.dispatch(pool, &request, &mut reporter).await {
+            Ok(answer) => Ok(Reply::new(answer, reporter)),
+            Err(error) => Err(reporter.fail(error)),
         }
     }
 
     /// Ends a request that may try none of a pool's targets, with the error and the report that
     /// [`Engine::execute`] would give it. See [`Request::has_target`].
     pub fn refuse_without_target(&self, pool: &Pool, request: &Request) -> Error {
-        let mut recorder = self.recorder(request.id, Some(request.api), pool);
-        recorder.tag(&[&pool.metadata, &request.metadata]);
-        recorder.fail(why_no_target(pool))
+        let mut reporter = self.reporter(request.id, Some(request.api), pool);
+        reporter.set_metadata(&[&pool.metadata, &request.metadata]);
+        reporter.fail(why_no_target(pool))
     }
 
-    pub(crate) fn recorder(&self, id: RequestId, api: Option<Api>, pool: &Pool) -> Recorder {
-        Recorder::new(self.0.hooks.clone(), self.1.clone(), id, api, pool)
+    pub(crate) fn reporter(&self, id: RequestId, api: Option<Api>, pool: &Pool) -> ReportWriter {
+        ReportWriter::new(
+            self.state.hooks.clone(),
+            self.own_hooks.clone(),
+            id,
+            api,
+            pool,
+        )
     }
 
-    /// The driver that can take this operation to this target.
+    /// Returns the driver that can take this operation to this target.
     pub(crate) fn driver_for(&self, target: &Target, api: Api) -> Option<&dyn Driver> {
-        let driver: &dyn Driver = match (&target.provider.driver, target.provider.upstream().type_)
-        {
-            (Some(name), _) => self.0.drivers.get(name)?.as_ref(),
-            (None, _) if !self.0.builtin_drivers => return None,
-            (None, ProviderType::Mock) => &MockDriver,
-            (None, _) if self.translates(target, api) => &TranslatingDriver,
-            (None, _) => &HttpDriver,
+        let provider = &target.provider;
+        let driver: &dyn Driver = if let Some(name) = &provider.driver {
+            self.state.drivers.get(name)?.as_ref()
+        } else if !self.state.builtin_drivers {
+            return None;
+        } else if provider.upstream().type_ == ProviderType::Mock {
+            &MockDriver
+        } else if self.translates(target, api) {
+            &TranslatingDriver
+        } else {
+            &HttpDriver
         };
-        driver.supports(&target.provider, api).then_some(driver)
+        driver.supports(provider, api).then_some(driver)
     }
 
     pub(crate) fn translates(&self, target: &Target, api: Api) -> bool {
         target.provider.driver.is_none() && target.provider.translates(api).is_some()
     }
 
-    /// The transport, signing each request if the target signs in to a cloud.
-    pub(crate) fn transport_for<'a>(&'a self, target: &'a Target) -> Signing<'a> {
-        let session = target
-            .credential
-            .cloud()
-            .map(|sign_in| self.0.sessions.of(sign_in, &self.0.transport));
-        Signing {
-            transport: &*self.0.transport,
+    /// Returns the transport, signing each request if the target signs in to a cloud.
+    pub(crate) fn transport_for<'a>(&'a self, target: &'a Target) -> SigningTransport<'a> {
+        let session = target.credential.cloud().map(|sign_in| {
+            self.state
+                .sessions
+                .get_or_start(sign_in, &self.state.transport)
+        });
+        SigningTransport {
+            transport: &*self.state.transport,
             session,
         }
     }
 
-    /// Starts to sign in to the clouds that this router's Providers use, so that no request has to wait for that.
-    /// Without it, or outside a runtime, the first request does it.
+    /// Starts to sign in to the clouds that this router's Providers use, so that no request has to
+    /// wait for that. Without it, or outside a runtime, the first request does it.
     pub fn prepare(&self, router: &Router) {
         if tokio::runtime::Handle::try_current().is_ok() {
             for sign_in in router.credentials().filter_map(Credential::cloud) {
-                self.0.sessions.of(sign_in, &self.0.transport);
+                self.state
+                    .sessions
+                    .get_or_start(sign_in, &self.state.transport);
             }
         }
     }
 
     pub(crate) fn health(&self) -> &Health {
-        &self.0.health
+        &self.state.health
     }
 
-    pub(crate) fn pins(&self) -> &Pins {
-        &self.0.pins
+    pub(crate) fn issuers(&self) -> &IssuerTable {
+        &self.state.issuers
     }
 }

@@ -1,3 +1,5 @@
+//! The engine's one error type, and the HTTP response that it becomes.
+
 use std::fmt;
 use std::time::Duration;
 
@@ -8,12 +10,15 @@ use penstock_protocol::{BadPayload, Format, error_body};
 
 use crate::{ReplyBody, Report, headers};
 
+/// A 429 that does not say how long to wait is given this.
+const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(1);
+
 /// Why a call failed. The status says who is to blame and whether another attempt may succeed.
 #[derive(Debug)]
-pub struct Error(Box<Details>);
+pub struct Error(Box<ErrorDetails>);
 
 #[derive(Debug)]
-struct Details {
+struct ErrorDetails {
     status: StatusCode,
     code: &'static str,
     message: String,
@@ -24,10 +29,11 @@ struct Details {
 }
 
 impl Error {
-    /// An error with an HTTP status, a code that programs can rely on, and a message for people.
+    /// Creates an error with an HTTP status, a code that programs can rely on, and a message for
+    /// people.
     pub fn new(status: u16, code: &'static str, message: impl Into<String>) -> Self {
         let status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
-        Self(Box::new(Details {
+        Self(Box::new(ErrorDetails {
             status,
             code,
             message: message.into(),
@@ -53,32 +59,33 @@ impl Error {
         )
     }
 
-    /// The HTTP status that the caller should get.
+    /// Returns the HTTP status that the caller should get.
     pub fn status(&self) -> StatusCode {
         self.0.status
     }
 
-    /// A stable name for the cause. It is `upstream_error` when the provider itself answered with an error.
+    /// Returns a stable name for the cause. It is `upstream_error` when the provider itself
+    /// answered with an error.
     pub fn code(&self) -> &'static str {
         self.0.code
     }
 
-    /// The cause, for people. It never holds a credential.
+    /// Returns the cause, for people. It never holds a credential.
     pub fn message(&self) -> &str {
         &self.0.message
     }
 
-    /// How long to wait before calling again, if that is known.
+    /// Returns how long to wait before calling again, if that is known.
     pub fn retry_after(&self) -> Option<Duration> {
         self.0.retry_after
     }
 
-    /// What was tried, if the call got as far as a pool.
+    /// Returns what was tried, if the call got as far as a pool.
     pub fn report(&self) -> Option<&Report> {
         self.0.report.as_ref()
     }
 
-    /// Whether the same call may succeed later, or at another target.
+    /// Returns whether the same call may succeed later, or at another target.
     pub fn is_retryable(&self) -> bool {
         matches!(
             self.0.status.as_u16(),
@@ -102,39 +109,42 @@ impl Error {
         self
     }
 
-    /// The reply for a caller who speaks `format`. A provider's own error is passed on as it was sent.
+    /// Converts this into the reply for a caller who speaks `format`. A provider's own error is
+    /// passed on as it was sent.
     pub fn into_response(self, format: Format) -> Response<ReplyBody> {
-        let Details {
-            status,
-            code,
-            message,
-            retry_after,
-            reply,
-            report,
-        } = *self.0;
-        let (mut headers, body) = reply.unwrap_or_else(|| {
-            let json = HeaderMap::from_iter([(
-                CONTENT_TYPE,
-                HeaderValue::from_static("application/json"),
-            )]);
-            (json, error_body(format, status.as_u16(), code, &message))
+        let details = *self.0;
+        let status = details.status;
+        let (mut headers, body) = details.reply.unwrap_or_else(|| {
+            let mut headers = HeaderMap::new();
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            let body = error_body(format, status.as_u16(), details.code, &details.message);
+            (headers, body)
         });
-        if let Some(wait) = retry_after.or((status == 429).then_some(Duration::from_secs(1))) {
-            headers.insert(
-                RETRY_AFTER,
-                (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).into(),
-            );
-            // OpenAI's SDKs prefer this one, and it may be from a target that recovers later than another.
-            if let Some(milliseconds) = headers.get_mut("retry-after-ms") {
-                *milliseconds = u64::try_from(wait.as_millis()).unwrap_or(u64::MAX).into();
-            }
+
+        if let Some(wait) = details.retry_after {
+            set_retry_after(&mut headers, wait);
+        } else if status == StatusCode::TOO_MANY_REQUESTS {
+            set_retry_after(&mut headers, DEFAULT_RETRY_AFTER);
         }
-        if let Some(report) = &report {
-            headers::describe(report, &mut headers);
+        if let Some(report) = &details.report {
+            headers::add_report_headers(report, &mut headers);
         }
+
         let mut response = Response::new(ReplyBody::from(body));
-        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        *response.status_mut() = status;
+        *response.headers_mut() = headers;
         response
+    }
+}
+
+fn set_retry_after(headers: &mut HeaderMap, wait: Duration) {
+    let seconds_rounded_up = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
+    headers.insert(RETRY_AFTER, seconds_rounded_up.into());
+
+    // OpenAI's SDKs prefer this header, and it may be from a target that recovers later than
+    // another.
+    if let Some(milliseconds) = headers.get_mut("retry-after-ms") {
+        *milliseconds = u64::try_from(wait.as_millis()).unwrap_or(u64::MAX).into();
     }
 }
 

@@ -9,122 +9,124 @@ use tokio::time::Instant;
 use crate::Error;
 use crate::router::Condition;
 
-const TRACKED: usize = 16_384;
-/// Failures in a row before a target loses its place.
-const PATIENCE: u32 = 3;
-/// How long a failing target stays last before one request tries it in its place again.
-const RECHECK: Duration = Duration::from_secs(5);
-/// The longest pause that is honoured, so that one wrong header cannot switch a provider off for a day.
+const MAX_TRACKED_TARGETS: usize = 16_384;
+/// A target is tried last after this many failures in a row.
+const FAILURE_THRESHOLD: u32 = 3;
+/// A failing target stays last for this long. Then one request tries it in its usual place.
+const RECHECK_INTERVAL: Duration = Duration::from_secs(5);
+/// A longer pause is cut to this, so that one wrong header cannot switch a provider off for a day.
 const MAX_PAUSE: Duration = Duration::from_secs(300);
-/// After this long without any failure, the table is not even consulted.
-const FORGET: Duration = Duration::from_secs(600);
+/// After this long without any failure, the table is not consulted at all.
+const FAILURE_RETENTION: Duration = Duration::from_secs(600);
 
-/// A target's place in the queue. Targets of one standing keep the order that their strategy gave them.
+/// Decides how early a target is tried. Equal targets keep the order of their strategy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Standing {
+pub(crate) enum Availability {
     Healthy,
     Failing,
-    /// For this much longer.
-    Busy(Duration),
+    /// The target asked for a pause, which lasts this much longer.
+    Paused(Duration),
 }
 
+/// The recent failures of one target.
 #[derive(Clone, Copy)]
-struct Trouble {
+struct FailureRecord {
     failures: u32,
     recheck_at: Instant,
-    busy_until: Instant,
+    paused_until: Instant,
 }
 
+/// The recent failures of all targets, by [`Target::health_id`](crate::Target::health_id).
 pub(crate) struct Health {
-    troubles: Cache<u64, Trouble>,
+    records: Cache<u64, FailureRecord>,
     epoch: Instant,
-    /// Seconds after the epoch.
-    quiet_from: AtomicU64,
+    /// The time at which every record has expired, in seconds after `epoch`.
+    all_expired_at: AtomicU64,
 }
 
 impl Health {
     pub fn new() -> Self {
         Self {
-            troubles: Cache::new(TRACKED),
+            records: Cache::new(MAX_TRACKED_TARGETS),
             epoch: Instant::now(),
-            quiet_from: AtomicU64::new(0),
+            all_expired_at: AtomicU64::new(0),
         }
     }
 
-    fn trouble(&self, target: u64) -> Option<Trouble> {
-        let quiet = self.epoch.elapsed().as_secs() >= self.quiet_from.load(Ordering::Relaxed);
-        if quiet {
-            None
-        } else {
-            self.troubles.get(&target)
+    fn record(&self, target: u64) -> Option<FailureRecord> {
+        if self.epoch.elapsed().as_secs() >= self.all_expired_at.load(Ordering::Relaxed) {
+            return None;
         }
+        self.records.get(&target)
     }
 
-    pub fn standing(&self, target: u64) -> Standing {
-        let Some(trouble) = self.trouble(target) else {
-            return Standing::Healthy;
+    pub fn availability(&self, target: u64) -> Availability {
+        let Some(record) = self.record(target) else {
+            return Availability::Healthy;
         };
-        match Instant::now() {
-            now if now < trouble.busy_until => Standing::Busy(trouble.busy_until - now),
-            now if now < trouble.recheck_at && trouble.failures >= PATIENCE => Standing::Failing,
-            _ => Standing::Healthy,
-        }
-    }
 
-    pub fn condition(&self, target: u64) -> Condition {
-        match (self.trouble(target), Instant::now()) {
-            (Some(trouble), now) if now < trouble.busy_until => {
-                Condition::Paused(trouble.busy_until - now)
-            }
-            (Some(trouble), now) if trouble.failures > 0 && now < trouble.recheck_at + FORGET => {
-                Condition::Failing(trouble.failures)
-            }
-            _ => Condition::Healthy,
-        }
-    }
-
-    /// Keeps other requests away from a failing target while this one finds out whether it has recovered.
-    pub fn trying(&self, target: u64) {
-        if let Some(trouble) = self
-            .trouble(target)
-            .filter(|trouble| trouble.failures >= PATIENCE)
-        {
-            self.troubles.insert(
-                target,
-                Trouble {
-                    recheck_at: Instant::now() + RECHECK,
-                    ..trouble
-                },
-            );
-        }
-    }
-
-    pub fn succeeded(&self, target: u64) {
-        // A pause stands even so: this request may have been admitted before the limit was reached.
-        if self
-            .trouble(target)
-            .is_some_and(|trouble| trouble.busy_until <= Instant::now())
-        {
-            self.troubles.remove(&target);
-        }
-    }
-
-    pub fn failed(&self, target: u64, error: &Error) {
         let now = Instant::now();
-        let mut trouble = self.trouble(target).unwrap_or(Trouble {
+        if now < record.paused_until {
+            Availability::Paused(record.paused_until - now)
+        } else if now < record.recheck_at && record.failures >= FAILURE_THRESHOLD {
+            Availability::Failing
+        } else {
+            Availability::Healthy
+        }
+    }
+
+    /// Returns a target's health as it is shown to people, for whom even one failure counts.
+    pub fn condition(&self, target: u64) -> Condition {
+        let Some(record) = self.record(target) else {
+            return Condition::Healthy;
+        };
+
+        let now = Instant::now();
+        if now < record.paused_until {
+            Condition::Paused(record.paused_until - now)
+        } else if record.failures > 0 && now < record.recheck_at + FAILURE_RETENTION {
+            Condition::Failing(record.failures)
+        } else {
+            Condition::Healthy
+        }
+    }
+
+    /// Keeps other requests away from a failing target while this one finds out if it recovered.
+    pub fn record_attempt(&self, target: u64) {
+        if let Some(mut record) = self.record(target)
+            && record.failures >= FAILURE_THRESHOLD
+        {
+            record.recheck_at = Instant::now() + RECHECK_INTERVAL;
+            self.records.insert(target, record);
+        }
+    }
+
+    pub fn record_success(&self, target: u64) {
+        // A pause stays in force: this request may have been admitted before the limit was reached.
+        if let Some(record) = self.record(target)
+            && record.paused_until <= Instant::now()
+        {
+            self.records.remove(&target);
+        }
+    }
+
+    pub fn record_failure(&self, target: u64, error: &Error) {
+        let now = Instant::now();
+        let mut record = self.record(target).unwrap_or(FailureRecord {
             failures: 0,
             recheck_at: now,
-            busy_until: now,
+            paused_until: now,
         });
-        match error.retry_after() {
-            Some(pause) => trouble.busy_until = now + pause.min(MAX_PAUSE),
-            None => {
-                (trouble.failures, trouble.recheck_at) =
-                    (trouble.failures.saturating_add(1), now + RECHECK)
-            }
+        if let Some(pause) = error.retry_after() {
+            record.paused_until = now + pause.min(MAX_PAUSE);
+        } else {
+            record.failures = record.failures.saturating_add(1);
+            record.recheck_at = now + RECHECK_INTERVAL;
         }
-        self.troubles.insert(target, trouble);
-        self.quiet_from
-            .store((now + FORGET - self.epoch).as_secs(), Ordering::Relaxed);
+        self.records.insert(target, record);
+
+        let expiry = now + FAILURE_RETENTION - self.epoch;
+        self.all_expired_at
+            .store(expiry.as_secs(), Ordering::Relaxed);
     }
 }

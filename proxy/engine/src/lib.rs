@@ -2,6 +2,7 @@
 #![warn(missing_docs)]
 
 mod attempt;
+mod body_reader;
 mod cloud;
 mod credential;
 mod destination;
@@ -9,19 +10,18 @@ mod dispatch;
 mod driver;
 mod engine;
 mod error;
+mod event_forwarder;
 mod forward;
 mod headers;
 mod health;
-mod pins;
+mod issuers;
 mod pool;
 mod provider;
 mod redact;
-mod relay;
 mod reply;
 mod report;
 mod request;
 pub mod router;
-mod source;
 mod transport;
 pub mod typed;
 

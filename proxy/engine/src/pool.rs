@@ -7,9 +7,8 @@ use std::time::Duration;
 use http::HeaderValue;
 use penstock_snapshot::Policy;
 use serde_json::Value;
-use sha2::{Digest, Sha256};
 
-use crate::credential::fingerprint;
+use crate::credential::{fingerprint, stable_hash};
 use crate::{Credential, Metadata, Provider, Scopes, Strategy};
 
 /// A model at a provider.
@@ -21,18 +20,33 @@ pub struct Target {
     pub(crate) weight: u32,
     pub(crate) timeout: Option<Duration>,
     pub(crate) variant: Option<Arc<str>>,
-    /// Names with their values as JSON.
+    /// The top-level fields to set in each request, as names with JSON values.
     pub(crate) params: Vec<(String, String)>,
 }
 
+/// A model's name before and after the provider's `modelMapping`.
+#[derive(Clone, Copy)]
+pub(crate) struct ModelNames<'a> {
+    pub original: Option<&'a str>,
+    /// The name that is sent to the provider.
+    pub mapped: Option<&'a str>,
+}
+
+impl ModelNames<'_> {
+    /// Looks up a setting under the original name, and then under the mapped one.
+    pub fn look_up<T>(self, get: impl Fn(&str) -> Option<T>) -> Option<T> {
+        get(self.original?).or_else(|| get(self.mapped?))
+    }
+}
+
 impl Target {
-    /// The request's own model at this provider, with no credential and a weight of 1.
+    /// Creates a target for the request's own model at this provider, with no credential and a
+    /// weight of 1.
     pub fn new(provider: impl Into<Arc<Provider>>) -> Self {
-        let (provider, credential) = (provider.into(), Credential::none());
         Self {
-            provider,
+            provider: provider.into(),
             model: None,
-            credential,
+            credential: Credential::none(),
             weight: 1,
             timeout: None,
             variant: None,
@@ -52,13 +66,15 @@ impl Target {
         self
     }
 
-    /// Its share under [`Strategy::Weighted`] and [`Strategy::Experiment`], where 0 sends it nothing.
+    /// Sets its share under [`Strategy::Weighted`] and [`Strategy::Experiment`], where 0 sends it
+    /// nothing.
     pub fn weight(mut self, weight: u32) -> Self {
         self.weight = weight;
         self
     }
 
-    /// How long an attempt waits for the reply to start. It overrides the model's, the provider's and the pool's.
+    /// Sets how long an attempt waits for the reply to start. It overrides the model's, the
+    /// provider's and the pool's.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(timeout);
         self
@@ -78,76 +94,70 @@ impl Target {
         self
     }
 
-    /// The model's name before the provider's mapping, and after it.
-    pub(crate) fn model_names<'a>(
-        &'a self,
-        requested: Option<&'a str>,
-    ) -> (Option<&'a str>, Option<&'a str>) {
+    /// Returns the names of the model that this target asks for, given the one that the request
+    /// names.
+    pub(crate) fn model_names<'a>(&'a self, requested: Option<&'a str>) -> ModelNames<'a> {
         let upstream = self.provider.upstream();
-        let named = self
-            .model
-            .as_deref()
-            .or(requested)
-            .or(upstream.default_model.as_deref());
-        (
-            named,
-            named.map(|name| {
-                upstream
-                    .model_mapping
-                    .get(name)
-                    .map_or(name, String::as_str)
-            }),
-        )
+        let default = upstream.default_model.as_deref();
+        let original = self.model.as_deref().or(requested).or(default);
+        let mapped = original.map(|name| match upstream.model_mapping.get(name) {
+            Some(mapped) => mapped.as_str(),
+            None => name,
+        });
+        ModelNames { original, mapped }
     }
 
+    /// Returns whether the scopes admit this target under either name of its model.
     pub(crate) fn is_admitted(&self, scopes: Option<&Scopes>, requested: Option<&str>) -> bool {
-        scopes.is_none_or(|scopes| {
-            let (named, sent) = self.model_names(requested);
-            [named, sent]
-                .into_iter()
-                .any(|model| scopes.admit_target(self.provider.name(), model))
-        })
+        let Some(scopes) = scopes else {
+            return true;
+        };
+        let provider = self.provider.name();
+        let names = self.model_names(requested);
+        scopes.admit_target(provider, names.original) || scopes.admit_target(provider, names.mapped)
     }
 
-    /// Tells it from the other targets of its pool.
+    /// Returns a number that tells this target from the other targets of its pool.
     pub(crate) fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
 
+    /// Returns the timeout of the target, or else of its model, or else of its provider.
     pub(crate) fn own_timeout(&self, requested: Option<&str>) -> Option<Duration> {
+        if self.timeout.is_some() {
+            return self.timeout;
+        }
         let upstream = self.provider.upstream();
-        let (named, sent) = self.model_names(requested);
-        let of_model = || {
-            [named, sent]
-                .into_iter()
-                .find_map(|name| upstream.model_timeouts.get(name?).copied())
-        };
-        self.timeout.or_else(of_model).or(upstream.timeout)
+        let names = self.model_names(requested);
+        let of_model = names.look_up(|name| upstream.model_timeouts.get(name).copied());
+        of_model.or(upstream.timeout)
     }
 
-    /// What its health is kept under.
+    /// Returns the key of this target in the health table. Counting tokens has limits of its own,
+    /// and so a key of its own.
     pub(crate) fn health_id(
         &self,
         requested: Option<&str>,
-        callers: &[HeaderValue],
-        counts: bool,
+        caller_identity: &[HeaderValue],
+        counts_tokens: bool,
     ) -> u64 {
         fingerprint((
             self.provider.id,
             self.credential.fingerprints(),
-            callers,
-            self.model_names(requested).1,
-            counts,
+            caller_identity,
+            self.model_names(requested).mapped,
+            counts_tokens,
         ))
     }
 
     /// Identifies the provider's account that this target uses.
     pub(crate) fn account(&self) -> u64 {
-        fingerprint((self.provider.id, self.credential.fingerprints().0))
+        fingerprint((self.provider.id, self.credential.fingerprints().account))
     }
 }
 
-/// A chain of steps, each a group of targets with a strategy. A request goes on until one target answers.
+/// A chain of steps, each a group of targets with a strategy. A request goes on until one target
+/// answers.
 #[derive(Clone, Debug)]
 pub struct Pool {
     pub(crate) name: Option<Arc<str>>,
@@ -167,7 +177,8 @@ pub(crate) struct Step {
 }
 
 impl Pool {
-    /// A pool of one step, with 2 retries from 500 ms, a timeout of 10 minutes and an idle timeout of 5.
+    /// Creates a pool of one step, with 2 retries from 500 ms, a timeout of 10 minutes and an idle
+    /// timeout of 5.
     pub fn new(strategy: Strategy, targets: impl IntoIterator<Item = Target>) -> Self {
         Self::empty(&Policy::default()).then(strategy, targets)
     }
@@ -199,19 +210,22 @@ impl Pool {
         self
     }
 
-    /// How many more times the targets are gone through, and the wait before the first of those passes.
+    /// Sets how many more times the targets are gone through, and the wait before the first of
+    /// those passes.
     pub fn retry(mut self, max_retries: u32, backoff_base: Duration) -> Self {
-        (self.max_retries, self.backoff_base) = (max_retries, backoff_base);
+        self.max_retries = max_retries;
+        self.backoff_base = backoff_base;
         self
     }
 
-    /// How long an attempt waits for the reply to start, unless its target, model or provider says otherwise.
+    /// Sets how long an attempt waits for the reply to start, unless its target, model or provider
+    /// says otherwise.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
     }
 
-    /// How long a reply may be silent once it has started.
+    /// Sets how long a reply may be silent once it has started.
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
         self.idle_timeout = timeout;
         self
@@ -223,7 +237,7 @@ impl Pool {
         self
     }
 
-    /// The provider of each target.
+    /// Returns the provider of each target.
     pub fn providers(&self) -> impl Iterator<Item = &Provider> {
         self.targets().map(|target| &*target.provider)
     }
@@ -232,26 +246,33 @@ impl Pool {
         self.steps.iter().flat_map(|step| &step.targets)
     }
 
-    /// The targets that `fits` keeps, in the order that one request tries them. `user` is asked only by an experiment.
+    /// Returns the targets that `is_eligible` keeps, in the order that one request tries them. Only
+    /// an experiment calls `user`.
     pub(crate) fn order(
         &self,
-        fits: impl Fn(&Target) -> bool,
+        is_eligible: impl Fn(&Target) -> bool,
         user: impl Fn() -> Option<String>,
     ) -> Vec<&Target> {
         let mut order = Vec::new();
         for step in &self.steps {
             let start = order.len();
-            order.extend(step.targets.iter().filter(|target| fits(target)));
+            order.extend(step.targets.iter().filter(|target| is_eligible(target)));
             let targets = &mut order[start..];
+            if targets.len() < 2 {
+                continue;
+            }
+
             match step.strategy {
-                _ if targets.len() < 2 => {}
                 Strategy::RoundRobin => {
-                    targets.rotate_left(step.turn.fetch_add(1, Ordering::Relaxed) % targets.len())
+                    let turn = step.turn.fetch_add(1, Ordering::Relaxed);
+                    targets.rotate_left(turn % targets.len());
                 }
-                Strategy::Weighted => race(targets, |_| fastrand::u64(..)),
+                Strategy::Weighted => shuffle_by_weight(targets, |_| fastrand::u64(..)),
                 Strategy::Experiment => match user() {
-                    Some(user) => race(targets, |target| self.draw(target, &user)),
-                    None => race(targets, |_| fastrand::u64(..)),
+                    Some(user) => {
+                        shuffle_by_weight(targets, |target| self.user_hash(target, &user))
+                    }
+                    None => shuffle_by_weight(targets, |_| fastrand::u64(..)),
                 },
                 _ => {}
             }
@@ -259,30 +280,25 @@ impl Pool {
         order
     }
 
-    /// The same number on every replica and in every version; changing this would move users between variants.
-    fn draw(&self, target: &Target, user: &str) -> u64 {
-        let unnamed = || {
-            format!(
-                "{}::{}",
-                target.provider.name(),
-                target.model.as_deref().unwrap_or_default()
-            )
+    /// Hashes a user with a target. The number is the same on every replica and in every version,
+    /// since a change would move users between variants.
+    fn user_hash(&self, target: &Target, user: &str) -> u64 {
+        let variant = match target.variant.as_deref() {
+            Some(variant) => variant.to_owned(),
+            None => {
+                let model = target.model.as_deref().unwrap_or_default();
+                format!("{}::{model}", target.provider.name())
+            }
         };
-        let variant = target
-            .variant
-            .as_deref()
-            .map_or_else(unnamed, str::to_owned);
-        let hash =
-            Sha256::digest([self.name.as_deref().unwrap_or_default(), &variant, user].join("\n"));
-        hash[..8]
-            .iter()
-            .fold(0, |number, byte| number << 8 | u64::from(*byte))
+        let pool = self.name.as_deref().unwrap_or_default();
+        stable_hash(&[pool, &variant, user].join("\n"))
     }
 }
 
-/// Weighted rendezvous: each target draws an exponential time at the rate of its weight, and the earliest goes first.
-/// Shares follow the weights, and a change of one weight moves only the users that it must.
-fn race(targets: &mut [&Target], draw: impl Fn(&Target) -> u64) {
+/// Orders targets by weighted rendezvous hashing: each target draws an exponential time at the rate
+/// of its weight, and the earliest goes first. Shares follow the weights, and a change of one
+/// weight moves only the users that it must.
+fn shuffle_by_weight(targets: &mut [&Target], draw: impl Fn(&Target) -> u64) {
     targets.sort_by_cached_key(|target| {
         let uniform = ((draw(target) >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
         // Positive floats order like their bits.

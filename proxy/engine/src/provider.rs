@@ -1,3 +1,5 @@
+//! A provider: its address, the operations that it has, and the URL of each.
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -13,17 +15,17 @@ pub struct Provider {
     name: Arc<str>,
     upstream: Upstream,
     pub(crate) id: u64,
-    /// Of `upstream`, once it has been needed.
+    /// The hash of `upstream`, computed when it is first needed.
     pub(crate) digest: std::sync::OnceLock<[u8; 32]>,
     pub(crate) driver: Option<String>,
     pub(crate) trust: Option<Trust>,
     pub(crate) metadata: Metadata,
-    /// Learnt from its first refusal.
+    /// Whether the provider refuses `stream_options`. This is learnt from its first refusal.
     pub(crate) refuses_stream_options: AtomicBool,
 }
 
 impl Provider {
-    /// A provider of this type at this address.
+    /// Creates a provider of this type at this address.
     pub fn new(name: &str, type_: ProviderType, base_url: &str) -> Result<Self, Invalid> {
         Ok(Self::from_upstream(
             name,
@@ -31,12 +33,12 @@ impl Provider {
         ))
     }
 
-    /// A provider that answers by itself.
+    /// Creates a provider that answers by itself.
     pub fn mock(name: &str) -> Self {
         Self::new(name, ProviderType::Mock, "http://mock.invalid").expect("the address is valid")
     }
 
-    /// A provider with its own headers, query, model names or timeouts.
+    /// Creates a provider with its own headers, query, model names or timeouts.
     pub fn from_upstream(name: &str, upstream: Upstream) -> Self {
         Self {
             id: fingerprint((name, upstream.base_url.url())),
@@ -68,17 +70,17 @@ impl Provider {
         self
     }
 
-    /// Its name in reports and headers.
+    /// Returns the provider's name in reports and headers.
     pub fn name(&self) -> &Arc<str> {
         &self.name
     }
 
-    /// How it is reached.
+    /// Returns how the provider is reached.
     pub fn upstream(&self) -> &Upstream {
         &self.upstream
     }
 
-    /// Whether it has this operation in its own format.
+    /// Returns whether it has this operation in its own format.
     pub fn speaks(&self, api: Api) -> bool {
         match self.upstream.type_ {
             ProviderType::OpenAI => match api {
@@ -93,7 +95,8 @@ impl Provider {
         }
     }
 
-    /// The format that this operation is translated to, if the provider lacks it and has another for the job.
+    /// Returns the format that this operation is translated to, if the provider lacks it and has
+    /// another for the job.
     pub(crate) fn translates(&self, api: Api) -> Option<Wire> {
         let wire = match self.upstream.type_ {
             _ if self.speaks(api) => return None,
@@ -112,22 +115,23 @@ impl Provider {
             .then_some(wire)
     }
 
-    /// The URL of a path that has no version segment, such as `/chat/completions`, with the provider's own query.
+    /// Returns the URL of a path that has no version segment, such as `/chat/completions`, with the
+    /// provider's own query.
     pub fn url(&self, path: &str) -> Url {
-        let base = self.upstream.base_url.path();
-        let (base, version) = match self.upstream.type_ {
-            ProviderType::Http | ProviderType::Bedrock => (base, ""),
-            ProviderType::Gemini if base.is_empty() => (base, "/v1beta"),
-            ProviderType::Ollama => (
-                self.root(),
-                if path.starts_with("/api/") { "" } else { "/v1" },
-            ),
-            _ => (base, if base.is_empty() { "/v1" } else { "" }),
+        let root = self.root();
+        let version = match self.upstream.type_ {
+            ProviderType::Http | ProviderType::Bedrock => "",
+            ProviderType::Ollama if path.starts_with("/api/") => "",
+            ProviderType::Ollama => "/v1",
+            // A base URL with a path of its own already includes the version.
+            _ if !root.is_empty() => "",
+            ProviderType::Gemini => "/v1beta",
+            _ => "/v1",
         };
-        self.url_at(&[base, version, path].concat())
+        self.url_at(&[root, version, path].concat())
     }
 
-    /// The path that everything this provider serves lies under.
+    /// Returns the path that everything this provider serves lies under.
     pub(crate) fn root(&self) -> &str {
         let base = self.upstream.base_url.path();
         match self.upstream.type_ {

@@ -1,3 +1,5 @@
+//! The reply that a caller gets, as a stream of bytes or as an HTTP response.
+
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -8,80 +10,83 @@ use http::{HeaderMap, Response, StatusCode};
 use http_body::{Frame, SizeHint};
 use penstock_snapshot::Endpoint;
 
-use crate::redact::Redactor;
-use crate::relay::Relay;
-use crate::report::Recorder;
-use crate::source::Source;
+use crate::body_reader::BodyReader;
+use crate::event_forwarder::EventForwarder;
+use crate::redact::SecretRedactor;
+use crate::report::ReportWriter;
 use crate::{Error, Outcome, Report, Usage, headers};
 
+/// Output that the provider did not count is estimated at this rate.
+const BYTES_PER_TOKEN: u64 = 4;
+
 /// A reply that no other attempt will replace.
-pub(crate) struct Answer {
+pub(crate) struct AcceptedReply {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    pub content: Content,
+    pub content: ReplyContent,
 }
 
-pub(crate) enum Content {
+pub(crate) enum ReplyContent {
+    /// The body has been read to its end.
     Whole(Bytes, Option<Usage>),
-    Events(Box<Relay>),
-    Raw(Source, Option<Redactor>),
+    Events(Box<EventForwarder>),
+    /// The body is passed on without being parsed.
+    Raw(BodyReader, Option<SecretRedactor>),
 }
 
 /// A provider's answer, in the format of the request. As a [`Stream`] it gives the body's pieces.
 ///
-/// A stream of events that breaks ends in an error event, and its report says so. Any other body ends in an `Err`.
+/// A stream of events that breaks ends in an error event, and its report says so. Any other body
+/// ends in an `Err`.
 pub struct Reply {
     status: StatusCode,
     headers: HeaderMap,
-    content: Content,
-    recorder: Recorder,
+    content: ReplyContent,
+    reporter: ReportWriter,
 }
 
 impl Reply {
-    pub(crate) fn new(
-        Answer {
+    pub(crate) fn new(accepted: AcceptedReply, mut reporter: ReportWriter) -> Self {
+        let AcceptedReply {
             status,
             mut headers,
             content,
-        }: Answer,
-        mut recorder: Recorder,
-    ) -> Self {
-        if let Content::Whole(body, usage) = &content {
-            let is_text = recorder
-                .report
+        } = accepted;
+        if let ReplyContent::Whole(body, usage) = &content {
+            let report = &mut reporter.report;
+            let is_text = report
                 .api
                 .is_some_and(|api| api.endpoint() == Endpoint::Chat);
-            recorder.report.usage = *usage;
-            recorder.report.uncounted_output = if usage.is_none() && is_text {
-                body.len() as u64 / 4
-            } else {
-                0
-            };
-            recorder.pass(body);
-            recorder.finish(Outcome::Ok);
+            report.usage = *usage;
+            if usage.is_none() && is_text {
+                report.uncounted_output = body.len() as u64 / BYTES_PER_TOKEN;
+            }
+            reporter.report_piece(body);
+            reporter.finish(Outcome::Ok);
         }
-        headers::describe(&recorder.report, &mut headers);
+
+        headers::add_report_headers(&reporter.report, &mut headers);
         Self {
             status,
             headers,
             content,
-            recorder,
+            reporter,
         }
     }
 
-    /// The provider's status.
+    /// Returns the provider's status.
     pub fn status(&self) -> StatusCode {
         self.status
     }
 
-    /// The provider's headers that a caller may see, and the `x-penstock-*` ones.
+    /// Returns the provider's headers that a caller may see, and the `x-penstock-*` ones.
     pub fn headers(&self) -> &HeaderMap {
         &self.headers
     }
 
-    /// The report so far. A stream's is complete once the stream has been read to its end.
+    /// Returns the report so far. A stream's is complete once the stream has been read to its end.
     pub fn report(&self) -> &Report {
-        &self.recorder.report
+        &self.reporter.report
     }
 
     /// Reads the rest of the body.
@@ -93,14 +98,20 @@ impl Reply {
         Ok(all.freeze())
     }
 
-    /// The reply for an HTTP server to send.
+    /// Converts this into the response for an HTTP server to send.
     pub fn into_response(mut self) -> Response<ReplyBody> {
-        let head = (self.status, std::mem::take(&mut self.headers));
-        let mut response = Response::new(match &mut self.content {
-            Content::Whole(bytes, _) => std::mem::take(bytes).into(),
-            _ => ReplyBody(Pieces::Many(Box::new(self))),
-        });
-        (*response.status_mut(), *response.headers_mut()) = head;
+        let status = self.status;
+        let headers = std::mem::take(&mut self.headers);
+        let body = match &mut self.content {
+            ReplyContent::Whole(bytes, _) => ReplyBody::from(std::mem::take(bytes)),
+            ReplyContent::Events(_) | ReplyContent::Raw(..) => {
+                ReplyBody(Pieces::Many(Box::new(self)))
+            }
+        };
+
+        let mut response = Response::new(body);
+        *response.status_mut() = status;
+        *response.headers_mut() = headers;
         response
     }
 }
@@ -109,63 +120,79 @@ impl Stream for Reply {
     type Item = Result<Bytes, Error>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let this = self.get_mut();
-        Poll::Ready(match &mut this.content {
-            Content::Whole(bytes, _) => Some(std::mem::take(bytes))
-                .filter(|bytes| !bytes.is_empty())
-                .map(Ok),
-            Content::Events(relay) => {
-                let piece = ready!(relay.poll_next(cx));
-                piece.as_ref().inspect(|piece| this.recorder.pass(piece));
-                // Before the caller has the last event, so that its next request finds this one settled.
-                if let Some(outcome) = relay.outcome() {
-                    relay.count(&mut this.recorder.report);
-                    this.recorder.finish(outcome);
+        let Self {
+            content, reporter, ..
+        } = self.get_mut();
+        let item = match content {
+            ReplyContent::Whole(bytes, _) if bytes.is_empty() => None,
+            ReplyContent::Whole(bytes, _) => Some(Ok(std::mem::take(bytes))),
+            ReplyContent::Events(events) => {
+                let piece = ready!(events.poll_next(cx));
+                if let Some(piece) = &piece {
+                    reporter.report_piece(piece);
+                }
+                // The report ends before the caller has the last event, so that its next request
+                // finds this one settled.
+                if let Some(outcome) = events.outcome() {
+                    events.report_usage(&mut reporter.report);
+                    reporter.finish(outcome);
                 }
                 piece.map(Ok)
             }
-            Content::Raw(source, redactor) => match (ready!(source.poll_next(cx)), redactor) {
-                (Ok(Some(piece)), Some(redactor)) => Some(Ok(redactor.push(&piece))),
-                (Ok(Some(piece)), None) => Some(Ok(piece)),
-                (Ok(None), redactor) => {
-                    this.recorder.finish(Outcome::Ok);
-                    redactor
-                        .take()
-                        .map(Redactor::finish)
-                        .filter(|rest| !rest.is_empty())
-                        .map(Ok)
-                }
-                (Err(error), _) => {
-                    this.recorder.finish(Outcome::Failed(error.code()));
-                    Some(Err(error))
-                }
-            },
-        })
+            ReplyContent::Raw(reader, redactor) => {
+                let read = ready!(reader.poll_next(cx));
+                next_raw_piece(read, redactor, reporter).transpose()
+            }
+        };
+        Poll::Ready(item)
+    }
+}
+
+/// Turns one read of a raw body into what the caller gets, and ends the report with the body.
+fn next_raw_piece(
+    read: Result<Option<Bytes>, Error>,
+    redactor: &mut Option<SecretRedactor>,
+    reporter: &mut ReportWriter,
+) -> Result<Option<Bytes>, Error> {
+    match read {
+        Ok(Some(piece)) => match redactor {
+            Some(redactor) => Ok(Some(redactor.push(&piece))),
+            None => Ok(Some(piece)),
+        },
+        Ok(None) => {
+            reporter.finish(Outcome::Ok);
+            let held_back = redactor.take().map(SecretRedactor::finish);
+            Ok(held_back.filter(|rest| !rest.is_empty()))
+        }
+        Err(error) => {
+            reporter.finish(Outcome::Failed(error.code()));
+            Err(error)
+        }
     }
 }
 
 impl Drop for Reply {
     fn drop(&mut self) {
-        let content = std::mem::replace(&mut self.content, Content::Whole(Bytes::new(), None));
-        let Content::Events(mut relay) = content else {
+        let empty = ReplyContent::Whole(Bytes::new(), None);
+        let ReplyContent::Events(mut events) = std::mem::replace(&mut self.content, empty) else {
             return;
         };
-        relay.count(&mut self.recorder.report);
-        match (
-            relay.outcome(),
-            relay.read_after_cancel,
-            tokio::runtime::Handle::try_current(),
-        ) {
-            (Some(outcome), ..) => self.recorder.finish(outcome),
-            (None, Some(patience), Ok(runtime)) => {
-                let mut recorder = self.recorder.hand_over();
-                runtime.spawn(async move {
-                    let _ended_or_not = tokio::time::timeout(patience, relay.discard()).await;
-                    relay.count(&mut recorder.report);
-                    recorder.finish(Outcome::Cancelled);
-                });
-            }
-            _ => self.recorder.finish(Outcome::Cancelled),
+        events.report_usage(&mut self.reporter.report);
+
+        if let Some(outcome) = events.outcome() {
+            self.reporter.finish(outcome);
+        } else if let Some(timeout) = events.read_after_cancel
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            // The caller has left, but the usage comes at the end of the stream.
+            let mut reporter = self.reporter.hand_over();
+            runtime.spawn(async move {
+                let _ended_or_not = tokio::time::timeout(timeout, events.discard()).await;
+                events.report_usage(&mut reporter.report);
+                reporter.finish(Outcome::Cancelled);
+            });
+        } else {
+            self.reporter.finish(Outcome::Cancelled);
         }
     }
 }

@@ -11,18 +11,20 @@ use crate::{Api, Error, Pool, RequestId, Target, Usage};
 /// Tags that flow from a pool, a provider and a request into the report.
 pub type Metadata = BTreeMap<String, String>;
 
-/// Hears of attempts and requests. Hooks run on the request's path, so hand anything slow to a channel.
+/// Hears of attempts and requests. Hooks run on the request's path, so hand anything slow to a
+/// channel.
 pub trait Hooks: Send + Sync {
-    /// An attempt is about to be sent.
+    /// Is called when an attempt is about to be sent.
     fn attempt_started(&self, _request: &Report, _attempt: &AttemptReport) {}
 
-    /// An attempt failed, or its reply started.
+    /// Is called when an attempt has failed, or its reply has started.
     fn attempt_finished(&self, _request: &Report, _attempt: &AttemptReport) {}
 
-    /// The next bytes of a whole reply or of a stream of events. The last come before the request ends.
+    /// Is called with the next bytes of a whole reply or of a stream of events. The last come
+    /// before the request ends.
     fn reply_piece(&self, _piece: &[u8]) {}
 
-    /// A request ended. This is called exactly once, also when the caller leaves.
+    /// Is called exactly once when a request has ended, also when the caller leaves.
     fn request_finished(&self, _report: &Report) {}
 }
 
@@ -41,7 +43,7 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    /// `pending`, `ok`, `cancelled` or the error's code.
+    /// Returns `pending`, `ok`, `cancelled` or the error's code.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Pending => "pending",
@@ -103,7 +105,7 @@ pub struct AttemptReport {
 }
 
 /// Keeps a request's report, and hands it to the hooks however the request ends.
-pub(crate) struct Recorder {
+pub(crate) struct ReportWriter {
     pub report: Report,
     hooks: Arc<[Arc<dyn Hooks>]>,
     own_hooks: Option<Arc<dyn Hooks>>,
@@ -111,7 +113,7 @@ pub(crate) struct Recorder {
     attempt_started: Instant,
 }
 
-impl Recorder {
+impl ReportWriter {
     pub fn new(
         hooks: Arc<[Arc<dyn Hooks>]>,
         own_hooks: Option<Arc<dyn Hooks>>,
@@ -146,9 +148,10 @@ impl Recorder {
         self.own_hooks.iter().chain(&*self.hooks)
     }
 
-    /// Passes the duty to report on to the recorder that this returns.
+    /// Passes the duty to report on to the reporter that this returns.
     pub fn hand_over(&mut self) -> Self {
-        let (hooks, own_hooks) = (std::mem::take(&mut self.hooks), self.own_hooks.take());
+        let hooks = std::mem::take(&mut self.hooks);
+        let own_hooks = self.own_hooks.take();
         Self {
             report: self.report.clone(),
             hooks,
@@ -157,17 +160,21 @@ impl Recorder {
         }
     }
 
-    pub fn pass(&self, piece: &[u8]) {
-        self.hooks().for_each(|hooks| hooks.reply_piece(piece));
+    /// Shows the hooks the next bytes of the reply.
+    pub fn report_piece(&self, piece: &[u8]) {
+        for hooks in self.hooks() {
+            hooks.reply_piece(piece);
+        }
     }
 
-    pub fn tag(&mut self, layers: &[&Metadata]) {
-        self.report.metadata = layers
-            .iter()
-            .copied()
-            .flatten()
-            .map(|(k, v)| (k.clone(), v.clone()))
-            .collect();
+    /// Replaces the report's tags. A later layer overrides an earlier one.
+    pub fn set_metadata(&mut self, layers: &[&Metadata]) {
+        self.report.metadata.clear();
+        for layer in layers {
+            for (key, value) in *layer {
+                self.report.metadata.insert(key.clone(), value.clone());
+            }
+        }
     }
 
     pub fn start_attempt(&mut self, target: &Target, model: Option<&str>) {
@@ -182,16 +189,17 @@ impl Recorder {
             started: self.attempt_started - self.started,
             latency: Duration::ZERO,
         };
-        self.hooks()
-            .for_each(|hooks| hooks.attempt_started(&self.report, &attempt));
+        for hooks in self.hooks() {
+            hooks.attempt_started(&self.report, &attempt);
+        }
         self.report.attempts.push(attempt);
     }
 
     pub fn finish_attempt(&mut self, result: Result<u16, &Error>) {
         match result {
             Ok(status) => {
-                (self.report.status, self.report.first_byte) =
-                    (Some(status), Some(self.started.elapsed()));
+                self.report.status = Some(status);
+                self.report.first_byte = Some(self.started.elapsed());
                 self.close_attempt(Outcome::Ok, Some(status), None);
             }
             Err(error) => {
@@ -205,30 +213,36 @@ impl Recorder {
         }
     }
 
+    /// Ends the last attempt, unless it has ended already.
     fn close_attempt(&mut self, outcome: Outcome, status: Option<u16>, error: Option<String>) {
-        let Some(open) = self
-            .report
-            .attempts
-            .last_mut()
-            .filter(|last| last.outcome == Outcome::Pending)
-        else {
+        let Some(attempt) = self.report.attempts.last_mut() else {
             return;
         };
-        (open.outcome, open.status, open.error, open.latency) =
-            (outcome, status, error, self.attempt_started.elapsed());
+        if attempt.outcome != Outcome::Pending {
+            return;
+        }
+        attempt.outcome = outcome;
+        attempt.status = status;
+        attempt.error = error;
+        attempt.latency = self.attempt_started.elapsed();
+
         if let Some(attempt) = self.report.attempts.last() {
-            self.hooks()
-                .for_each(|hooks| hooks.attempt_finished(&self.report, attempt));
+            for hooks in self.hooks() {
+                hooks.attempt_finished(&self.report, attempt);
+            }
         }
     }
 
     /// Ends the request. Only the first call counts.
     pub fn finish(&mut self, outcome: Outcome) {
-        if self.report.outcome == Outcome::Pending {
-            self.close_attempt(Outcome::Cancelled, None, None);
-            (self.report.outcome, self.report.latency) = (outcome, self.started.elapsed());
-            self.hooks()
-                .for_each(|hooks| hooks.request_finished(&self.report));
+        if self.report.outcome != Outcome::Pending {
+            return;
+        }
+        self.close_attempt(Outcome::Cancelled, None, None);
+        self.report.outcome = outcome;
+        self.report.latency = self.started.elapsed();
+        for hooks in self.hooks() {
+            hooks.request_finished(&self.report);
         }
     }
 
@@ -240,7 +254,7 @@ impl Recorder {
     }
 }
 
-impl Drop for Recorder {
+impl Drop for ReportWriter {
     fn drop(&mut self) {
         self.finish(Outcome::Cancelled);
     }

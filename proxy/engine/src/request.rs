@@ -1,3 +1,5 @@
+//! A request in its wire format, and its id.
+
 use std::fmt;
 
 use bytes::Bytes;
@@ -7,23 +9,26 @@ use penstock_snapshot::check_path;
 
 use crate::{Api, Error, Metadata, Payload, Pool, Provider, Scopes, Target};
 
+/// An id has this many random bits below its time.
+const RANDOM_BITS: u32 = 80;
+
 /// Identifies one request in its report and its reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct RequestId(u128);
 
 impl RequestId {
-    /// A new one. It starts with the time, so that ids sort by age.
+    /// Creates an id. It starts with the time, so that ids sort by age.
     pub fn random() -> Self {
         let now = std::time::UNIX_EPOCH
             .elapsed()
             .unwrap_or_default()
             .as_millis();
-        Self(now << 80 | fastrand::u128(..1 << 80))
+        Self(now << RANDOM_BITS | fastrand::u128(..1 << RANDOM_BITS))
     }
 
-    /// When it was made, in milliseconds since 1970.
+    /// Returns when it was made, in milliseconds since 1970.
     pub fn time(self) -> i64 {
-        (self.0 >> 80) as i64
+        (self.0 >> RANDOM_BITS) as i64
     }
 }
 
@@ -38,10 +43,11 @@ impl fmt::Display for RequestId {
     }
 }
 
-/// A call in its wire format. Make one with [`Request::new`] or [`Request::from_http`], then set what differs.
+/// A call in its wire format. Make one with [`Request::new`] or [`Request::from_http`], then set
+/// what differs.
 #[non_exhaustive]
 pub struct Request {
-    /// Random, unless it is set.
+    /// The id, which is random unless it is set.
     pub id: RequestId,
     /// The operation.
     pub api: Api,
@@ -57,28 +63,32 @@ pub struct Request {
     pub scopes: Option<Scopes>,
     /// Tags for the report. They override the pool's and the provider's.
     pub metadata: Metadata,
-    /// The method and the path of an [`Api::StoredResponse`].
-    pub(crate) stored: Option<(Method, String)>,
+    pub(crate) stored: Option<StoredResponseCall>,
     /// The [`Target::address`] of each target that is left out.
-    pub(crate) barred: Vec<usize>,
+    pub(crate) excluded: Vec<usize>,
+}
+
+/// The method and the path of an [`Api::StoredResponse`], which the operation does not fix.
+pub(crate) struct StoredResponseCall {
+    pub method: Method,
+    pub path: String,
 }
 
 impl Request {
-    /// A call with this body and no headers.
+    /// Creates a call with this body and no headers.
     pub fn new(api: Api, payload: Payload) -> Self {
-        let (id, model) = (RequestId::random(), payload.model().map(str::to_owned));
-        let (headers, metadata) = (HeaderMap::new(), Metadata::new());
+        let model = payload.model().map(str::to_owned);
         Self {
-            id,
+            id: RequestId::random(),
             api,
             payload,
             model,
-            headers,
+            headers: HeaderMap::new(),
             query: None,
             scopes: None,
-            metadata,
+            metadata: Metadata::new(),
             stored: None,
-            barred: Vec::new(),
+            excluded: Vec::new(),
         }
     }
 
@@ -98,30 +108,31 @@ impl Request {
 
     /// Reads a request for a path that has no version segment, such as `/chat/completions`.
     pub fn at(method: Method, path: &str, headers: HeaderMap, body: Bytes) -> Result<Self, Error> {
-        let api = Api::at(path)
-            .ok_or_else(|| Error::new(404, "not_found", "there is no operation at this path"))?;
-        let stored = match api {
-            Api::StoredResponse => {
-                check_path(path)
-                    .map_err(|why| Error::new(400, "invalid_path", format!("the path {why}")))?;
-                Some((method, path.to_owned()))
-            }
-            _ if method == Method::POST => None,
-            _ => {
-                return Err(Error::new(
-                    405,
-                    "method_not_allowed",
-                    format!("{} takes POST", api.path()),
-                ));
-            }
+        let Some(api) = Api::at(path) else {
+            return Err(Error::new(
+                404,
+                "not_found",
+                "there is no operation at this path",
+            ));
         };
-        let payload = Payload::read(
-            api,
-            headers
-                .get(CONTENT_TYPE)
-                .and_then(|value| value.to_str().ok()),
-            body,
-        )?;
+
+        let mut stored = None;
+        if api == Api::StoredResponse {
+            check_path(path)
+                .map_err(|why| Error::new(400, "invalid_path", format!("the path {why}")))?;
+            stored = Some(StoredResponseCall {
+                method,
+                path: path.to_owned(),
+            });
+        } else if method != Method::POST {
+            let message = format!("{} takes POST", api.path());
+            return Err(Error::new(405, "method_not_allowed", message));
+        }
+
+        let content_type = headers
+            .get(CONTENT_TYPE)
+            .and_then(|value| value.to_str().ok());
+        let payload = Payload::read(api, content_type, body)?;
         Ok(Self {
             headers,
             stored,
@@ -129,37 +140,37 @@ impl Request {
         })
     }
 
-    /// Asks `keep` about each target that this request may try, with the provider's name for the model, and leaves out
-    /// those that it refuses. This holds for that very pool.
+    /// Asks `keep` about each target that this request may try, with the provider's name for the
+    /// model, and leaves out those that it refuses. This holds for that very pool.
     pub fn narrow(&mut self, pool: &Pool, mut keep: impl FnMut(&Provider, Option<&str>) -> bool) {
-        let refused = pool.targets().filter(|target| {
-            self.admits(target)
-                && !keep(
-                    &target.provider,
-                    target.model_names(self.model.as_deref()).1,
-                )
-        });
-        let refused: Vec<_> = refused.map(Target::address).collect();
-        self.barred.extend(refused);
+        for target in pool.targets() {
+            if !self.admits(target) {
+                continue;
+            }
+            let model = target.model_names(self.model.as_deref()).mapped;
+            if !keep(&target.provider, model) {
+                self.excluded.push(target.address());
+            }
+        }
     }
 
-    /// Whether it may try any target of this pool. If not, the engine refuses it unsent.
+    /// Returns whether it may try any target of this pool. If not, the engine refuses it unsent.
     pub fn has_target(&self, pool: &Pool) -> bool {
         pool.targets().any(|target| self.admits(target))
     }
 
     pub(crate) fn admits(&self, target: &Target) -> bool {
         target.is_admitted(self.scopes.as_ref(), self.model.as_deref())
-            && !self.barred.contains(&target.address())
+            && !self.excluded.contains(&target.address())
     }
 
     pub(crate) fn path(&self) -> &str {
         self.stored
             .as_ref()
-            .map_or(self.api.path(), |(_, path)| path)
+            .map_or(self.api.path(), |stored| &stored.path)
     }
 
-    /// Who keeps their variant in an experiment.
+    /// Returns who keeps their variant in an experiment.
     pub(crate) fn user(&self) -> Option<String> {
         let header =
             |name| Some(String::from_utf8_lossy(self.headers.get(name)?.as_bytes()).into_owned());

@@ -16,13 +16,15 @@ use url::Url;
 
 use crate::{BoxFuture, Error};
 
+const HTTP2_KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(30);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Below the 60 s after which common load balancers drop a connection.
+/// This is below the 60 s after which common load balancers drop a connection.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(50);
 
 /// Carries a request to a provider and brings back the reply, whatever its status.
 pub trait Transport: Send + Sync {
-    /// Sends one request. It must not retry or follow redirects, and dropping the future or the body cancels it.
+    /// Sends one request. It must not retry or follow redirects, and dropping the future or the
+    /// body cancels it.
     fn send(&self, request: HttpRequest) -> BoxFuture<'_, Result<HttpResponse, Error>>;
 }
 
@@ -45,7 +47,7 @@ pub struct HttpRequest {
 }
 
 impl HttpRequest {
-    /// A request without headers.
+    /// Creates a request without headers.
     pub fn new(method: Method, url: Url, body: impl Into<Body>) -> Self {
         Self {
             method,
@@ -66,7 +68,7 @@ pub enum Body {
 }
 
 impl Body {
-    /// Its pieces as they come.
+    /// Returns its pieces as they come.
     pub fn into_stream(self) -> BoxStream<'static, Result<Bytes, Error>> {
         match self {
             Self::Whole(bytes) => stream::iter([Ok(bytes)]).boxed(),
@@ -81,11 +83,12 @@ impl<T: Into<Bytes>> From<T> for Body {
     }
 }
 
-/// The certificate authorities that a connection trusts, and the connections that were made with them.
+/// The certificate authorities that a connection trusts, and the connections that were made with
+/// them.
 #[derive(Clone)]
-pub struct Trust(Arc<Clients>);
+pub struct Trust(Arc<TrustedClients>);
 
-struct Clients {
+struct TrustedClients {
     tls: ClientConfig,
     /// The private authority that is trusted, if it is not the system's.
     pem: Option<String>,
@@ -121,7 +124,7 @@ impl Trust {
         .with_root_certificates(roots)
         .with_no_client_auth();
         tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        Self(Arc::new(Clients {
+        Self(Arc::new(TrustedClients {
             tls,
             pem,
             by_thread: ThreadLocal::new(),
@@ -136,7 +139,7 @@ impl Trust {
                 .connect_timeout(CONNECT_TIMEOUT)
                 .pool_idle_timeout(POOL_IDLE_TIMEOUT)
                 // Many requests share an HTTP/2 connection, so a dead one must be noticed.
-                .http2_keep_alive_interval(Duration::from_secs(30))
+                .http2_keep_alive_interval(HTTP2_KEEP_ALIVE_INTERVAL)
                 .build()
         })
     }
@@ -148,8 +151,8 @@ impl fmt::Debug for Trust {
     }
 }
 
-/// The built-in transport: rustls with the system's authorities, HTTP/2 where it is offered, and the usual proxy
-/// variables (`HTTPS_PROXY`, `HTTP_PROXY`, `NO_PROXY`).
+/// The built-in transport: rustls with the system's authorities, HTTP/2 where it is offered, and
+/// the usual proxy variables (`HTTPS_PROXY`, `HTTP_PROXY`, `NO_PROXY`).
 #[derive(Debug)]
 pub struct ReqwestTransport(Trust);
 
@@ -170,34 +173,35 @@ impl Transport for ReqwestTransport {
                 Body::Whole(bytes) => bytes.into(),
                 Body::Stream(stream) => reqwest::Body::wrap_stream(stream),
             });
-            let unreachable = |error| {
-                describe(
-                    &error,
-                    "upstream_unreachable",
-                    "the provider could not be reached",
-                )
-            };
-            let client = request
-                .trust
-                .as_ref()
-                .unwrap_or(&self.0)
-                .client()
-                .map_err(unreachable)?;
-            let mut incoming = client.execute(outgoing).await.map_err(unreachable)?;
 
-            let (status, headers) = (incoming.status(), std::mem::take(incoming.headers_mut()));
+            let trust = request.trust.as_ref().unwrap_or(&self.0);
+            let client = trust.client().map_err(unreachable_error)?;
+            let mut incoming = client.execute(outgoing).await.map_err(unreachable_error)?;
+
+            let status = incoming.status();
+            let headers = std::mem::take(incoming.headers_mut());
             let body = incoming
                 .bytes_stream()
-                .map_err(|error| describe(&error, "upstream_cut", "the reply broke off"));
+                .map_err(|error| convert_error(&error, "upstream_cut", "the reply broke off"));
             let mut response = HttpResponse::new(Body::Stream(body.boxed()));
-            (*response.status_mut(), *response.headers_mut()) = (status, headers);
+            *response.status_mut() = status;
+            *response.headers_mut() = headers;
             Ok(response)
         })
     }
 }
 
-/// Names the root cause alone: reqwest's own message has the URL, whose query may hold the credential.
-fn describe(error: &reqwest::Error, code: &'static str, what: &str) -> Error {
+fn unreachable_error(error: reqwest::Error) -> Error {
+    convert_error(
+        &error,
+        "upstream_unreachable",
+        "the provider could not be reached",
+    )
+}
+
+/// Names the root cause alone: reqwest's own message has the URL, whose query may hold the
+/// credential.
+fn convert_error(error: &reqwest::Error, code: &'static str, what: &str) -> Error {
     let causes = iter::successors(std::error::Error::source(error), |cause| cause.source());
     let Some(root) = causes.last() else {
         return Error::new(502, code, what);

@@ -1,9 +1,10 @@
-//! Chat, embeddings and responses as Rust types, for programs that make calls rather than pass them on.
+//! Chat, embeddings and responses as Rust types, for programs that make calls rather than pass them
+//! on.
 
 use std::marker::PhantomData;
 
 use futures_util::TryStreamExt;
-use penstock_protocol::{Framer, Framing, Seen, Watcher};
+use penstock_protocol::{Frame, Framer, Framing, Seen, Watcher};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -35,7 +36,7 @@ pub struct Message {
 }
 
 impl Message {
-    /// Instructions for the model.
+    /// Creates a message with instructions for the model.
     pub fn system(text: impl Into<String>) -> Self {
         Self {
             role: "system",
@@ -43,7 +44,7 @@ impl Message {
         }
     }
 
-    /// What the user said.
+    /// Creates a message with what the user said.
     pub fn user(text: impl Into<String>) -> Self {
         Self {
             role: "user",
@@ -51,7 +52,7 @@ impl Message {
         }
     }
 
-    /// What the model said before.
+    /// Creates a message with what the model said before.
     pub fn assistant(text: impl Into<String>) -> Self {
         Self {
             role: "assistant",
@@ -61,14 +62,14 @@ impl Message {
 }
 
 impl Call<Chat> {
-    /// A chat.
+    /// Creates a call that continues a chat.
     pub fn chat(model: &str, messages: impl IntoIterator<Item = Message>) -> Self {
         Self::new(model).field("messages", json!(messages.into_iter().collect::<Vec<_>>()))
     }
 }
 
 impl Call<Embeddings> {
-    /// A vector for each of these texts.
+    /// Asks for a vector for each of these texts.
     pub fn embeddings(model: &str, texts: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self::new(model).field(
             "input",
@@ -78,7 +79,7 @@ impl Call<Embeddings> {
 }
 
 impl Call<Responses> {
-    /// A response to a text, or to a list of items.
+    /// Asks for a response to a text, or to a list of items.
     pub fn responses(model: &str, input: impl Into<Value>) -> Self {
         Self::new(model).field("input", input)
     }
@@ -115,23 +116,22 @@ impl<A> Call<A> {
         engine.send(pool, request).await
     }
 
-    async fn whole(
-        mut self,
-        engine: &Engine,
-        pool: &str,
-        api: Api,
-    ) -> Result<(Value, Report), Error> {
+    /// Sends the call, and parses its whole reply. The caller fills in the text.
+    async fn complete(mut self, engine: &Engine, pool: &str, api: Api) -> Result<Completed, Error> {
         self.fields.remove("stream");
         let mut reply = self.send(engine, pool, api).await?;
         let body = reply.bytes().await?;
+        let report = reply.report().clone();
+
         if let Ok(Some(fault)) = Watcher::new(api).whole(&body) {
-            return Err(Error::new(fault.status, "upstream_error", fault.message)
-                .with_report(reply.report().clone()));
+            let error = Error::new(fault.status, "upstream_error", fault.message);
+            return Err(error.with_report(report));
         }
-        Ok((
-            serde_json::from_slice(&body).map_err(Error::bad_reply)?,
-            reply.report().clone(),
-        ))
+        Ok(Completed {
+            text: String::new(),
+            body: serde_json::from_slice(&body).map_err(Error::bad_reply)?,
+            report,
+        })
     }
 
     async fn stream(self, engine: &Engine, pool: &str, api: Api) -> Result<Events, Error> {
@@ -192,52 +192,58 @@ pub struct Events {
 }
 
 impl Events {
-    /// The next event, or `None` after the last. A stream that breaks off is an error.
+    /// Returns the next event, or `None` after the last. A stream that breaks off is an error.
     pub async fn next(&mut self) -> Result<Option<Event>, Error> {
-        loop {
-            let frame = match self.framer.pop().map_err(Error::bad_reply)? {
-                Some(frame) => frame,
-                None => match self.reply.try_next().await? {
-                    Some(piece) => {
-                        self.framer.push(&piece);
-                        continue;
-                    }
-                    None => return Ok(None),
-                },
-            };
+        while let Some(frame) = self.next_frame().await? {
             if let Seen::Error(fault) = self.watcher.frame(&frame) {
+                // The report is complete only once the stream has been read to its end.
                 self.reply.bytes().await?;
                 let report = self.reply.report();
-                return Err(
-                    Error::new(fault.status, report.outcome.as_str(), fault.message)
-                        .with_report(report.clone()),
-                );
+                let error = Error::new(fault.status, report.outcome.as_str(), fault.message);
+                return Err(error.with_report(report.clone()));
             }
             if let Ok(body) = serde_json::from_slice::<Value>(&frame.data()) {
-                let of_response = body["delta"]
-                    .as_str()
-                    .filter(|_| body["type"] == "response.output_text.delta");
-                let text = of_response
-                    .or(body["choices"][0]["delta"]["content"].as_str())
-                    .unwrap_or_default();
-                return Ok(Some(Event {
-                    text: text.to_owned(),
-                    body,
-                }));
+                let text = added_text(&body).to_owned();
+                return Ok(Some(Event { text, body }));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn next_frame(&mut self) -> Result<Option<Frame>, Error> {
+        loop {
+            if let Some(frame) = self.framer.pop().map_err(Error::bad_reply)? {
+                return Ok(Some(frame));
+            }
+            match self.reply.try_next().await? {
+                Some(piece) => self.framer.push(&piece),
+                None => return Ok(None),
             }
         }
     }
 
-    /// The report so far. It is complete once [`Events::next`] has returned `None`.
+    /// Returns the report so far. It is complete once [`Events::next`] has returned `None`.
     pub fn report(&self) -> &Report {
         self.reply.report()
     }
 }
 
+/// Returns the text that an event of a response or of a chat adds.
+fn added_text(event: &Value) -> &str {
+    if event["type"] == "response.output_text.delta"
+        && let Some(text) = event["delta"].as_str()
+    {
+        return text;
+    }
+    let content = &event["choices"][0]["delta"]["content"];
+    content.as_str().unwrap_or_default()
+}
+
 impl Engine {
     /// Completes a chat.
     pub async fn chat(&self, pool: &str, call: Call<Chat>) -> Result<Completed, Error> {
-        let (body, report) = call.whole(self, pool, Api::ChatCompletions).await?;
+        let Completed { body, report, .. } =
+            call.complete(self, pool, Api::ChatCompletions).await?;
         let text = body["choices"][0]["message"]["content"]
             .as_str()
             .unwrap_or_default()
@@ -252,7 +258,7 @@ impl Engine {
 
     /// Creates a response.
     pub async fn responses(&self, pool: &str, call: Call<Responses>) -> Result<Completed, Error> {
-        let (body, report) = call.whole(self, pool, Api::Responses).await?;
+        let Completed { body, report, .. } = call.complete(self, pool, Api::Responses).await?;
         let items = body["output"].as_array().into_iter().flatten();
         let parts = items
             .filter_map(|item| item["content"].as_array())
@@ -280,14 +286,15 @@ impl Engine {
         mut call: Call<Embeddings>,
     ) -> Result<Vectors, Error> {
         #[derive(Deserialize)]
-        struct Entry {
+        struct IndexedVector {
             #[serde(default)]
             index: usize,
             embedding: Vec<f32>,
         }
         call.fields.remove("encoding_format");
-        let (body, report) = call.whole(self, pool, Api::Embeddings).await?;
-        let mut entries = Vec::<Entry>::deserialize(&body["data"]).map_err(Error::bad_reply)?;
+        let Completed { body, report, .. } = call.complete(self, pool, Api::Embeddings).await?;
+        let mut entries =
+            Vec::<IndexedVector>::deserialize(&body["data"]).map_err(Error::bad_reply)?;
         entries.sort_by_key(|entry| entry.index);
         Ok(Vectors {
             vectors: entries.into_iter().map(|entry| entry.embedding).collect(),

@@ -11,53 +11,78 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
-use super::{Grant, Identity, ask, form, get};
+use super::token_service::{call, form_request, get_request};
+use super::{CloudIdentity, Grant, IssuedGrant};
 use crate::{HttpRequest, Transport};
 
+/// A token whose reply does not say when it expires is taken to last this long.
+const DEFAULT_TOKEN_LIFETIME: Duration = Duration::from_secs(300);
+const ASSERTION_LIFETIME_SECONDS: u64 = 3600;
+
+/// Gets a token with Google's key file, or without one from the metadata server.
 pub(super) async fn google(
-    identity: &Identity,
+    identity: &CloudIdentity,
     transport: &dyn Transport,
-) -> Result<(Grant, Duration), String> {
-    let Some(file) = identity.get(penstock_snapshot::SignIn::GOOGLE_KEY) else {
-        let host = identity
-            .get("GCE_METADATA_HOST")
-            .unwrap_or("metadata.google.internal");
-        let mut request = get(&format!(
-            "http://{host}/computeMetadata/v1/instance/service-accounts/default/token"
-        ))?;
-        request
-            .headers
-            .insert("metadata-flavor", HeaderValue::from_static("Google"));
-        return token(request, transport).await;
+) -> Result<IssuedGrant, String> {
+    let request = match identity.get(penstock_snapshot::SignIn::GOOGLE_KEY) {
+        Some(key_file) => key_file_request(key_file)?,
+        None => metadata_request(identity)?,
     };
-    let file: Value = serde_json::from_str(file).unwrap_or_default();
+    fetch_token(request, transport).await
+}
+
+fn metadata_request(identity: &CloudIdentity) -> Result<HttpRequest, String> {
+    let host = identity
+        .get("GCE_METADATA_HOST")
+        .unwrap_or("metadata.google.internal");
+    let url = format!("http://{host}/computeMetadata/v1/instance/service-accounts/default/token");
+    let mut request = get_request(&url)?;
+    request
+        .headers
+        .insert("metadata-flavor", HeaderValue::from_static("Google"));
+    Ok(request)
+}
+
+/// Builds the request for a key file, which holds a user's refresh token or a service account's
+/// key.
+fn key_file_request(key_file: &str) -> Result<HttpRequest, String> {
+    let file: Value = serde_json::from_str(key_file).unwrap_or_default();
     let url = file["token_uri"]
         .as_str()
         .unwrap_or("https://oauth2.googleapis.com/token");
-    let request = if file["refresh_token"].is_string() {
-        let [id, secret, token] = ["client_id", "client_secret", "refresh_token"]
-            .map(|name| (name, file[name].as_str().unwrap_or_default()));
-        form(url, &[("grant_type", "refresh_token"), id, secret, token])
-    } else {
-        let assertion = assertion(&file, url)
-            .ok_or("the key file's private_key is not an RSA key in PKCS #8")?;
-        form(
-            url,
-            &[
-                ("grant_type", "urn:ietf:params:oauth:grant-type:jwt-bearer"),
-                ("assertion", &assertion),
-            ],
-        )
-    };
-    token(request?, transport).await
+
+    if file["refresh_token"].is_string() {
+        let from_file = |name: &'static str| (name, file[name].as_str().unwrap_or_default());
+        let fields = [
+            ("grant_type", "refresh_token"),
+            from_file("client_id"),
+            from_file("client_secret"),
+            from_file("refresh_token"),
+        ];
+        return form_request(url, &fields);
+    }
+
+    let assertion =
+        assertion(&file, url).ok_or("the key file's private_key is not an RSA key in PKCS #8")?;
+    let fields = [
+        ("grant_type", "urn:ietf:params:oauth:grant-type:jwt-bearer"),
+        ("assertion", &assertion),
+    ];
+    form_request(url, &fields)
 }
 
-/// A JWT that the service account signs.
+/// Returns a JWT that the service account signs.
 fn assertion(file: &Value, audience: &str) -> Option<String> {
     let now = SystemTime::UNIX_EPOCH.elapsed().ok()?.as_secs();
-    let header = json!({"alg": "RS256", "typ": "JWT", "kid": file["private_key_id"].as_str().unwrap_or_default()});
-    let scope = "https://www.googleapis.com/auth/cloud-platform";
-    let claims = json!({"iss": file["client_email"], "scope": scope, "aud": audience, "iat": now, "exp": now + 3600});
+    let key_id = file["private_key_id"].as_str().unwrap_or_default();
+    let header = json!({"alg": "RS256", "typ": "JWT", "kid": key_id});
+    let claims = json!({
+        "iss": file["client_email"],
+        "scope": "https://www.googleapis.com/auth/cloud-platform",
+        "aud": audience,
+        "iat": now,
+        "exp": now + ASSERTION_LIFETIME_SECONDS,
+    });
     let signed = [header, claims]
         .map(|part| BASE64.encode(part.to_string()))
         .join(".");
@@ -75,10 +100,11 @@ fn assertion(file: &Value, audience: &str) -> Option<String> {
     Some(format!("{signed}.{}", BASE64.encode(signature)))
 }
 
+/// Gets a token from Microsoft Entra, with a client secret or else the workload's federated token.
 pub(super) async fn azure(
-    identity: &Identity,
+    identity: &CloudIdentity,
     transport: &dyn Transport,
-) -> Result<(Grant, Duration), String> {
+) -> Result<IssuedGrant, String> {
     let authority = identity
         .get("AZURE_AUTHORITY_HOST")
         .unwrap_or("https://login.microsoftonline.com");
@@ -103,22 +129,23 @@ pub(super) async fn azure(
         ));
         fields.push(("client_assertion", &assertion));
     }
-    token(form(&url, &fields)?, transport).await
+    fetch_token(form_request(&url, &fields)?, transport).await
 }
 
-async fn token(
+async fn fetch_token(
     request: HttpRequest,
     transport: &dyn Transport,
-) -> Result<(Grant, Duration), String> {
-    let reply: Value = serde_json::from_slice(&ask(request, transport).await?).unwrap_or_default();
+) -> Result<IssuedGrant, String> {
+    let reply: Value = serde_json::from_slice(&call(request, transport).await?).unwrap_or_default();
     let token = reply["access_token"]
         .as_str()
         .ok_or("the reply has no access_token")?;
-    let life = reply["expires_in"]
-        .as_u64()
-        .or_else(|| reply["expires_in"].as_str()?.parse().ok());
-    Ok((
-        Grant::Token(token.into()),
-        Duration::from_secs(life.unwrap_or(300)),
-    ))
+    let seconds = match &reply["expires_in"] {
+        Value::String(text) => text.parse().ok(),
+        number => number.as_u64(),
+    };
+    Ok(IssuedGrant {
+        grant: Grant::Token(token.into()),
+        lifetime: seconds.map_or(DEFAULT_TOKEN_LIFETIME, Duration::from_secs),
+    })
 }

@@ -1,13 +1,17 @@
+//! The built-in driver for a provider that has the request's own format.
+
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use memchr::memmem;
 use penstock_translate::{Wire, native_to_vertex};
 
-use super::translating::{destination, estimate, unfit};
-use crate::attempt::MAX_ERROR;
-use crate::source::Source;
-use crate::{Api, Attempt, BoxFuture, Driver, Error, HttpResponse, Provider, Transport};
+use super::translating::{destination, estimate_tokens, untranslatable};
+use crate::attempt::MAX_ERROR_BYTES;
+use crate::body_reader::BodyReader;
+use crate::{
+    Api, Attempt, BoxFuture, Driver, Error, HttpRequest, HttpResponse, Provider, Transport,
+};
 
 /// The built-in driver for providers that are reached over HTTP in the request's own format.
 #[derive(Debug)]
@@ -29,32 +33,23 @@ impl Driver for HttpDriver {
                 let body = |ask: bool| attempt.body_with(ask.then(|| options.clone()));
                 return ask_for_usage(attempt, request.path(), body, transport).await;
             }
-            let outgoing = if attempt.provider().upstream().vertex {
-                let to = destination(attempt.target, Wire::Anthropic, request.model.as_deref());
-                let moved = native_to_vertex(request.api, &attempt.body(), &to)
-                    .map_err(|why| unfit(attempt, &why))?;
-                attempt.http_request(&moved.path, moved.body)?
-            } else {
-                attempt.http_request(request.path(), attempt.body())?
-            };
-            let reply = transport.send(outgoing).await?;
-            if request.api != Api::CountTokens
-                || !matches!(reply.status().as_u16(), 404 | 405 | 501)
+
+            let mut reply = transport.send(outgoing_request(attempt)?).await?;
+            if request.api == Api::CountTokens && matches!(reply.status().as_u16(), 404 | 405 | 501)
             {
-                return Ok(reply);
+                // Many servers that imitate Anthropic cannot count. Anthropic's own 404 is about
+                // the model.
+                if !body_mentions(&mut reply, b"model").await? {
+                    return Ok(estimate_tokens(attempt));
+                }
             }
-            // Many servers that imitate Anthropic cannot count. Anthropic's own 404 is about the model.
-            let (reply, is_about_model) = mentions(reply, b"model").await?;
-            Ok(if is_about_model {
-                reply
-            } else {
-                estimate(attempt)
-            })
+            Ok(reply)
         })
     }
 }
 
-/// Sends a streamed chat call that asks for its usage, and once more without asking if the provider refuses that.
+/// Sends a streamed chat call that asks for its usage, and once more without asking if the provider
+/// refuses that.
 pub(super) async fn ask_for_usage(
     attempt: &Attempt<'_>,
     path: &str,
@@ -63,13 +58,13 @@ pub(super) async fn ask_for_usage(
 ) -> Result<HttpResponse, Error> {
     let refuses = &attempt.provider().refuses_stream_options;
     let ask = !refuses.load(Ordering::Relaxed);
-    let reply = transport
+    let mut reply = transport
         .send(attempt.http_request(path, body(ask))?)
         .await?;
     if !ask || !matches!(reply.status().as_u16(), 400 | 422) {
         return Ok(reply);
     }
-    if let (reply, false) = mentions(reply, b"stream_options").await? {
+    if !body_mentions(&mut reply, b"stream_options").await? {
         return Ok(reply);
     }
     let reply = transport
@@ -79,10 +74,23 @@ pub(super) async fn ask_for_usage(
     Ok(reply)
 }
 
-/// Reads an error's body, and says whether it has this word.
-async fn mentions(reply: HttpResponse, word: &[u8]) -> Result<(HttpResponse, bool), Error> {
-    let (head, body) = reply.into_parts();
-    let body = Source::read_all(body, MAX_ERROR).await?;
+/// Returns whether an error's body has this word. The body is read, and put back into the reply.
+async fn body_mentions(reply: &mut HttpResponse, word: &[u8]) -> Result<bool, Error> {
+    let body = std::mem::replace(reply.body_mut(), Bytes::new().into());
+    let body = BodyReader::read_all(body, MAX_ERROR_BYTES).await?;
     let found = memmem::find(&body, word).is_some();
-    Ok((HttpResponse::from_parts(head, body.into()), found))
+    *reply.body_mut() = body.into();
+    Ok(found)
+}
+
+/// Builds the request. Vertex takes Anthropic's format with the model moved into the path.
+fn outgoing_request(attempt: &Attempt<'_>) -> Result<HttpRequest, Error> {
+    let request = attempt.request();
+    if !attempt.provider().upstream().vertex {
+        return attempt.http_request(request.path(), attempt.body());
+    }
+    let destination = destination(attempt.target, Wire::Anthropic, request.model.as_deref());
+    let for_vertex = native_to_vertex(request.api, &attempt.body(), &destination)
+        .map_err(|why| untranslatable(attempt, &why))?;
+    attempt.http_request(&for_vertex.path, for_vertex.body)
 }

@@ -1,3 +1,5 @@
+//! The built-in driver that makes up its answers.
+
 use futures_util::{StreamExt, stream};
 use http::HeaderValue;
 use http::header::CONTENT_TYPE;
@@ -23,21 +25,18 @@ impl Driver for MockDriver {
     ) -> BoxFuture<'a, Result<HttpResponse, Error>> {
         Box::pin(async move {
             let request = attempt.request();
-            let payload =
-                Payload::json(attempt.body_with(request.payload.usage_options(request.api)))?;
-            let answer = mock::answer(request.api, &payload, attempt.model().unwrap_or("mock"))
-                .ok_or_else(|| {
-                    Error::new(
-                        400,
-                        "unsupported_operation",
-                        "the mock has no answer to this operation",
-                    )
-                })?;
-            let mut response =
-                HttpResponse::new(Body::Stream(stream::iter(answer.parts).map(Ok).boxed()));
-            response
-                .headers_mut()
-                .insert(CONTENT_TYPE, HeaderValue::from_static(answer.content_type));
+            let usage_options = request.payload.usage_options(request.api);
+            let payload = Payload::json(attempt.body_with(usage_options))?;
+            let model = attempt.model().unwrap_or("mock");
+            let Some(answer) = mock::answer(request.api, &payload, model) else {
+                let message = "the mock has no answer to this operation";
+                return Err(Error::new(400, "unsupported_operation", message));
+            };
+
+            let body = stream::iter(answer.parts).map(Ok).boxed();
+            let mut response = HttpResponse::new(Body::Stream(body));
+            let content_type = HeaderValue::from_static(answer.content_type);
+            response.headers_mut().insert(CONTENT_TYPE, content_type);
             Ok(response)
         })
     }

@@ -1,5 +1,6 @@
 //! The built-in driver for a provider whose format is not the caller's.
 
+use std::iter;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -12,13 +13,14 @@ use penstock_translate::{
     Destination, ReplyError, Translation, Untranslatable, UpstreamRequest, Wire, count, fault,
 };
 use serde_json::json;
-use sha2::{Digest, Sha256};
 
 use super::http::ask_for_usage;
-use crate::attempt::{MAX_ERROR, MAX_REPLY, in_band};
-use crate::source::Source;
+use crate::attempt::{MAX_ERROR_BYTES, MAX_REPLY_BYTES, error_from_fault};
+use crate::body_reader::BodyReader;
+use crate::credential::stable_hash;
 use crate::{
     Api, Attempt, Body, BoxFuture, Driver, Error, HttpResponse, Provider, Target, Transport,
+    headers,
 };
 
 const EMBEDDINGS_AT_ONCE: usize = 8;
@@ -27,7 +29,8 @@ const ESTIMATED: &str = "x-penstock-estimated";
 
 pub(crate) struct TranslatingDriver;
 
-/// A request in its target's format. It is made before the attempt, since an unfit target is not tried at all.
+/// A request in its target's format. It is made before the attempt, since a target that cannot take
+/// it is not tried at all.
 pub(crate) enum Translated {
     Chat(Translation),
     Embeddings(Embeddings),
@@ -37,7 +40,8 @@ pub(crate) enum Translated {
 
 impl Translated {
     pub fn new(attempt: &Attempt<'_>) -> Result<Self, Error> {
-        let (request, body) = (attempt.request(), attempt.body());
+        let request = attempt.request();
+        let body = attempt.body();
         let wire = attempt
             .provider()
             .translates(request.api)
@@ -48,36 +52,36 @@ impl Translated {
             Api::Embeddings => Embeddings::new(&body, &to).map(Self::Embeddings),
             api => Translation::new(api, &body, &to).map(Self::Chat),
         };
-        translated.map_err(|why| unfit(attempt, &why))
+        translated.map_err(|why| untranslatable(attempt, &why))
+    }
+
+    /// Returns the names of the fields that the translation left out.
+    fn dropped_fields(&self) -> &str {
+        match self {
+            Self::Chat(translation) => &translation.dropped,
+            Self::Embeddings(embeddings) => &embeddings.dropped,
+            Self::Count(_) => "",
+        }
     }
 }
 
+/// Describes a target to the translator.
 pub(crate) fn destination<'a>(
     target: &'a Target,
     wire: Wire,
     requested: Option<&'a str>,
 ) -> Destination<'a> {
     let upstream = target.provider.upstream();
-    let (named, sent) = target.model_names(requested);
-    let traits = [named, sent]
-        .into_iter()
-        .find_map(|name| upstream.model_traits.get(name?))
-        .copied()
+    let names = target.model_names(requested);
+    let traits = names
+        .look_up(|name| upstream.model_traits.get(name).copied())
         .unwrap_or_default();
-    let issuer = Sha256::digest(format!(
-        "{} {}",
-        upstream.base_url,
-        target.credential.fingerprints().0
-    ));
     Destination {
         wire,
         host: upstream.base_url.url().host_str().unwrap_or_default(),
-        model: sent.unwrap_or_default(),
+        model: names.mapped.unwrap_or_default(),
         vertex: upstream.vertex,
-        issuer: issuer[..4]
-            .iter()
-            .map(|byte| format!("{byte:02x}"))
-            .collect(),
+        issuer: issuer_tag(target),
         max_output_tokens: traits.max_output_tokens.map(u64::from),
         reasoning: traits.reasoning,
         max_completion_tokens: upstream.max_completion_tokens,
@@ -85,7 +89,16 @@ pub(crate) fn destination<'a>(
     }
 }
 
-pub(super) fn unfit(attempt: &Attempt<'_>, why: &Untranslatable) -> Error {
+/// Returns eight hexadecimal digits that name the target's account in the state that callers keep.
+/// They must be the same in every version.
+fn issuer_tag(target: &Target) -> String {
+    let base_url = &target.provider.upstream().base_url;
+    let account = target.credential.fingerprints().account;
+    let hash = stable_hash(&format!("{base_url} {account}"));
+    format!("{:08x}", hash >> 32)
+}
+
+pub(super) fn untranslatable(attempt: &Attempt<'_>, why: &Untranslatable) -> Error {
     Error::new(
         400,
         "untranslatable",
@@ -107,28 +120,26 @@ impl Driver for TranslatingDriver {
         transport: &'a dyn Transport,
     ) -> BoxFuture<'a, Result<HttpResponse, Error>> {
         Box::pin(async move {
-            let (reply, dropped) = match attempt.translated.as_deref() {
-                Some(Translated::Chat(translation)) => (
-                    chat(attempt, translation, transport).await?,
-                    &*translation.dropped,
-                ),
-                Some(Translated::Embeddings(embeddings)) => (
-                    embed(attempt, embeddings, transport).await?,
-                    &*embeddings.dropped,
-                ),
-                Some(Translated::Count(Some(request))) => {
-                    (count_tokens(attempt, request, transport).await?, "")
+            let translated = attempt.translated.as_deref();
+            let mut reply = match translated {
+                Some(Translated::Chat(translation)) => {
+                    chat(attempt, translation, transport).await?
                 }
-                Some(Translated::Count(None)) | None => (estimate(attempt), ""),
+                Some(Translated::Embeddings(embeddings)) => {
+                    embed(attempt, embeddings, transport).await?
+                }
+                Some(Translated::Count(Some(request))) => {
+                    count_tokens(attempt, request, transport).await?
+                }
+                Some(Translated::Count(None)) | None => estimate_tokens(attempt),
             };
-            let mut reply = if reply.status().is_success() {
-                reply
-            } else {
-                refusal(attempt, reply).await
-            };
-            if let Some(names) = HeaderValue::from_str(dropped)
-                .ok()
-                .filter(|names| !names.is_empty())
+            if !reply.status().is_success() {
+                reply = translate_error(attempt, reply).await;
+            }
+
+            let dropped = translated.map_or("", Translated::dropped_fields);
+            if !dropped.is_empty()
+                && let Ok(names) = HeaderValue::from_str(dropped)
             {
                 reply.headers_mut().insert("x-penstock-dropped", names);
             }
@@ -154,74 +165,62 @@ async fn chat(
     translation: &Translation,
     transport: &dyn Transport,
 ) -> Result<HttpResponse, Error> {
-    let UpstreamRequest { path, body, .. } = &translation.request;
-    let asking = || {
-        [
-            &body[..body.len() - 1],
-            br#","stream_options":{"include_usage":true}}"#,
-        ]
-        .concat()
-        .into()
+    let request = &translation.request;
+    let reply = if matches!(translation.wire, Wire::Chat) && translation.streams {
+        let body = |ask| {
+            if ask {
+                with_usage_option(&request.body)
+            } else {
+                request.body.clone()
+            }
+        };
+        ask_for_usage(attempt, &request.path, body, transport).await?
+    } else {
+        post(attempt, request, transport).await?
     };
-    let reply = match translation.wire {
-        Wire::Chat if translation.streams => {
-            ask_for_usage(
-                attempt,
-                path,
-                |ask| if ask { asking() } else { body.clone() },
-                transport,
-            )
-            .await?
-        }
-        _ => post(attempt, &translation.request, transport).await?,
-    };
+
     if !reply.status().is_success() {
         return Ok(reply);
     }
+    Ok(translate_reply(attempt, translation, reply))
+}
+
+/// Adds `stream_options` as the last field of a translated body.
+fn with_usage_option(body: &[u8]) -> Bytes {
+    let unclosed = &body[..body.len() - 1];
+    [unclosed, br#","stream_options":{"include_usage":true}}"#]
+        .concat()
+        .into()
+}
+
+/// Translates a successful reply as its chunks arrive.
+fn translate_reply(
+    attempt: &Attempt<'_>,
+    translation: &Translation,
+    reply: HttpResponse,
+) -> HttpResponse {
     let (mut head, body) = reply.into_parts();
-    let now = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_secs();
-    let content_type = head
-        .headers
-        .get(CONTENT_TYPE)
-        .map(HeaderValue::as_bytes)
-        .unwrap_or_default();
-    let mut translator = translation.reply(
-        content_type,
-        format!("{:020x}", fastrand::u128(..1 << 80)),
-        now,
-    );
-    head.headers.insert(
-        CONTENT_TYPE,
-        HeaderValue::from_static(translator.content_type()),
-    );
+    let id = format!("{:020x}", fastrand::u128(..1 << 80));
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let mut translator = translation.reply(headers::content_type(&head.headers), id, now.as_secs());
+    let content_type = HeaderValue::from_static(translator.content_type());
+    head.headers.insert(CONTENT_TYPE, content_type);
 
     let credential = attempt.target.credential.clone();
-    let pieces = body
-        .into_stream()
-        .map(Some)
-        .chain(stream::iter([None]))
-        .flat_map(move |piece| {
-            let mut out = Vec::new();
-            let result = match piece {
-                Some(Ok(bytes)) => translator
-                    .push(&bytes, &mut out)
-                    .map_err(|why| broken(why, credential.secret())),
-                None => translator
-                    .finish(&mut out)
-                    .map_err(|why| broken(why, credential.secret())),
-                Some(Err(error)) => Err(error),
-            };
-            // Also when it is empty, since it shows that the provider is not silent.
-            stream::iter(
-                [Ok(Bytes::from(out))]
-                    .into_iter()
-                    .chain(result.err().map(Err)),
-            )
-        });
-    Ok(HttpResponse::from_parts(head, Body::Stream(pieces.boxed())))
+    let chunks_then_end = body.into_stream().map(Some).chain(stream::iter([None]));
+    let translated = chunks_then_end.flat_map(move |chunk| {
+        let to_error = |why| reply_error(why, credential.secret());
+        let mut out = Vec::new();
+        let result = match chunk {
+            Some(Ok(bytes)) => translator.push(&bytes, &mut out).map_err(to_error),
+            Some(Err(error)) => Err(error),
+            None => translator.finish(&mut out).map_err(to_error),
+        };
+        // Even empty output is passed on, since it shows that the provider is not silent.
+        let output = iter::once(Ok(Bytes::from(out)));
+        stream::iter(output.chain(result.err().map(Err)))
+    });
+    HttpResponse::from_parts(head, Body::Stream(translated.boxed()))
 }
 
 async fn embed(
@@ -234,22 +233,21 @@ async fn embed(
         .iter()
         .map(|request| post(attempt, request, transport))
         .collect();
-    let (mut calls, mut replies, mut room) = (
-        stream::iter(calls).buffered(EMBEDDINGS_AT_ONCE),
-        Vec::new(),
-        MAX_REPLY,
-    );
+    let mut calls = stream::iter(calls).buffered(EMBEDDINGS_AT_ONCE);
+
+    let mut replies = Vec::new();
+    let mut bytes_left = MAX_REPLY_BYTES;
     while let Some(reply) = calls.try_next().await? {
         if !reply.status().is_success() {
             return Ok(reply);
         }
-        let body = Source::read_all(reply.into_body(), room).await?;
-        room = room.saturating_sub(body.len());
+        let body = BodyReader::read_all(reply.into_body(), bytes_left).await?;
+        bytes_left = bytes_left.saturating_sub(body.len());
         replies.push(body);
     }
     let (body, estimated) = embeddings
         .reply(&replies)
-        .map_err(|why| broken(why, None))?;
+        .map_err(|why| reply_error(why, None))?;
     Ok(json_reply(body, estimated))
 }
 
@@ -260,24 +258,21 @@ async fn count_tokens(
 ) -> Result<HttpResponse, Error> {
     let reply = post(attempt, request, transport).await?;
     let counted = match reply.status().as_u16() {
-        200 => count::read(&Source::read_all(reply.into_body(), MAX_ERROR).await?),
+        200 => count::read(&BodyReader::read_all(reply.into_body(), MAX_ERROR_BYTES).await?),
         // Not every model or role may count.
         400 | 403..=405 | 501 => None,
         _ => return Ok(reply),
     };
     Ok(counted.map_or_else(
-        || estimate(attempt),
+        || estimate_tokens(attempt),
         |tokens| json_reply(json!({"input_tokens": tokens}).to_string().into(), false),
     ))
 }
 
-pub(super) fn estimate(attempt: &Attempt<'_>) -> HttpResponse {
-    json_reply(
-        json!({"input_tokens": count::estimate(attempt.request().payload.bytes())})
-            .to_string()
-            .into(),
-        true,
-    )
+/// Answers a call to count tokens without asking the provider.
+pub(super) fn estimate_tokens(attempt: &Attempt<'_>) -> HttpResponse {
+    let tokens = count::estimate(attempt.request().payload.bytes());
+    json_reply(json!({"input_tokens": tokens}).to_string().into(), true)
 }
 
 fn json_reply(body: Bytes, estimated: bool) -> HttpResponse {
@@ -293,42 +288,31 @@ fn json_reply(body: Bytes, estimated: bool) -> HttpResponse {
     reply
 }
 
-/// The provider's error in the caller's format.
-async fn refusal(attempt: &Attempt<'_>, reply: HttpResponse) -> HttpResponse {
+/// Rewrites the provider's error in the caller's format.
+async fn translate_error(attempt: &Attempt<'_>, reply: HttpResponse) -> HttpResponse {
     let (mut head, body) = reply.into_parts();
-    let fault = fault(
-        head.status.as_u16(),
-        &Source::read_all(body, MAX_ERROR).await.unwrap_or_default(),
-    );
-    head.status = fault
-        .as_ref()
-        .and_then(|fault| StatusCode::from_u16(fault.status).ok())
-        .unwrap_or(head.status);
+    let body = BodyReader::read_all(body, MAX_ERROR_BYTES)
+        .await
+        .unwrap_or_default();
+    let format = attempt.request().api.format();
+
+    let body = if let Some(fault) = fault(head.status.as_u16(), &body) {
+        head.status = StatusCode::from_u16(fault.status).unwrap_or(head.status);
+        let code = fault.code.as_deref().unwrap_or("upstream_error");
+        error_body(format, head.status.as_u16(), code, &fault.message)
+    } else {
+        let name = attempt.provider().name();
+        let message = format!("Provider {name} answered {}", head.status);
+        error_body(format, head.status.as_u16(), "upstream_error", &message)
+    };
     head.headers
         .insert(CONTENT_TYPE, HeaderValue::from_static(JSON));
-    let unexplained = || {
-        (
-            None,
-            format!(
-                "Provider {} answered {}",
-                attempt.provider().name(),
-                head.status
-            ),
-        )
-    };
-    let (code, message) = fault.map_or_else(unexplained, |fault| (fault.code, fault.message));
-    let body = error_body(
-        attempt.request().api.format(),
-        head.status.as_u16(),
-        code.as_deref().unwrap_or("upstream_error"),
-        &message,
-    );
     HttpResponse::from_parts(head, body.into())
 }
 
-fn broken(why: ReplyError, secret: Option<&str>) -> Error {
+fn reply_error(why: ReplyError, secret: Option<&str>) -> Error {
     match why {
-        ReplyError::Reported(fault) => in_band(secret, &fault),
+        ReplyError::Reported(fault) => error_from_fault(secret, &fault),
         ReplyError::Unreadable(why) => Error::bad_reply(why),
         ReplyError::Cut => Error::new(502, "upstream_cut", why.to_string()),
     }

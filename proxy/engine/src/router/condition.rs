@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Router;
+use super::{FUNCTION_PREFIX, Router};
 use crate::Engine;
 
 /// What one engine knows of a target, from the requests that it has sent.
@@ -17,8 +17,9 @@ pub enum Condition {
 }
 
 impl Router {
-    /// The condition of a target, by the name that requests report for their pool; `None` if it is left out of that.
-    /// For a target without a model, it is the worst among the models that callers ask for.
+    /// Returns the condition of a target, by the name that requests report for their pool, or
+    /// `None` if it is left out of that pool. For a target without a model, it is the worst among
+    /// the models that callers ask for.
     pub fn condition(
         &self,
         engine: &Engine,
@@ -26,20 +27,18 @@ impl Router {
         target: &penstock_snapshot::Target,
         asked_for: &[&str],
     ) -> Option<Condition> {
-        let named = pool
-            .strip_prefix("function::")
-            .map_or_else(|| self.routes.get(pool), |it| self.functions.get(it))?;
-        let target = named.pool.targets().find(|it| {
-            (&**it.provider.name(), &it.model, it.variant.as_deref())
-                == (&*target.provider, &target.model, target.variant.as_deref())
+        let named = match pool.strip_prefix(FUNCTION_PREFIX) {
+            Some(function) => self.functions.get(function)?,
+            None => self.routes.get(pool)?,
+        };
+        let target = named.pool.targets().find(|built| {
+            **built.provider.name() == *target.provider
+                && built.model == target.model
+                && built.variant.as_deref() == target.variant.as_deref()
         })?;
+
         let models = asked_for.iter().copied().map(Some).chain([None]);
-        models
-            .map(|model| {
-                engine
-                    .health()
-                    .condition(target.health_id(model, &[], false))
-            })
-            .max()
+        let health_ids = models.map(|model| target.health_id(model, &[], false));
+        health_ids.map(|id| engine.health().condition(id)).max()
     }
 }

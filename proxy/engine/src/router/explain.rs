@@ -1,3 +1,5 @@
+//! Describes what a request would do, without making it.
+
 use std::time::Duration;
 
 use penstock_translate::embeddings::Embeddings;
@@ -46,63 +48,74 @@ pub struct ExplainedTarget {
 }
 
 impl Resolution<'_> {
-    /// The targets in order, as the built-in drivers would call them.
+    /// Lists the targets in order, as the built-in drivers would call them.
     pub fn explain(&self, api: Api) -> Explained {
         let pool = self.pool;
-        let steps = pool.steps.iter().map(|step| {
-            (
-                step.strategy,
-                step.targets.iter().map(|t| self.target(t, api)).collect(),
-            )
-        });
+        let mut steps = Vec::new();
+        for step in &pool.steps {
+            let targets = step
+                .targets
+                .iter()
+                .map(|target| self.explain_target(target, api));
+            steps.push((step.strategy, targets.collect()));
+        }
         Explained {
-            steps: steps.collect(),
+            steps,
             max_retries: pool.max_retries,
             backoff_base: pool.backoff_base,
             idle_timeout: pool.idle_timeout,
         }
     }
 
-    fn target(&self, target: &Target, api: Api) -> ExplainedTarget {
-        let (provider, requested) = (&target.provider, self.model.as_deref());
-        let wire = provider.translates(api);
-        let path = wire
-            .map(|wire| destination(target, wire, requested))
-            .map_or(api.path().into(), |to| match api {
-                Api::Embeddings => Embeddings::path(&to),
-                _ => Translation::path(&to, false),
-            });
-        let vertex = || Translation::path(&destination(target, Wire::Anthropic, requested), false);
-        let path = if api == Api::Messages && wire.is_none() && provider.upstream().vertex {
-            vertex()
-        } else {
-            path
+    fn explain_target(&self, target: &Target, api: Api) -> ExplainedTarget {
+        let provider = &target.provider;
+        let requested = self.model.as_deref();
+        let translated = provider.translates(api).is_some();
+
+        let url = match provider.upstream().type_ {
+            ProviderType::Mock => None,
+            _ => Some(provider.url(&self.upstream_path(target, api)).into()),
         };
-        let skipped = [
-            (!self.admits(target), "the key's scopes do not admit it"),
-            (
-                !provider.speaks(api) && wire.is_none(),
-                "its format does not have this operation",
-            ),
-        ];
+        let credential =
+            if target.credential.secret().is_some() || target.credential.cloud().is_some() {
+                "gateway's"
+            } else if target.credential.is_callers() {
+                "caller's"
+            } else {
+                "no"
+            };
+        let skipped = if !self.admits(target) {
+            Some("the key's scopes do not admit it")
+        } else if !provider.speaks(api) && !translated {
+            Some("its format does not have this operation")
+        } else {
+            None
+        };
+
         ExplainedTarget {
             provider: provider.name().to_string(),
-            model: target.model_names(requested).1.map(str::to_owned),
+            model: target.model_names(requested).mapped.map(str::to_owned),
             variant: target.variant.as_deref().map(str::to_owned),
             weight: target.weight,
-            url: (provider.upstream().type_ != ProviderType::Mock)
-                .then(|| provider.url(&path).into()),
-            translated: wire.is_some(),
+            url,
+            translated,
             timeout: target.own_timeout(requested).unwrap_or(self.pool.timeout),
-            credential: match target.credential.secret() {
-                Some(_) => "gateway's",
-                None if target.credential.cloud().is_some() => "gateway's",
-                None if target.credential.is_callers() => "caller's",
-                None => "no",
-            },
-            skipped: skipped
-                .into_iter()
-                .find_map(|(applies, why)| applies.then_some(why)),
+            credential,
+            skipped,
+        }
+    }
+
+    /// Returns the path at which the target would be called, without the version segment.
+    fn upstream_path(&self, target: &Target, api: Api) -> String {
+        let wire = match target.provider.translates(api) {
+            Some(wire) => wire,
+            None if api == Api::Messages && target.provider.upstream().vertex => Wire::Anthropic,
+            None => return api.path().into(),
+        };
+        let destination = destination(target, wire, self.model.as_deref());
+        match api {
+            Api::Embeddings => Embeddings::path(&destination),
+            _ => Translation::path(&destination, false),
         }
     }
 }

@@ -5,6 +5,7 @@ mod condition;
 mod explain;
 mod hosts;
 mod models;
+mod pools;
 mod resolve;
 mod tenant;
 
@@ -19,22 +20,25 @@ pub use tenant::Tenant;
 
 use crate::{Api, Credential, Pool, Provider, Target};
 
+/// A Function's pool is named with this before the Function's own name.
+const FUNCTION_PREFIX: &str = "function::";
+
 /// A configuration, indexed for lookups. It never changes; a new snapshot makes a new router.
 #[derive(Debug)]
 pub struct Router {
-    providers: BTreeMap<String, Direct>,
+    providers: BTreeMap<String, IndexedProvider>,
     /// The Providers that list each model, by name.
     listed: HashMap<String, Vec<String>>,
     /// Each `routePrefix` with its Provider, the longest first.
     prefixes: Vec<(String, String)>,
-    routes: HashMap<String, Named>,
-    functions: HashMap<String, Named>,
+    routes: HashMap<String, NamedPool>,
+    functions: HashMap<String, NamedPool>,
     /// The Routes that claim each exact model.
     exact: HashMap<String, Vec<String>>,
     /// The shared Routes that claim each wildcard, the most specific first.
-    wildcards: Vec<(ModelPattern, String)>,
-    /// The same for each project's own.
-    own_wildcards: HashMap<String, Vec<(ModelPattern, String)>>,
+    wildcards: Vec<WildcardClaim>,
+    /// Each project's own Routes that claim a wildcard, in the same order.
+    own_wildcards: HashMap<String, Vec<WildcardClaim>>,
     /// Every account that may hold a stored response.
     accounts: Arc<Pool>,
     default_provider: Option<String>,
@@ -43,29 +47,36 @@ pub struct Router {
 
 /// A Provider, for requests that no Route or Function takes.
 #[derive(Debug)]
-struct Direct {
+struct IndexedProvider {
     settings: snapshot::Provider,
     provider: Arc<Provider>,
-    /// Its own credential, whatever its mode.
+    /// The Provider's own credential, whatever its mode.
     stored: Credential,
-    /// `None` while it is suspended or lacks a Secret.
+    /// The Provider as a target. This is `None` while it is suspended or lacks a Secret.
     target: Option<Target>,
-    /// With its fallbacks.
+    /// The Provider followed by its fallbacks.
     pool: Arc<Pool>,
 }
 
 /// A Route or a Function.
 #[derive(Debug)]
-struct Named {
+struct NamedPool {
     /// The one project that it exists for.
     project: Option<String>,
     endpoint: Endpoint,
     pool: Arc<Pool>,
 }
 
+/// A Route's claim to the models that match a wildcard.
+#[derive(Debug)]
+struct WildcardClaim {
+    pattern: ModelPattern,
+    route: String,
+}
+
 impl Router {
     pub(crate) fn credentials(&self) -> impl Iterator<Item = &Credential> {
-        self.providers.values().map(|direct| &direct.stored)
+        self.providers.values().map(|indexed| &indexed.stored)
     }
 }
 

@@ -1,3 +1,5 @@
+//! Lists the models that a key can call.
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
 
@@ -14,7 +16,8 @@ static OPERATIONS: LazyLock<Vec<Api>> = LazyLock::new(|| {
 });
 
 impl Router {
-    /// The names that this key can call, each with the resource that takes it. Wildcards have no name to list.
+    /// Returns the names that this key can call, each with the resource that takes it. Wildcards
+    /// have no name to list.
     pub fn models(&self, key: Option<&Key>, tenant: Tenant<'_>) -> BTreeMap<&str, &str> {
         let names = self
             .functions
@@ -26,28 +29,28 @@ impl Router {
             .collect()
     }
 
+    /// Returns the resource that takes this model, unless the key may use none of its targets.
     fn owner(&self, model: &str, key: Option<&Key>, tenant: Tenant<'_>) -> Option<&str> {
-        let mut resolutions = OPERATIONS.iter().copied().filter_map(|api| {
-            let resolution = self
-                .resolve(&Query {
-                    key,
-                    tenant,
-                    ..Query::new(api, Some(model))
-                })
-                .ok()?;
-            match resolution.rule {
-                Rule::Function(name)
-                | Rule::KeyRoute(name)
-                | Rule::Route(name)
-                | Rule::Listed(name) => Some((name, resolution)),
-                _ => None,
+        for &api in OPERATIONS.iter() {
+            let query = Query {
+                key,
+                tenant,
+                ..Query::new(api, Some(model))
+            };
+            let Ok(resolution) = self.resolve(&query) else {
+                continue;
+            };
+            if let Rule::Function(owner)
+            | Rule::KeyRoute(owner)
+            | Rule::Route(owner)
+            | Rule::Listed(owner) = resolution.rule
+            {
+                let mut targets = resolution.pool.targets();
+                return targets
+                    .any(|target| resolution.admits(target))
+                    .then_some(owner);
             }
-        });
-        let (owner, resolution) = resolutions.next()?;
-        resolution
-            .pool
-            .targets()
-            .any(|target| resolution.admits(target))
-            .then_some(owner)
+        }
+        None
     }
 }

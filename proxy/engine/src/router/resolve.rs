@@ -3,10 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use penstock_snapshot::{Key, ModelPattern};
+use penstock_snapshot::Key;
 
-use super::tenant::binding;
-use super::{Direct, Named, Router, Tenant};
+use super::tenant::target_scopes;
+use super::{IndexedProvider, NamedPool, Router, Tenant, WildcardClaim};
 use crate::{Api, Credential, Error, Format, Pool, ProviderType, Request, Scopes, Target, headers};
 
 /// What a request says about where it should go. Start from [`Query::new`].
@@ -30,7 +30,7 @@ pub struct Query<'a> {
 }
 
 impl<'a> Query<'a> {
-    /// A call to this operation and model, with nothing else to go by.
+    /// Creates a query for this operation and model, with nothing else to go by.
     pub fn new(api: Api, model: Option<&'a str>) -> Self {
         Self {
             api,
@@ -94,35 +94,41 @@ impl fmt::Display for Rule<'_> {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Resolution<'a> {
-    /// Why.
+    /// The rule that chose the pool.
     pub rule: Rule<'a>,
     /// The targets.
     pub pool: &'a Arc<Pool>,
     /// The model for a target that names none.
     pub model: Option<String>,
-    /// What binds each target.
+    /// The key's scopes, which each target must satisfy.
     pub scopes: Option<Scopes>,
     /// A Provider that the caller addressed, and that is out of service.
-    absent: Option<&'a Direct>,
+    out_of_service: Option<&'a IndexedProvider>,
     /// The [`Target::address`] of each target that the project may not use.
-    barred: Vec<usize>,
+    excluded: Vec<usize>,
 }
 
 impl<'a> Resolution<'a> {
-    /// Readies the request for [`Engine::execute`](crate::Engine::execute) with the pool that this returns.
+    /// Readies the request for [`Engine::execute`](crate::Engine::execute) with the pool that this
+    /// returns.
     pub fn apply(self, request: &mut Request) -> Result<&'a Pool, Error> {
         // A suspension must not open the fallbacks' credentials to a caller who has none.
-        if let Some(direct) = self.absent.filter(|direct| !direct.settings.managed) {
-            let target = Target::new(direct.provider.clone()).credential(Credential::callers());
+        if let Some(indexed) = self
+            .out_of_service
+            .filter(|indexed| !indexed.settings.managed)
+        {
+            let target = Target::new(indexed.provider.clone()).credential(Credential::callers());
             headers::require_credential(&target, &request.headers)?;
         }
-        (request.model, request.scopes, request.barred) = (self.model, self.scopes, self.barred);
+        request.model = self.model;
+        request.scopes = self.scopes;
+        request.excluded = self.excluded;
         Ok(self.pool)
     }
 
     pub(super) fn admits(&self, target: &Target) -> bool {
         target.is_admitted(self.scopes.as_ref(), self.model.as_deref())
-            && !self.barred.contains(&target.address())
+            && !self.excluded.contains(&target.address())
     }
 
     fn new(rule: Rule<'a>, pool: &'a Arc<Pool>, model: Option<&str>) -> Self {
@@ -131,8 +137,8 @@ impl<'a> Resolution<'a> {
             pool,
             model: model.map(str::to_owned),
             scopes: None,
-            absent: None,
-            barred: Vec::new(),
+            out_of_service: None,
+            excluded: Vec::new(),
         }
     }
 }
@@ -140,29 +146,36 @@ impl<'a> Resolution<'a> {
 impl Router {
     /// Chooses the pool for a request.
     pub fn resolve<'a>(&'a self, query: &Query<'_>) -> Result<Resolution<'a>, Error> {
-        let mut resolution = match self.addressed(query)? {
-            Some(resolution) => resolution,
-            None => self
-                .by_model(query)?
-                .or_else(|| self.by_default(query))
-                .ok_or_else(|| self.unresolved(query))?,
-        };
-        resolution.scopes = binding(
-            query.key.and_then(|key| key.scopes.as_ref()),
-            resolution.rule,
-            query.api,
-        );
-        let scopes = binding(query.tenant.scopes, resolution.rule, query.api);
-        let barred = resolution.pool.targets().filter(|target| {
-            !target.is_admitted(scopes.as_ref(), resolution.model.as_deref())
-                || (query.tenant.own_credentials_only && !target.credential.is_callers())
-        });
-        resolution.barred = barred.map(Target::address).collect();
+        let mut resolution = self.choose_pool(query)?;
+        let key_scopes = query.key.and_then(|key| key.scopes.as_ref());
+        resolution.scopes = target_scopes(key_scopes, resolution.rule, query.api);
+
+        let project_scopes = target_scopes(query.tenant.scopes, resolution.rule, query.api);
+        for target in resolution.pool.targets() {
+            let is_in_scope =
+                target.is_admitted(project_scopes.as_ref(), resolution.model.as_deref());
+            let may_use_credential =
+                !query.tenant.own_credentials_only || target.credential.is_callers();
+            if !is_in_scope || !may_use_credential {
+                resolution.excluded.push(target.address());
+            }
+        }
         Ok(resolution)
     }
 
-    /// The path, the header, or a model with `::`.
-    fn addressed(&self, query: &Query<'_>) -> Result<Option<Resolution<'_>>, Error> {
+    fn choose_pool(&self, query: &Query<'_>) -> Result<Resolution<'_>, Error> {
+        if let Some(resolution) = self.by_address(query)? {
+            return Ok(resolution);
+        }
+        if let Some(resolution) = self.by_model(query)? {
+            return Ok(resolution);
+        }
+        self.by_default(query).ok_or_else(|| self.unresolved(query))
+    }
+
+    /// Resolves a request that names its destination: in the path, the header, or a model with
+    /// `::`.
+    fn by_address(&self, query: &Query<'_>) -> Result<Option<Resolution<'_>>, Error> {
         let qualified = query.model.and_then(|model| model.split_once("::"));
         if let Some(name) = query.prefixed.or(query.header) {
             let rule = if query.prefixed.is_some() {
@@ -170,121 +183,139 @@ impl Router {
             } else {
                 Rule::Header
             };
-            let model = qualified
-                .filter(|(provider, _)| *provider == name)
-                .map(|(_, model)| model)
-                .or(query.model);
+            let model = match qualified {
+                Some((provider, model)) if provider == name => Some(model),
+                _ => query.model,
+            };
             return Ok(Some(self.provider(name)?.resolution(rule, model)));
         }
-        Ok(match qualified {
-            Some(("function", name)) => Some(
-                self.function(name, query)
-                    .ok_or_else(|| self.unresolved(query))?,
-            ),
-            Some((name, model)) if !model.is_empty() => self
-                .providers
-                .get(name)
-                .map(|direct| direct.resolution(Rule::Qualified, Some(model))),
-            _ if query.api == Api::StoredResponse && self.accounts.targets().next().is_some() => {
-                Some(Resolution::new(Rule::Issuer, &self.accounts, None))
+
+        match qualified {
+            Some(("function", name)) => match self.function(name, query) {
+                Some(resolution) => Ok(Some(resolution)),
+                None => Err(self.unresolved(query)),
+            },
+            Some((name, model)) if !model.is_empty() => {
+                let provider = self.providers.get(name);
+                Ok(provider.map(|indexed| indexed.resolution(Rule::Qualified, Some(model))))
             }
-            _ => None,
-        })
+            _ if query.api == Api::StoredResponse && self.accounts.targets().next().is_some() => {
+                Ok(Some(Resolution::new(Rule::Issuer, &self.accounts, None)))
+            }
+            _ => Ok(None),
+        }
     }
 
-    /// A Function, the key's Route, a Route for the model, or the Provider that lists it.
-    fn by_model<'a>(&'a self, query: &Query<'_>) -> Result<Option<Resolution<'a>>, Error> {
+    /// Resolves to a Function, the key's Route, a Route for the model, or the Provider that lists
+    /// it.
+    fn by_model(&self, query: &Query<'_>) -> Result<Option<Resolution<'_>>, Error> {
         if let Some(function) = query.model.and_then(|model| self.function(model, query)) {
             return Ok(Some(function));
         }
-        if let Some(name) = query.route.or_else(|| query.key?.route.as_deref()) {
-            if !self
-                .routes
-                .get(name)
-                .is_some_and(|route| route.exists_for(query.tenant))
-            {
-                return Err(Error::new(
-                    503,
-                    "no_target",
-                    format!("this key's Route {name} is not being served to its project"),
-                ));
-            }
-            if let Some(route) = self.route(name, Rule::KeyRoute, query) {
-                return Ok(Some(route));
-            }
+        if let Some(route) = self.by_key_route(query)? {
+            return Ok(Some(route));
         }
         let Some(model) = query.model else {
             return Ok(None);
         };
-        let exact = self.exact.get(model).into_iter().flatten();
-        let matching =
-            |(pattern, route): &'a (ModelPattern, String)| pattern.matches(model).then_some(route);
-        let own_wildcards = query
-            .tenant
-            .project
-            .and_then(|project| self.own_wildcards.get(project));
-        let is_own = |name: &&String| {
-            query.tenant.project.is_some()
-                && self
-                    .routes
-                    .get(*name)
-                    .is_some_and(|route| route.project.is_some())
-        };
-        let mut own = exact
-            .clone()
-            .filter(is_own)
-            .chain(own_wildcards.into_iter().flatten().filter_map(matching));
-        let mut claimants = exact.chain(self.wildcards.iter().filter_map(matching));
-        let route = |name: &String| self.route(name, Rule::Route, query);
-        let listed = || {
-            let listers = self
-                .listed
-                .get(model)?
-                .iter()
-                .filter_map(|name| self.providers.get(name));
-            let best = listers.min_by_key(|direct| {
-                (direct.target.is_none(), !direct.provider.speaks(query.api))
-            })?;
-            Some(best.resolution(Rule::Listed, query.model))
-        };
-        Ok(own
-            .find_map(route)
-            .or_else(|| claimants.find_map(route))
-            .or_else(listed))
+        Ok(self
+            .by_claim(model, query)
+            .or_else(|| self.by_listing(model, query)))
     }
 
-    /// A Provider that takes any model on this path, or the default one.
+    fn by_key_route(&self, query: &Query<'_>) -> Result<Option<Resolution<'_>>, Error> {
+        let Some(name) = query.route.or_else(|| query.key?.route.as_deref()) else {
+            return Ok(None);
+        };
+        let route = self.routes.get(name);
+        if !route.is_some_and(|route| route.exists_for(query.tenant)) {
+            let message = format!("this key's Route {name} is not being served to its project");
+            return Err(Error::new(503, "no_target", message));
+        }
+        Ok(self.route(name, Rule::KeyRoute, query))
+    }
+
+    /// Resolves to a Route that claims the model. The project's own Routes come before shared ones,
+    /// and within each, an exact claim comes before a wildcard.
+    fn by_claim(&self, model: &str, query: &Query<'_>) -> Option<Resolution<'_>> {
+        let exact = self.exact.get(model).map_or(&[][..], Vec::as_slice);
+        let resolve = |name: &String| self.route(name, Rule::Route, query);
+        let by_wildcard = |claims: &[WildcardClaim]| {
+            let mut matching = claims.iter().filter(|claim| claim.pattern.matches(model));
+            matching.find_map(|claim| resolve(&claim.route))
+        };
+
+        if let Some(project) = query.tenant.project {
+            let has_project = |name: &&String| {
+                self.routes
+                    .get(*name)
+                    .is_some_and(|route| route.project.is_some())
+            };
+            let own_exact = exact.iter().filter(has_project).find_map(resolve);
+            let own = own_exact.or_else(|| by_wildcard(self.own_wildcards.get(project)?));
+            if own.is_some() {
+                return own;
+            }
+        }
+        exact
+            .iter()
+            .find_map(resolve)
+            .or_else(|| by_wildcard(&self.wildcards))
+    }
+
+    /// Resolves to a Provider that lists the model. One that is in service is preferred, and then
+    /// one that needs no translation.
+    fn by_listing(&self, model: &str, query: &Query<'_>) -> Option<Resolution<'_>> {
+        let names = self.listed.get(model)?;
+        let providers = names.iter().filter_map(|name| self.providers.get(name));
+        let best = providers.min_by_key(|indexed| {
+            (
+                indexed.target.is_none(),
+                !indexed.provider.speaks(query.api),
+            )
+        })?;
+        Some(best.resolution(Rule::Listed, query.model))
+    }
+
+    /// Resolves to a Provider that takes any model on this path, or else to the default one.
     fn by_default(&self, query: &Query<'_>) -> Option<Resolution<'_>> {
-        // Most likely a mistyped Provider, which no other Provider knows as a model.
-        if query.model.is_some_and(|model| {
-            model
-                .split_once("::")
-                .is_some_and(|(name, _)| !name.contains(':'))
-        }) {
+        // This is most likely a mistyped Provider, which no other Provider knows as a model.
+        if let Some((name, _)) = query.model.and_then(|model| model.split_once("::"))
+            && !name.contains(':')
+        {
             return None;
         }
-        let owner = match query.api.format() {
+
+        match self.path_owner(query.api) {
+            Some(owner) => Some(owner.resolution(Rule::OwnsPath, query.model)),
+            None => Some(
+                self.default_provider()?
+                    .resolution(Rule::Default, query.model),
+            ),
+        }
+    }
+
+    /// Returns a Provider that lists no models, and is a Mock or has the operation's format. A real
+    /// one is preferred, then one that has a target, then the default one.
+    fn path_owner(&self, api: Api) -> Option<&IndexedProvider> {
+        let owning_type = match api.format() {
             Format::Anthropic => ProviderType::Anthropic,
             Format::Ollama => ProviderType::Ollama,
             _ => ProviderType::OpenAI,
         };
+        let owners = self.providers.values().filter(|indexed| {
+            let type_ = indexed.settings.upstream.type_;
+            indexed.settings.models.is_empty()
+                && (type_ == owning_type || type_ == ProviderType::Mock)
+        });
+
         let default = self.default_provider();
-        let is_mock = |direct: &Direct| direct.settings.upstream.type_ == ProviderType::Mock;
-        let owners = self.providers.values().filter(|direct| {
-            direct.settings.models.is_empty()
-                && (direct.settings.upstream.type_ == owner || is_mock(direct))
-        });
-        let is_default =
-            |direct: &Direct| default.is_some_and(|default| std::ptr::eq(default, direct));
-        let best = owners.min_by_key(|direct| {
-            (
-                is_mock(direct),
-                direct.pool.targets().next().is_none(),
-                !is_default(direct),
-            )
-        });
-        let owned = best.map(|direct| direct.resolution(Rule::OwnsPath, query.model));
-        owned.or_else(|| Some(default?.resolution(Rule::Default, query.model)))
+        owners.min_by_key(|indexed| {
+            let is_mock = indexed.settings.upstream.type_ == ProviderType::Mock;
+            let has_no_target = indexed.pool.targets().next().is_none();
+            let is_default = default.is_some_and(|default| std::ptr::eq(default, *indexed));
+            (is_mock, has_no_target, !is_default)
+        })
     }
 
     fn function(&self, name: &str, query: &Query<'_>) -> Option<Resolution<'_>> {
@@ -302,7 +333,7 @@ impl Router {
         route.resolution(rule(name), query, query.model)
     }
 
-    pub(super) fn provider(&self, name: &str) -> Result<&Direct, Error> {
+    pub(super) fn provider(&self, name: &str) -> Result<&IndexedProvider, Error> {
         let unknown = || {
             Error::new(
                 404,
@@ -313,38 +344,40 @@ impl Router {
         self.providers.get(name).ok_or_else(unknown)
     }
 
-    pub(super) fn default_provider(&self) -> Option<&Direct> {
+    pub(super) fn default_provider(&self) -> Option<&IndexedProvider> {
         self.providers.get(self.default_provider.as_ref()?)
     }
 
     fn unresolved(&self, query: &Query<'_>) -> Error {
         let Some(model) = query.model else {
-            let message = "the request names no model; set `model`, or name a Provider in x-penstock-provider";
+            let message = "the request names no model; set `model`, or name a Provider \
+                           in x-penstock-provider";
             return Error::new(400, "no_provider", message);
         };
         let message = format!(
-            "no Function, Route or Provider takes the model {model:?} at {}; GET /v1/models lists those that can be called",
+            "no Function, Route or Provider takes the model {model:?} at {}; \
+             GET /v1/models lists those that can be called",
             query.api.path()
         );
         Error::new(404, "unknown_model", message)
     }
 }
 
-impl Direct {
+impl IndexedProvider {
     fn resolution<'a>(
         &'a self,
         rule: fn(&'a str) -> Rule<'a>,
         model: Option<&str>,
     ) -> Resolution<'a> {
-        let absent = self.target.is_none().then_some(self);
+        let out_of_service = self.target.is_none().then_some(self);
         Resolution {
-            absent,
+            out_of_service,
             ..Resolution::new(rule(self.provider.name()), &self.pool, model)
         }
     }
 }
 
-impl Named {
+impl NamedPool {
     fn exists_for(&self, tenant: Tenant<'_>) -> bool {
         self.project.is_none() || self.project.as_deref() == tenant.project
     }

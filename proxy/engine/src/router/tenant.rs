@@ -17,18 +17,24 @@ pub struct Tenant<'a> {
     pub own_credentials_only: bool,
 }
 
-/// What these scopes demand of each target under this rule.
-pub(super) fn binding(scopes: Option<&Scopes>, rule: Rule<'_>, api: Api) -> Option<Scopes> {
-    match (scopes?, rule) {
-        (scopes, Rule::Function(name)) if scopes.admit_function(name) => None,
-        // It has no model to check, and only a caller who was given the id can name it.
-        (scopes, _) if api == Api::StoredResponse => {
-            let by_provider = Scopes {
-                providers: scopes.providers.clone(),
-                ..Scopes::default()
-            };
-            (!scopes.providers.is_empty()).then_some(by_provider)
-        }
-        (scopes, _) => Some(scopes.clone()),
+/// Returns the scopes that each target must satisfy under this rule, if any.
+pub(super) fn target_scopes(scopes: Option<&Scopes>, rule: Rule<'_>, api: Api) -> Option<Scopes> {
+    let scopes = scopes?;
+    if let Rule::Function(name) = rule
+        && scopes.admit_function(name)
+    {
+        return None;
     }
+    if api != Api::StoredResponse {
+        return Some(scopes.clone());
+    }
+
+    // A stored response has no model to check, and only a caller who was given its id can name it.
+    if scopes.providers.is_empty() {
+        return None;
+    }
+    Some(Scopes {
+        providers: scopes.providers.clone(),
+        ..Scopes::default()
+    })
 }

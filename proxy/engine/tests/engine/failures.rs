@@ -1,3 +1,5 @@
+//! Retries, fallbacks, timeouts and cancellation.
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -24,10 +26,8 @@ async fn the_next_target_is_tried_at_once_and_the_same_one_only_after_a_wait() {
         .execute(&chain(&["a", "b", "good"]), whole())
         .await
         .unwrap();
-    assert_eq!(
-        (log.hosts(), started.elapsed()),
-        (vec!["a".into(), "b".into(), "good".into()], Duration::ZERO)
-    );
+    assert_eq!(log.hosts(), ["a", "b", "good"]);
+    assert_eq!(started.elapsed(), Duration::ZERO);
 
     let error = engine
         .execute(
@@ -47,9 +47,9 @@ async fn the_next_target_is_tried_at_once_and_the_same_one_only_after_a_wait() {
 
 #[tokio::test(start_paused = true)]
 async fn a_failing_target_is_tried_last_until_it_recovers() {
-    static WELL: AtomicBool = AtomicBool::new(false);
+    static HAS_RECOVERED: AtomicBool = AtomicBool::new(false);
     let (engine, log) = engine(|host| {
-        status(if host == "b" || WELL.load(Ordering::Relaxed) {
+        status(if host == "b" || HAS_RECOVERED.load(Ordering::Relaxed) {
             200
         } else {
             500
@@ -65,7 +65,7 @@ async fn a_failing_target_is_tried_last_until_it_recovers() {
     assert_eq!(call(5).await, ["a", "b", "a", "b", "a", "b", "b", "b"]);
     advance(Duration::from_secs(6)).await;
     assert_eq!(call(2).await, ["a", "b", "b"]);
-    WELL.store(true, Ordering::Relaxed);
+    HAS_RECOVERED.store(true, Ordering::Relaxed);
     advance(Duration::from_secs(6)).await;
     assert_eq!(call(2).await, ["a", "a"]);
 }
@@ -73,7 +73,7 @@ async fn a_failing_target_is_tried_last_until_it_recovers() {
 #[tokio::test(start_paused = true)]
 async fn busy_targets_give_the_earliest_recovery_without_being_called_again() {
     let (engine, log) = engine(|host| {
-        Play::Reply(
+        Behaviour::Reply(
             429,
             vec![("retry-after", if host == "a" { "7" } else { "30" })],
             "{}".into(),
@@ -95,11 +95,8 @@ async fn busy_targets_give_the_earliest_recovery_without_being_called_again() {
 
 #[tokio::test(start_paused = true)]
 async fn an_empty_pool_ends_the_request() {
-    let error = engine(|_| status(200))
-        .0
-        .execute(&chain(&[]), whole())
-        .await
-        .unwrap_err();
+    let (engine, _) = engine(|_| status(200));
+    let error = engine.execute(&chain(&[]), whole()).await.unwrap_err();
     assert_eq!(error.code(), "no_target");
 }
 
@@ -112,11 +109,8 @@ async fn a_targets_timeout_outranks_the_pools() {
     let pool = pool
         .timeout(Duration::from_secs(5))
         .retry(0, Duration::ZERO);
-    let error = engine(|_| Play::Stall)
-        .0
-        .execute(&pool, whole())
-        .await
-        .unwrap_err();
+    let (engine, _) = engine(|_| Behaviour::Stall);
+    let error = engine.execute(&pool, whole()).await.unwrap_err();
     let waited: Vec<_> = error
         .report()
         .unwrap()
@@ -124,7 +118,8 @@ async fn a_targets_timeout_outranks_the_pools() {
         .iter()
         .map(|attempt| attempt.latency.as_secs())
         .collect();
-    assert_eq!((error.status().as_u16(), waited), (504, vec![2, 5]));
+    assert_eq!(error.status(), 504);
+    assert_eq!(waited, [2, 5]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -143,10 +138,8 @@ async fn a_stream_that_fails_before_any_output_falls_back() {
         reply.bytes().await.unwrap(),
         format!("{CHUNK}data: [DONE]\n\n")
     );
-    assert_eq!(
-        (log.hosts().len(), reply.report().outcome),
-        (4, Outcome::Ok)
-    );
+    assert_eq!(log.hosts().len(), 4);
+    assert_eq!(reply.report().outcome, Outcome::Ok);
 }
 
 #[tokio::test(start_paused = true)]
@@ -160,10 +153,8 @@ async fn a_stream_that_fails_after_output_ends_in_an_error_event() {
         let body = String::from_utf8(reply.bytes().await.unwrap().into()).unwrap();
         let error: serde_json::Value =
             serde_json::from_str(&body[CHUNK.len() + "data: ".len()..]).unwrap();
-        assert_eq!(
-            (error["error"]["code"].as_str(), reply.report().outcome),
-            (Some(code), Outcome::Failed(code))
-        );
+        assert_eq!(error["error"]["code"], code);
+        assert_eq!(reply.report().outcome, Outcome::Failed(code));
         assert_eq!(log.hosts(), ["a"]);
     }
 }
@@ -172,7 +163,7 @@ async fn a_stream_that_fails_after_output_ends_in_an_error_event() {
 async fn a_caller_that_leaves_is_reported_exactly_once() {
     let (engine, log) = engine(|host| {
         if host == "stall" {
-            Play::Stall
+            Behaviour::Stall
         } else {
             events(CHUNK, false)
         }

@@ -1,3 +1,6 @@
+//! Requests that are forwarded unread: their placeholders, their paths, and secrets in their
+//! replies.
+
 use penstock_engine::router::Router;
 use penstock_engine::{Body, ProviderType, RequestId, Upstream};
 use penstock_snapshot::{Provider, Routing, SecretKey};
@@ -32,12 +35,12 @@ fn router() -> Router {
     Router::new(&routing, &[(key.id(), SECRET.into())].into())
 }
 
-/// The URL that the provider was called at, and the body that the caller got.
+/// Returns the URL that the provider was called at, and the body that the caller got.
 fn forward(path: &str, reply: Vec<Vec<u8>>) -> Option<(url::Url, String)> {
     let passage = router()
         .to_host("git.test", path, None, Default::default())
         .ok()?;
-    let (engine, log) = engine(move |_| Play::Events(reply.clone(), true));
+    let (engine, log) = engine(move |_| Behaviour::Events(reply.clone(), true));
     let request = http::Request::get("/?a=PLACEHOLDER_GIT&b=PLACEHOLDER_GIT_X")
         .body(Body::from(""))
         .unwrap();
@@ -67,13 +70,22 @@ fn only_a_whole_placeholder_is_replaced() {
 
 proptest! {
     #[test]
-    fn an_echo_is_hidden_wherever_the_reads_end(text in "(ab/ab\\+c|ab%2Fab%2Bc|ab/|ab|x){0,8}", size in 1..12usize) {
-        let (_, body) = forward("/api", text.as_bytes().chunks(size).map(Vec::from).collect()).unwrap();
-        prop_assert_eq!(body, text.replace(SECRET, "PLACEHOLDER_GIT").replace("ab%2Fab%2Bc", "PLACEHOLDER_GIT"));
+    fn an_echo_is_hidden_wherever_the_reads_end(
+        text in "(ab/ab\\+c|ab%2Fab%2Bc|ab/|ab|x){0,8}",
+        size in 1..12usize,
+    ) {
+        let reads = text.as_bytes().chunks(size).map(Vec::from).collect();
+        let (_, body) = forward("/api", reads).unwrap();
+        let expected = text
+            .replace(SECRET, "PLACEHOLDER_GIT")
+            .replace("ab%2Fab%2Bc", "PLACEHOLDER_GIT");
+        prop_assert_eq!(body, expected);
     }
 
     #[test]
-    fn no_path_leaves_the_providers_host_or_base_path(path in "/api(/|\\.|%2e|%2f|%5c|\\\\|@other.test|x|:|#|\\?){0,8}") {
+    fn no_path_leaves_the_providers_host_or_base_path(
+        path in "/api(/|\\.|%2e|%2f|%5c|\\\\|@other.test|x|:|#|\\?){0,8}",
+    ) {
         if let Some((url, _)) = forward(&path, vec![]) {
             prop_assert_eq!(url.authority(), "git.test");
             prop_assert!(url.path() == "/api" || url.path().starts_with("/api/"), "{}", url);

@@ -1,3 +1,5 @@
+//! The engine as a program that embeds it uses it.
+
 use penstock_engine::typed::{Call, Message};
 use penstock_engine::{Credential, Engine, Pool, Provider, ProviderType, Strategy, Target};
 
@@ -70,7 +72,7 @@ async fn a_typed_stream_that_breaks_off_is_an_error() {
 #[tokio::test]
 async fn neither_an_error_nor_a_debug_print_shows_a_key() {
     let (engine, _) =
-        engine(|_| Play::Reply(400, vec![], r#"{"error": "sk-secret-key is odd"}"#.into()));
+        engine(|_| Behaviour::Reply(400, vec![], r#"{"error": "sk-secret-key is odd"}"#.into()));
     engine.upsert_pool(
         "p",
         Pool::new(

@@ -28,8 +28,8 @@ fn pool(type_: ProviderType, cloud: Cloud, variables: &[(&str, &str)]) -> Pool {
     .retry(0, Duration::ZERO)
 }
 
-fn reply(body: impl ToString) -> Play {
-    Play::Reply(200, vec![], body.to_string())
+fn reply(body: impl ToString) -> Behaviour {
+    Behaviour::Reply(200, vec![], body.to_string())
 }
 
 fn token_file() -> (NamedTempFile, String) {
@@ -81,7 +81,7 @@ async fn a_token_is_renewed_between_requests_and_outlasts_a_failing_service() {
         "model.test" => status(200),
         _ => match asked.fetch_add(1, Ordering::Relaxed) {
             n @ 0..2 => reply(json!({"access_token": format!("token-{n}"), "expires_in": 100})),
-            _ => Play::Reply(
+            _ => Behaviour::Reply(
                 400,
                 vec![],
                 json!({"error": "invalid_grant", "error_description": "token-1"}).to_string(),
@@ -122,7 +122,7 @@ async fn a_token_is_renewed_between_requests_and_outlasts_a_failing_service() {
 #[tokio::test(start_paused = true)]
 async fn a_stuck_sign_in_holds_up_no_other_provider() {
     let (engine, _) = engine(|host| match host {
-        "stuck.test" => Play::Stall,
+        "stuck.test" => Behaviour::Stall,
         "identity.test" => reply(json!({"access_token": "t", "expires_in": 3600})),
         _ => status(200),
     });
@@ -173,17 +173,21 @@ async fn azure_trades_the_pods_token_for_its_own() {
 #[tokio::test]
 async fn aws_signs_with_the_keys_of_a_role_or_a_pod_identity_and_hides_an_echo() {
     let (engine, log) = engine(|host| match host {
-        "model.test" => Play::Reply(
+        "model.test" => Behaviour::Reply(
             403,
             vec![],
             json!({"message": "x-amz-security-token:session-token"}).to_string(),
         ),
-        "agent.test" => reply(
-            json!({"AccessKeyId": "ASIA1", "SecretAccessKey": "s", "Token": "session-token", "Expiration": "2999-01-01T00:00:00Z"}),
-        ),
+        "agent.test" => reply(json!({
+            "AccessKeyId": "ASIA1",
+            "SecretAccessKey": "s",
+            "Token": "session-token",
+            "Expiration": "2999-01-01T00:00:00Z",
+        })),
         _ => reply(
             "<Credentials><AccessKeyId>ASIA1</AccessKeyId><SecretAccessKey>s</SecretAccessKey>\
-             <SessionToken>session-token</SessionToken><Expiration>2999-01-01T00:00:00Z</Expiration></Credentials>",
+             <SessionToken>session-token</SessionToken>\
+             <Expiration>2999-01-01T00:00:00Z</Expiration></Credentials>",
         ),
     });
     let (_file, path) = token_file();
@@ -224,7 +228,7 @@ async fn aws_signs_with_the_keys_of_a_role_or_a_pod_identity_and_hides_an_echo()
                 "x-amz-security-token: session-token"
             ]
             .iter()
-            .all(|it| sent[1].contains(it))
+            .all(|expected| sent[1].contains(expected))
         );
         assert_eq!(error.message(), "x-amz-security-token:[redacted]");
     }

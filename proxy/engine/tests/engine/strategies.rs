@@ -1,3 +1,5 @@
+//! The order in which each strategy tries its targets.
+
 use penstock_engine::{Pool, Strategy};
 use serde_json::json;
 
@@ -30,12 +32,10 @@ async fn shares_follow_the_weights_and_zero_gets_nothing() {
     let targets = [("a", 70), ("b", 20), ("c", 10), ("d", 0)]
         .map(|(host, weight)| target(host).weight(weight));
     let hosts = hosts_for(&Pool::new(Strategy::Weighted, targets), 10_000).await;
-    let count = |host| hosts.iter().filter(|it| *it == host).count();
-    assert!(
-        count("a").abs_diff(7000) < 200
-            && count("b").abs_diff(2000) < 200
-            && count("c").abs_diff(1000) < 200
-    );
+    let count = |host| hosts.iter().filter(|called| *called == host).count();
+    assert!(count("a").abs_diff(7000) < 200);
+    assert!(count("b").abs_diff(2000) < 200);
+    assert!(count("c").abs_diff(1000) < 200);
     assert_eq!(count("d"), 0);
 }
 
@@ -48,19 +48,19 @@ async fn round_robin_takes_turns_and_a_later_step_waits() {
 
 #[tokio::test]
 async fn widening_a_variant_moves_users_only_into_it() {
-    let (before, after) = (
-        hosts_for(&experiment(90, 10), 2000).await,
-        hosts_for(&experiment(50, 50), 2000).await,
-    );
+    let before = hosts_for(&experiment(90, 10), 2000).await;
+    let after = hosts_for(&experiment(50, 50), 2000).await;
     let moved: Vec<_> = before
         .iter()
         .zip(&after)
         .filter(|(before, after)| before != after)
         .collect();
-    assert!(moved.len().abs_diff(800) < 100 && moved.iter().all(|(_, after)| *after == "b"));
+    assert!(moved.len().abs_diff(800) < 100);
+    assert!(moved.iter().all(|(_, after)| *after == "b"));
 }
 
-/// Worked out apart from the engine: a user gets the variant whose SHA-256 of "\n<variant>\n<user>" is larger.
+/// Worked out apart from the engine: a user gets the variant whose SHA-256 of "\n<variant>\n<user>"
+/// is larger.
 #[tokio::test]
 async fn users_keep_their_variants_across_versions() {
     assert_eq!(
