@@ -6,19 +6,32 @@ use penstock_snapshot::{DEFAULT_NAME, Key, Limit, Limits, Permission, Role};
 
 use crate::{Error, Result};
 
-/// A gateway key, a person, or someone who gave no name where none is needed.
+/// Whoever asks for an operation, within one organisation.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Actor {
     /// The name that the audit log records.
     pub name: String,
     pub org: String,
-    /// The actor's role and restrictions. For a person, only the role is set.
-    pub key: Key,
-    /// A person's role in each project that they belong to. It is `None` for a key and for an
-    /// Admin of the organisation, whose reach follows from `key`.
-    pub projects: Option<BTreeMap<String, Role>>,
-    /// Whether the actor gave no name. Such an actor may read and call, and nothing more.
-    pub is_anonymous: bool,
+    pub kind: ActorKind,
+}
+
+/// What an actor is, and so where its rights come from.
+#[derive(Clone, Debug, PartialEq)]
+pub enum ActorKind {
+    /// A gateway key. Only a key has restrictions beside its role, such as scopes or an expiry.
+    Key(Box<Key>),
+    /// Someone who has signed in to an account.
+    Person {
+        /// Their role in the organisation.
+        role: Role,
+        /// Their role in each project that they belong to. It is `None` for an Admin or an Owner
+        /// of the organisation, who reaches every project.
+        projects: Option<BTreeMap<String, Role>>,
+    },
+    /// Whoever sits at the machine of a standalone gateway that needs no key. They own it.
+    LocalUser,
+    /// Anyone else who gave no key where none is needed. They may read and call, and nothing more.
+    Anonymous,
 }
 
 /// Something that an operation requires of an actor.
@@ -69,30 +82,88 @@ impl Actor {
         self.org == DEFAULT_NAME
     }
 
+    /// Returns the actor's role in its organisation.
+    pub fn role(&self) -> Role {
+        match &self.kind {
+            ActorKind::Key(key) => key.role,
+            ActorKind::Person { role, .. } => *role,
+            ActorKind::LocalUser => Role::Owner,
+            ActorKind::Anonymous => Role::Member,
+        }
+    }
+
+    /// Returns the gateway key, if the actor is one.
+    pub fn key(&self) -> Option<&Key> {
+        match &self.kind {
+            ActorKind::Key(key) => Some(key),
+            ActorKind::Person { .. } | ActorKind::LocalUser | ActorKind::Anonymous => None,
+        }
+    }
+
+    /// Returns the roles of a person who reaches only the projects that they belong to.
+    pub fn project_roles(&self) -> Option<&BTreeMap<String, Role>> {
+        match &self.kind {
+            ActorKind::Person { projects, .. } => projects.as_ref(),
+            ActorKind::Key(_) | ActorKind::LocalUser | ActorKind::Anonymous => None,
+        }
+    }
+
+    pub fn is_anonymous(&self) -> bool {
+        self.kind == ActorKind::Anonymous
+    }
+
+    /// Returns whether the actor is a key that is locked to one project.
+    pub fn is_locked(&self) -> bool {
+        self.locked_key().is_some()
+    }
+
+    pub(crate) fn locked_key(&self) -> Option<&Key> {
+        self.key().filter(|key| key.locked)
+    }
+
+    /// Returns the limits that are set on the actor itself. Only a key has any.
+    pub(crate) fn limits(&self) -> Limits {
+        self.key().map(|key| key.limits.clone()).unwrap_or_default()
+    }
+
+    fn has_permission(&self, permission: Permission) -> bool {
+        match self.key() {
+            Some(key) => key.may(permission),
+            None => self.role().grants(permission),
+        }
+    }
+
+    /// Returns whether the actor is an Admin or an Owner that no project, scopes or route confine.
+    fn is_full_admin(&self) -> bool {
+        let is_confined = self
+            .key()
+            .is_some_and(|key| key.locked || key.scopes.is_some() || key.route.is_some());
+        self.role() >= Role::Admin && !is_confined
+    }
+
+    /// Returns whether the actor is a key with an environment, limits or an expiry.
+    fn is_bounded(&self) -> bool {
+        self.key().is_some_and(|key| {
+            key.environment.is_some() || !key.limits.amounts.is_empty() || key.expires.is_some()
+        })
+    }
+
     /// Returns whether the actor has a capability.
     pub fn may(&self, capability: Capability) -> bool {
-        let key = &self.key;
-        let reaches_all = !key.locked && key.scopes.is_none() && key.route.is_none();
-        let is_full_admin = key.role >= Role::Admin && reaches_all;
         match capability {
             Capability::Read => true,
-            Capability::Call => key.may(Permission::Proxy),
-            _ if self.is_anonymous => false,
-            Capability::Inspect => self.is_own_org() && !key.locked,
-            Capability::Keys => match &self.projects {
+            Capability::Call => self.has_permission(Permission::Proxy),
+            _ if self.is_anonymous() => false,
+            Capability::Inspect => self.is_own_org() && !self.is_locked(),
+            Capability::Keys => match self.project_roles() {
                 Some(projects) => projects.values().any(|role| *role >= Role::Admin),
-                None => key.may(Permission::ManageKeys),
+                None => self.has_permission(Permission::ManageKeys),
             },
-            Capability::Projects => key.role >= Role::Manager && !key.locked,
+            Capability::Projects => self.role() >= Role::Manager && !self.is_locked(),
             // A member has none of a key's bounds, so a key that has any could shed them by
             // inviting itself.
-            Capability::Members => {
-                is_full_admin
-                    && key.environment.is_none()
-                    && key.limits.amounts.is_empty()
-                    && key.expires.is_none()
-            }
-            Capability::Configure => is_full_admin && self.is_own_org(),
+            Capability::Members => self.is_full_admin() && !self.is_bounded(),
+            Capability::Configure => self.is_full_admin() && self.is_own_org(),
         }
     }
 
@@ -107,15 +178,16 @@ impl Actor {
 
     /// Returns the actor's role in one of its organisation's projects, if it can see that project.
     pub fn role_in(&self, project: &str) -> Option<Role> {
-        if let Some(projects) = &self.projects {
+        if let Some(projects) = self.project_roles() {
             // Every person is a member of the project that needs no declaring.
             let implied = (project == DEFAULT_NAME).then_some(Role::Member);
             return projects.get(project).copied().or(implied);
         }
-        let key = &self.key;
-        if key.locked {
-            (key.project.as_deref() == Some(project)).then_some(Role::Member)
-        } else if key.role >= Role::Admin && key.scopes.is_none() {
+        if let Some(key) = self.locked_key() {
+            return (key.project.as_deref() == Some(project)).then_some(Role::Member);
+        }
+        let has_scopes = self.key().is_some_and(|key| key.scopes.is_some());
+        if self.role() >= Role::Admin && !has_scopes {
             Some(Role::Owner)
         } else {
             Some(Role::Member)
@@ -125,11 +197,14 @@ impl Actor {
     /// Returns whether the actor manages the keys that are locked to this project. `None` stands
     /// for the keys that are locked to no project.
     pub(crate) fn manages_keys_of(&self, project: Option<&str>) -> bool {
-        if let Some(projects) = &self.projects {
+        if let Some(projects) = self.project_roles() {
             let role = project.and_then(|name| projects.get(name));
             return role.is_some_and(|role| *role >= Role::Admin);
         }
-        self.may(Capability::Keys) && (!self.key.locked || self.key.project.as_deref() == project)
+        let reaches_project = self
+            .locked_key()
+            .is_none_or(|key| key.project.as_deref() == project);
+        self.may(Capability::Keys) && reaches_project
     }
 
     /// Returns the resource name for a name that the actor chose. Those of other organisations get
@@ -155,37 +230,27 @@ impl Actor {
 
     /// Names the first respect in which a key can do more than this actor.
     fn first_excess(&self, key: &Key, default_limits: &Limits) -> Option<&'static str> {
-        let own = &self.key;
-        if key.role > own.role {
+        if key.role > self.role() {
             return Some("role");
         }
         let mut permissions = Permission::ALL.into_iter();
-        if permissions.any(|permission| key.may(permission) && !own.may(permission)) {
+        if permissions.any(|permission| key.may(permission) && !self.has_permission(permission)) {
             return Some("permissions");
         }
         let locked_to = key.project.as_deref().filter(|_| key.locked);
         if !self.manages_keys_of(locked_to) {
             return Some("project");
         }
-        if let Some(own_scopes) = &own.scopes
-            && key
-                .scopes
-                .as_ref()
-                .is_none_or(|scopes| !scopes.are_within(own_scopes))
+        if let Some(own) = self.key()
+            && let Some(restriction) = lifted_restriction(own, key)
         {
-            return Some("scopes");
-        }
-        if own.route.is_some() && key.route != own.route {
-            return Some("route");
-        }
-        if own.environment.is_some() && key.environment != own.environment {
-            return Some("environment");
+            return Some(restriction);
         }
         let ceiling = self.limit_ceiling(default_limits);
         if let Some(limit) = exceeded_limit(&key.limits.or(default_limits), &ceiling) {
             return Some(limit.name());
         }
-        if let Some(own_expiry) = own.expires
+        if let Some(own_expiry) = self.key().and_then(|own| own.expires)
             && key.expires.is_none_or(|expiry| expiry > own_expiry)
         {
             return Some("expiry");
@@ -197,9 +262,9 @@ impl Actor {
     /// is not bound by them.
     fn limit_ceiling(&self, default_limits: &Limits) -> Limits {
         if self.may(Capability::Configure) {
-            self.key.limits.clone()
+            self.limits()
         } else {
-            self.key.limits.or(default_limits)
+            self.limits().or(default_limits)
         }
     }
 }
@@ -210,6 +275,23 @@ pub(crate) fn exceeded_limit(limits: &Limits, ceiling: &Limits) -> Option<Limit>
         if limits.amounts.get(limit).is_none_or(|amount| amount > most) {
             return Some(*limit);
         }
+    }
+    None
+}
+
+/// Names the first of one key's scopes, route and environment that another key does not keep to.
+fn lifted_restriction(own: &Key, other: &Key) -> Option<&'static str> {
+    if let Some(own_scopes) = &own.scopes {
+        let scopes = other.scopes.as_ref();
+        if !scopes.is_some_and(|scopes| scopes.are_within(own_scopes)) {
+            return Some("scopes");
+        }
+    }
+    if own.route.is_some() && other.route != own.route {
+        return Some("route");
+    }
+    if own.environment.is_some() && other.environment != own.environment {
+        return Some("environment");
     }
     None
 }

@@ -145,7 +145,7 @@ fn check_keys_stay_required(actor: &Actor, routings: &Routings, pinned: &[Routin
     let requires_key = |routing: &Routing| routing.policy.key_required;
     let edit_drops_keys = requires_key(&routings.old) && !requires_key(&routings.new);
     let rollback_drops_keys = requires_key(&routings.served) && !pinned.iter().all(requires_key);
-    if (edit_drops_keys || rollback_drops_keys) && actor.key.role < Role::Owner {
+    if (edit_drops_keys || rollback_drops_keys) && actor.role() < Role::Owner {
         return Err(Error::denied(
             "only an Owner turns policy.auth.required off",
         ));

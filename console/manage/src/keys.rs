@@ -91,7 +91,7 @@ pub struct KeyView {
     /// `active`, `suspended`, `expired`, `revoked` or `pending`.
     pub status: &'static str,
     #[serde(flatten)]
-    pub standing: ResourceStatus,
+    pub resource_status: ResourceStatus,
 }
 
 /// Returns the keys that the actor manages.
@@ -194,7 +194,7 @@ fn view(item: &Item, served: Option<&Key>, actor: &Actor) -> KeyView {
             } if *at <= Timestamp::now().as_millisecond() => "expired",
             _ => "active",
         },
-        standing: item.status_for(actor),
+        resource_status: item.status_for(actor),
     }
 }
 
@@ -228,12 +228,13 @@ pub fn written(plan: &Plan, inventory: Option<&Inventory>, actor: &Actor) -> Res
 /// Plans a new key, and returns its token with the plan.
 pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Plan, SecretString)> {
     actor.require(Capability::Keys)?;
-    let own = &actor.key;
+    // A key passes its own restrictions on to the keys that it makes.
+    let own_key = actor.key();
     let id = new_id(inventory, actor, new)?;
     let role = new_role(actor, new)?;
 
     // A locked key that asks for no project, or for the default one, gets its own.
-    let lock = own.project.as_deref().filter(|_| own.locked);
+    let lock = actor.locked_key().and_then(|key| key.project.as_deref());
     let project = match line("project", new.project.as_deref(), 253)? {
         Some(name) if name != DEFAULT_NAME => Some(name),
         asked => lock.or(asked),
@@ -242,12 +243,14 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Pla
     let NewToken { token, prefix } = choose_token(inventory, actor, new.token.as_deref())?;
     let project = locked_to(inventory, actor, project)?;
 
+    let own_scopes = own_key.and_then(|key| key.scopes.as_ref());
     let scopes = match &new.scopes {
         Some(scopes) if !scopes.is_empty() => Some(scopes.clone()),
-        Some(_) | None => own.scopes.as_ref().map(|scopes| scopes.list()),
+        Some(_) | None => own_scopes.map(|scopes| scopes.list()),
     };
     let expires_at = line("expires_at", new.expires_at.as_deref(), 64)?.map(str::to_owned);
-    let mut limits = limits_as_written(&own.limits);
+    let own_expiry = own_key.and_then(|key| key.expires);
+    let mut limits = limits_as_written(&actor.limits());
     limits.extend(new.limits.clone());
 
     let spec = json!({
@@ -257,9 +260,9 @@ pub fn create(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<(Pla
         "role": role.name(),
         "permissions": (!new.permissions.is_empty()).then_some(&new.permissions),
         "scopes": scopes,
-        "route": own.route,
+        "route": own_key.and_then(|key| key.route.as_ref()),
         "environment": environment,
-        "expiresAt": expires_at.or(own.expires.map(time)),
+        "expiresAt": expires_at.or(own_expiry.map(time)),
         "limits": (!limits.is_empty()).then_some(limits),
     });
     let annotations = json!({
@@ -298,7 +301,7 @@ fn new_id(inventory: &Inventory, actor: &Actor, new: &NewKey) -> Result<String> 
 
 fn new_role(actor: &Actor, new: &NewKey) -> Result<Role> {
     let Some(name) = line("role", new.role.as_deref(), 20)? else {
-        return Ok(actor.key.role.min(Role::Developer));
+        return Ok(actor.role().min(Role::Developer));
     };
     let why = "must be owner, admin, manager, developer, member or viewer";
     Role::named(name).ok_or(Error::invalid("role", why))
@@ -311,7 +314,7 @@ fn new_environment<'a>(
     actor: &'a Actor,
     new: &'a NewKey,
 ) -> Result<Option<&'a str>> {
-    let own = actor.key.environment.as_deref();
+    let own = actor.key().and_then(|key| key.environment.as_deref());
     let Some(asked) = line("environment", new.environment.as_deref(), 63)? else {
         return Ok(own);
     };
@@ -332,7 +335,10 @@ fn seen_by(key: Option<&Item>) -> impl Iterator<Item = &str> {
 /// Returns who may know a token that this actor is shown, or one of an earlier version of its key.
 fn token_viewers(inventory: &Inventory, actor: &Actor, earlier: Option<&Item>) -> String {
     let person = Some(actor.name.as_str()).filter(|name| name.contains('@'));
-    let through_key = seen_by(inventory.find(Kind::GatewayKey, &actor.key.name));
+    let own_key = actor
+        .key()
+        .and_then(|key| inventory.find(Kind::GatewayKey, &key.name));
+    let through_key = seen_by(own_key);
     let all: BTreeSet<_> = person
         .into_iter()
         .chain(through_key)
@@ -439,10 +445,10 @@ fn manageable_key<'a>(inventory: &'a Inventory, actor: &Actor, id: &str) -> Resu
     let Some(item) = inventory.find(Kind::GatewayKey, id) else {
         return Err(Error::NotOurs {
             resource: format!("GatewayKey/{id}"),
-            origin: listed.standing.source.unwrap_or_default(),
+            origin: listed.resource_status.source.unwrap_or_default(),
         });
     };
-    if Role::named(&listed.role) > Some(actor.key.role) {
+    if Role::named(&listed.role) > Some(actor.role()) {
         return Err(Error::denied("this key has a role above your own"));
     }
     Ok(item)

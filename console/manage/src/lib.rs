@@ -20,7 +20,7 @@ pub mod releases;
 mod tests;
 pub mod yaml;
 
-pub use actor::{Actor, Capability};
+pub use actor::{Actor, ActorKind, Capability};
 pub use async_trait::async_trait;
 pub use inventory::{Inventory, Item, Readiness, ResourceStatus, manifest};
 pub use plan::{Plan, commit, settle};

@@ -43,7 +43,7 @@ pub struct ProjectView {
     /// The caller's: `owner`, `admin` or `member`.
     pub role: String,
     #[serde(flatten)]
-    pub standing: ResourceStatus,
+    pub resource_status: ResourceStatus,
 }
 
 fn of_org<'a>(inventory: &'a Inventory, actor: &'a Actor) -> impl Iterator<Item = &'a Item> {
@@ -68,7 +68,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Vec<ProjectView> {
                 .as_object()
                 .cloned()
                 .unwrap_or_default(),
-            standing: item.status_for(actor),
+            resource_status: item.status_for(actor),
         })
     };
     of_org(inventory, actor).filter_map(view).collect()
@@ -81,8 +81,8 @@ pub fn get(inventory: &Inventory, actor: &Actor, id: &str) -> Result<ProjectView
         .ok_or(Error::Missing("project"))
 }
 
-/// Returns a project in which the actor has at least this role, with the role.
-pub fn held<'a>(
+/// Returns a project in which the actor has at least this role, with the role that it has.
+pub fn require_role<'a>(
     inventory: &'a Inventory,
     actor: &Actor,
     id: &str,
@@ -90,17 +90,14 @@ pub fn held<'a>(
 ) -> Result<(&'a Item, Role)> {
     let item = inventory
         .find(Kind::Project, id)
-        .filter(|item| inventory.org_of(item) == actor.org);
-    match item
-        .zip(actor.role_in(id))
-        .ok_or(Error::Missing("project"))?
-    {
-        (_, role) if role < least => Err(Error::denied(format!(
-            "this needs the project's {}",
-            least.name().to_lowercase()
-        ))),
-        found => Ok(found),
+        .filter(|item| inventory.org_of(item) == actor.org)
+        .ok_or(Error::Missing("project"))?;
+    let role = actor.role_in(id).ok_or(Error::Missing("project"))?;
+    if role < least {
+        let needed = least.name().to_lowercase();
+        return Err(Error::denied(format!("this needs the project's {needed}")));
     }
+    Ok((item, role))
 }
 
 /// Returns how many projects the actor's organisation has, and may have.
@@ -175,7 +172,7 @@ pub fn update(
     id: &str,
     fields: &ProjectFields,
 ) -> Result<Plan> {
-    let (item, _) = held(inventory, actor, id, Role::Admin)?;
+    let (item, _) = require_role(inventory, actor, id, Role::Admin)?;
     if fields
         .slug
         .as_ref()
@@ -197,7 +194,7 @@ pub fn update(
 }
 
 pub fn delete(inventory: &Inventory, actor: &Actor, id: &str) -> Result<Plan> {
-    let (item, _) = held(inventory, actor, id, Role::Owner)?;
+    let (item, _) = require_role(inventory, actor, id, Role::Owner)?;
     match inventory
         .state
         .snapshot()

@@ -47,7 +47,7 @@ pub struct ProviderView {
     pub has_credential: bool,
     pub is_default: bool,
     #[serde(flatten)]
-    pub standing: ResourceStatus,
+    pub resource_status: ResourceStatus,
 }
 
 pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
@@ -74,7 +74,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Vec<ProviderView>> {
             suspended: spec["suspended"] == true,
             has_credential: !spec["credentialRef"].is_null() || !spec["signIn"].is_null(),
             is_default: inventory.gateway.resource.written["policy"]["defaultProvider"] == name,
-            standing: item.status_for(actor),
+            resource_status: item.status_for(actor),
         }
     };
     Ok(inventory.of_kind(Kind::Provider).map(view).collect())

@@ -57,7 +57,7 @@ pub struct ReleaseView {
     pub author: Option<String>,
     pub change_ref: Option<String>,
     #[serde(flatten)]
-    pub standing: ResourceStatus,
+    pub resource_status: ResourceStatus,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -90,7 +90,7 @@ pub fn list(inventory: &Inventory, actor: &Actor) -> Result<Releases> {
             description: text("description"),
             author: text("author"),
             change_ref: text("changeRef"),
-            standing: item.status_for(actor),
+            resource_status: item.status_for(actor),
         }
     };
     let canary = inventory.state.snapshot().routing.canary.map(|canary| {

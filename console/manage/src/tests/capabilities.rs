@@ -39,12 +39,24 @@ fn another_organisation_neither_sees_nor_changes_the_configuration() {
 }
 
 #[test]
-fn an_anonymous_actor_only_reads_and_calls_whatever_its_role() {
-    let anonymous = Actor {
-        is_anonymous: true,
-        ..actor(Role::Owner)
-    };
+fn an_anonymous_actor_only_reads_and_calls() {
+    let anonymous = actor_of_kind(ActorKind::Anonymous);
     assert_eq!(capabilities(&anonymous), [Read, Call]);
+}
+
+#[test]
+fn the_local_user_and_the_organisations_admins_may_do_everything() {
+    let inventory = inventory_with_key();
+    let everything = allowed_operations(&inventory, &actor(Role::Owner));
+    let admin = ActorKind::Person {
+        role: Role::Admin,
+        projects: None,
+    };
+    for kind in [ActorKind::LocalUser, admin] {
+        let actor = actor_of_kind(kind);
+        assert_eq!(capabilities(&actor), ALL, "{actor:?}");
+        assert_eq!(allowed_operations(&inventory, &actor), everything);
+    }
 }
 
 #[test]

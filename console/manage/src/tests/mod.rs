@@ -13,7 +13,7 @@ use penstock_compiler::{Placeholders, Resource, State, compile};
 use penstock_crds::{API_VERSION, Status};
 use penstock_snapshot::{DEFAULT_NAME, Key, Role};
 
-use crate::{Actor, Error, Inventory, Item, Plan, Result};
+use crate::{Actor, ActorKind, Error, Inventory, Item, Plan, Result};
 
 /// Returns a manifest, given `Kind/name` and the inside of its spec's braces.
 fn document(id: &str, spec: &str) -> String {
@@ -83,15 +83,18 @@ fn apply(inventory: &mut Inventory, plan: &Plan) {
 
 /// Returns a key of the Gateway's own organisation with no restriction but its role.
 fn actor(role: Role) -> Actor {
+    let key = Key {
+        role,
+        ..Key::default()
+    };
+    actor_of_kind(ActorKind::Key(key.into()))
+}
+
+fn actor_of_kind(kind: ActorKind) -> Actor {
     Actor {
         name: "caller".into(),
         org: DEFAULT_NAME.into(),
-        key: Key {
-            role,
-            ..Key::default()
-        },
-        projects: None,
-        is_anonymous: false,
+        kind,
     }
 }
 
@@ -107,8 +110,11 @@ fn tenant(role: Role) -> Actor {
 fn person(project: &str, role: Role) -> Actor {
     Actor {
         name: "pat@example.com".into(),
-        projects: Some([(project.to_owned(), role)].into()),
-        ..actor(Role::Member)
+        org: DEFAULT_NAME.into(),
+        kind: ActorKind::Person {
+            role: Role::Member,
+            projects: Some([(project.to_owned(), role)].into()),
+        },
     }
 }
 
@@ -121,10 +127,8 @@ fn key_actor(spec: &str) -> Actor {
         "models: [m], targets: [{provider: mock}]",
     );
     write(&mut inventory, "GatewayKey/caller", spec);
-    Actor {
-        key: inventory.state.snapshot().keys.remove(0),
-        ..actor(Role::Viewer)
-    }
+    let key = inventory.state.snapshot().keys.remove(0);
+    actor_of_kind(ActorKind::Key(key.into()))
 }
 
 /// Returns the plan if it passes the checks of a commit.
