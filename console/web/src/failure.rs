@@ -1,3 +1,5 @@
+//! The error of every handler, and the status and code that each crate's errors get.
+
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
@@ -18,7 +20,8 @@ pub(crate) struct Failure {
     pub code: &'static str,
 }
 
-pub(crate) type Answer<T> = Result<Json<T>, Failure>;
+/// What a handler of the API returns.
+pub(crate) type ApiResult<T> = Result<Json<T>, Failure>;
 
 impl Failure {
     pub fn new(status: u16, code: &'static str, error: impl Into<String>) -> Self {
@@ -34,7 +37,7 @@ impl Failure {
         StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
     }
 
-    /// `name` is the parameter's, or the field's.
+    /// Refuses the parameter or the field of this name.
     pub fn invalid(name: &str, why: impl std::fmt::Display) -> Self {
         Self::new(
             400,
@@ -43,11 +46,12 @@ impl Failure {
         )
     }
 
-    /// Also for what is another tenant's.
+    /// Reports something that does not exist, or that is another tenant's.
     pub fn missing(what: &str) -> Self {
         Self::new(404, "not_found", format!("{what} not found"))
     }
 
+    /// Reports that the task which was writing a change has died.
     pub fn cut_short() -> Self {
         Self::new(503, "unavailable", "the change was cut short; try again")
     }
@@ -119,14 +123,14 @@ impl From<penstock_accounts::Error> for Failure {
     }
 }
 
-/// It goes along as an extension, of which a page is made where a browser asked.
+/// The failure also travels in the response's extensions, so that [`crate::ui::protect`] can turn
+/// it into an error page.
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let mut response = (self.status(), Json(&self)).into_response();
-        response.headers_mut().extend(
-            self.retry_after
-                .map(|seconds| (RETRY_AFTER, seconds.into())),
-        );
+        if let Some(seconds) = self.retry_after {
+            response.headers_mut().insert(RETRY_AFTER, seconds.into());
+        }
         response.extensions_mut().insert(self);
         response
     }

@@ -1,37 +1,66 @@
-//! Who is asking: a gateway key, someone who has signed in, or nobody where no key is needed.
+//! Works out who is asking: a gateway key, a person who has signed in, or nobody where no key is
+//! needed.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::caller::Caller;
 use axum::extract::FromRequestParts;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 use http::{Extensions, Method};
+use penstock_accounts::Error::SignedOut;
 use penstock_accounts::{Session, SessionOwner, User, is_session_token};
-use penstock_manage::{Actor, Capability};
+use penstock_manage::{Actor, ActorKind, Capability};
 use penstock_record::now;
 use penstock_server::PROJECT_HEADER;
-use penstock_snapshot::{DEFAULT_NAME, Key, Role, TokenHash};
+use penstock_snapshot::{self as snapshot, DEFAULT_NAME, Role, TokenHash};
 
+use crate::caller::Caller;
 use crate::failure::Failure;
 use crate::origin::{self, Client};
-use crate::{Console, Shared, ui};
+use crate::{Console, SharedConsole, ui};
 
+/// An authenticated request. A handler that takes this as a parameter runs only for one.
 #[derive(Clone)]
 pub(crate) struct Identity {
-    pub console: Shared,
+    pub console: SharedConsole,
+    /// Decides which traffic the request sees, and how it calls models.
     pub caller: Caller,
+    /// Decides what the request may change.
     pub actor: Actor,
     pub session: Option<Session>,
     pub client: Client,
 }
 
+/// The head of a request as it arrived, before authentication took the key out of it.
+#[derive(Clone)]
+struct OriginalHead(Arc<Parts>);
+
+impl FromRequestParts<SharedConsole> for Identity {
+    type Rejection = Failure;
+
+    async fn from_request_parts(
+        head: &mut Parts,
+        console: &SharedConsole,
+    ) -> Result<Self, Failure> {
+        // Authentication takes the key out of the headers, so a second extractor cannot repeat it.
+        if let Some(known) = head.extensions.get::<Self>() {
+            return Ok(known.clone());
+        }
+        let original = OriginalHead(Arc::new(head.clone()));
+        let identity = Self::authenticate(head, console).await?;
+        head.extensions.insert(original);
+        head.extensions.insert(identity.clone());
+        Ok(identity)
+    }
+}
+
 impl Identity {
-    pub fn require(&self, power: Capability) -> Result<(), Failure> {
-        Ok(self.actor.require(power)?)
+    /// Refuses an actor that lacks a capability.
+    pub fn require(&self, capability: Capability) -> Result<(), Failure> {
+        Ok(self.actor.require(capability)?)
     }
 
+    /// Returns the account of the person who has signed in, if one has.
     pub fn user(&self) -> Option<&User> {
         match &self.session.as_ref()?.holder {
             SessionOwner::User(user) => Some(user),
@@ -39,118 +68,50 @@ impl Identity {
         }
     }
 
-    /// For what only a person can do.
-    pub fn person(&self) -> Result<(&User, &Session), Failure> {
-        let refusal = || {
-            Failure::new(
-                403,
-                "permission_denied",
-                "this needs a person's account; log in with one",
-            )
+    /// Returns a person's account and session, and refuses anyone who is not a person.
+    pub fn require_person(&self) -> Result<(&User, &Session), Failure> {
+        let (Some(user), Some(session)) = (self.user(), &self.session) else {
+            let message = "this needs a person's account; log in with one";
+            return Err(Failure::new(403, "permission_denied", message));
         };
-        self.user().zip(self.session.as_ref()).ok_or_else(refusal)
+        Ok((user, session))
     }
-}
 
-impl FromRequestParts<Shared> for Identity {
-    type Rejection = Failure;
-
-    async fn from_request_parts(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
-        // Finding a key takes it out of the headers, so a second extractor could not.
-        if let Some(known) = head.extensions.get::<Self>() {
-            return Ok(known.clone());
-        }
-        let asked = Asked(Arc::new(head.clone()));
-        let identity = Self::find(head, console).await?;
-        head.extensions.insert(asked);
-        Ok(head.extensions.get_or_insert(identity).clone())
-    }
-}
-
-/// The head of a request, before its key was taken out.
-#[derive(Clone)]
-struct Asked(Arc<Parts>);
-
-/// A caller chooses when their body arrives, and must then still be who they were.
-pub(crate) async fn confirm(extensions: &Extensions) -> Result<(), Failure> {
-    let Some((earlier, Asked(head))) = extensions.get::<Identity>().zip(extensions.get()) else {
-        return Ok(());
-    };
-    let now = Identity::find(&mut Parts::clone(head), &earlier.console).await?;
-    let changed = || {
-        Failure::new(
-            409,
-            "conflict",
-            "your rights changed while this was being sent; send it again",
-        )
-    };
-    (now.actor == earlier.actor)
-        .then_some(())
-        .ok_or_else(changed)
-}
-
-impl Identity {
-    async fn find(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
-        let (config, is_page) = (console.config()?, ui::is_page(head.uri.path()));
+    async fn authenticate(head: &mut Parts, console: &SharedConsole) -> Result<Self, Failure> {
+        let config = console.config()?;
+        let is_page = ui::is_page(head.uri.path());
         let client = Client::of(head, config.settings());
-        let session = match (
-            bearer(head, console),
-            ui::session_cookie(&head.headers).filter(|_| is_page),
-        ) {
-            (Some(token), _) => Some(console.accounts()?.session(token, now()).await?),
-            (None, Some(token)) => match console.accounts()?.session(token, now()).await {
-                // Where no key is needed, an old cookie is as good as none.
-                Err(penstock_accounts::Error::SignedOut) => None,
-                session => Some(session?),
-            },
-            (None, None) => None,
-        };
-        // In the API, the parameter only narrows what a key sees; a person has no other way to choose.
-        if is_page
-            || session
-                .as_ref()
-                .is_some_and(|it| matches!(it.holder, SessionOwner::User(_)))
-        {
-            let mut pairs =
-                url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
-            let project = pairs
-                .find(|(name, value)| name == "project" && !value.is_empty())
-                .map(|(_, value)| value.parse());
-            head.headers.extend(
-                project
-                    .transpose()
-                    .map_err(|_| Failure::invalid("project", "is no name"))?
-                    .map(|it| (PROJECT_HEADER, it)),
-            );
+        let session = find_session(head, console, is_page).await?;
+
+        // In the API, `?project=` only narrows what a key sees. A browser or a person has no other
+        // way to choose a project.
+        let owner = session.as_ref().map(|session| &session.holder);
+        if is_page || matches!(owner, Some(SessionOwner::User(_))) {
+            copy_project_to_header(head)?;
         }
+
         let (caller, actor) = match &session {
-            Some(Session {
-                holder: SessionOwner::User(user),
-                org,
-                ..
-            }) => person(console, user, org, head).await?,
-            Some(Session {
-                holder: SessionOwner::Key(token),
-                ..
-            }) => {
-                let holder = Caller::with_token(&console.proxy, token, &head.headers)
-                    .ok_or(penstock_accounts::Error::SignedOut)?;
-                keyholder(holder?, false)
-            }
+            Some(session) => match &session.holder {
+                SessionOwner::User(user) => {
+                    let actor = person_actor(console, user, &session.org).await?;
+                    (person_caller(console, user, &actor, head)?, actor)
+                }
+                SessionOwner::Key(token) => {
+                    let found = Caller::with_token(&console.proxy, token, &head.headers);
+                    let caller = found.ok_or(SignedOut)??;
+                    let actor = actor_without_account(&caller, false);
+                    (caller, actor)
+                }
+            },
             None => {
-                // A link from another site may open a page, whose forms are then the console's own.
-                let is_own = (is_page && head.method == Method::GET)
-                    || !origin::is_cross_origin(&head.headers, config.settings());
-                let is_at_home = console.workspace.is_standalone()
-                    && console.on_loopback
-                    && !origin::is_forwarded(&head.headers);
+                let is_local = is_local_user(head, console, config.settings(), is_page);
                 if is_page {
+                    // A link from another site may open a page.
                     head.headers.remove("sec-fetch-site");
                 }
-                keyholder(
-                    Caller::from_request(&console.proxy, head, console.on_loopback)?,
-                    is_at_home && is_own,
-                )
+                let caller = Caller::from_request(&console.proxy, head, console.on_loopback)?;
+                let actor = actor_without_account(&caller, is_local);
+                (caller, actor)
             }
         };
         Ok(Self {
@@ -163,106 +124,158 @@ impl Identity {
     }
 }
 
-/// A gateway key of someone's own may be shaped like a session's token too.
-fn bearer<'a>(head: &'a Parts, console: &Console) -> Option<&'a str> {
-    let (scheme, token) = head
-        .headers
-        .get(AUTHORIZATION)?
-        .to_str()
-        .ok()?
-        .split_once(' ')?;
-    let (token, header) = (token.trim(), console.key_header());
-    let has_key = || {
-        (*header.name() != AUTHORIZATION && head.headers.contains_key(header.name()))
-            || Caller::with_token(
-                &console.proxy,
-                &TokenHash::of(token.as_bytes()),
-                &head.headers,
-            )
-            .is_some()
+/// Authenticates a request again once its body has arrived, and refuses it if its rights have
+/// changed. A caller chooses when to send the body, and could otherwise outlast a revocation.
+pub(crate) async fn reauthenticate(extensions: &Extensions) -> Result<(), Failure> {
+    let (Some(earlier), Some(OriginalHead(head))) =
+        (extensions.get::<Identity>(), extensions.get())
+    else {
+        return Ok(());
     };
-    (scheme.eq_ignore_ascii_case("bearer") && is_session_token(token) && !has_key())
-        .then_some(token)
+    let current = Identity::authenticate(&mut Parts::clone(head), &earlier.console).await?;
+    if current.actor != earlier.actor {
+        let message = "your rights changed while this was being sent; send it again";
+        return Err(Failure::new(409, "conflict", message));
+    }
+    Ok(())
 }
 
-/// Without a key, whoever sits at the laptop owns the gateway, and anyone else is anonymous.
-fn keyholder(caller: Caller, is_at_home: bool) -> (Caller, Actor) {
-    let (name, key) = match caller.key() {
-        Some(key) => (format!("key {}", key.name), key.clone()),
-        None if is_at_home => (
-            "local user".into(),
-            Key {
-                role: Role::Owner,
-                ..Key::default()
-            },
-        ),
-        None => (
-            "anonymous".into(),
-            Key {
-                role: Role::Member,
-                ..Key::default()
-            },
-        ),
+/// Returns the session that a bearer token names, or else, on a page, the one in the cookie.
+async fn find_session(
+    head: &Parts,
+    console: &Console,
+    is_page: bool,
+) -> Result<Option<Session>, Failure> {
+    if let Some(token) = bearer_session_token(head, console) {
+        return Ok(Some(console.accounts()?.session(token, now()).await?));
+    }
+    if !is_page {
+        return Ok(None);
+    }
+    let Some(token) = ui::session_cookie(&head.headers) else {
+        return Ok(None);
     };
-    let is_anonymous = caller.key().is_none() && !is_at_home;
-    let actor = Actor {
+    match console.accounts()?.session(token, now()).await {
+        Ok(session) => Ok(Some(session)),
+        // Where no key is needed, an old cookie is as good as none.
+        Err(SignedOut) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Returns the bearer token if it is a session's, and the request has no gateway key.
+fn bearer_session_token<'a>(head: &'a Parts, console: &Console) -> Option<&'a str> {
+    let authorization = head.headers.get(AUTHORIZATION)?.to_str().ok()?;
+    let (scheme, token) = authorization.split_once(' ')?;
+    let token = token.trim();
+    if !scheme.eq_ignore_ascii_case("bearer") || !is_session_token(token) {
+        return None;
+    }
+
+    let key_header = console.key_header();
+    if *key_header.name() != AUTHORIZATION && head.headers.contains_key(key_header.name()) {
+        return None;
+    }
+    // A key's token that someone chose for themselves may be shaped like a session's.
+    let hash = TokenHash::of(token.as_bytes());
+    if Caller::with_token(&console.proxy, &hash, &head.headers).is_some() {
+        return None;
+    }
+    Some(token)
+}
+
+/// Sets the project header from the `project` parameter, if there is one.
+fn copy_project_to_header(head: &mut Parts) -> Result<(), Failure> {
+    let query = head.uri.query().unwrap_or_default();
+    let mut parameters = url::form_urlencoded::parse(query.as_bytes());
+    let project = parameters.find(|(name, value)| name == "project" && !value.is_empty());
+    if let Some((_, project)) = project {
+        let value = project
+            .parse()
+            .map_err(|_| Failure::invalid("project", "is no name"))?;
+        head.headers.insert(PROJECT_HEADER, value);
+    }
+    Ok(())
+}
+
+/// Returns whether the request comes from whoever sits at a standalone gateway's machine, and not
+/// through a reverse proxy or from another site's page.
+fn is_local_user(
+    head: &Parts,
+    console: &Console,
+    settings: &snapshot::Console,
+    is_page: bool,
+) -> bool {
+    let is_same_machine = console.workspace.is_standalone()
+        && console.on_loopback
+        && !origin::is_forwarded(&head.headers);
+    // A link from another site may open a page, whose forms are then the console's own.
+    let opens_page = is_page && head.method == Method::GET;
+    is_same_machine && (opens_page || !origin::is_cross_origin(&head.headers, settings))
+}
+
+/// Returns the actor for a key, or for a caller who gave none.
+fn actor_without_account(caller: &Caller, is_local_user: bool) -> Actor {
+    let (name, kind) = match caller.key() {
+        Some(key) => (
+            format!("key {}", key.name),
+            ActorKind::Key(key.clone().into()),
+        ),
+        None if is_local_user => ("local user".into(), ActorKind::LocalUser),
+        None => ("anonymous".into(), ActorKind::Anonymous),
+    };
+    Actor {
         name,
         org: caller.org.clone(),
-        key,
-        projects: None,
-        is_anonymous,
-    };
-    (caller, actor)
+        kind,
+    }
 }
 
-/// Their roles are read for every request, so that a removal counts at once.
-async fn person(
-    console: &Console,
-    user: &User,
-    org: &str,
-    head: &Parts,
-) -> Result<(Caller, Actor), Failure> {
+/// Reads a person's roles. That happens on every request, so that a removal counts at once.
+async fn person_actor(console: &Console, user: &User, org: &str) -> Result<Actor, Failure> {
     let accounts = console.accounts()?;
-    let membership = accounts
-        .memberships(&user.id)
-        .await?
-        .into_iter()
-        .find(|it| it.org == org);
-    let role = membership.ok_or(penstock_accounts::Error::SignedOut)?.role;
-    let projects: Option<BTreeMap<_, _>> = if role < Role::Admin {
+    let memberships = accounts.memberships(&user.id).await?;
+    let membership = memberships.iter().find(|membership| membership.org == org);
+    let role = membership.ok_or(SignedOut)?.role;
+    let projects = if role < Role::Admin {
         Some(accounts.projects_of(org, &user.id).await?)
     } else {
         None
     };
-    let actor = Actor {
+    Ok(Actor {
         name: user.email.clone(),
         org: org.into(),
-        key: Key {
-            role,
-            ..Key::default()
-        },
-        projects,
-        is_anonymous: false,
-    };
+        kind: ActorKind::Person { role, projects },
+    })
+}
 
-    let named = head
-        .headers
-        .get(PROJECT_HEADER)
-        .filter(|name| !name.is_empty())
-        .map(|name| name.to_str().unwrap_or("?"));
-    if let Some(name) = named.filter(|name| actor.role_in(name).is_none()) {
-        return Err(Failure::new(
-            403,
-            "project_denied",
-            format!("you are no member of a project {name:.253}; ask one of its admins"),
-        ));
-    }
-    let first = actor
-        .projects
-        .as_ref()
-        .map(|projects| projects.keys().next().map_or(DEFAULT_NAME, String::as_str));
-    Ok((
-        Caller::person(&console.proxy, &user.id, role, org, named.or(first))?,
-        actor,
-    ))
+/// Confines a person to the project that the request names. If it names none, an Admin sees all
+/// projects, and anyone else sees the first that they belong to.
+fn person_caller(
+    console: &Console,
+    user: &User,
+    actor: &Actor,
+    head: &Parts,
+) -> Result<Caller, Failure> {
+    let project = match head.headers.get(PROJECT_HEADER) {
+        Some(name) if !name.is_empty() => {
+            let name = name.to_str().unwrap_or("?");
+            if actor.role_in(name).is_none() {
+                let message =
+                    format!("you are no member of a project {name:.253}; ask one of its admins");
+                return Err(Failure::new(403, "project_denied", message));
+            }
+            Some(name)
+        }
+        _ => actor
+            .project_roles()
+            .map(|projects| projects.keys().next().map_or(DEFAULT_NAME, String::as_str)),
+    };
+    Ok(Caller::person(
+        &console.proxy,
+        &user.id,
+        actor.role(),
+        &actor.org,
+        project,
+    )?)
 }

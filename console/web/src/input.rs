@@ -1,14 +1,12 @@
 //! Reads queries, paths and bodies. An error names the parameter or the field.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
-use axum::extract::rejection::BytesRejection;
 use axum::extract::{FromRequest, FromRequestParts, Path, Request};
 use bytes::Bytes;
-use futures_util::TryFutureExt;
-use http::Extensions;
 use http::request::Parts;
+use http::{Extensions, StatusCode};
 use jiff::Timestamp;
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
@@ -21,7 +19,12 @@ use crate::identity;
 pub(crate) const MAX_BODY: usize = 16 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// The parameters that `T` has. Others are left to other extractors, and an empty one counts as absent.
+const MAX_PARAMETER_CHARS: usize = 4 * MAX_ID;
+const MAX_OFFSET: i64 = 1_000_000;
+const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+
+/// The query parameters that `T` has. Others are left to other extractors, and an empty one counts
+/// as absent.
 pub(crate) struct Query<T>(pub T);
 
 /// The one parameter in the path.
@@ -37,24 +40,23 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Failure;
 
     async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, Failure> {
-        let pairs = head.uri.query().unwrap_or_default().split('&');
-        let given: Vec<_> = pairs
-            .filter(|pair| {
-                pair.split_once('=')
-                    .is_some_and(|(_, value)| !value.is_empty())
-            })
-            .collect();
-        let given = given.join("&");
-        let pairs = url::form_urlencoded::parse(given.as_bytes());
-        if let Some((name, _)) = pairs
-            .into_iter()
-            .find(|(_, value)| value.chars().count() > 4 * MAX_ID)
-        {
-            return Err(Failure::invalid(&name, "is longer than 1024 characters"));
+        let has_value = |pair: &&str| {
+            pair.split_once('=')
+                .is_some_and(|(_, value)| !value.is_empty())
+        };
+        let query = head.uri.query().unwrap_or_default();
+        let given: Vec<&str> = query.split('&').filter(has_value).collect();
+        let query = given.join("&");
+
+        let parameters = url::form_urlencoded::parse(query.as_bytes());
+        for (name, value) in parameters {
+            if value.chars().count() > MAX_PARAMETER_CHARS {
+                return Err(Failure::invalid(&name, "is longer than 1024 characters"));
+            }
         }
-        serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(pairs))
-            .map(Self)
-            .map_err(named)
+        let deserializer = serde_urlencoded::Deserializer::new(parameters);
+        let value = serde_path_to_error::deserialize(deserializer).map_err(field_error)?;
+        Ok(Self(value))
     }
 }
 
@@ -65,7 +67,8 @@ impl<S: Send + Sync> FromRequestParts<S> for Id {
         let Path(id) = Path::<String>::from_request_parts(head, state)
             .await
             .map_err(|_| Failure::invalid("id", "is not UTF-8"))?;
-        short("id", &id).map(|()| Self(id))
+        check_length("id", &id)?;
+        Ok(Self(id))
     }
 }
 
@@ -76,9 +79,9 @@ impl<S: Send + Sync> FromRequestParts<S> for Ids {
         let Path((first, second)) = Path::<(String, String)>::from_request_parts(head, state)
             .await
             .map_err(|_| Failure::invalid("id", "is not UTF-8"))?;
-        short("id", &first)
-            .and(short("id", &second))
-            .map(|()| Self(first, second))
+        check_length("id", &first)?;
+        check_length("id", &second)?;
+        Ok(Self(first, second))
     }
 }
 
@@ -86,135 +89,133 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Failure> {
-        let bytes = bytes(request, state).await?;
-        let json = bytes
-            .strip_prefix(b"\xEF\xBB\xBF")
-            .unwrap_or(&bytes)
-            .trim_ascii();
-        let mut reader =
-            serde_json::Deserializer::from_slice(if json.is_empty() { b"{}" } else { json });
-        let value = serde_path_to_error::deserialize(&mut reader).map_err(named)?;
-        reader
+        let bytes = read_body(request, state).await?;
+        let unmarked = bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&bytes);
+        let json = match unmarked.trim_ascii() {
+            [] => b"{}",
+            json => json,
+        };
+
+        let mut deserializer = serde_json::Deserializer::from_slice(json);
+        let value = serde_path_to_error::deserialize(&mut deserializer).map_err(field_error)?;
+        deserializer
             .end()
-            .map(|()| Self(value))
-            .map_err(|error| Failure::invalid("the body", error))
+            .map_err(|error| Failure::invalid("the body", error))?;
+        Ok(Self(value))
     }
 }
 
-pub(crate) async fn bytes<S: Send + Sync>(request: Request, state: &S) -> Result<Bytes, Failure> {
+/// Reads a whole body, up to the limit of its route.
+pub(crate) async fn read_body<S: Send + Sync>(
+    request: Request,
+    state: &S,
+) -> Result<Bytes, Failure> {
     let extensions = request.extensions().clone();
-    let refused = |refusal: BytesRejection| match refusal.status().as_u16() {
-        413 => Failure::new(
-            413,
-            "request_too_large",
-            "the body is larger than 16 MiB, or 64 KiB for an account; send less",
-        ),
-        _ => Failure::invalid("the body", "broke off"),
+    let reading = async {
+        match Bytes::from_request(request, state).await {
+            Ok(bytes) => Ok(bytes),
+            Err(rejection) if rejection.status() == StatusCode::PAYLOAD_TOO_LARGE => {
+                let message = "the body is larger than 16 MiB, or 64 KiB for an account; send less";
+                Err(Failure::new(413, "request_too_large", message))
+            }
+            Err(_) => Err(Failure::invalid("the body", "broke off")),
+        }
     };
-    awaited(
-        &extensions,
-        Bytes::from_request(request, state).map_err(refused),
-    )
-    .await
+    wait_for_body(&extensions, reading).await
 }
 
-/// Every body is read through this.
-pub(crate) async fn awaited(
+/// Waits a limited time for a body, and then checks that the caller still has the same rights.
+/// Every body must be read through this.
+pub(crate) async fn wait_for_body(
     extensions: &Extensions,
     body: impl Future<Output = Result<Bytes, Failure>>,
 ) -> Result<Bytes, Failure> {
-    let late = |_| {
-        Failure::new(
-            408,
-            "request_timeout",
-            "the body did not arrive within 60 s; send it again",
-        )
+    let Ok(outcome) = tokio::time::timeout(BODY_TIMEOUT, body).await else {
+        let message = "the body did not arrive within 60 s; send it again";
+        return Err(Failure::new(408, "request_timeout", message));
     };
-    let bytes = tokio::time::timeout(BODY_TIMEOUT, body)
-        .await
-        .map_err(late)??;
-    identity::confirm(extensions).await.map(|()| bytes)
+    let bytes = outcome?;
+    identity::reauthenticate(extensions).await?;
+    Ok(bytes)
 }
 
-pub(crate) fn named<E: std::fmt::Display>(error: serde_path_to_error::Error<E>) -> Failure {
+/// Turns an error of deserialisation into a refusal that names the field.
+pub(crate) fn field_error<E: std::fmt::Display>(error: serde_path_to_error::Error<E>) -> Failure {
     let path = error.path().to_string();
-    Failure::invalid(
-        if path == "." { "the request" } else { &path },
-        error.inner(),
-    )
+    let field = if path == "." { "the request" } else { &path };
+    Failure::invalid(field, error.inner())
 }
 
-pub(crate) fn short(name: &str, text: &str) -> Result<(), Failure> {
-    (text.chars().count() <= MAX_ID)
-        .then_some(())
-        .ok_or_else(|| Failure::invalid(name, "is longer than 256 characters"))
+/// Refuses a text that is too long for an id.
+pub(crate) fn check_length(name: &str, text: &str) -> Result<(), Failure> {
+    if text.chars().count() > MAX_ID {
+        return Err(Failure::invalid(name, "is longer than 256 characters"));
+    }
+    Ok(())
 }
 
-pub(crate) fn within(
+/// Refuses a number outside a range, which must have no negative numbers.
+pub(crate) fn in_range(
     name: &str,
     number: Option<i64>,
     range: RangeInclusive<i64>,
 ) -> Result<Option<u64>, Failure> {
-    let outside = || {
-        Failure::invalid(
-            name,
-            format_args!("must be from {} to {}", range.start(), range.end()),
-        )
+    let Some(number) = number else {
+        return Ok(None);
     };
-    number
-        .map(|number| {
-            range
-                .contains(&number)
-                .then_some(number.unsigned_abs())
-                .ok_or_else(outside)
-        })
-        .transpose()
+    if !range.contains(&number) {
+        let why = format!("must be from {} to {}", range.start(), range.end());
+        return Err(Failure::invalid(name, why));
+    }
+    Ok(Some(number.unsigned_abs()))
 }
 
-/// A page's size, for which 0 means the default too.
-pub(crate) fn limit(number: Option<i64>, default: usize, most: i64) -> Result<usize, Failure> {
-    Ok(within("limit", number, 0..=most)?
-        .filter(|limit| *limit > 0)
-        .map_or(default, |limit| limit as usize))
+/// Reads the size of a page. Zero means the default, as absence does.
+pub(crate) fn limit(number: Option<i64>, default: usize, max: i64) -> Result<usize, Failure> {
+    match in_range("limit", number, 0..=max)? {
+        None | Some(0) => Ok(default),
+        Some(limit) => Ok(limit as usize),
+    }
 }
 
+/// Reads how many items a page skips.
 pub(crate) fn offset(number: Option<i64>) -> Result<u64, Failure> {
-    Ok(within("offset", number, 0..=1_000_000)?.unwrap_or(0))
+    Ok(in_range("offset", number, 0..=MAX_OFFSET)?.unwrap_or(0))
 }
 
-/// The first millisecond of a time or a date, and the one after its last.
-pub(crate) fn time(name: &str, text: &str) -> Result<(i64, i64), Failure> {
+/// Reads a time or a date as the milliseconds that it covers: one for a time, and a whole day in
+/// UTC for a date.
+pub(crate) fn time_span(name: &str, text: &str) -> Result<Range<i64>, Failure> {
+    if let Some(time) = parse_timestamp(text) {
+        let start = time.as_millisecond();
+        return Ok(start..start + 1);
+    }
+    if let Some(midnight) = parse_date(text) {
+        let start = midnight.as_millisecond();
+        return Ok(start..start + DAY);
+    }
+    let why = "must be a time such as 2030-01-31T15:04:05Z, or a date such as 2030-01-31";
+    Err(Failure::invalid(name, why))
+}
+
+fn parse_timestamp(text: &str) -> Option<Timestamp> {
+    if let Ok(time) = text.parse() {
+        return Some(time);
+    }
     // A zone's plus sign that was not encoded arrives as a space.
-    let repaired = text
-        .rsplit_once(' ')
-        .filter(|(time, _)| time.contains(':'))
-        .map(|(time, zone)| format!("{time}+{zone}"));
-    let instant = text
-        .parse::<Timestamp>()
-        .ok()
-        .or_else(|| repaired?.parse().ok())
-        .map(|time| (time, 1));
-    let date = || {
-        Some((
-            TimeZone::UTC
-                .to_timestamp(
-                    text.parse::<Date>()
-                        .ok()
-                        .filter(|_| text.len() == 10)?
-                        .into(),
-                )
-                .ok()?,
-            DAY,
-        ))
-    };
-    let unreadable = || {
-        Failure::invalid(
-            name,
-            "must be a time such as 2030-01-31T15:04:05Z, or a date such as 2030-01-31",
-        )
-    };
-    instant
-        .or_else(date)
-        .map(|(time, length)| (time.as_millisecond(), time.as_millisecond() + length))
-        .ok_or_else(unreadable)
+    let (time, zone) = text.rsplit_once(' ')?;
+    if !time.contains(':') {
+        return None;
+    }
+    format!("{time}+{zone}").parse().ok()
+}
+
+/// Returns the start of a date in UTC.
+fn parse_date(text: &str) -> Option<Timestamp> {
+    // The parser would also take a date with a time of day, and drop the time.
+    if text.len() != "2030-01-31".len() {
+        return None;
+    }
+    let date: Date = text.parse().ok()?;
+    TimeZone::UTC.to_timestamp(date.into()).ok()
 }

@@ -1,16 +1,18 @@
-//! The console's listener: the pages under `/ui`, the API under `/api`, and the OpenAPI document of its handlers.
+//! The console's listener: the pages under `/ui`, the API under `/api`, and the OpenAPI document
+//! that is made from the API's handlers.
 
 mod access;
 mod api;
+mod audit;
 mod caller;
 mod changes;
-mod entry;
 mod failure;
 mod identity;
 mod input;
 mod origin;
 mod people;
 mod settings;
+mod sign_in;
 mod ui;
 mod values;
 
@@ -22,7 +24,10 @@ use axum::Router;
 use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use http::header::*;
+use http::header::{
+    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
+    CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS,
+};
 use http::{HeaderValue, Method, StatusCode};
 use penstock_accounts::Accounts;
 use penstock_jobs::Job;
@@ -33,22 +38,23 @@ use tower_service::Service;
 
 use crate::failure::Failure;
 
-/// What every handler has.
+/// The state that all handlers share.
 struct Console {
     proxy: Arc<Proxy>,
     workspace: Arc<dyn Workspace>,
     started: Instant,
+    /// Whether only this machine can reach the listener.
     on_loopback: bool,
     health: api::HealthCache,
     accounts: Mutex<Arc<Accounts>>,
-    /// Held from reading the resources until they are written.
-    turn: Arc<tokio::sync::Mutex<()>>,
+    /// A change holds this from reading the resources until they are written.
+    change_lock: Arc<tokio::sync::Mutex<()>>,
 }
 
-type Shared = Arc<Console>;
+type SharedConsole = Arc<Console>;
 
 impl Console {
-    /// Those in the database that the Gateway names now.
+    /// Returns the accounts in the database that the Gateway names at present.
     fn accounts(&self) -> Result<Arc<Accounts>, Failure> {
         let address = self
             .config()?
@@ -77,80 +83,78 @@ pub fn serve(
         on_loopback: listener.local_addr()?.ip().to_canonical().is_loopback(),
         health: Default::default(),
         accounts: Mutex::new(Accounts::new(None)),
-        turn: Default::default(),
+        change_lock: Default::default(),
     });
-    // Made when it is first asked, as many proxies never are.
+    // The router is built on the first request, since many proxies never get one.
     let routes = Arc::new(LazyLock::new(move || routes(console)));
-    let all = Router::new().fallback(move |request: Request| Router::clone(&routes).call(request));
+    let lazy_router =
+        Router::new().fallback(move |request: Request| Router::clone(&routes).call(request));
     let listener = listener.into_std()?;
     Job::essential("console").spawn(async move || {
         let listener = TcpListener::from_std(listener)?;
-        serve_routes_with_tls(listener, all, proxy, idle_timeout).await;
+        serve_routes_with_tls(listener, lazy_router, proxy, idle_timeout).await;
         Ok(())
     });
     Ok(())
 }
 
-fn routes(console: Shared) -> Router {
+fn routes(console: SharedConsole) -> Router {
     api::routes()
         .merge(ui::pages().router)
-        .fallback(async || {
-            Failure::new(
-                404,
-                "not_found",
-                "there is nothing at this path; see /ui or /api/openapi.json",
-            )
-        })
-        .method_not_allowed_fallback(async || {
-            Failure::new(
-                405,
-                "method_not_allowed",
-                "this path does not take that method",
-            )
-        })
+        .fallback(unknown_path)
+        .method_not_allowed_fallback(wrong_method)
         .layer(DefaultBodyLimit::max(input::MAX_BODY))
-        .layer(from_fn_with_state(console.clone(), wrap))
+        .layer(from_fn_with_state(console.clone(), protect))
         .with_state(console)
 }
 
-async fn wrap(State(console): State<Shared>, request: Request, next: Next) -> Response {
-    let mut response = match ui::is_page(request.uri().path()) {
-        true => ui::protect(&console, request, next).await,
-        false => cors(&console, request, next).await,
+async fn unknown_path() -> Failure {
+    let message = "there is nothing at this path; see /ui or /api/openapi.json";
+    Failure::new(404, "not_found", message)
+}
+
+async fn wrong_method() -> Failure {
+    let message = "this path does not take that method";
+    Failure::new(405, "method_not_allowed", message)
+}
+
+/// Applies the browser rules of the pages or of the API, and the headers that both have.
+async fn protect(State(console): State<SharedConsole>, request: Request, next: Next) -> Response {
+    let mut response = if ui::is_page(request.uri().path()) {
+        ui::protect(&console, request, next).await
+    } else {
+        allow_any_origin(&console, request, next).await
     };
-    response
-        .headers_mut()
-        .insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    response
-        .headers_mut()
+    let headers = response.headers_mut();
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers
         .entry(CACHE_CONTROL)
         .or_insert(HeaderValue::from_static("no-store"));
     response
 }
 
-/// Any page may call the API, since it needs a key or a token to get anything; it reads no cookies.
-async fn cors(console: &Console, request: Request, next: Next) -> Response {
+/// Lets any site's page call the API. That is safe because the API reads no cookies.
+///
+/// The allowed headers include the policy's key header, which changes with the snapshot. A
+/// `CorsLayer` could only fix the list at startup, or allow every header that is asked for.
+async fn allow_any_origin(console: &Console, request: Request, next: Next) -> Response {
     let is_preflight = request.method() == Method::OPTIONS;
     let mut response = if is_preflight {
         StatusCode::NO_CONTENT.into_response()
     } else {
         next.run(request).await
     };
-    let allowed = format!(
+
+    let methods = HeaderValue::from_static("GET, POST, PUT, PATCH, DELETE, OPTIONS");
+    let allowed_headers = format!(
         "Content-Type, Authorization, X-API-Key, X-Penstock-Key, X-Penstock-Project-Id, {}",
         console.key_header()
     );
     let headers = response.headers_mut();
     headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-    headers.insert(
-        ACCESS_CONTROL_ALLOW_METHODS,
-        HeaderValue::from_static("GET, POST, PUT, PATCH, DELETE, OPTIONS"),
-    );
-    headers.extend(
-        allowed
-            .parse()
-            .ok()
-            .map(|allowed| (ACCESS_CONTROL_ALLOW_HEADERS, allowed)),
-    );
+    headers.insert(ACCESS_CONTROL_ALLOW_METHODS, methods);
+    if let Ok(allowed_headers) = allowed_headers.parse() {
+        headers.insert(ACCESS_CONTROL_ALLOW_HEADERS, allowed_headers);
+    }
     response
 }

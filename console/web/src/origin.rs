@@ -11,11 +11,12 @@ use penstock_engine::Error;
 use penstock_server::{Peer, is_local_host};
 use penstock_snapshot::Console;
 
-use crate::Shared;
+use crate::SharedConsole;
 use crate::failure::Failure;
 
 const FORWARDED_FOR: &str = "x-forwarded-for";
 
+/// The program or the browser that sent a request, behind any trusted proxies.
 #[derive(Clone, Copy)]
 pub(crate) struct Client {
     pub address: IpAddr,
@@ -26,89 +27,93 @@ pub(crate) struct Client {
 impl Client {
     pub fn of(head: &Parts, settings: &Console) -> Self {
         let connection = head.extensions.get::<Peer>();
-        let uses_tls = connection.is_some_and(|peer| peer.uses_tls);
         let peer = connection.map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.address.ip());
-        let trusted: Vec<IpNet> = settings
-            .trusted_proxies
-            .iter()
-            .filter_map(|range| range.parse().ok())
-            .collect();
+
+        let ranges = settings.trusted_proxies.iter();
+        let trusted: Vec<IpNet> = ranges.filter_map(|range| range.parse().ok()).collect();
         let is_trusted = |address: IpAddr| {
-            trusted
-                .iter()
-                .any(|range| range.contains(&address.to_canonical()))
+            let address = address.to_canonical();
+            trusted.iter().any(|range| range.contains(&address))
         };
-        let forwards_https = is_trusted(peer)
-            && head
-                .headers
-                .get("x-forwarded-proto")
-                .is_some_and(|it| it == "https");
+
+        let uses_tls = connection.is_some_and(|peer| peer.uses_tls);
+        let forwarded_scheme = head.headers.get("x-forwarded-proto");
+        let forwards_https =
+            is_trusted(peer) && forwarded_scheme.is_some_and(|scheme| scheme == "https");
+        let public_url = settings.url.as_ref();
+        let has_https_url = public_url.is_some_and(|url| url.url().scheme() == "https");
         Self {
-            address: address(peer, &head.headers, is_trusted).to_canonical(),
-            is_secure: uses_tls
-                || forwards_https
-                || settings
-                    .url
-                    .as_ref()
-                    .is_some_and(|url| url.url().scheme() == "https"),
+            address: client_address(peer, &head.headers, is_trusted).to_canonical(),
+            is_secure: uses_tls || forwards_https || has_https_url,
         }
     }
 }
 
-impl FromRequestParts<Shared> for Client {
+impl FromRequestParts<SharedConsole> for Client {
     type Rejection = Failure;
 
-    async fn from_request_parts(head: &mut Parts, console: &Shared) -> Result<Self, Failure> {
+    async fn from_request_parts(
+        head: &mut Parts,
+        console: &SharedConsole,
+    ) -> Result<Self, Failure> {
         Ok(Self::of(head, console.config()?.settings()))
     }
 }
 
-/// Each trusted proxy vouches for the entry that it added. What is left of those, anyone may have written.
-fn address(
-    mut address: IpAddr,
+/// Follows `X-Forwarded-For` from the right, up to the first address that is no trusted proxy.
+/// Each trusted proxy vouches for the entry that it added. Anyone may have written the rest.
+fn client_address(
+    peer: IpAddr,
     headers: &HeaderMap,
     is_trusted: impl Fn(IpAddr) -> bool,
 ) -> IpAddr {
-    let entries = headers
-        .get_all(FORWARDED_FOR)
-        .iter()
-        .rev()
-        .flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','));
-    for entry in entries.map(|entry| str::from_utf8(entry).unwrap_or_default().trim()) {
-        match entry
-            .parse()
-            .or_else(|_| entry.parse().map(|with_port: SocketAddr| with_port.ip()))
-        {
-            Ok(earlier) if is_trusted(address) => address = earlier,
+    let lines = headers.get_all(FORWARDED_FOR).iter().rev();
+    let entries = lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','));
+
+    let mut address = peer;
+    for entry in entries {
+        match parse_forwarded_address(entry) {
+            Some(previous_hop) if is_trusted(address) => address = previous_hop,
             _ => break,
         }
     }
     address
 }
 
+/// Reads an address, with or without a port.
+fn parse_forwarded_address(entry: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(entry).ok()?.trim();
+    match text.parse::<SocketAddr>() {
+        Ok(with_port) => Some(with_port.ip()),
+        Err(_) => text.parse().ok(),
+    }
+}
+
+/// Returns whether a reverse proxy says that it passed the request on.
 pub(crate) fn is_forwarded(headers: &HeaderMap) -> bool {
     [FORWARDED_FOR, "forwarded", "x-real-ip"]
         .iter()
         .any(|name| headers.contains_key(*name))
 }
 
-/// Whether a browser says that another site's page sent it. A program says nothing.
+/// Returns whether a browser says that another site's page sent the request. Other programs send
+/// neither header that this reads.
 pub(crate) fn is_cross_origin(headers: &HeaderMap, settings: &Console) -> bool {
     let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
-    match (text("sec-fetch-site"), text(ORIGIN.as_str())) {
-        (Some(site), _) => !matches!(site, "same-origin" | "none"),
-        (None, Some(origin)) => {
-            let is_public = settings
-                .url
-                .as_ref()
-                .is_some_and(|url| url.url().origin().ascii_serialization() == origin);
-            !is_public
-                && origin
-                    .split_once("://")
-                    .is_none_or(|(_, host)| Some(host) != text(HOST.as_str()))
-        }
-        (None, None) => false,
+    if let Some(site) = text("sec-fetch-site") {
+        return !matches!(site, "same-origin" | "none");
     }
+    let Some(origin) = text(ORIGIN.as_str()) else {
+        return false;
+    };
+
+    let public_url = settings.url.as_ref();
+    let is_public_url =
+        public_url.is_some_and(|url| url.url().origin().ascii_serialization() == origin);
+    let is_same_host = origin
+        .split_once("://")
+        .is_some_and(|(_, host)| Some(host) == text(HOST.as_str()));
+    !is_public_url && !is_same_host
 }
 
 /// A site can point its own name at a loopback address. Its pages then read from there without
@@ -143,12 +148,19 @@ mod tests {
 
     proptest::proptest! {
         #[test]
-        fn nothing_that_a_client_writes_changes_its_address(forged in "(10\\.0\\.0\\.[0-9]|[0-9a-f:., ])*", hops in 0..3usize) {
-            let (client, proxy): (IpAddr, IpAddr) = ([192, 0, 2, 7].into(), [10, 0, 0, 1].into());
+        fn nothing_that_a_client_writes_changes_its_address(
+            forged in "(10\\.0\\.0\\.[0-9]|[0-9a-f:., ])*",
+            hops in 0..3usize,
+        ) {
+            let client = IpAddr::from([192, 0, 2, 7]);
+            let proxy = IpAddr::from([10, 0, 0, 1]);
             let added = [format!(", {client}"), format!(", {proxy}")][..hops].concat();
-            let headers = HeaderMap::from_iter(format!("{forged}{added}").parse().map(|it| (http::HeaderName::from_static(FORWARDED_FOR), it)));
+            let mut headers = HeaderMap::new();
+            headers.insert(FORWARDED_FOR, format!("{forged}{added}").parse().unwrap());
+
             let peer = if hops == 0 { client } else { proxy };
-            assert_eq!(address(peer, &headers, |it| it.to_string().starts_with("10.")), client);
+            let is_trusted = |address: IpAddr| address.to_string().starts_with("10.");
+            assert_eq!(client_address(peer, &headers, is_trusted), client);
         }
     }
 

@@ -18,6 +18,14 @@ impl Console {
         Ok(ConsoleConfig(self.proxy.config()?))
     }
 
+    /// Returns the console's settings, or the defaults while the proxy has no snapshot.
+    pub fn settings_or_default(&self) -> snapshot::Console {
+        match self.config() {
+            Ok(config) => config.settings().clone(),
+            Err(_) => snapshot::Console::default(),
+        }
+    }
+
     /// Returns the header that the policy names for keys.
     pub fn key_header(&self) -> Header {
         match self.proxy.config() {

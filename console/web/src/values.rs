@@ -8,7 +8,8 @@ pub(crate) fn time(milliseconds: i64) -> String {
         .to_string()
 }
 
-/// The nearest float prints as the exact amount, up to a million dollars.
+/// Converts billionths of a dollar. The nearest float prints as the exact amount, up to a million
+/// dollars.
 pub(crate) fn dollars(billionths: u64) -> f64 {
     billionths as f64 / 1e9
 }
@@ -17,11 +18,12 @@ pub(crate) fn millis(microseconds: u64) -> f64 {
     microseconds as f64 / 1000.0
 }
 
+/// Rounds to three decimal places.
 pub(crate) fn rounded(number: f64) -> f64 {
     (number * 1000.0).round() / 1000.0
 }
 
-/// A spreadsheet would run a cell that starts like a formula.
+/// Escapes the text of a CSV cell. A spreadsheet would run one that starts like a formula.
 pub(crate) fn cell(text: &str) -> String {
     let is_formula = text
         .trim_start_matches(' ')
@@ -47,8 +49,11 @@ mod tests {
         #[test]
         fn any_text_is_one_inert_cell(text in r#"[=+@ \t\r\n,"a-]{0,8}"#) {
             let bytes = super::csv([[text.clone(), "end".to_owned()]]);
-            let rows: Vec<_> = csv::ReaderBuilder::new().has_headers(false).from_reader(&bytes[..]).records().flatten().collect();
-            assert_eq!((rows.len(), rows[0].len(), rows[0][0].trim_start_matches('\'')), (1, 2, &*text));
+            let mut reader = csv::ReaderBuilder::new().has_headers(false).from_reader(&bytes[..]);
+            let rows: Vec<_> = reader.records().flatten().collect();
+            assert_eq!(rows.len(), 1);
+            assert_eq!(rows[0].len(), 2);
+            assert_eq!(rows[0][0].trim_start_matches('\''), text);
             assert!(!rows[0][0].trim_start().starts_with(['=', '+', '-', '@']));
         }
     }

@@ -13,17 +13,17 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::{Created, Empty, Items, items};
-use crate::Shared;
-use crate::entry::{self, Admitted, Signup};
-use crate::failure::{Answer, Failure};
+use crate::SharedConsole;
+use crate::failure::{ApiResult, Failure};
 use crate::identity::Identity;
 use crate::input::Body;
 use crate::origin::Client;
+use crate::sign_in::{self, NewSession, SignedUp, Signup};
 
-/// Anyone may send one.
+/// The limit of a body is low, since these routes need no key.
 const MAX_BODY: usize = 64 << 10;
 
-pub(super) fn routes() -> OpenApiRouter<Shared> {
+pub(super) fn routes() -> OpenApiRouter<SharedConsole> {
     OpenApiRouter::new()
         .routes(routes!(sign_up))
         .routes(routes!(log_in))
@@ -63,19 +63,12 @@ struct SignedIn {
 }
 
 impl From<Membership> for Org {
-    fn from(
-        Membership {
-            org,
-            slug,
-            name,
-            role,
-        }: Membership,
-    ) -> Self {
+    fn from(membership: Membership) -> Self {
         Self {
-            id: org,
-            slug,
-            name,
-            role: role.name().to_lowercase(),
+            id: membership.org,
+            slug: membership.slug,
+            name: membership.name,
+            role: membership.role.name().to_lowercase(),
         }
     }
 }
@@ -90,35 +83,30 @@ impl From<User> for Person {
     }
 }
 
-fn signed_in(
-    Admitted {
-        user,
-        membership,
-        token,
-    }: Admitted,
-    key: Option<SecretString>,
-) -> Json<SignedIn> {
-    let (token, api_key) = (
-        token.expose_secret().into(),
-        key.map(|key| key.expose_secret().into()),
-    );
+fn signed_in(session: NewSession, first_key: Option<SecretString>) -> Json<SignedIn> {
     Json(SignedIn {
-        org: membership.into(),
-        user: user.into(),
-        token,
-        api_key,
+        org: session.membership.into(),
+        user: session.user.into(),
+        token: session.token.expose_secret().into(),
+        api_key: first_key.map(|key| key.expose_secret().into()),
     })
 }
 
 /// Takes up an invitation, or makes an organisation.
-#[utoipa::path(post, path = "/api/v1/signup", security(()), request_body = Signup, responses((status = CREATED, body = SignedIn)))]
+#[utoipa::path(
+    post,
+    path = "/api/v1/signup",
+    security(()),
+    request_body = Signup,
+    responses((status = CREATED, body = SignedIn))
+)]
 async fn sign_up(
-    State(console): State<Shared>,
+    State(console): State<SharedConsole>,
     client: Client,
     Body(signup): Body<Signup>,
 ) -> Created<SignedIn> {
-    let (admitted, key) = entry::sign_up(&console, client, signup).await?;
-    Ok((StatusCode::CREATED, signed_in(admitted, key)))
+    let SignedUp { session, first_key } = sign_in::sign_up(&console, client, signup).await?;
+    Ok((StatusCode::CREATED, signed_in(session, first_key)))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -128,27 +116,32 @@ struct Login {
 }
 
 /// Starts a session in the first organisation that the user joined.
-#[utoipa::path(post, path = "/api/v1/login", security(()), request_body = Login, responses((status = OK, body = SignedIn)))]
+#[utoipa::path(
+    post,
+    path = "/api/v1/login",
+    security(()),
+    request_body = Login,
+    responses((status = OK, body = SignedIn))
+)]
 async fn log_in(
-    State(console): State<Shared>,
+    State(console): State<SharedConsole>,
     client: Client,
     Body(login): Body<Login>,
-) -> Answer<SignedIn> {
-    Ok(signed_in(
-        entry::log_in(&console, client, &login.email, &login.password).await?,
-        None,
-    ))
+) -> ApiResult<SignedIn> {
+    let session = sign_in::log_in(&console, client, &login.email, &login.password).await?;
+    Ok(signed_in(session, None))
 }
 
 /// Ends the caller's session.
 #[utoipa::path(post, path = "/api/v1/logout", responses((status = NO_CONTENT)))]
 async fn log_out(identity: Identity) -> Empty {
-    identity.log_out().await.map(|()| StatusCode::NO_CONTENT)
+    identity.log_out().await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 /// The caller's organisations.
 #[utoipa::path(get, path = "/api/v1/auth/orgs", responses((status = OK, body = Items<Org>)))]
-async fn list_orgs(identity: Identity) -> Answer<Items<Org>> {
+async fn list_orgs(identity: Identity) -> ApiResult<Items<Org>> {
     items(identity.memberships().await?.into_iter().map(Org::from))
 }
 
@@ -158,8 +151,13 @@ struct Switch {
 }
 
 /// A token for another of the user's organisations, which ends when this one does.
-#[utoipa::path(post, path = "/api/v1/auth/switch-org", request_body = Switch, responses((status = OK, body = SignedIn)))]
-async fn switch_org(identity: Identity, Body(switch): Body<Switch>) -> Answer<SignedIn> {
+#[utoipa::path(
+    post,
+    path = "/api/v1/auth/switch-org",
+    request_body = Switch,
+    responses((status = OK, body = SignedIn))
+)]
+async fn switch_org(identity: Identity, Body(switch): Body<Switch>) -> ApiResult<SignedIn> {
     Ok(signed_in(identity.switch_org(&switch.org_id).await?, None))
 }
 
@@ -170,12 +168,17 @@ struct Passwords {
 }
 
 /// Changes the user's password, and ends their other sessions.
-#[utoipa::path(post, path = "/api/v1/auth/password", request_body = Passwords, responses((status = NO_CONTENT)))]
+#[utoipa::path(
+    post,
+    path = "/api/v1/auth/password",
+    request_body = Passwords,
+    responses((status = NO_CONTENT))
+)]
 async fn change_password(identity: Identity, Body(given): Body<Passwords>) -> Empty {
     identity
         .change_password(&given.password, &given.new_password)
-        .await
-        .map(|()| StatusCode::NO_CONTENT)
+        .await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -192,10 +195,15 @@ struct Entitlements {
 }
 
 /// What the caller may do.
-#[utoipa::path(get, path = "/api/v1/auth/entitlements", responses((status = OK, body = Entitlements)))]
+#[utoipa::path(
+    get,
+    path = "/api/v1/auth/entitlements",
+    responses((status = OK, body = Entitlements))
+)]
 async fn entitlements(identity: Identity) -> Result<Json<Entitlements>, Failure> {
-    let (actor, inventory) = (&identity.actor, identity.inventory().await?);
-    let powers = [
+    let actor = &identity.actor;
+    let inventory = identity.inventory().await?;
+    let named_capabilities = [
         (Capability::Call, Permission::Proxy.name()),
         (Capability::Read, Permission::ReadAnalytics.name()),
         (Capability::Keys, Permission::ManageKeys.name()),
@@ -207,10 +215,10 @@ async fn entitlements(identity: Identity) -> Result<Json<Entitlements>, Failure>
     let (projects, max_projects) = projects::quota(&inventory, actor);
     Ok(Json(Entitlements {
         org_id: actor.org.clone(),
-        role: actor.key.role.name().to_lowercase(),
-        permissions: powers
+        role: actor.role().name().to_lowercase(),
+        permissions: named_capabilities
             .into_iter()
-            .filter(|(power, _)| actor.may(*power))
+            .filter(|(capability, _)| actor.may(*capability))
             .map(|(_, name)| name)
             .collect(),
         manage: inventory.is_writable,

@@ -9,7 +9,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::selection::Selection;
 use super::usage::all_groups;
 use crate::access::Reader;
-use crate::failure::Answer;
+use crate::failure::ApiResult;
 use crate::input::Query;
 use crate::values::{dollars, rounded, time};
 
@@ -146,7 +146,7 @@ impl From<Group> for Point {
     }
 }
 
-async fn sums(reader: Reader, selection: Selection, query: SeriesQuery) -> Answer<Sums> {
+async fn sums(reader: Reader, selection: Selection, query: SeriesQuery) -> ApiResult<Sums> {
     let filter = selection.filter(&reader, None)?;
     if query.bucket.is_none() && query.group_by.is_none() {
         let groups = reader.store.totals(&filter, &Grouping::default()).await?;
@@ -178,7 +178,7 @@ pub(super) async fn usage(
     reader: Reader,
     Query(selection): Query<Selection>,
     Query(series): Query<SeriesQuery>,
-) -> Answer<Sums> {
+) -> ApiResult<Sums> {
     sums(reader, selection, series).await
 }
 
@@ -193,7 +193,7 @@ pub(super) async fn cost(
     reader: Reader,
     Query(selection): Query<Selection>,
     Query(series): Query<SeriesQuery>,
-) -> Answer<Sums> {
+) -> ApiResult<Sums> {
     sums(reader, selection, series).await
 }
 
@@ -207,7 +207,7 @@ fn busiest_first(by: Dimension) -> Grouping {
     }
 }
 
-async fn ranked(reader: Reader, selection: Selection, by: Dimension) -> Answer<Ranked> {
+async fn ranked(reader: Reader, selection: Selection, by: Dimension) -> ApiResult<Ranked> {
     let filter = selection.filter(&reader, None)?;
     let groups = all_groups(&reader, &filter, busiest_first(by.clone()), "from").await?;
     let items = groups.into_iter().map(|Group { value, totals, .. }| Stats {
@@ -232,7 +232,10 @@ async fn ranked(reader: Reader, selection: Selection, by: Dimension) -> Answer<R
     params(Selection),
     responses((status = OK, body = Ranked)),
 )]
-pub(super) async fn models(reader: Reader, Query(selection): Query<Selection>) -> Answer<Ranked> {
+pub(super) async fn models(
+    reader: Reader,
+    Query(selection): Query<Selection>,
+) -> ApiResult<Ranked> {
     ranked(reader, selection, Dimension::Model).await
 }
 
@@ -243,7 +246,7 @@ pub(super) async fn models(reader: Reader, Query(selection): Query<Selection>) -
     params(Selection),
     responses((status = OK, body = Ranked)),
 )]
-pub(super) async fn keys(reader: Reader, Query(selection): Query<Selection>) -> Answer<Ranked> {
+pub(super) async fn keys(reader: Reader, Query(selection): Query<Selection>) -> ApiResult<Ranked> {
     ranked(reader, selection, Dimension::Key).await
 }
 
@@ -254,7 +257,10 @@ pub(super) async fn keys(reader: Reader, Query(selection): Query<Selection>) -> 
     params(Selection),
     responses((status = OK, body = Summary)),
 )]
-pub(super) async fn summary(reader: Reader, Query(selection): Query<Selection>) -> Answer<Summary> {
+pub(super) async fn summary(
+    reader: Reader,
+    Query(selection): Query<Selection>,
+) -> ApiResult<Summary> {
     let filter = selection.filter(&reader, None)?;
     // The requests without a key are a group too, so that the groups add up to the whole.
     let by_key = Grouping {

@@ -5,9 +5,9 @@ use penstock_record::{Feedback, Source};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::ingest::{amend, record, redacted};
+use super::reporting::{amend, new_record, redacted};
 use crate::access::Reporter;
-use crate::failure::{Answer, Failure};
+use crate::failure::{ApiResult, Failure};
 use crate::input::{self, Body, Id};
 
 const MAX_SCORES: usize = 16;
@@ -42,11 +42,11 @@ pub(super) async fn give_feedback(
     reporter: Reporter,
     Id(id): Id,
     Body(given): Body<Score>,
-) -> Answer<Scores> {
+) -> ApiResult<Scores> {
     let feedback = given.into_feedback()?;
 
     // The guards redact whole records, so the comment passes through them inside one.
-    let mut carrier = record(&reporter, Source::Ingest, 0, None);
+    let mut carrier = new_record(&reporter, Source::Ingest, 0, None);
     carrier.detail.feedback.push(feedback);
     let feedback = redacted(&reporter, carrier).detail.feedback.remove(0);
 
@@ -74,7 +74,7 @@ impl Score {
             score: self.score,
             comment: self.comment.unwrap_or_default(),
         };
-        input::short("name", &feedback.name)?;
+        input::check_length("name", &feedback.name)?;
         if !(0.0..=1.0).contains(&feedback.score) {
             return Err(Failure::invalid("score", "must be from 0 to 1"));
         }

@@ -9,7 +9,7 @@ use serde::Serialize;
 use tokio::sync::Mutex;
 use utoipa::ToSchema;
 
-use crate::Shared;
+use crate::SharedConsole;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// Anyone may ask, so the store is asked no more often than this, and waited for no longer.
@@ -56,7 +56,7 @@ pub(super) async fn about() -> Json<About> {
 
 /// How this proxy and its store are.
 #[utoipa::path(get, path = "/api/health", security(()), responses((status = OK, body = Health)))]
-pub(super) async fn health(State(console): State<Shared>) -> Json<Health> {
+pub(super) async fn health(State(console): State<SharedConsole>) -> Json<Health> {
     let ledger = &console.proxy.ledger;
     let store = ledger.store();
     let records = count_records(store.as_deref(), &console.health).await;

@@ -10,7 +10,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::traces::{Trace, TraceDetail, find_record};
 use crate::access::Reader;
-use crate::failure::{Answer, Failure};
+use crate::failure::{ApiResult, Failure};
 use crate::input::{self, Body, Id, Query};
 
 const DEFAULT_LIMIT: usize = 200;
@@ -154,7 +154,7 @@ pub(super) async fn replay(
     reader: Reader,
     Id(id): Id,
     Query(query): Query<ReplayQuery>,
-) -> Answer<Replay> {
+) -> ApiResult<Replay> {
     let limit = input::limit(query.limit, DEFAULT_LIMIT, MAX_LIMIT)?;
     let Located { source_id, target } =
         locate(&reader, &id, query.checkpoint_id.as_deref()).await?;
@@ -208,7 +208,7 @@ pub(super) async fn fork(
     reader: Reader,
     Id(id): Id,
     Body(request): Body<ForkRequest>,
-) -> Answer<Fork> {
+) -> ApiResult<Fork> {
     let thread_id = request.thread_id.unwrap_or_default();
     let run_id = request.run_id.unwrap_or_default();
     check_header_value("thread_id", &thread_id)?;
@@ -236,7 +236,7 @@ pub(super) async fn fork(
 }
 
 fn check_header_value(field: &str, text: &str) -> Result<(), Failure> {
-    input::short(field, text)?;
+    input::check_length(field, text)?;
     match http::HeaderValue::from_bytes(text.as_bytes()) {
         Ok(_) => Ok(()),
         Err(_) => Err(Failure::invalid(field, "cannot be sent in a header")),

@@ -11,13 +11,13 @@ use utoipa_axum::routes;
 
 use super::accounts::Person;
 use super::{Created, Empty, Items, items};
-use crate::failure::Answer;
+use crate::failure::ApiResult;
 use crate::identity::Identity;
 use crate::input::{self, Body, Id, Query};
 use crate::values::time;
-use crate::{Shared, people};
+use crate::{SharedConsole, people};
 
-pub(super) fn routes() -> OpenApiRouter<Shared> {
+pub(super) fn routes() -> OpenApiRouter<SharedConsole> {
     OpenApiRouter::new()
         .routes(routes!(list_members))
         .routes(routes!(set_role, remove_member))
@@ -50,28 +50,40 @@ pub(super) struct NewRole {
 
 /// The organisation's members.
 #[utoipa::path(get, path = "/api/v1/members", responses((status = OK, body = Items<Member>)))]
-async fn list_members(identity: Identity) -> Answer<Items<Member>> {
+async fn list_members(identity: Identity) -> ApiResult<Items<Member>> {
     items(identity.members().await?.into_iter().map(Member::from))
 }
 
 /// Gives a member another role.
-#[utoipa::path(put, path = "/api/v1/members/{id}", params(("id" = String, Path)), request_body = NewRole, responses((status = NO_CONTENT)))]
+#[utoipa::path(
+    put,
+    path = "/api/v1/members/{id}",
+    params(("id" = String, Path)),
+    request_body = NewRole,
+    responses((status = NO_CONTENT))
+)]
 async fn set_role(identity: Identity, Id(id): Id, Body(new): Body<NewRole>) -> Empty {
     identity
-        .set_role(&id, people::role(&new.role)?)
-        .await
-        .map(|()| StatusCode::NO_CONTENT)
+        .set_role(&id, people::parse_role(&new.role)?)
+        .await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 #[derive(Serialize, ToSchema)]
 struct Removed {
-    /// The keys whose tokens they have seen. Those are the organisation's, and work until they are revoked.
+    /// The keys whose tokens they have seen. Those are the organisation's, and work until they are
+    /// revoked.
     keys: Vec<String>,
 }
 
 /// Removes a member, whose sessions end at once.
-#[utoipa::path(delete, path = "/api/v1/members/{id}", params(("id" = String, Path)), responses((status = OK, body = Removed)))]
-async fn remove_member(identity: Identity, Id(id): Id) -> Answer<Removed> {
+#[utoipa::path(
+    delete,
+    path = "/api/v1/members/{id}",
+    params(("id" = String, Path)),
+    responses((status = OK, body = Removed))
+)]
+async fn remove_member(identity: Identity, Id(id): Id) -> ApiResult<Removed> {
     Ok(Json(Removed {
         keys: identity.remove_member(&id).await?,
     }))
@@ -89,12 +101,12 @@ struct Invitation {
 }
 
 impl From<accounts::Invitation> for Invitation {
-    fn from(it: accounts::Invitation) -> Self {
+    fn from(invitation: accounts::Invitation) -> Self {
         Self {
-            id: it.id,
-            email: it.email,
-            role: it.role.name().to_lowercase(),
-            expires_at: time(it.until),
+            id: invitation.id,
+            email: invitation.email,
+            role: invitation.role.name().to_lowercase(),
+            expires_at: time(invitation.until),
             token: None,
         }
     }
@@ -109,47 +121,48 @@ struct NewInvitation {
 }
 
 /// The invitations that are open.
-#[utoipa::path(get, path = "/api/v1/invitations", responses((status = OK, body = Items<Invitation>)))]
-async fn list_invitations(identity: Identity) -> Answer<Items<Invitation>> {
-    items(
-        identity
-            .invitations()
-            .await?
-            .into_iter()
-            .map(Invitation::from),
-    )
+#[utoipa::path(
+    get,
+    path = "/api/v1/invitations",
+    responses((status = OK, body = Items<Invitation>))
+)]
+async fn list_invitations(identity: Identity) -> ApiResult<Items<Invitation>> {
+    let invitations = identity.invitations().await?;
+    items(invitations.into_iter().map(Invitation::from))
 }
 
 /// Invites someone for seven days. No mail is sent.
-#[utoipa::path(post, path = "/api/v1/invitations", request_body = NewInvitation, responses((status = CREATED, body = Invitation)))]
+#[utoipa::path(
+    post,
+    path = "/api/v1/invitations",
+    request_body = NewInvitation,
+    responses((status = CREATED, body = Invitation))
+)]
 async fn invite(identity: Identity, Body(new): Body<NewInvitation>) -> Created<Invitation> {
-    let (invitation, token) = identity
-        .invite(
-            &new.email,
-            people::role(new.role.as_deref().unwrap_or("member"))?,
-        )
-        .await?;
-    Ok((
-        StatusCode::CREATED,
-        Json(Invitation {
-            token: Some(token.expose_secret().into()),
-            ..invitation.into()
-        }),
-    ))
+    let role = people::parse_role(new.role.as_deref().unwrap_or("member"))?;
+    let issued = identity.invite(&new.email, role).await?;
+    let invitation = Invitation {
+        token: Some(issued.token.expose_secret().into()),
+        ..issued.invitation.into()
+    };
+    Ok((StatusCode::CREATED, Json(invitation)))
 }
 
 /// Withdraws an invitation.
-#[utoipa::path(delete, path = "/api/v1/invitations/{id}", params(("id" = String, Path)), responses((status = NO_CONTENT)))]
+#[utoipa::path(
+    delete,
+    path = "/api/v1/invitations/{id}",
+    params(("id" = String, Path)),
+    responses((status = NO_CONTENT))
+)]
 async fn withdraw(identity: Identity, Id(id): Id) -> Empty {
-    identity
-        .withdraw(&id)
-        .await
-        .map(|()| StatusCode::NO_CONTENT)
+    identity.withdraw_invitation(&id).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Page {
+struct AuditPageQuery {
     /// The id of the last event of the page before.
     before: Option<String>,
     #[param(minimum = 0, maximum = 1000)]
@@ -166,26 +179,30 @@ struct Event {
     target: String,
 }
 
+impl From<accounts::AuditEvent> for Event {
+    fn from(event: accounts::AuditEvent) -> Self {
+        Self {
+            id: event.id,
+            time: time(event.at),
+            actor: event.actor,
+            address: event.address,
+            action: event.action,
+            target: event.target,
+        }
+    }
+}
+
 /// Who did what in the organisation, the newest first.
-#[utoipa::path(get, path = "/api/v1/audit", params(Page), responses((status = OK, body = Items<Event>)))]
-async fn audit(identity: Identity, Query(page): Query<Page>) -> Answer<Items<Event>> {
-    let events = identity
-        .events(page.before.as_deref(), input::limit(page.limit, 100, 1000)?)
-        .await?;
-    let event = |accounts::AuditEvent {
-                     id,
-                     at,
-                     actor,
-                     address,
-                     action,
-                     target,
-                 }| Event {
-        id,
-        time: time(at),
-        actor,
-        address,
-        action,
-        target,
-    };
-    items(events.into_iter().map(event))
+#[utoipa::path(
+    get,
+    path = "/api/v1/audit",
+    params(AuditPageQuery),
+    responses((status = OK, body = Items<Event>))
+)]
+async fn audit(identity: Identity, Query(page): Query<AuditPageQuery>) -> ApiResult<Items<Event>> {
+    const DEFAULT_LIMIT: usize = 100;
+    const MAX_LIMIT: i64 = 1000;
+    let limit = input::limit(page.limit, DEFAULT_LIMIT, MAX_LIMIT)?;
+    let events = identity.audit_events(page.before.as_deref(), limit).await?;
+    items(events.into_iter().map(Event::from))
 }

@@ -1,4 +1,5 @@
-//! The routes. Each is registered together with its description, so the document cannot leave one out.
+//! The API's routes. Each is registered together with its description, so the OpenAPI document
+//! cannot leave one out.
 
 mod accounts;
 mod analytics;
@@ -13,6 +14,7 @@ mod otlp;
 mod projects;
 mod providers;
 pub(crate) mod releases;
+mod reporting;
 mod selection;
 mod sessions;
 mod traces;
@@ -20,6 +22,7 @@ mod usage;
 
 use std::sync::OnceLock;
 
+use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, Router};
 pub(crate) use health::HealthCache;
@@ -35,8 +38,8 @@ use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use crate::Shared;
-use crate::failure::{Answer, Failure};
+use crate::SharedConsole;
+use crate::failure::{ApiResult, Failure};
 
 #[derive(utoipa::OpenApi)]
 #[openapi(info(title = "Penstock"), components(schemas(Failure)))]
@@ -48,31 +51,36 @@ struct Items<T: ToSchema> {
     items: Vec<T>,
 }
 
-fn items<T: ToSchema>(items: impl IntoIterator<Item = T>) -> Answer<Items<T>> {
+fn items<T: ToSchema>(items: impl IntoIterator<Item = T>) -> ApiResult<Items<T>> {
     Ok(Json(Items {
         items: items.into_iter().collect(),
     }))
 }
 
+/// What a handler that makes something returns.
 type Created<T> = Result<(StatusCode, Json<T>), Failure>;
+/// What a handler that answers without a body returns.
 type Empty = Result<StatusCode, Failure>;
 
-pub(crate) fn routes() -> Router<Shared> {
-    let (router, document) = described().split_for_parts();
-    // Made again when it is first asked for, as few gateways ever need it in memory.
-    drop(document);
-    let document = async || {
-        static JSON: OnceLock<String> = OnceLock::new();
-        (
-            [(CONTENT_TYPE, "application/json")],
-            JSON.get_or_init(|| completed(described().into_openapi()))
-                .as_str(),
-        )
-    };
-    router.route("/api/openapi.json", get(document))
+pub(crate) fn routes() -> Router<SharedConsole> {
+    // The document is made again when it is first asked for, since few gateways ever need it.
+    let (router, _) = documented_routes().split_for_parts();
+    router.route("/api/openapi.json", get(serve_document))
 }
 
-fn described() -> OpenApiRouter<Shared> {
+async fn serve_document() -> impl IntoResponse {
+    static JSON: OnceLock<String> = OnceLock::new();
+    let json = JSON.get_or_init(|| {
+        let mut document = documented_routes().into_openapi();
+        add_security(&mut document);
+        add_pages(&mut document);
+        add_failure_responses(&mut document);
+        document.to_json().unwrap_or_default()
+    });
+    ([(CONTENT_TYPE, "application/json")], json.as_str())
+}
+
+fn documented_routes() -> OpenApiRouter<SharedConsole> {
     OpenApiRouter::with_openapi(<Document as utoipa::OpenApi>::openapi())
         .routes(routes!(health::about))
         .routes(routes!(health::health))
@@ -103,52 +111,45 @@ fn described() -> OpenApiRouter<Shared> {
         .merge(releases::routes())
 }
 
-/// Adds what all operations share: the ways to give a key, and the shape of a failure.
-fn completed(mut document: OpenApi) -> String {
-    let components = document.components.get_or_insert_default();
-    components.add_security_scheme(
-        "bearer",
-        SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)),
-    );
-    components.add_security_scheme(
-        "header",
-        SecurityScheme::ApiKey(ApiKey::Header(ApiKeyValue::new("X-Penstock-Key"))),
-    );
-    document.security = Some(
-        ["bearer", "header"]
-            .map(|name| SecurityRequirement::new(name, [""; 0]))
-            .into(),
-    );
-    let pages = crate::ui::pages()
-        .listed
-        .into_iter()
-        .map(|(method, path)| format!("{method} {path}"));
-    document.extensions = Some(
-        [("x-penstock-pages", pages.collect::<serde_json::Value>())]
-            .into_iter()
-            .collect(),
-    );
-    let paths = document.paths.paths.values_mut();
-    for operation in paths
-        .flat_map(|it| {
-            [
-                &mut it.get,
-                &mut it.post,
-                &mut it.put,
-                &mut it.patch,
-                &mut it.delete,
-            ]
-        })
-        .flatten()
-    {
-        let content = Content::new(Some(Ref::from_schema_name("Failure")));
-        let failure = ResponseBuilder::new()
-            .description("A failure.")
-            .content("application/json", content);
-        operation
-            .responses
-            .responses
-            .insert("default".into(), failure.build().into());
+/// Adds the ways of giving a key, which all operations share.
+fn add_security(document: &mut OpenApi) {
+    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    let header = SecurityScheme::ApiKey(ApiKey::Header(ApiKeyValue::new("X-Penstock-Key")));
+    for (name, scheme) in [("bearer", bearer), ("header", header)] {
+        let components = document.components.get_or_insert_default();
+        components.add_security_scheme(name, scheme);
+        let requirement = SecurityRequirement::new(name, Vec::<String>::new());
+        document.security.get_or_insert_default().push(requirement);
     }
-    document.to_json().unwrap_or_default()
+}
+
+/// Lists the routes of the pages in the extension `x-penstock-pages`.
+fn add_pages(document: &mut OpenApi) {
+    let routes = crate::ui::pages().listed.into_iter();
+    let pages: serde_json::Value = routes
+        .map(|(method, path)| format!("{method} {path}"))
+        .collect();
+    document.extensions = Some([("x-penstock-pages", pages)].into_iter().collect());
+}
+
+/// Gives every operation the shape of a failure as its default response.
+fn add_failure_responses(document: &mut OpenApi) {
+    let content = Content::new(Some(Ref::from_schema_name("Failure")));
+    let failure = ResponseBuilder::new()
+        .description("A failure.")
+        .content("application/json", content)
+        .build();
+    for path in document.paths.paths.values_mut() {
+        let operations = [
+            &mut path.get,
+            &mut path.post,
+            &mut path.put,
+            &mut path.patch,
+            &mut path.delete,
+        ];
+        for operation in operations.into_iter().flatten() {
+            let responses = &mut operation.responses.responses;
+            responses.insert("default".into(), failure.clone().into());
+        }
+    }
 }

@@ -10,12 +10,12 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::{Created, Empty, Items, items};
-use crate::Shared;
-use crate::failure::Answer;
+use crate::SharedConsole;
+use crate::failure::ApiResult;
 use crate::identity::Identity;
 use crate::input::{Body, Id};
 
-pub(super) fn routes() -> OpenApiRouter<Shared> {
+pub(super) fn routes() -> OpenApiRouter<SharedConsole> {
     OpenApiRouter::new()
         .routes(routes!(list_providers, create_provider))
         .routes(routes!(set_default_provider))
@@ -23,61 +23,73 @@ pub(super) fn routes() -> OpenApiRouter<Shared> {
 }
 
 /// The Providers as they are written, without credentials.
-#[utoipa::path(get, path = "/api/v1/providers", responses((status = OK, body = Items<ProviderView>)))]
-async fn list_providers(identity: Identity) -> Answer<Items<ProviderView>> {
+#[utoipa::path(
+    get,
+    path = "/api/v1/providers",
+    responses((status = OK, body = Items<ProviderView>))
+)]
+async fn list_providers(identity: Identity) -> ApiResult<Items<ProviderView>> {
     identity.require(Capability::Inspect)?;
-    items(providers::list(
-        &identity.inventory().await?,
-        &identity.actor,
-    )?)
+    let inventory = identity.inventory().await?;
+    items(providers::list(&inventory, &identity.actor)?)
 }
 
 /// Makes a Provider.
-#[utoipa::path(post, path = "/api/v1/providers", request_body = ProviderFields, responses((status = CREATED, body = ProviderView)))]
+#[utoipa::path(
+    post,
+    path = "/api/v1/providers",
+    request_body = ProviderFields,
+    responses((status = CREATED, body = ProviderView))
+)]
 async fn create_provider(
     identity: Identity,
     Body(fields): Body<ProviderFields>,
 ) -> Created<ProviderView> {
     identity.require(Capability::Configure)?;
-    let done = identity
+    let change = identity
         .change(|inventory, actor| providers::create(inventory, actor, &fields))
         .await?;
-    Ok((
-        StatusCode::CREATED,
-        Json(providers::get(
-            done.inventory()?,
-            &identity.actor,
-            &done.plan.target,
-        )?),
-    ))
+    let provider = providers::get(change.inventory()?, &identity.actor, &change.plan.target)?;
+    Ok((StatusCode::CREATED, Json(provider)))
 }
 
 /// Changes the fields that are given.
-#[utoipa::path(patch, path = "/api/v1/providers/{id}", params(("id" = String, Path)), request_body = ProviderFields, responses((status = OK, body = ProviderView)))]
+#[utoipa::path(
+    patch,
+    path = "/api/v1/providers/{id}",
+    params(("id" = String, Path)),
+    request_body = ProviderFields,
+    responses((status = OK, body = ProviderView))
+)]
 async fn update_provider(
     identity: Identity,
     Id(name): Id,
     Body(fields): Body<ProviderFields>,
-) -> Answer<ProviderView> {
+) -> ApiResult<ProviderView> {
     identity.require(Capability::Configure)?;
-    let done = identity
+    let change = identity
         .change(|inventory, actor| providers::update(inventory, actor, &name, &fields))
         .await?;
     Ok(Json(providers::get(
-        done.inventory()?,
+        change.inventory()?,
         &identity.actor,
         &name,
     )?))
 }
 
 /// Deletes a Provider that nothing needs, and the credential that the console kept for it.
-#[utoipa::path(delete, path = "/api/v1/providers/{id}", params(("id" = String, Path)), responses((status = NO_CONTENT)))]
+#[utoipa::path(
+    delete,
+    path = "/api/v1/providers/{id}",
+    params(("id" = String, Path)),
+    responses((status = NO_CONTENT))
+)]
 async fn delete_provider(identity: Identity, Id(name): Id) -> Empty {
     identity.require(Capability::Configure)?;
     identity
         .change(|inventory, actor| providers::delete(inventory, actor, &name))
-        .await
-        .map(|_| StatusCode::NO_CONTENT)
+        .await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 #[derive(Deserialize, Serialize, ToSchema)]
@@ -88,11 +100,16 @@ struct DefaultProvider {
 }
 
 /// Sets the Gateway's `policy.defaultProvider`.
-#[utoipa::path(put, path = "/api/v1/providers/default", request_body = DefaultProvider, responses((status = OK, body = DefaultProvider)))]
+#[utoipa::path(
+    put,
+    path = "/api/v1/providers/default",
+    request_body = DefaultProvider,
+    responses((status = OK, body = DefaultProvider))
+)]
 async fn set_default_provider(
     identity: Identity,
     Body(new): Body<DefaultProvider>,
-) -> Answer<DefaultProvider> {
+) -> ApiResult<DefaultProvider> {
     identity.require(Capability::Configure)?;
     identity
         .change(|inventory, actor| {

@@ -12,7 +12,7 @@ use utoipa::{IntoParams, PartialSchema};
 
 use crate::access::Reader;
 use crate::failure::Failure;
-use crate::input::{self, within};
+use crate::input::{self, in_range};
 
 const HTTP_STATUSES: RangeInclusive<i64> = 100..=599;
 const MAX_TOKENS: i64 = 10_000_000;
@@ -85,11 +85,12 @@ impl Selection {
             };
         }
 
-        filter.status = within("status", params.status, HTTP_STATUSES)?.map(|status| status as u16);
+        filter.status =
+            in_range("status", params.status, HTTP_STATUSES)?.map(|status| status as u16);
         filter.only_failed = params.failed == Some(true);
-        filter.min_tokens = within("min_tokens", params.min_tokens, 0..=MAX_TOKENS)?;
+        filter.min_tokens = in_range("min_tokens", params.min_tokens, 0..=MAX_TOKENS)?;
         let least = params.min_tokens.unwrap_or(0);
-        filter.max_tokens = within("max_tokens", params.max_tokens, least..=MAX_TOKENS)?;
+        filter.max_tokens = in_range("max_tokens", params.max_tokens, least..=MAX_TOKENS)?;
 
         params.set_times(&mut filter)?;
         if let (None, Some(length)) = (filter.from, default_length) {
@@ -126,7 +127,7 @@ impl SelectionParams {
 
 impl TimeParam {
     fn parse(name: &'static str, text: &str) -> Result<Self, Failure> {
-        let (start, end) = input::time(name, text)?;
+        let std::ops::Range { start, end } = input::time_span(name, text)?;
         Ok(Self { name, start, end })
     }
 }

@@ -11,7 +11,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::selection::Selection;
 use super::usage::DEFAULT_PERIOD;
 use crate::access::Reader;
-use crate::failure::{Answer, Failure};
+use crate::failure::{ApiResult, Failure};
 use crate::input::{self, Id, Query};
 use crate::values::{dollars, millis, time};
 
@@ -202,7 +202,7 @@ pub(super) async fn list_sessions(
     reader: Reader,
     Query(selection): Query<Selection>,
     Query(paging): Query<OffsetPaging>,
-) -> Answer<Sessions> {
+) -> ApiResult<Sessions> {
     let store = &reader.store;
     let filter = selection.filter(&reader, Some(DAY))?;
     let grouping = Grouping {
@@ -255,7 +255,7 @@ pub(super) async fn timeline(
     reader: Reader,
     Id(id): Id,
     Query(paging): Query<OffsetPaging>,
-) -> Answer<Timeline> {
+) -> ApiResult<Timeline> {
     let limit = input::limit(paging.limit, DEFAULT_TIMELINE_LIMIT, MAX_TIMELINE_LIMIT)?;
     let offset = input::offset(paging.offset)?;
     let filter = reader.scope().with(Dimension::Session, Some(&id));
@@ -329,7 +329,7 @@ pub(super) async fn list_users(
     Query(selection): Query<Selection>,
     Query(sorting): Query<Sorting>,
     Query(paging): Query<OffsetPaging>,
-) -> Answer<Users> {
+) -> ApiResult<Users> {
     let store = &reader.store;
     let filter = selection.filter(&reader, Some(DEFAULT_PERIOD))?;
     let grouping = Grouping {

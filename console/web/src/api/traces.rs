@@ -10,7 +10,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::lineage::Lineage;
 use super::selection::Selection;
 use crate::access::Reader;
-use crate::failure::{Answer, Failure};
+use crate::failure::{ApiResult, Failure};
 use crate::input::{self, Id, Query};
 use crate::values::{dollars, millis, time};
 
@@ -232,7 +232,7 @@ pub(super) async fn list_traces(
     reader: Reader,
     Query(selection): Query<Selection>,
     Query(paging): Query<Paging>,
-) -> Answer<TracePage> {
+) -> ApiResult<TracePage> {
     let filter = selection.filter(&reader, None)?;
     let limit = input::limit(paging.limit, DEFAULT_LIMIT, MAX_LIMIT)?;
     let cursor = paging.cursor.as_deref();
@@ -259,7 +259,7 @@ pub(super) async fn list_traces(
     params(("id" = String, Path)),
     responses((status = OK, body = TraceDetail)),
 )]
-pub(super) async fn get_trace(reader: Reader, Id(id): Id) -> Answer<TraceDetail> {
+pub(super) async fn get_trace(reader: Reader, Id(id): Id) -> ApiResult<TraceDetail> {
     let record = find_record(&reader, &id, "trace").await?;
     Ok(Json(record.into()))
 }

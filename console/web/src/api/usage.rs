@@ -12,7 +12,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::export::{csv_download, csv_heading, csv_rows};
 use super::selection::Selection;
 use crate::access::Reader;
-use crate::failure::{Answer, Failure};
+use crate::failure::{ApiResult, Failure};
 use crate::input::{self, Query};
 use crate::values::{dollars, rounded, time};
 
@@ -197,7 +197,7 @@ pub(super) async fn all_groups(
 pub(super) async fn usage_summary(
     reader: Reader,
     Query(selection): Query<Selection>,
-) -> Answer<Usage> {
+) -> ApiResult<Usage> {
     let filter = selection.filter(&reader, Some(DEFAULT_PERIOD))?;
     let totals = reader.store.total(&filter).await?;
     Ok(Json(Usage::from(&totals)))
@@ -214,7 +214,7 @@ pub(super) async fn timeseries(
     reader: Reader,
     Query(selection): Query<Selection>,
     Query(query): Query<TimeseriesQuery>,
-) -> Answer<Timeseries> {
+) -> ApiResult<Timeseries> {
     let granularity = query.granularity.unwrap_or(Granularity::Day);
     let filter = selection.filter(&reader, Some(granularity.default_period()))?;
     let grouping = Grouping {

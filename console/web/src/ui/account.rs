@@ -7,55 +7,48 @@ use penstock_accounts::Membership;
 
 use super::form::Form;
 use super::login::signed_in;
-use super::{Frame, Page, Pages, cookies, render};
+use super::{Layout, PageResult, PageRoutes, cookies, render_with_status};
 
-pub(super) fn pages(pages: Pages) -> Pages {
+pub(super) fn pages(pages: PageRoutes) -> PageRoutes {
     pages
         .get("/ui/account", show)
-        .post("/ui/account/org", switch)
+        .post("/ui/account/org", switch_org)
         .post("/ui/account/password", change_password)
         .post("/ui/logout", log_out)
 }
 
 #[derive(Template)]
 #[template(path = "account.html")]
-struct Account {
-    frame: Frame,
+struct AccountPage {
+    layout: Layout,
     memberships: Vec<Membership>,
 }
 
-async fn show(frame: Frame) -> Page {
-    let memberships = frame.identity.memberships().await?;
-    Ok((frame.status(), render(Account { frame, memberships })?).into_response())
+async fn show(layout: Layout) -> PageResult {
+    let memberships = layout.identity.memberships().await?;
+    let page = AccountPage {
+        layout,
+        memberships,
+    };
+    render_with_status(page.layout.status(), page)
 }
 
-async fn switch(frame: Frame, form: Form) -> Page {
-    signed_in(
-        &frame.identity.switch_org(form.get("org")).await?.token,
-        "/ui",
-        frame.identity.client,
-    )
+async fn switch_org(layout: Layout, form: Form) -> PageResult {
+    let session = layout.identity.switch_org(form.get("org")).await?;
+    Ok(signed_in(&session.token, "/ui", layout.identity.client))
 }
 
-async fn change_password(frame: Frame, form: Form) -> Page {
-    match frame
-        .identity
-        .change_password(form.get("password"), form.get("new_password"))
-        .await
-    {
-        Ok(()) => frame.done("/ui/account", "password"),
-        Err(failure) => show(frame.failed(failure)).await,
+async fn change_password(layout: Layout, form: Form) -> PageResult {
+    let old = form.get("password");
+    let new = form.get("new_password");
+    match layout.identity.change_password(old, new).await {
+        Ok(()) => layout.redirect_with_notice("/ui/account", "password"),
+        Err(failure) => show(layout.with_failure(failure)).await,
     }
 }
 
-async fn log_out(frame: Frame, _: Form) -> Page {
-    frame.identity.log_out().await?;
-    Ok((
-        [(
-            SET_COOKIE,
-            cookies::set(cookies::SESSION, "", 0, frame.identity.client),
-        )],
-        Redirect::to("/ui/login"),
-    )
-        .into_response())
+async fn log_out(layout: Layout, _: Form) -> PageResult {
+    layout.identity.log_out().await?;
+    let cookie = cookies::remove(cookies::SESSION, layout.identity.client);
+    Ok(([(SET_COOKIE, cookie)], Redirect::to("/ui/login")).into_response())
 }

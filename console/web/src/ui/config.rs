@@ -1,19 +1,19 @@
 //! The configuration that is served: to read, download, edit and upload.
 
 use askama::Template;
-use axum::response::IntoResponse;
 use penstock_compiler::manifest::text::decode;
 use penstock_manage::Capability;
 use penstock_manage::config::{self, Deployment};
 
 use super::form::Form;
-use super::{Frame, Page, Pages, render};
+use super::{Layout, PageResult, PageRoutes, render_with_status};
 use crate::api::releases::export_config;
+use crate::changes::DeployOptions;
 
-pub(super) fn pages(pages: Pages) -> Pages {
+pub(super) fn pages(pages: PageRoutes) -> PageRoutes {
     pages
-        .get("/ui/config", async |frame| {
-            show(frame, Form::default(), None).await
+        .get("/ui/config", async |layout| {
+            show(layout, Form::default(), None).await
         })
         .post("/ui/config", deploy)
         .get("/ui/config/download", export_config)
@@ -21,62 +21,51 @@ pub(super) fn pages(pages: Pages) -> Pages {
 
 #[derive(Template)]
 #[template(path = "config.html")]
-struct Config {
-    frame: Frame,
+struct ConfigPage {
+    layout: Layout,
     form: Form,
     result: Option<Deployment>,
     is_writable: bool,
 }
 
-async fn show(mut frame: Frame, mut form: Form, result: Option<Deployment>) -> Page {
-    frame.identity.require(Capability::Configure)?;
-    let inventory = frame.inventory().await?;
+async fn show(mut layout: Layout, mut form: Form, result: Option<Deployment>) -> PageResult {
+    layout.identity.require(Capability::Configure)?;
+    let inventory = layout.inventory().await?;
     if form.sent("manifests").is_none() {
         form.set(
             "manifests",
-            config::export(&inventory, &frame.identity.actor)?,
+            config::export(&inventory, &layout.identity.actor)?,
         );
     }
-    Ok((
-        frame.status(),
-        render(Config {
-            frame,
-            form,
-            result,
-            is_writable: inventory.is_writable,
-        })?,
-    )
-        .into_response())
+    let page = ConfigPage {
+        layout,
+        form,
+        result,
+        is_writable: inventory.is_writable,
+    };
+    render_with_status(page.layout.status(), page)
 }
 
-async fn deploy(frame: Frame, mut form: Form) -> Page {
-    frame.identity.require(Capability::Configure)?;
+async fn deploy(layout: Layout, mut form: Form) -> PageResult {
+    layout.identity.require(Capability::Configure)?;
     let file = if form.file.is_empty() {
         form.get("manifests").to_owned().into()
     } else {
         form.file.clone()
     };
-    // A browser cannot be given its file back, so the text takes the place of what was in the editor.
+    // A browser cannot be given its file back, so the file's text replaces what the editor had.
     if let Ok(text) = decode(&file) {
         form.set("manifests", text);
     }
-    match frame
-        .identity
-        .deploy(&file, form.has("prune"), form.has("check"))
-        .await
-    {
-        Ok(result) => {
-            show(
-                frame,
-                if form.has("check") {
-                    form
-                } else {
-                    Form::default()
-                },
-                Some(result),
-            )
-            .await
-        }
-        Err(failure) => show(frame.failed(failure), form, None).await,
+
+    let dry_run = form.has("check");
+    let options = DeployOptions {
+        prune: form.has("prune"),
+        dry_run,
+    };
+    match layout.identity.deploy(&file, options).await {
+        Ok(result) if dry_run => show(layout, form, Some(result)).await,
+        Ok(result) => show(layout, Form::default(), Some(result)).await,
+        Err(failure) => show(layout.with_failure(failure), form, None).await,
     }
 }

@@ -1,22 +1,22 @@
 //! Keys: the list, making one, rotating and revoking.
 
 use askama::Template;
-use axum::response::IntoResponse;
 use penstock_manage::Capability;
 use penstock_manage::keys::{self, KeyView, NewKey, Rotation};
 use penstock_snapshot::{DEFAULT_NAME, Role};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::form::Form;
-use super::{Frame, Page, Pages, render};
-use crate::changes::Done;
+use super::layout::ProjectChoice;
+use super::{Layout, PageResult, PageRoutes, render_with_status};
+use crate::changes::AppliedChange;
 use crate::failure::Failure;
 use crate::input::{Id, Query};
 
-/// A longer list is narrowed by its search.
-const SHOWN: usize = 500;
+/// The most keys on the page. The search finds the others.
+const MAX_LISTED: usize = 500;
 
-pub(super) fn pages(pages: Pages) -> Pages {
+pub(super) fn pages(pages: PageRoutes) -> PageRoutes {
     pages
         .get("/ui/keys", list)
         .post("/ui/keys", create)
@@ -26,77 +26,73 @@ pub(super) fn pages(pages: Pages) -> Pages {
 
 #[derive(Template)]
 #[template(path = "keys.html")]
-struct Keys {
-    frame: Frame,
+struct KeysPage {
+    layout: Layout,
     form: Form,
     keys: Vec<KeyView>,
+    /// How many keys match the search, listed or not.
     matching: usize,
     is_writable: bool,
-    /// A key's id, with the token that has just been made for it.
-    issued: Option<(String, String)>,
+    /// The token that has just been made.
+    issued: Option<IssuedToken>,
     /// Where callers outside the cluster reach the gateway, if its Gateway says.
     url: Option<String>,
 }
 
-impl Keys {
-    /// Those that the caller may lock a key to.
-    fn projects(&self) -> Vec<&(String, String)> {
-        let actor = &self.frame.identity.actor;
-        let declared = self
-            .frame
-            .projects
-            .iter()
-            .filter(|(id, _)| id != DEFAULT_NAME);
-        declared
-            .filter(|(id, _)| actor.projects.is_none() || actor.role_in(id) >= Some(Role::Admin))
+struct IssuedToken {
+    key_id: String,
+    token: String,
+}
+
+impl KeysPage {
+    /// Lists the projects that the caller may lock a key to.
+    fn projects(&self) -> Vec<&ProjectChoice> {
+        let actor = &self.layout.identity.actor;
+        let may_lock_to =
+            |id: &str| actor.project_roles().is_none() || actor.role_in(id) >= Some(Role::Admin);
+        let choices = self.layout.projects.iter();
+        choices
+            .filter(|choice| choice.id != DEFAULT_NAME && may_lock_to(&choice.id))
             .collect()
     }
 }
 
 #[derive(serde::Deserialize)]
-struct Search {
+struct SearchQuery {
     find: Option<String>,
 }
 
-async fn list(frame: Frame, Query(search): Query<Search>) -> Page {
-    show(
-        frame,
-        Form::of(search.find.map(|text| ("find", text))),
-        None,
-    )
-    .await
+async fn list(layout: Layout, Query(search): Query<SearchQuery>) -> PageResult {
+    let mut form = Form::default();
+    if let Some(text) = search.find {
+        form.set("find", text);
+    }
+    show(layout, form, None).await
 }
 
-async fn show(frame: Frame, mut form: Form, issued: Option<(String, String)>) -> Page {
-    frame.identity.require(Capability::Keys)?;
-    let inventory = frame.identity.inventory().await?;
-    let (mut keys, wanted) = (
-        keys::list(&inventory, &frame.identity.actor)?,
-        form.get("find").trim().to_lowercase(),
-    );
-    keys.retain(|key| {
-        frame
-            .project
-            .as_ref()
-            .is_none_or(|project| key.workspace_id == *project)
-    });
-    keys.retain(|key| {
-        [&key.id, &key.name]
-            .iter()
-            .any(|text| text.to_lowercase().contains(&wanted))
-    });
+async fn show(layout: Layout, mut form: Form, issued: Option<IssuedToken>) -> PageResult {
+    layout.identity.require(Capability::Keys)?;
+    let actor = &layout.identity.actor;
+    let inventory = layout.identity.inventory().await?;
+
+    let mut keys = keys::list(&inventory, actor)?;
+    if let Some(project) = &layout.project {
+        keys.retain(|key| key.workspace_id == *project);
+    }
+    let search = form.get("find").trim().to_lowercase();
+    let matches = |text: &str| text.to_lowercase().contains(&search);
+    keys.retain(|key| matches(&key.id) || matches(&key.name));
     keys.sort_by(|a, b| b.created_at.cmp(&a.created_at));
     let matching = keys.len();
-    keys.truncate(SHOWN);
-    if form.sent("role").is_none() {
-        form.set(
-            "role",
-            frame.identity.actor.key.role.min(Role::Developer).name(),
-        );
-        form.set("project", frame.project.clone().unwrap_or_default());
+    keys.truncate(MAX_LISTED);
+
+    let is_fresh_form = form.sent("role").is_none();
+    if is_fresh_form {
+        form.set("role", actor.role().min(Role::Developer).name());
+        form.set("project", layout.project.clone().unwrap_or_default());
     }
-    let page = Keys {
-        frame,
+    let page = KeysPage {
+        layout,
         form,
         keys,
         matching,
@@ -104,25 +100,29 @@ async fn show(frame: Frame, mut form: Form, issued: Option<(String, String)>) ->
         issued,
         url: inventory.url(),
     };
-    Ok((page.frame.status(), render(page)?).into_response())
+    render_with_status(page.layout.status(), page)
 }
 
-async fn show_token(frame: Frame, form: Form, done: Result<Done<SecretString>, Failure>) -> Page {
-    match done {
-        Ok(done) => {
-            show(
-                frame,
-                Form::default(),
-                Some((done.plan.target, done.value.expose_secret().into())),
-            )
-            .await
+/// Shows the list with the new token, or with the form as it was typed and why it was refused.
+async fn show_token(
+    layout: Layout,
+    form: Form,
+    outcome: Result<AppliedChange<SecretString>, Failure>,
+) -> PageResult {
+    match outcome {
+        Ok(change) => {
+            let issued = IssuedToken {
+                key_id: change.plan.target,
+                token: change.value.expose_secret().into(),
+            };
+            show(layout, Form::default(), Some(issued)).await
         }
-        Err(failure) => show(frame.failed(failure), form, None).await,
+        Err(failure) => show(layout.with_failure(failure), form, None).await,
     }
 }
 
-async fn create(frame: Frame, form: Form) -> Page {
-    frame.identity.require(Capability::Keys)?;
+async fn create(layout: Layout, form: Form) -> PageResult {
+    layout.identity.require(Capability::Keys)?;
     let new = NewKey {
         name: form.given("name"),
         role: form.given("role"),
@@ -133,36 +133,36 @@ async fn create(frame: Frame, form: Form) -> Page {
         limits: form.limits(Default::default()),
         ..NewKey::default()
     };
-    let done = frame
+    let outcome = layout
         .identity
         .change_with(|inventory, actor| keys::create(inventory, actor, &new))
         .await;
-    show_token(frame, form, done).await
+    show_token(layout, form, outcome).await
 }
 
-async fn rotate(frame: Frame, Id(id): Id, form: Form) -> Page {
-    frame.identity.require(Capability::Keys)?;
+async fn rotate(layout: Layout, Id(id): Id, form: Form) -> PageResult {
+    layout.identity.require(Capability::Keys)?;
     let rotation = Rotation {
         token: None,
+        // What is no number becomes one that the operation refuses, with its own message.
         overlap_hours: form
             .given("overlap")
             .map(|hours| hours.parse().unwrap_or(-1.0)),
     };
-    let done = frame
+    let outcome = layout
         .identity
         .change_with(|inventory, actor| keys::rotate(inventory, actor, &id, &rotation))
         .await;
-    show_token(frame, Form::default(), done).await
+    show_token(layout, Form::default(), outcome).await
 }
 
-async fn revoke(frame: Frame, Id(id): Id, _: Form) -> Page {
-    frame.identity.require(Capability::Keys)?;
-    match frame
+async fn revoke(layout: Layout, Id(id): Id, _: Form) -> PageResult {
+    layout.identity.require(Capability::Keys)?;
+    let change = layout
         .identity
-        .change(|inventory, actor| keys::revoke(inventory, actor, &id))
-        .await
-    {
-        Ok(_) => frame.done("/ui/keys", "revoked"),
-        Err(failure) => show(frame.failed(failure), Form::default(), None).await,
+        .change(|inventory, actor| keys::revoke(inventory, actor, &id));
+    match change.await {
+        Ok(_) => layout.redirect_with_notice("/ui/keys", "revoked"),
+        Err(failure) => show(layout.with_failure(failure), Form::default(), None).await,
     }
 }

@@ -1,29 +1,34 @@
 //! Signing in and up: with a password, a gateway key, an invitation or an identity provider.
 
-use crate::settings::ConsoleConfig;
 use askama::Template;
 use axum::extract::State;
-use axum::response::{IntoResponse, Redirect};
-use http::HeaderMap;
+use axum::response::{IntoResponse, Redirect, Response};
 use http::header::SET_COOKIE;
+use http::{HeaderMap, HeaderValue, Uri};
 use penstock_accounts::oidc::SignInFlow;
 use penstock_accounts::{Error, random_hex};
 use penstock_record::now;
+use penstock_snapshot::TokenHash;
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
 use super::form::Form;
-use super::{Look, Page, Pages, cookies, encoded, is_page, render, sentence};
-use crate::Shared;
-use crate::entry::{self, Signup};
+use super::{
+    BaseLayout, PageResult, PageRoutes, cookies, is_page, render, render_with_status, sentence,
+    url_encode,
+};
+use crate::SharedConsole;
 use crate::failure::Failure;
 use crate::input::Query;
 use crate::origin::Client;
+use crate::settings::ConsoleConfig;
+use crate::sign_in::{self, SignedUp, Signup};
 
 const SESSION_SECONDS: u32 = 86_400;
+/// How long someone has for signing in at the identity provider.
 const SIGN_IN_SECONDS: u32 = 600;
 
-pub(super) fn pages(pages: Pages) -> Pages {
+pub(super) fn pages(pages: PageRoutes) -> PageRoutes {
     pages
         .get("/ui/login", show_login)
         .post("/ui/login", log_in)
@@ -33,47 +38,50 @@ pub(super) fn pages(pages: Pages) -> Pages {
         .get("/ui/oidc/callback", finish_oidc)
 }
 
-/// The ways in that this Gateway has, and what the caller has tried.
-struct Door {
+/// The ways of signing in that this Gateway has, and what the caller has typed so far.
+struct SignInState {
     form: Form,
     error: Option<String>,
     has_accounts: bool,
+    /// Whether anyone may sign up without an invitation.
     is_open: bool,
     has_oidc: bool,
 }
 
 #[derive(Template)]
 #[template(path = "login.html")]
-struct Login {
-    look: Look,
-    door: Door,
+struct LoginPage {
+    base: BaseLayout,
+    state: SignInState,
 }
 
 #[derive(Template)]
 #[template(path = "signup.html")]
-struct Join {
-    look: Look,
-    door: Door,
+struct SignupPage {
+    base: BaseLayout,
+    state: SignInState,
 }
 
+/// Shows a new organisation its first key.
 #[derive(Template)]
 #[template(path = "welcome.html")]
-struct Welcome {
-    look: Look,
+struct WelcomePage {
+    base: BaseLayout,
     key: String,
 }
 
-impl Door {
-    fn new(console: &Shared, form: Form, failure: Option<&Failure>) -> Result<Self, Failure> {
+impl SignInState {
+    fn new(
+        console: &SharedConsole,
+        form: Form,
+        failure: Option<&Failure>,
+    ) -> Result<Self, Failure> {
         let config = console.config()?;
-        let (settings, has_accounts) = (
-            config.settings(),
-            config.accounts_address(&console.proxy.data_dir).is_some(),
-        );
-        let error = failure.map(|failure| sentence(&failure.error));
+        let settings = config.settings();
+        let has_accounts = config.accounts_address(&console.proxy.data_dir).is_some();
         Ok(Self {
             form,
-            error,
+            error: failure.map(|failure| sentence(&failure.error)),
             has_accounts,
             is_open: settings.open_signup,
             has_oidc: has_accounts && settings.oidc.is_some(),
@@ -81,221 +89,203 @@ impl Door {
     }
 }
 
+/// The fields that a link can fill in.
 #[derive(Deserialize)]
-struct Asked {
+struct SignInQuery {
+    /// The page to go to afterwards.
     next: Option<String>,
     invitation: Option<String>,
     email: Option<String>,
 }
 
-impl Asked {
-    fn form(self) -> Form {
+impl SignInQuery {
+    fn into_form(self) -> Form {
+        let mut form = Form::default();
         let fields = [
             ("next", self.next),
             ("invitation", self.invitation),
             ("email", self.email),
         ];
-        Form::of(
-            fields
-                .into_iter()
-                .filter_map(|(name, value)| Some((name, value?))),
-        )
+        for (name, value) in fields {
+            if let Some(value) = value {
+                form.set(name, value);
+            }
+        }
+        form
     }
 }
 
-/// Only ever a page of this console.
-fn destination(next: &str) -> &str {
+/// Returns `next` if it is a page of this console, and else the overview. A link must not be able
+/// to send someone to another site.
+fn safe_destination(next: &str) -> &str {
     let is_plain = next
         .bytes()
-        .all(|byte| byte.is_ascii_graphic() && byte != b'\\')
-        && !next.contains("..");
-    if is_plain && is_page(next.split('?').next().unwrap_or_default()) {
+        .all(|byte| byte.is_ascii_graphic() && byte != b'\\');
+    let path = next.split('?').next().unwrap_or_default();
+    if is_plain && !next.contains("..") && is_page(path) {
         next
     } else {
         "/ui"
     }
 }
 
-fn session_cookie(
-    token: &SecretString,
-    client: Client,
-) -> [(http::HeaderName, http::HeaderValue); 1] {
-    [(
-        SET_COOKIE,
-        cookies::set(
-            cookies::SESSION,
-            token.expose_secret(),
-            SESSION_SECONDS,
-            client,
-        ),
-    )]
-}
-
-pub(super) fn signed_in(token: &SecretString, next: &str, client: Client) -> Page {
-    Ok((
-        session_cookie(token, client),
-        Redirect::to(destination(next)),
+fn session_cookie(token: &SecretString, client: Client) -> HeaderValue {
+    cookies::set(
+        cookies::SESSION,
+        token.expose_secret(),
+        SESSION_SECONDS,
+        client,
     )
-        .into_response())
 }
 
-async fn show_login(State(console): State<Shared>, look: Look, Query(asked): Query<Asked>) -> Page {
-    render(Login {
-        look,
-        door: Door::new(&console, asked.form(), None)?,
-    })
+/// Gives the browser a session's cookie, and sends it on to `next`.
+pub(super) fn signed_in(token: &SecretString, next: &str, client: Client) -> Response {
+    let headers = [(SET_COOKIE, session_cookie(token, client))];
+    (headers, Redirect::to(safe_destination(next))).into_response()
 }
 
-async fn log_in(State(console): State<Shared>, look: Look, client: Client, form: Form) -> Page {
-    let token = match form.sent("key") {
-        Some(key) => entry::log_in_with_key(&console, client, &key).await,
-        None => entry::log_in(&console, client, form.get("email"), form.get("password"))
+async fn show_login(
+    State(console): State<SharedConsole>,
+    base: BaseLayout,
+    Query(query): Query<SignInQuery>,
+) -> PageResult {
+    let state = SignInState::new(&console, query.into_form(), None)?;
+    render(LoginPage { base, state })
+}
+
+async fn log_in(
+    State(console): State<SharedConsole>,
+    base: BaseLayout,
+    client: Client,
+    form: Form,
+) -> PageResult {
+    let outcome = match form.sent("key") {
+        Some(key) => sign_in::log_in_with_key(&console, client, &key).await,
+        None => sign_in::log_in(&console, client, form.get("email"), form.get("password"))
             .await
-            .map(|it| it.token),
+            .map(|session| session.token),
     };
-    match token {
-        Ok(token) => signed_in(&token, form.get("next"), client),
-        Err(failure) => Ok((
-            failure.status(),
-            render(Login {
-                look,
-                door: Door::new(&console, form, Some(&failure))?,
-            })?,
-        )
-            .into_response()),
+    match outcome {
+        Ok(token) => Ok(signed_in(&token, form.get("next"), client)),
+        Err(failure) => {
+            let state = SignInState::new(&console, form, Some(&failure))?;
+            render_with_status(failure.status(), LoginPage { base, state })
+        }
     }
 }
 
 async fn show_signup(
-    State(console): State<Shared>,
-    look: Look,
-    Query(asked): Query<Asked>,
-) -> Page {
-    render(Join {
-        look,
-        door: Door::new(&console, asked.form(), None)?,
-    })
+    State(console): State<SharedConsole>,
+    base: BaseLayout,
+    Query(query): Query<SignInQuery>,
+) -> PageResult {
+    let state = SignInState::new(&console, query.into_form(), None)?;
+    render(SignupPage { base, state })
 }
 
-async fn sign_up(State(console): State<Shared>, look: Look, client: Client, form: Form) -> Page {
-    let [email, password, display_name, org_slug, org_name] =
-        ["email", "password", "display_name", "org_slug", "org_name"]
-            .map(|name| form.get(name).to_owned());
+async fn sign_up(
+    State(console): State<SharedConsole>,
+    base: BaseLayout,
+    client: Client,
+    form: Form,
+) -> PageResult {
     let signup = Signup {
-        email,
-        password,
-        display_name,
+        email: form.get("email").into(),
+        password: form.get("password").into(),
+        display_name: form.get("display_name").into(),
         invitation: form.given("invitation"),
-        org_slug,
-        org_name,
+        org_slug: form.get("org_slug").into(),
+        org_name: form.get("org_name").into(),
     };
-    match entry::sign_up(&console, client, signup).await {
-        Ok((admitted, None)) => signed_in(&admitted.token, "/ui", client),
-        Ok((admitted, Some(key))) => Ok((
-            session_cookie(&admitted.token, client),
-            render(Welcome {
-                look,
-                key: key.expose_secret().into(),
-            })?,
-        )
-            .into_response()),
-        Err(failure) => Ok((
-            failure.status(),
-            render(Join {
-                look,
-                door: Door::new(&console, form, Some(&failure))?,
-            })?,
-        )
-            .into_response()),
-    }
+    let SignedUp { session, first_key } = match sign_in::sign_up(&console, client, signup).await {
+        Ok(signed_up) => signed_up,
+        Err(failure) => {
+            let state = SignInState::new(&console, form, Some(&failure))?;
+            return render_with_status(failure.status(), SignupPage { base, state });
+        }
+    };
+    let Some(key) = first_key else {
+        return Ok(signed_in(&session.token, "/ui", client));
+    };
+
+    let key = key.expose_secret().into();
+    let headers = [(SET_COOKIE, session_cookie(&session.token, client))];
+    Ok((headers, render(WelcomePage { base, key })?).into_response())
 }
 
-fn flow<'a>(config: &'a ConsoleConfig, verifier: &'a str) -> Result<SignInFlow<'a>, Failure> {
-    let (settings, url) = config
-        .settings()
-        .oidc
-        .as_ref()
-        .zip(config.settings().url.as_ref())
-        .ok_or(Failure::missing("identity provider"))?;
-    let secret = config.oidc_secret().ok_or(Error::IdentityProvider(
-        "has no client secret; see the Gateway's status".into(),
-    ))?;
-    let redirect_uri = format!(
-        "{}/ui/oidc/callback",
-        url.url().origin().ascii_serialization()
-    );
+fn oidc_flow<'a>(config: &'a ConsoleConfig, verifier: &'a str) -> Result<SignInFlow<'a>, Failure> {
+    let console = config.settings();
+    let (Some(settings), Some(public_url)) = (&console.oidc, &console.url) else {
+        return Err(Failure::missing("identity provider"));
+    };
+    let Some(secret) = config.oidc_secret() else {
+        let why = "has no client secret; see the Gateway's status";
+        return Err(Error::IdentityProvider(why.into()).into());
+    };
+    let origin = public_url.url().origin().ascii_serialization();
     Ok(SignInFlow {
         settings,
         secret,
         ca: config.oidc_ca(),
-        redirect_uri,
+        redirect_uri: format!("{origin}/ui/oidc/callback"),
         verifier,
     })
 }
 
+/// Sends the browser to the identity provider. Until it comes back, a cookie keeps the verifier
+/// and the page to go to, as `VERIFIER=NEXT`.
 async fn start_oidc(
-    State(console): State<Shared>,
+    State(console): State<SharedConsole>,
     client: Client,
-    Query(asked): Query<Asked>,
-) -> Page {
-    let (config, verifier) = (console.config()?, random_hex::<32>()?);
-    let url = flow(&config, &verifier)?.start().await?;
-    let kept = format!(
-        "{verifier}={}",
-        encoded(destination(asked.next.as_deref().unwrap_or_default()))
-    );
-    Ok((
-        [(
-            SET_COOKIE,
-            cookies::set(cookies::SIGN_IN, &kept, SIGN_IN_SECONDS, client),
-        )],
-        Redirect::to(url.as_str()),
-    )
-        .into_response())
+    Query(query): Query<SignInQuery>,
+) -> PageResult {
+    let config = console.config()?;
+    let verifier = random_hex::<32>()?;
+    let provider_url = oidc_flow(&config, &verifier)?.start().await?;
+
+    let next = safe_destination(query.next.as_deref().unwrap_or_default());
+    let value = format!("{verifier}={}", url_encode(next));
+    let cookie = cookies::set(cookies::SIGN_IN, &value, SIGN_IN_SECONDS, client);
+    Ok(([(SET_COOKIE, cookie)], Redirect::to(provider_url.as_str())).into_response())
 }
 
+/// What the identity provider sends the browser back with.
 #[derive(Deserialize)]
-struct Returned {
+struct CallbackQuery {
     code: Option<String>,
     state: Option<String>,
 }
 
 async fn finish_oidc(
-    State(console): State<Shared>,
+    State(console): State<SharedConsole>,
     client: Client,
     headers: HeaderMap,
-    uri: http::Uri,
-) -> Page {
-    // Some providers' codes are longer than any other parameter may be.
-    let returned = serde_urlencoded::from_str(uri.query().unwrap_or_default())
-        .map_err(|_| Failure::invalid("the query", "cannot be read"));
-    let kept = cookies::get(&headers, cookies::SIGN_IN)
-        .and_then(|kept| url::form_urlencoded::parse(kept.as_bytes()).next());
-    let (verifier, next) = kept.ok_or(Error::Denied(
-        "this sign-in was not started in this browser, or took too long; start it again",
-    ))?;
-    let Returned {
-        code: Some(code),
-        state: Some(state),
-    } = returned?
-    else {
+    uri: Uri,
+) -> PageResult {
+    let cookie = cookies::get(&headers, cookies::SIGN_IN).unwrap_or_default();
+    let Some((verifier, next)) = url::form_urlencoded::parse(cookie.as_bytes()).next() else {
+        let why = "this sign-in was not started in this browser, or took too long; start it again";
+        return Err(Error::Denied(why).into());
+    };
+    // `Query` would refuse the codes of some providers for their length.
+    let query: CallbackQuery = serde_urlencoded::from_str(uri.query().unwrap_or_default())
+        .map_err(|_| Failure::invalid("the query", "cannot be read"))?;
+    let (Some(code), Some(state)) = (query.code, query.state) else {
         return Err(Error::Denied("the identity provider did not sign you in; start again").into());
     };
-    let (config, accounts) = (console.config()?, console.accounts()?);
-    let flow = flow(&config, &verifier)?;
+
+    let config = console.config()?;
+    let accounts = console.accounts()?;
+    let flow = oidc_flow(&config, &verifier)?;
+    let claims = flow.finish(&code, &state, now()).await?;
+    let key_works = |token: &TokenHash| console.key_works(token);
     let user = accounts
-        .admit(
-            flow.finish(&code, &state, now()).await?,
-            flow.settings,
-            &|it| console.key_works(it),
-            now(),
-        )
+        .admit(claims, flow.settings, &key_works, now())
         .await?;
-    let token = entry::admit(&console, client, user, None, "login")
-        .await?
-        .token;
-    let mut page = signed_in(&token, &next, client)?;
-    page.headers_mut()
-        .append(SET_COOKIE, cookies::set(cookies::SIGN_IN, "", 0, client));
-    Ok(page)
+    let session = sign_in::start_session(&console, client, user, None, "login").await?;
+
+    let mut response = signed_in(&session.token, &next, client);
+    let removal = cookies::remove(cookies::SIGN_IN, client);
+    response.headers_mut().append(SET_COOKIE, removal);
+    Ok(response)
 }

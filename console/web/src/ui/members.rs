@@ -1,7 +1,6 @@
 //! The organisation's members and invitations, and its audit log.
 
 use askama::Template;
-use axum::response::IntoResponse;
 use http::HeaderMap;
 use http::header::HOST;
 use penstock_accounts::{AuditEvent, Invitation, Member};
@@ -10,17 +9,18 @@ use secrecy::ExposeSecret;
 use serde::Deserialize;
 
 use super::form::Form;
-use super::{Frame, Page, Pages, encoded, render};
+use super::{Layout, PageResult, PageRoutes, render, render_with_status, url_encode};
 use crate::failure::Failure;
+use crate::identity::Identity;
 use crate::input::{Id, Query};
-use crate::people::role;
+use crate::people::parse_role;
 
-const EVENTS: usize = 100;
+const EVENTS_PER_PAGE: usize = 100;
 
-pub(super) fn pages(pages: Pages) -> Pages {
+pub(super) fn pages(pages: PageRoutes) -> PageRoutes {
     pages
-        .get("/ui/members", async |frame| {
-            show(frame, Form::default(), News::None).await
+        .get("/ui/members", async |layout| {
+            show(layout, Form::default(), MemberNotice::None).await
         })
         .post("/ui/members/{id}/role", set_role)
         .post("/ui/members/{id}/remove", remove)
@@ -29,133 +29,139 @@ pub(super) fn pages(pages: Pages) -> Pages {
         .get("/ui/audit", audit)
 }
 
-enum News {
+/// What the form that was just sent has to report.
+enum MemberNotice {
     None,
-    /// The link to pass on.
+    /// Someone was invited, and this is the link to pass on to them.
     Invited(String),
-    /// The keys that they made.
+    /// A member was removed, and these are the keys whose tokens they have seen.
     Removed(Vec<String>),
 }
 
 #[derive(Template)]
 #[template(path = "members.html")]
-struct Members {
-    frame: Frame,
+struct MembersPage {
+    layout: Layout,
     form: Form,
     members: Vec<Member>,
     invitations: Vec<Invitation>,
     has_accounts: bool,
-    news: News,
+    notice: MemberNotice,
 }
 
-async fn show(frame: Frame, mut form: Form, news: News) -> Page {
-    let (members, invitations) = (
-        frame.identity.members().await?,
-        frame.identity.invitations().await?,
-    );
-    let has_accounts = frame.identity.console.accounts()?.is_persistent();
+async fn show(layout: Layout, mut form: Form, notice: MemberNotice) -> PageResult {
+    let members = layout.identity.members().await?;
+    let invitations = layout.identity.invitations().await?;
+    let has_accounts = layout.identity.console.accounts()?.is_persistent();
     if !form.has("role") {
         form.set("role", "Member");
     }
-    Ok((
-        frame.status(),
-        render(Members {
-            frame,
-            form,
-            members,
-            invitations,
-            has_accounts,
-            news,
-        })?,
-    )
-        .into_response())
-}
-
-async fn after(frame: Frame, word: &str, result: Result<(), Failure>) -> Page {
-    match result {
-        Ok(()) => frame.done("/ui/members", word),
-        Err(failure) => show(frame.failed(failure), Form::default(), News::None).await,
-    }
-}
-
-async fn set_role(frame: Frame, Id(id): Id, form: Form) -> Page {
-    let result = frame.identity.set_role(&id, role(form.get("role"))?).await;
-    after(frame, "saved", result).await
-}
-
-async fn withdraw(frame: Frame, Id(id): Id, _: Form) -> Page {
-    let result = frame.identity.withdraw(&id).await;
-    after(frame, "withdrawn", result).await
-}
-
-async fn remove(frame: Frame, Id(id): Id, _: Form) -> Page {
-    match frame.identity.remove_member(&id).await {
-        Ok(keys) => show(frame, Form::default(), News::Removed(keys)).await,
-        Err(failure) => after(frame, "", Err(failure)).await,
-    }
-}
-
-async fn invite(frame: Frame, headers: HeaderMap, form: Form) -> Page {
-    frame.identity.require(Capability::Members)?;
-    let (invitation, token) = match frame
-        .identity
-        .invite(form.get("email"), role(form.get("role"))?)
-        .await
-    {
-        Ok(invited) => invited,
-        Err(failure) => return show(frame.failed(failure), form, News::None).await,
+    let page = MembersPage {
+        layout,
+        form,
+        members,
+        invitations,
+        has_accounts,
+        notice,
     };
-    let public = frame
-        .identity
-        .caller
-        .routing()
-        .services
-        .console
-        .url
-        .as_ref()
-        .map(|url| url.url().origin().ascii_serialization());
-    let (scheme, host) = (
-        if frame.identity.client.is_secure {
-            "https"
-        } else {
-            "http"
-        },
-        headers.get(HOST).and_then(|it| it.to_str().ok()),
-    );
-    let origin = public
-        .or(host.map(|host| format!("{scheme}://{host}")))
-        .unwrap_or_default();
+    render_with_status(page.layout.status(), page)
+}
+
+async fn redirect_or_show(layout: Layout, word: &str, result: Result<(), Failure>) -> PageResult {
+    match result {
+        Ok(()) => layout.redirect_with_notice("/ui/members", word),
+        Err(failure) => {
+            show(
+                layout.with_failure(failure),
+                Form::default(),
+                MemberNotice::None,
+            )
+            .await
+        }
+    }
+}
+
+async fn set_role(layout: Layout, Id(id): Id, form: Form) -> PageResult {
+    let role = parse_role(form.get("role"))?;
+    let result = layout.identity.set_role(&id, role).await;
+    redirect_or_show(layout, "saved", result).await
+}
+
+async fn withdraw(layout: Layout, Id(id): Id, _: Form) -> PageResult {
+    let result = layout.identity.withdraw_invitation(&id).await;
+    redirect_or_show(layout, "withdrawn", result).await
+}
+
+async fn remove(layout: Layout, Id(id): Id, _: Form) -> PageResult {
+    match layout.identity.remove_member(&id).await {
+        Ok(keys) => show(layout, Form::default(), MemberNotice::Removed(keys)).await,
+        Err(failure) => {
+            show(
+                layout.with_failure(failure),
+                Form::default(),
+                MemberNotice::None,
+            )
+            .await
+        }
+    }
+}
+
+async fn invite(layout: Layout, headers: HeaderMap, form: Form) -> PageResult {
+    layout.identity.require(Capability::Members)?;
+    let role = parse_role(form.get("role"))?;
+    let issued = match layout.identity.invite(form.get("email"), role).await {
+        Ok(issued) => issued,
+        Err(failure) => return show(layout.with_failure(failure), form, MemberNotice::None).await,
+    };
     let link = format!(
-        "{origin}/ui/signup?email={}&invitation={}",
-        encoded(&invitation.email),
-        token.expose_secret()
+        "{}/ui/signup?email={}&invitation={}",
+        console_origin(&layout.identity, &headers),
+        url_encode(&issued.invitation.email),
+        issued.token.expose_secret()
     );
-    show(frame, Form::default(), News::Invited(link)).await
+    show(layout, Form::default(), MemberNotice::Invited(link)).await
+}
+
+/// Returns where others reach the console: at its configured URL, or else where this request did.
+fn console_origin(identity: &Identity, headers: &HeaderMap) -> String {
+    if let Some(public_url) = &identity.caller.routing().services.console.url {
+        return public_url.url().origin().ascii_serialization();
+    }
+    let Some(host) = headers.get(HOST).and_then(|host| host.to_str().ok()) else {
+        return String::new();
+    };
+    let scheme = if identity.client.is_secure {
+        "https"
+    } else {
+        "http"
+    };
+    format!("{scheme}://{host}")
 }
 
 #[derive(Template)]
 #[template(path = "audit.html")]
-struct Audit {
-    frame: Frame,
+struct AuditPage {
+    layout: Layout,
     events: Vec<AuditEvent>,
+    /// The link to the next page, if this one is full.
     older: Option<String>,
 }
 
 #[derive(Deserialize)]
-struct Older {
+struct AuditQuery {
     before: Option<String>,
 }
 
-async fn audit(frame: Frame, Query(asked): Query<Older>) -> Page {
-    let events = frame
+async fn audit(layout: Layout, Query(query): Query<AuditQuery>) -> PageResult {
+    let events = layout
         .identity
-        .events(asked.before.as_deref(), EVENTS)
+        .audit_events(query.before.as_deref(), EVENTS_PER_PAGE)
         .await?;
     let older = events
-        .get(EVENTS - 1)
-        .map(|last| frame.link(&format!("/ui/audit?before={}", last.id)));
-    render(Audit {
-        frame,
+        .get(EVENTS_PER_PAGE - 1)
+        .map(|last| layout.link(&format!("/ui/audit?before={}", last.id)));
+    render(AuditPage {
+        layout,
         events,
         older,
     })

@@ -1,23 +1,22 @@
 //! Providers: the list, and a form for one.
 
 use askama::Template;
-use axum::response::IntoResponse;
 use penstock_manage::Capability;
 use penstock_manage::providers::{self, ProviderFields, ProviderView};
 
 use super::form::Form;
-use super::{Frame, Page, Pages, render};
+use super::{Layout, PageResult, PageRoutes, render_with_status};
 use crate::input::Id;
 
-pub(super) fn pages(pages: Pages) -> Pages {
+pub(super) fn pages(pages: PageRoutes) -> PageRoutes {
     pages
-        .get("/ui/providers", async |frame| {
-            list(frame, Form::default()).await
+        .get("/ui/providers", async |layout| {
+            list(layout, Form::default()).await
         })
         .post("/ui/providers", create)
         .post("/ui/providers/default", set_default)
-        .get("/ui/providers/{id}/settings", async |frame, Id(name)| {
-            edit(frame, &name, None).await
+        .get("/ui/providers/{id}/settings", async |layout, Id(name)| {
+            edit(layout, &name, None).await
         })
         .post("/ui/providers/{id}/settings", update)
         .post("/ui/providers/{id}/delete", delete)
@@ -25,8 +24,8 @@ pub(super) fn pages(pages: Pages) -> Pages {
 
 #[derive(Template)]
 #[template(path = "providers.html")]
-struct Providers {
-    frame: Frame,
+struct ProvidersPage {
+    layout: Layout,
     form: Form,
     providers: Vec<ProviderView>,
     is_writable: bool,
@@ -36,127 +35,107 @@ struct Providers {
 
 #[derive(Template)]
 #[template(path = "provider.html")]
-struct Settings {
-    frame: Frame,
+struct ProviderPage {
+    layout: Layout,
     form: Form,
     provider: ProviderView,
 }
 
-async fn list(mut frame: Frame, mut form: Form) -> Page {
-    frame.identity.require(Capability::Inspect)?;
-    let inventory = frame.inventory().await?;
-    let providers = providers::list(&inventory, &frame.identity.actor)?;
+async fn list(mut layout: Layout, mut form: Form) -> PageResult {
+    layout.identity.require(Capability::Inspect)?;
+    let inventory = layout.inventory().await?;
+    let providers = providers::list(&inventory, &layout.identity.actor)?;
     if !form.has("mode") {
         form.set("mode", "Managed");
     }
-    let (is_writable, gateway_source) = (inventory.is_writable, inventory.gateway.origin);
-    Ok((
-        frame.status(),
-        render(Providers {
-            frame,
-            form,
-            providers,
-            is_writable,
-            gateway_source,
-        })?,
-    )
-        .into_response())
+    let page = ProvidersPage {
+        layout,
+        form,
+        providers,
+        is_writable: inventory.is_writable,
+        gateway_source: inventory.gateway.origin,
+    };
+    render_with_status(page.layout.status(), page)
 }
 
-async fn edit(mut frame: Frame, name: &str, typed: Option<Form>) -> Page {
-    frame.identity.require(Capability::Configure)?;
-    let provider = providers::get(&frame.inventory().await?, &frame.identity.actor, name)?;
-    let ProviderView {
-        type_,
-        base_url,
-        region,
-        mode,
-        models,
-        suspended,
-        ..
-    } = provider.clone();
-    let suspended = if suspended { "on" } else { "" }.into();
-    let stored = [
-        ("type", type_),
-        ("base_url", base_url),
-        ("region", region),
-        ("mode", mode),
-        ("models", models.join(", ")),
-        ("suspended", suspended),
-    ];
-    Ok((
-        frame.status(),
-        render(Settings {
-            frame,
-            form: typed.unwrap_or(Form::of(stored)),
-            provider,
-        })?,
-    )
-        .into_response())
+/// Shows a Provider's form, with what was typed if that was refused.
+async fn edit(mut layout: Layout, name: &str, typed: Option<Form>) -> PageResult {
+    layout.identity.require(Capability::Configure)?;
+    let inventory = layout.inventory().await?;
+    let provider = providers::get(&inventory, &layout.identity.actor, name)?;
+    let form = typed.unwrap_or_else(|| filled_form(&provider));
+    let page = ProviderPage {
+        layout,
+        form,
+        provider,
+    };
+    render_with_status(page.layout.status(), page)
+}
+
+fn filled_form(provider: &ProviderView) -> Form {
+    let mut form = Form::default();
+    form.set("type", &provider.type_);
+    form.set("base_url", &provider.base_url);
+    form.set("region", &provider.region);
+    form.set("mode", &provider.mode);
+    form.set("models", provider.models.join(", "));
+    form.set("suspended", if provider.suspended { "on" } else { "" });
+    form
 }
 
 fn fields(form: &Form) -> ProviderFields {
-    let [name, type_, base_url, region, mode] =
-        ["name", "type", "base_url", "region", "mode"].map(|name| form.sent(name));
-    let (models, suspended) = (Some(form.words("models")), Some(form.has("suspended")));
     ProviderFields {
-        name,
-        type_,
-        base_url,
-        region,
-        mode,
-        models,
-        suspended,
+        name: form.sent("name"),
+        type_: form.sent("type"),
+        base_url: form.sent("base_url"),
+        region: form.sent("region"),
+        mode: form.sent("mode"),
+        models: Some(form.words("models")),
+        suspended: Some(form.has("suspended")),
         api_key: form.given("api_key"),
     }
 }
 
-async fn create(frame: Frame, form: Form) -> Page {
-    frame.identity.require(Capability::Configure)?;
-    match frame
+async fn create(layout: Layout, form: Form) -> PageResult {
+    layout.identity.require(Capability::Configure)?;
+    let change = layout
         .identity
-        .change(|inventory, actor| providers::create(inventory, actor, &fields(&form)))
-        .await
-    {
-        Ok(_) => frame.done("/ui/providers", "saved"),
-        Err(failure) => list(frame.failed(failure), form).await,
+        .change(|inventory, actor| providers::create(inventory, actor, &fields(&form)));
+    match change.await {
+        Ok(_) => layout.redirect_with_notice("/ui/providers", "saved"),
+        Err(failure) => list(layout.with_failure(failure), form).await,
     }
 }
 
-async fn set_default(frame: Frame, form: Form) -> Page {
-    frame.identity.require(Capability::Configure)?;
-    match frame
-        .identity
-        .change(|inventory, actor| {
-            providers::set_default(inventory, actor, Some(form.get("provider")))
-        })
-        .await
-    {
-        Ok(_) => frame.done("/ui/providers", "saved"),
-        Err(failure) => list(frame.failed(failure), Form::default()).await,
+async fn set_default(layout: Layout, form: Form) -> PageResult {
+    layout.identity.require(Capability::Configure)?;
+    let change = layout.identity.change(|inventory, actor| {
+        providers::set_default(inventory, actor, Some(form.get("provider")))
+    });
+    match change.await {
+        Ok(_) => layout.redirect_with_notice("/ui/providers", "saved"),
+        Err(failure) => list(layout.with_failure(failure), Form::default()).await,
     }
 }
 
-async fn update(frame: Frame, Id(name): Id, form: Form) -> Page {
-    frame.identity.require(Capability::Configure)?;
-    match frame
+async fn update(layout: Layout, Id(name): Id, form: Form) -> PageResult {
+    layout.identity.require(Capability::Configure)?;
+    let change = layout
         .identity
-        .change(|inventory, actor| providers::update(inventory, actor, &name, &fields(&form)))
-        .await
-    {
-        Ok(_) => frame.done("/ui/providers", "saved"),
-        Err(failure) => edit(frame.failed(failure), &name, Some(form)).await,
+        .change(|inventory, actor| providers::update(inventory, actor, &name, &fields(&form)));
+    match change.await {
+        Ok(_) => layout.redirect_with_notice("/ui/providers", "saved"),
+        Err(failure) => edit(layout.with_failure(failure), &name, Some(form)).await,
     }
 }
 
-async fn delete(frame: Frame, Id(name): Id, _: Form) -> Page {
-    frame.identity.require(Capability::Configure)?;
-    match frame
+async fn delete(layout: Layout, Id(name): Id, _: Form) -> PageResult {
+    layout.identity.require(Capability::Configure)?;
+    let change = layout
         .identity
-        .change(|inventory, actor| providers::delete(inventory, actor, &name))
-        .await
-    {
-        Ok(_) => frame.done("/ui/providers", "deleted"),
-        Err(failure) => edit(frame.failed(failure), &name, None).await,
+        .change(|inventory, actor| providers::delete(inventory, actor, &name));
+    match change.await {
+        Ok(_) => layout.redirect_with_notice("/ui/providers", "deleted"),
+        Err(failure) => edit(layout.with_failure(failure), &name, None).await,
     }
 }

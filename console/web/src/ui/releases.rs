@@ -1,24 +1,23 @@
 //! Releases: the gate, a canary's progress, the timeline and its diffs.
 
 use askama::Template;
-use axum::response::IntoResponse;
 use penstock_manage::Capability;
 use penstock_manage::diff::Change;
 use penstock_manage::releases::{self, NewRelease, Releases};
 use penstock_snapshot::{Counts, Tally};
-use serde_json::json;
+use serde_json::{Map, Value, json};
 
 use super::form::Form;
-use super::{Frame, Page, Pages, render};
+use super::{Layout, PageResult, PageRoutes, render, render_with_status};
 use crate::api::releases::Sides;
-use crate::changes::Done;
+use crate::changes::AppliedChange;
 use crate::failure::Failure;
 use crate::input::Query;
 
-pub(super) fn pages(pages: Pages) -> Pages {
+pub(super) fn pages(pages: PageRoutes) -> PageRoutes {
     pages
-        .get("/ui/releases", async |frame| {
-            show(frame, Form::default()).await
+        .get("/ui/releases", async |layout| {
+            show(layout, Form::default()).await
         })
         .post("/ui/releases", create)
         .post("/ui/releases/rollback", roll_back)
@@ -27,29 +26,32 @@ pub(super) fn pages(pages: Pages) -> Pages {
 
 #[derive(Template)]
 #[template(path = "releases.html")]
-struct Timeline {
-    frame: Frame,
+struct ReleasesPage {
+    layout: Layout,
     form: Form,
     releases: Releases,
-    /// What is written and not served.
+    /// The changes that are written and not served.
     held: Vec<Change>,
+    /// The calls that the running canary has seen, if there is one.
     tally: Option<Tally>,
     is_writable: bool,
 }
 
 #[derive(Template)]
 #[template(path = "diff.html")]
-struct Diff {
-    frame: Frame,
+struct DiffPage {
+    layout: Layout,
     sides: Sides,
     changes: Vec<Change>,
 }
 
+/// Returns the first digits of a digest.
 fn short(digest: &str) -> &str {
     let digits = digest.trim_start_matches("sha256:");
     digits.get(..12).unwrap_or(digits)
 }
 
+/// Returns the rows of the canary's table, each with its label.
 fn sides(tally: &Tally) -> [(&'static str, Counts); 2] {
     [("New", tally.canary), ("Old", tally.stable)]
 }
@@ -61,102 +63,103 @@ fn failed_share(counts: &Counts) -> String {
     )
 }
 
-async fn show(mut frame: Frame, form: Form) -> Page {
-    frame.identity.require(Capability::Inspect)?;
-    let (inventory, actor) = (frame.inventory().await?, &frame.identity.actor);
-    let (releases, tally) = (
-        releases::list(&inventory, actor)?,
-        frame.identity.console.proxy.tally(),
-    );
+async fn show(mut layout: Layout, form: Form) -> PageResult {
+    layout.identity.require(Capability::Inspect)?;
+    let inventory = layout.inventory().await?;
+    let actor = &layout.identity.actor;
+    let releases = releases::list(&inventory, actor)?;
+    let tally = layout.identity.console.proxy.tally();
+    // A caller who may not compare Releases still sees the rest of the page.
     let held =
         releases::compare(&inventory, actor, Some("served"), Some("written")).unwrap_or_default();
-    Ok((
-        frame.status(),
-        render(Timeline {
-            frame,
-            form,
-            releases,
-            held,
-            tally,
-            is_writable: inventory.is_writable,
-        })?,
-    )
-        .into_response())
+    let page = ReleasesPage {
+        layout,
+        form,
+        releases,
+        held,
+        tally,
+        is_writable: inventory.is_writable,
+    };
+    render_with_status(page.layout.status(), page)
 }
 
-async fn create(frame: Frame, form: Form) -> Page {
-    frame.identity.require(Capability::Configure)?;
-    // The button for the held changes carries their digest, so that only what was shown is released.
+async fn create(layout: Layout, form: Form) -> PageResult {
+    layout.identity.require(Capability::Configure)?;
+    // The button for the held changes carries their digest, so that only what was shown is
+    // released.
     let digest = form.given("digest");
-    let percent = form
-        .given("percent")
-        .map(|text| text.parse().map_or(json!(text), |number: u8| json!(number)));
-    let canary =
-        percent.map(|percent| json!([{"percent": percent, "duration": form.given("duration").unwrap_or("5m".into())}]));
+    let state = match digest {
+        Some(_) => Some("Published".into()),
+        None => form.given("state"),
+    };
     let new = NewRelease {
-        state: digest
-            .as_ref()
-            .map_or(form.given("state"), |_| Some("Published".into())),
+        state,
         digest,
         description: form.given("description"),
         change_ref: form.given("change_ref"),
-        canary: canary.map(|steps| [("steps".to_owned(), steps)].into_iter().collect()),
+        canary: canary(&form),
     };
-    match frame
+    let change = layout
         .identity
-        .change(|inventory, actor| releases::create(inventory, actor, &new))
-        .await
-    {
-        Ok(done) => report(frame, &done, "released").await,
-        Err(failure) => show(frame.failed(failure), form).await,
+        .change(|inventory, actor| releases::create(inventory, actor, &new));
+    match change.await {
+        Ok(change) => report(layout, &change, "released").await,
+        Err(failure) => show(layout.with_failure(failure), form).await,
     }
 }
 
-async fn roll_back(frame: Frame, form: Form) -> Page {
-    frame.identity.require(Capability::Configure)?;
-    match frame
-        .identity
-        .change(|inventory, actor| releases::rollback(inventory, actor, Some(form.get("to")), None))
-        .await
-    {
-        Ok(done) => report(frame, &done, "rolled-back").await,
-        Err(failure) => show(frame.failed(failure), Form::default()).await,
+/// Returns a canary of one step, if the form gives a percentage.
+fn canary(form: &Form) -> Option<Map<String, Value>> {
+    let typed = form.given("percent")?;
+    // What is no number is passed on as it is, for validation to refuse.
+    let percent = match typed.parse::<u8>() {
+        Ok(number) => json!(number),
+        Err(_) => json!(typed),
+    };
+    let duration = form.given("duration").unwrap_or("5m".into());
+    let steps = json!([{"percent": percent, "duration": duration}]);
+    Some(Map::from_iter([("steps".to_owned(), steps)]))
+}
+
+async fn roll_back(layout: Layout, form: Form) -> PageResult {
+    layout.identity.require(Capability::Configure)?;
+    let change = layout.identity.change(|inventory, actor| {
+        releases::rollback(inventory, actor, Some(form.get("to")), None)
+    });
+    match change.await {
+        Ok(change) => report(layout, &change, "rolled-back").await,
+        Err(failure) => show(layout.with_failure(failure), Form::default()).await,
     }
 }
 
-/// A Release can be made and still not be served, as when a credential that it needs is gone.
-async fn report(frame: Frame, done: &Done<()>, notice: &str) -> Page {
-    let all = releases::list(done.inventory()?, &frame.identity.actor)?.items;
-    match all
-        .into_iter()
-        .find(|it| it.name == done.plan.target && it.standing.stalled)
-    {
-        Some(it) => {
-            let why = format!(
-                "the Release {} cannot be served: {}",
-                it.name, it.standing.message
-            );
-            show(
-                frame.failed(Failure::new(409, "conflict", why)),
-                Form::default(),
-            )
-            .await
-        }
-        None => frame.done("/ui/releases", notice),
-    }
+/// Tells how a new Release fared. It can be made and still not be served, as when a credential
+/// that it needs is gone.
+async fn report(layout: Layout, change: &AppliedChange<()>, notice: &str) -> PageResult {
+    let releases = releases::list(change.inventory()?, &layout.identity.actor)?.items;
+    let name = &change.plan.target;
+    let stalled = releases
+        .iter()
+        .find(|release| release.name == *name && release.resource_status.stalled);
+    let Some(release) = stalled else {
+        return layout.redirect_with_notice("/ui/releases", notice);
+    };
+    let reason = &release.resource_status.message;
+    let message = format!("the Release {name} cannot be served: {reason}");
+    let failure = Failure::new(409, "conflict", message);
+    show(layout.with_failure(failure), Form::default()).await
 }
 
-async fn diff(frame: Frame, Query(sides): Query<Sides>) -> Page {
-    frame.identity.require(Capability::Configure)?;
-    let inventory = frame.identity.inventory().await?;
+async fn diff(layout: Layout, Query(sides): Query<Sides>) -> PageResult {
+    layout.identity.require(Capability::Configure)?;
+    let inventory = layout.identity.inventory().await?;
     let changes = releases::compare(
         &inventory,
-        &frame.identity.actor,
+        &layout.identity.actor,
         sides.from.as_deref(),
         sides.to.as_deref(),
     )?;
-    render(Diff {
-        frame,
+    render(DiffPage {
+        layout,
         sides,
         changes,
     })

@@ -10,6 +10,13 @@ use super::period::Period;
 
 /// The most labels on the axis of time.
 const MAX_TICKS: i64 = 8;
+const TICK_INTERVALS: [i64; 7] = [HOUR / 12, HOUR / 6, HOUR / 2, HOUR, 3 * HOUR, 6 * HOUR, DAY];
+/// The share of a step that its bar covers.
+const BAR_WIDTH: f64 = 0.76;
+/// The share of a step that is left free on each side of its bar.
+const BAR_MARGIN: f64 = 0.12;
+/// The height that keeps a small value visible.
+const MIN_BAR_HEIGHT: f64 = 0.5;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Unit {
@@ -20,8 +27,14 @@ pub enum Unit {
     Usd,
 }
 
-/// A name, the class that colours it, and a value for each step that has one.
-pub struct Series(pub &'static str, pub &'static str, pub Vec<Option<f64>>);
+/// One line, or one layer of bars.
+pub struct Series {
+    name: &'static str,
+    /// The CSS class that colours it.
+    class: &'static str,
+    /// The value at each step that has one.
+    values: Vec<Option<f64>>,
+}
 
 /// The steps of a period.
 pub struct Axis {
@@ -29,25 +42,42 @@ pub struct Axis {
     step: i64,
 }
 
+/// The vertical axis.
+struct Scale {
+    unit: Unit,
+    /// The highest value in the chart.
+    highest: f64,
+    /// The round distance between two grid lines.
+    interval: f64,
+    intervals: usize,
+}
+
 #[derive(Template)]
 #[template(path = "insight/chart.html")]
 pub struct Chart {
     title: &'static str,
+    /// What a screen reader says in place of the picture.
     summary: String,
     shapes: Vec<Shape>,
-    /// From the top.
+    /// The labels of the vertical axis, from the top.
     levels: Vec<String>,
+    /// The path of the grid lines.
     rules: String,
-    /// Each with its place, in percent.
-    ticks: Vec<(f64, String)>,
-    /// What each step's tooltip says, with where it starts.
-    spots: Vec<(f64, String)>,
+    ticks: Vec<PlacedText>,
+    tooltips: Vec<PlacedText>,
+    /// The width of one step.
     width: f64,
 }
 
+struct PlacedText {
+    x: f64,
+    text: String,
+}
+
+/// A series as it is drawn.
 struct Shape {
     name: &'static str,
-    ink: &'static str,
+    class: &'static str,
     kind: &'static str,
     path: String,
 }
@@ -55,6 +85,7 @@ struct Shape {
 impl HtmlSafe for Chart {}
 
 impl Unit {
+    /// Writes a value for a tooltip.
     fn exact(self, value: f64) -> String {
         match self {
             Self::Count => figures::count(value as u64),
@@ -64,6 +95,7 @@ impl Unit {
         }
     }
 
+    /// Writes a value for the axis.
     fn brief(self, value: f64) -> String {
         match self {
             _ if value == 0.0 => "0".into(),
@@ -74,17 +106,51 @@ impl Unit {
         }
     }
 
-    /// A round distance between levels, and how many of those reach this value.
-    fn scale(self, most: f64) -> (f64, usize) {
-        let least = [1.0, 0.01, 1.0, 1e6][self as usize];
-        let rough = (most / 4.0).max(least);
+    fn smallest_interval(self) -> f64 {
+        match self {
+            Self::Count | Self::Millis => 1.0,
+            Self::Share => 0.01,
+            Self::Usd => 1e6,
+        }
+    }
+}
+
+impl Scale {
+    /// Reaches the highest value in about four intervals of 1, 2 or 5 times a power of ten.
+    fn new(unit: Unit, highest: f64) -> Self {
+        let rough = (highest / 4.0).max(unit.smallest_interval());
         let power = 10f64.powf(rough.log10().floor());
-        let distance = [1.0, 2.0, 5.0]
-            .map(|it| it * power)
-            .into_iter()
-            .find(|it| *it >= rough)
+        let mut candidates = [power, 2.0 * power, 5.0 * power].into_iter();
+        let interval = candidates
+            .find(|candidate| *candidate >= rough)
             .unwrap_or(10.0 * power);
-        (distance, ((most / distance).ceil() as usize).max(1))
+        let intervals = ((highest / interval).ceil() as usize).max(1);
+        Self {
+            unit,
+            highest,
+            interval,
+            intervals,
+        }
+    }
+
+    fn height(&self, value: f64) -> f64 {
+        value / (self.interval * self.intervals as f64) * 100.0
+    }
+
+    /// Returns the values of the grid lines, from the bottom.
+    fn levels(&self) -> impl DoubleEndedIterator<Item = f64> {
+        (0..=self.intervals).map(|level| self.interval * level as f64)
+    }
+}
+
+impl Series {
+    fn shape(&self, kind: &'static str, path: String) -> Shape {
+        Shape {
+            name: self.name,
+            class: self.class,
+            kind,
+            path,
+        }
     }
 }
 
@@ -96,147 +162,155 @@ impl Axis {
         }
     }
 
+    /// Takes one value from the group of each step.
     pub fn series<'a>(
         &self,
-        (name, ink): (&'static str, &'static str),
+        name: &'static str,
+        class: &'static str,
         groups: impl IntoIterator<Item = &'a Group> + Clone,
         value: impl Fn(&Totals) -> Option<f64>,
     ) -> Series {
-        let at = |start: &i64| {
-            value(
-                &groups
-                    .clone()
-                    .into_iter()
-                    .find(|group| group.start == *start)?
-                    .totals,
-            )
-        };
-        Series(name, ink, self.starts.iter().map(at).collect())
+        let mut values = Vec::new();
+        for start in &self.starts {
+            let group = groups
+                .clone()
+                .into_iter()
+                .find(|group| group.start == *start);
+            values.push(group.and_then(|group| value(&group.totals)));
+        }
+        Series {
+            name,
+            class,
+            values,
+        }
     }
 
-    /// Stacked, the first at the bottom.
+    /// Draws stacked bars, the first series at the bottom.
     pub fn bars(&self, title: &'static str, unit: Unit, series: &[Series]) -> Chart {
-        let below = |index: usize, at: usize| {
-            series[..index]
-                .iter()
-                .filter_map(|it| it.2[at])
-                .sum::<f64>()
+        let stacked = |layers: &[Series], step: usize| -> f64 {
+            layers.iter().filter_map(|layer| layer.values[step]).sum()
         };
-        let most = (0..self.starts.len())
-            .map(|at| below(series.len(), at))
-            .fold(0.0, f64::max);
-        self.chart(title, (unit, most), series, "bars", |index, at, height| {
-            let value = series[index].2[at].filter(|value| *value > 0.0)?;
-            let (left, width) = (self.width() * (at as f64 + 0.12), self.width() * 0.76);
-            let bottom = 100.0 - height(below(index, at));
-            Some(format!(
-                "M{left:.2} {bottom:.2}v-{:.2}h{width:.2}V{bottom:.2}z",
-                height(value).max(0.5)
-            ))
-        })
+        let tops = (0..self.starts.len()).map(|step| stacked(series, step));
+        let scale = Scale::new(unit, tops.fold(0.0, f64::max));
+        let width = self.width() * BAR_WIDTH;
+
+        let mut shapes = Vec::new();
+        for (index, layer) in series.iter().enumerate() {
+            let mut path = String::new();
+            for (step, value) in layer.values.iter().enumerate() {
+                let Some(value) = value.filter(|value| *value > 0.0) else {
+                    continue;
+                };
+                let left = self.width() * (step as f64 + BAR_MARGIN);
+                let bottom = 100.0 - scale.height(stacked(&series[..index], step));
+                let height = scale.height(value).max(MIN_BAR_HEIGHT);
+                path += &format!("M{left:.2} {bottom:.2}v-{height:.2}h{width:.2}V{bottom:.2}z");
+            }
+            shapes.push(layer.shape("bars", path));
+        }
+        self.chart(title, &scale, series, shapes)
     }
 
-    /// A step without requests breaks a line, and a value between two such steps is a dot.
+    /// Draws lines. A step without requests breaks a line, and a value between two such steps is
+    /// a dot.
     pub fn lines(&self, title: &'static str, unit: Unit, series: &[Series]) -> Chart {
-        let most = series
-            .iter()
-            .flat_map(|it| &it.2)
-            .flatten()
-            .copied()
-            .fold(0.0, f64::max);
-        self.chart(title, (unit, most), series, "line", |index, at, height| {
-            let values = &series[index].2;
-            let point = format!(
-                "{:.2} {:.2}",
-                self.width() * (at as f64 + 0.5),
-                100.0 - height(values[at]?)
-            );
-            Some(if at > 0 && values[at - 1].is_some() {
-                format!("L{point}")
-            } else {
-                format!("M{point}h0.3")
-            })
-        })
+        let values = series.iter().flat_map(|line| &line.values).flatten();
+        let scale = Scale::new(unit, values.copied().fold(0.0, f64::max));
+
+        let mut shapes = Vec::new();
+        for line in series {
+            let mut path = String::new();
+            for (step, value) in line.values.iter().enumerate() {
+                let Some(value) = *value else {
+                    continue;
+                };
+                let x = self.middle(step);
+                let y = 100.0 - scale.height(value);
+                if step > 0 && line.values[step - 1].is_some() {
+                    path += &format!("L{x:.2} {y:.2}");
+                } else {
+                    path += &format!("M{x:.2} {y:.2}h0.3");
+                }
+            }
+            shapes.push(line.shape("line", path));
+        }
+        self.chart(title, &scale, series, shapes)
     }
 
     fn width(&self) -> f64 {
         100.0 / self.starts.len().max(1) as f64
     }
 
-    /// `draw` gives a piece of a path for a series and a step, given the height of a value.
+    fn middle(&self, step: usize) -> f64 {
+        self.width() * (step as f64 + 0.5)
+    }
+
+    /// Puts the axes, the grid and the tooltips around the shapes.
     fn chart(
         &self,
         title: &'static str,
-        (unit, most): (Unit, f64),
+        scale: &Scale,
         series: &[Series],
-        kind: &'static str,
-        draw: impl Fn(usize, usize, &dyn Fn(f64) -> f64) -> Option<String>,
+        shapes: Vec<Shape>,
     ) -> Chart {
-        let (distance, levels) = unit.scale(most);
-        let height = |value: f64| value / (distance * levels as f64) * 100.0;
-        let shapes = series
-            .iter()
-            .enumerate()
-            .map(|(index, &Series(name, ink, _))| {
-                let path = (0..self.starts.len())
-                    .filter_map(|at| draw(index, at, &height))
-                    .collect();
-                Shape {
-                    name,
-                    ink,
-                    kind,
-                    path,
-                }
-            });
-        let spots = self.starts.iter().enumerate().map(|(at, start)| {
-            let values = series
-                .iter()
-                .filter_map(|it| Some(format!("\n{}: {}", it.0, unit.exact(it.2[at]?))));
-            let time = dated(
-                *start,
-                if self.step < DAY {
-                    "%b %-d, %H:%M UTC"
-                } else {
-                    "%b %-d"
-                },
-            );
-            (self.width() * at as f64, time + &values.collect::<String>())
-        });
+        let step = figures::millis(self.step as f64);
+        let highest = scale.unit.exact(scale.highest);
+        let labels = scale.levels().rev().map(|level| scale.unit.brief(level));
+        let rules = scale
+            .levels()
+            .map(|level| format!("M0 {:.2}H100", scale.height(level)));
         Chart {
             title,
-            summary: format!(
-                "{title}, in steps of {}. The highest is {}.",
-                figures::millis(self.step as f64),
-                unit.exact(most)
-            ),
-            shapes: shapes.collect(),
-            levels: (0..=levels)
-                .rev()
-                .map(|level| unit.brief(distance * level as f64))
-                .collect(),
-            rules: (0..=levels)
-                .map(|level| format!("M0 {:.2}H100", height(distance * level as f64)))
-                .collect(),
+            summary: format!("{title}, in steps of {step}. The highest is {highest}."),
+            shapes,
+            levels: labels.collect(),
+            rules: rules.collect(),
             ticks: self.ticks(),
-            spots: spots.collect(),
+            tooltips: self.tooltips(scale.unit, series),
             width: self.width(),
         }
     }
 
-    fn ticks(&self) -> Vec<(f64, String)> {
-        let least = (self.starts.len() as i64 * self.step / MAX_TICKS).max(self.step);
-        let round = [HOUR / 12, HOUR / 6, HOUR / 2, HOUR, 3 * HOUR, 6 * HOUR, DAY];
-        let every = round
+    fn tooltips(&self, unit: Unit, all_series: &[Series]) -> Vec<PlacedText> {
+        let format = if self.step < DAY {
+            "%b %-d, %H:%M UTC"
+        } else {
+            "%b %-d"
+        };
+        let mut tooltips = Vec::new();
+        for (step, start) in self.starts.iter().enumerate() {
+            let mut text = dated(*start, format);
+            for series in all_series {
+                if let Some(value) = series.values[step] {
+                    text += &format!("\n{}: {}", series.name, unit.exact(value));
+                }
+            }
+            let x = self.width() * step as f64;
+            tooltips.push(PlacedText { x, text });
+        }
+        tooltips
+    }
+
+    /// Labels the axis of time at round intervals.
+    fn ticks(&self) -> Vec<PlacedText> {
+        let length = self.starts.len() as i64 * self.step;
+        let shortest = (length / MAX_TICKS).max(self.step);
+        let whole_steps = self.step * (shortest / self.step + 1);
+        let round = TICK_INTERVALS
             .into_iter()
-            .find(|it| *it >= least)
-            .unwrap_or(self.step * (least / self.step + 1));
-        let marked = self
-            .starts
-            .iter()
-            .enumerate()
-            .filter(|(_, start)| start.rem_euclid(every) < self.step);
-        let label = |start: i64| dated(start, if start % DAY == 0 { "%b %-d" } else { "%H:%M" });
-        let placed = marked.map(|(at, start)| (self.width() * (at as f64 + 0.5), label(*start)));
-        placed.collect()
+            .find(|interval| *interval >= shortest);
+        let interval = round.unwrap_or(whole_steps);
+
+        let mut ticks = Vec::new();
+        for (step, start) in self.starts.iter().enumerate() {
+            if start.rem_euclid(interval) < self.step {
+                let format = if start % DAY == 0 { "%b %-d" } else { "%H:%M" };
+                ticks.push(PlacedText {
+                    x: self.middle(step),
+                    text: dated(*start, format),
+                });
+            }
+        }
+        ticks
     }
 }

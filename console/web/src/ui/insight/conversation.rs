@@ -6,8 +6,12 @@ use penstock_record::Bodies;
 use penstock_record::transcript::{self, TranscriptTurn};
 
 const MAX_TURNS: usize = 100;
-/// The most characters of a turn, and how many of them show before it is opened.
+/// The most turns of each request in a session after its first.
+const MAX_LATEST_TURNS: usize = 10;
+const MAX_ROLE: usize = 40;
+/// The most characters of a turn.
 const MAX_TEXT: usize = 16_000;
+/// How many characters of a turn show before it is opened.
 const OPEN_TEXT: usize = 1200;
 
 #[derive(Template, Default)]
@@ -32,51 +36,56 @@ impl Conversation {
         Self::of(transcript::dialogue(&bodies.request), bodies, MAX_TURNS)
     }
 
-    /// Without what the requests before it have said already.
-    pub fn news(bodies: &Bodies) -> Self {
+    /// Leaves out the turns that earlier requests have had: all up to the last one that is neither
+    /// the user's nor a tool's.
+    pub fn latest(bodies: &Bodies) -> Self {
         let mut turns = transcript::dialogue(&bodies.request);
-        let known = turns
-            .iter()
-            .rposition(|turn| !matches!(turn.role.as_str(), "user" | "tool"));
-        turns.drain(..known.map_or(0, |last| last + 1));
-        Self::of(turns, bodies, MAX_TURNS / 10)
+        let is_repeated = |turn: &TranscriptTurn| !matches!(turn.role.as_str(), "user" | "tool");
+        if let Some(last_repeated) = turns.iter().rposition(is_repeated) {
+            turns.drain(..=last_repeated);
+        }
+        Self::of(turns, bodies, MAX_LATEST_TURNS)
     }
 
-    fn of(mut turns: Vec<TranscriptTurn>, bodies: &Bodies, most: usize) -> Self {
+    fn of(mut turns: Vec<TranscriptTurn>, bodies: &Bodies, max_turns: usize) -> Self {
         turns.extend(transcript::answer(&bodies.response));
-        let skipped = turns.len().saturating_sub(most);
-        let turns = turns
-            .into_iter()
-            .skip(skipped)
-            .map(|TranscriptTurn { role, text }| {
-                let class = match role.as_str() {
-                    "user" => "user",
-                    "assistant" => "",
-                    _ => "system",
-                };
-                let text = clipped(&text, MAX_TEXT);
-                let (start, rest) = text.split_at(
-                    text.char_indices()
-                        .nth(OPEN_TEXT)
-                        .map_or(text.len(), |(at, _)| at),
-                );
-                Turn {
-                    role: clipped(&role, 40),
-                    class,
-                    start: start.into(),
-                    rest: rest.into(),
-                }
-            });
+        let skipped = turns.len().saturating_sub(max_turns);
         Self {
-            turns: turns.collect(),
+            turns: turns.iter().skip(skipped).map(Turn::new).collect(),
             skipped,
         }
     }
 }
 
-/// At most this many characters, and a mark if there were more.
-pub fn clipped(text: &str, most: usize) -> String {
-    text.char_indices()
-        .nth(most)
-        .map_or_else(|| text.into(), |(end, _)| format!("{} […]", &text[..end]))
+impl Turn {
+    fn new(turn: &TranscriptTurn) -> Self {
+        let class = match turn.role.as_str() {
+            "user" => "user",
+            "assistant" => "",
+            _ => "system",
+        };
+        let text = clipped(&turn.text, MAX_TEXT);
+        let (start, rest) = split_after(&text, OPEN_TEXT);
+        Self {
+            role: clipped(&turn.role, MAX_ROLE),
+            class,
+            start: start.into(),
+            rest: rest.into(),
+        }
+    }
+}
+
+/// Returns at most this many characters, and a mark if there were more.
+pub fn clipped(text: &str, max_chars: usize) -> String {
+    match split_after(text, max_chars) {
+        (whole, "") => whole.into(),
+        (start, _) => format!("{start} […]"),
+    }
+}
+
+fn split_after(text: &str, chars: usize) -> (&str, &str) {
+    match text.char_indices().nth(chars) {
+        Some((end, _)) => text.split_at(end),
+        None => (text, ""),
+    }
 }

@@ -3,9 +3,10 @@
 use jiff::Timestamp;
 use penstock_ledger::Totals;
 
-/// In place of what is not known.
+/// What stands in place of a figure that is not known.
 pub const NONE: &str = "–";
 
+/// Writes a number with separators, as in `1,250`.
 pub fn count(number: u64) -> String {
     let digits = number.to_string();
     let groups = digits
@@ -16,7 +17,7 @@ pub fn count(number: u64) -> String {
     groups.collect::<Vec<_>>().join(",")
 }
 
-/// `1 request`, `2 requests`.
+/// Writes a number with its noun: `1 request`, `2 requests`.
 pub fn counted(number: u64, noun: &str) -> String {
     format!(
         "{} {noun}{}",
@@ -25,7 +26,7 @@ pub fn counted(number: u64, noun: &str) -> String {
     )
 }
 
-/// To three digits, as in `1.25M`.
+/// Rounds to three digits, as in `1.25M`.
 pub fn short(number: f64) -> String {
     let units = [(1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")];
     let (size, unit) = units
@@ -41,7 +42,7 @@ pub fn short(number: f64) -> String {
     format!("{text}{unit}")
 }
 
-/// How many decimals show this many digits of a number.
+/// Returns how many decimals show this many digits of a number.
 fn places(number: f64, digits: i32) -> usize {
     if number > 0.0 {
         (digits - 1 - number.log10().floor() as i32).clamp(0, 9) as usize
@@ -50,18 +51,18 @@ fn places(number: f64, digits: i32) -> usize {
     }
 }
 
-/// In cents, or else to the two digits that a smaller amount starts with.
+/// Writes billionths of a dollar to the cent, or to two digits if that is less than ten cents.
 pub fn usd(billionths: u64) -> String {
-    let (dollars, cents) = (
-        billionths as f64 / 1e9,
-        billionths.saturating_add(5_000_000) / 10_000_000,
-    );
+    const CENT: u64 = 10_000_000;
+    let dollars = billionths as f64 / 1e9;
+    let cents = billionths.saturating_add(CENT / 2) / CENT;
     match billionths {
         1..100_000_000 => format!("${dollars:.*}", places(dollars, 2)),
         _ => format!("${}.{:02}", count(cents / 100), cents % 100),
     }
 }
 
+/// Writes a duration in milliseconds, in the unit that suits it.
 pub fn millis(length: f64) -> String {
     match length {
         ..0.9995 => format!("{:.0} µs", length * 1000.0),
@@ -81,7 +82,7 @@ pub fn share(part: u64, whole: u64) -> f64 {
     part as f64 / whole.max(1) as f64
 }
 
-/// Neither a little nor nearly all is rounded away.
+/// Writes a share. A little is never rounded to none, nor nearly all to all.
 pub fn percent(share: f64) -> String {
     match share * 100.0 {
         0.0 => "0%".into(),
@@ -100,11 +101,11 @@ pub fn latency_at(totals: &Totals, share: f64) -> String {
     totals.latency_at(share).map_or(NONE.into(), millis)
 }
 
-/// How a figure differs from the one that it is compared with, where there is one.
+/// Writes how a figure differs from its base, as in `+12%`. A base of zero gives `None`.
 pub fn change(figure: f64, base: f64) -> Option<String> {
-    (base > 0.0).then(|| {
-        format!("{:+.0}%", ((figure / base - 1.0) * 100.0).round() + 0.0).replace('-', "−")
-    })
+    // Adding zero turns a negative zero into a positive one.
+    let percent = ((figure / base - 1.0) * 100.0).round() + 0.0;
+    (base > 0.0).then(|| format!("{percent:+.0}%").replace('-', "−"))
 }
 
 pub fn dated(time: i64, format: &str) -> String {

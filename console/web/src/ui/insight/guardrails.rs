@@ -5,188 +5,185 @@ use penstock_ledger::{DetailCondition, Dimension, Grouping, GuardOutcome};
 use penstock_record::{Finding, Record};
 use penstock_snapshot::{PiiMode, Policy};
 
-use super::address::Address;
 use super::chart::{Axis, Chart, Unit};
 use super::figures::{count, counted};
-use super::lens::{Lens, Shown};
 use super::listing::{self, Listing};
-use super::table::{Cell, Pager, Table, Tabs, Tiles};
+use super::log_view::LogView;
+use super::page_url::PageUrl;
+use super::table::{Cell, Pager, Tab, Table, Tabs, Tile, Tiles};
+use crate::ui::PageResult;
 
-/// Each with its name, its colour and what it means.
-const VERDICTS: [(GuardOutcome, &str, &str, &str); 3] = [
-    (
-        GuardOutcome::Blocked,
-        "Blocked",
-        "alarm",
-        "Refused before any provider saw them",
-    ),
-    (
-        GuardOutcome::Flagged,
-        "Flagged",
-        "c2",
-        "Let through, suspect or unchecked",
-    ),
-    (
-        GuardOutcome::Redacted,
-        "Redacted",
-        "c0",
-        "For the provider, or for the log",
-    ),
+/// How the page presents one outcome of a guard.
+struct OutcomeStyle {
+    outcome: GuardOutcome,
+    name: &'static str,
+    /// The CSS class that colours it in the chart.
+    class: &'static str,
+    meaning: &'static str,
+}
+
+const OUTCOMES: [OutcomeStyle; 3] = [
+    OutcomeStyle {
+        outcome: GuardOutcome::Blocked,
+        name: "Blocked",
+        class: "alarm",
+        meaning: "Refused before any provider saw them",
+    },
+    OutcomeStyle {
+        outcome: GuardOutcome::Flagged,
+        name: "Flagged",
+        class: "c2",
+        meaning: "Let through, suspect or unchecked",
+    },
+    OutcomeStyle {
+        outcome: GuardOutcome::Redacted,
+        name: "Redacted",
+        class: "c0",
+        meaning: "For the provider, or for the log",
+    },
 ];
 
 #[derive(Template)]
 #[template(path = "insight/guardrails.html")]
-struct Guardrails {
+struct GuardrailsPage {
     tiles: Tiles,
     chart: Option<Chart>,
-    /// For the Gateway's own organisation.
+    /// How the guards are set. Only the Gateway's own organisation sees that.
     settings: Option<[(&'static str, String); 3]>,
     tabs: Tabs,
     table: Table,
     pager: Pager,
 }
 
-pub async fn page(mut lens: Lens) -> Shown {
-    let mut events = lens.filter.clone();
-    events.notes.push(DetailCondition::Guarded(None));
-    lens.bound().await?;
-    let mut counted = lens.filter.clone();
-    counted.notes = vec![DetailCondition::Guarded(None)];
+pub async fn page(mut view: LogView) -> PageResult {
+    // The list pages through the whole period, so its filter is taken before the scan is limited.
+    let mut listed = view.filter.clone();
+    listed.notes.push(DetailCondition::Guarded(None));
+    view.limit_scan().await?;
+    // The figures count every outcome, whichever tab is chosen.
+    let mut charted = view.filter.clone();
+    charted.notes = vec![DetailCondition::Guarded(None)];
+
     let over_time = Grouping {
         by: Some(Dimension::GuardOutcome),
-        step: Some(lens.period.step()),
+        step: Some(view.period.step()),
         ..Grouping::default()
     };
     let (listing, groups) = tokio::join!(
-        Listing::read(&lens, &events),
-        lens.reader.store.totals(&counted, &over_time)
+        Listing::read(&view, &listed),
+        view.groups(&charted, &over_time)
     );
-    let (Listing { records, pager }, groups, at, axis) =
-        (listing?, groups?, &lens.at, Axis::of(lens.period));
+    let Listing { records, pager } = listing?;
+    let groups = groups?;
 
-    let of = |verdict: GuardOutcome| {
-        groups
+    let axis = Axis::of(view.period);
+    let mut tiles = Vec::new();
+    let mut series = Vec::new();
+    for style in &OUTCOMES {
+        let steps = groups
             .iter()
-            .filter(move |group| group.value == verdict.name())
-    };
-    let tiles = VERDICTS.map(|(verdict, name, _, meaning)| {
-        (
-            name,
-            count(of(verdict).map(|group| group.totals.requests).sum()),
-            meaning.to_owned(),
-        )
-    });
-    let series = VERDICTS.map(|(verdict, name, ink, _)| {
-        axis.series((name, ink), of(verdict), |it| Some(it.requests as f64))
-    });
-    let choices = [("", "All")]
-        .into_iter()
-        .chain(VERDICTS.map(|(verdict, name, ..)| (verdict.name(), name)));
-    let links = choices
-        .map(|(value, name)| {
-            (
-                name.into(),
-                at.with("guard", value),
-                at.get("guard") == value,
-            )
-        })
-        .collect();
-    let (caller, heads) = (
-        &lens.reader.caller,
-        ["Time (UTC)", "Event", "Found", "Project", "Key", "User"],
-    );
-    let page = Guardrails {
-        tiles: Tiles(tiles.into()),
+            .filter(|group| group.value == style.outcome.name());
+        let total = steps.clone().map(|step| step.totals.requests).sum();
+        tiles.push(Tile::new(style.name, count(total), style.meaning.into()));
+        series.push(axis.series(style.name, style.class, steps, |totals| {
+            Some(totals.requests as f64)
+        }));
+    }
+
+    let caller = view.caller();
+    let columns = ["Time (UTC)", "Event", "Found", "Project", "Key", "User"];
+    let rows = records.iter().map(|record| row(&view.url, record));
+    let page = GuardrailsPage {
+        tiles: Tiles(tiles),
         chart: (!groups.is_empty())
             .then(|| axis.bars("Requests with an event", Unit::Count, &series)),
         settings: caller
             .is_own_org()
             .then(|| settings(&caller.routing().policy)),
-        tabs: Tabs {
-            label: "Kind of event",
-            links,
-        },
-        table: Table::new(
-            "Events",
-            heads,
-            records.iter().map(|record| row(at, record)),
-        ),
+        tabs: tabs(&view.url),
+        table: Table::new("Events", columns, rows),
         pager,
     };
-    lens.show("Guardrails", &page)
+    view.show("Guardrails", &page)
 }
 
-/// Adds a badge for it.
-pub fn finding(cell: Cell, finding: &Finding) -> Cell {
-    let tone = GuardOutcome::of(&finding.action)
-        .map_or("good", |verdict| ["bad", "warn", ""][verdict as usize]);
-    cell.badge(
-        tone,
-        format!("{}: {}", finding.guard, finding.action.replace('_', " ")),
-    )
+fn tabs(url: &PageUrl) -> Tabs {
+    let tab = |text: &str, value: &str| Tab {
+        text: text.into(),
+        url: url.with("guard", value),
+        is_current: url.get("guard") == value,
+    };
+    let mut links = vec![tab("All", "")];
+    for style in &OUTCOMES {
+        links.push(tab(style.name, style.outcome.name()));
+    }
+    Tabs {
+        label: "Kind of event",
+        links,
+    }
 }
 
-fn row(at: &Address, record: &Record) -> [Cell; 6] {
-    let events = record
-        .detail
-        .findings
-        .iter()
-        .filter(|it| GuardOutcome::of(&it.action).is_some());
+/// Adds a badge to a cell, which names a guard and what it did.
+pub fn add_finding(cell: Cell, finding: &Finding) -> Cell {
+    let tone = match GuardOutcome::of(&finding.action) {
+        Some(GuardOutcome::Blocked) => "bad",
+        Some(GuardOutcome::Flagged) => "warn",
+        Some(GuardOutcome::Redacted) => "",
+        None => "good",
+    };
+    let action = finding.action.replace('_', " ");
+    cell.badge(tone, format!("{}: {action}", finding.guard))
+}
+
+fn row(url: &PageUrl, record: &Record) -> [Cell; 6] {
+    let mut events = Cell::default();
+    let mut notes = Vec::new();
+    for finding in &record.detail.findings {
+        if GuardOutcome::of(&finding.action).is_some() {
+            events = add_finding(events, finding);
+            notes.push(finding.note.as_str());
+        }
+    }
     [
-        listing::time(at, record),
-        events.clone().fold(Cell::default(), finding),
-        Cell::text(
-            events
-                .map(|it| it.note.as_str())
-                .collect::<Vec<_>>()
-                .join("; "),
-        ),
+        listing::time(url, record),
+        events,
+        Cell::text(notes.join("; ")),
         Cell::text(&record.project),
         Cell::text(&record.key),
-        listing::user(at, &record.user),
+        listing::user(url, &record.user),
     ]
 }
 
-/// The blocklist's terms are not told.
+/// Describes how each guard is set. The blocklist's terms are counted, and never shown.
 fn settings(policy: &Policy) -> [(&'static str, String); 3] {
-    let pii = match policy
-        .pii
-        .mode
-        .or(policy.logging.capture.map(|_| PiiMode::RedactStorage))
-    {
+    // A log that keeps bodies redacts them unless the policy says otherwise.
+    let default_mode = policy.logging.capture.map(|_| PiiMode::RedactStorage);
+    let mut personal_data = String::from(match policy.pii.mode.or(default_mode) {
         None | Some(PiiMode::Disabled) => "Off",
         Some(PiiMode::RedactStorage) => "Redacted in the log",
         Some(PiiMode::RedactUpstream) => "Redacted for providers and in the log",
         Some(PiiMode::Block) => "Blocked",
+    });
+    if !policy.pii.scopes.is_empty() {
+        personal_data += ", unless a scope says otherwise";
+    }
+
+    let blocklist = match policy.firewall.blocklist.len() {
+        0 => "Off".into(),
+        terms => counted(terms as u64, "term"),
     };
-    let scopes = if policy.pii.scopes.is_empty() {
-        ""
-    } else {
-        ", unless a scope says otherwise"
+    let classifier = match &policy.firewall.classifier {
+        Some(classifier) => {
+            let function = &classifier.function;
+            let action = if classifier.blocks { "blocks" } else { "flags" };
+            let threshold = f64::from(classifier.threshold) / 1e6;
+            format!("Function {function} {action} from a score of {threshold}")
+        }
+        None => "Off".into(),
     };
-    let classifier = policy
-        .firewall
-        .classifier
-        .as_ref()
-        .map_or("Off".into(), |it| {
-            let action = if it.blocks { "blocks" } else { "flags" };
-            format!(
-                "Function {} {action} from a score of {}",
-                it.function,
-                f64::from(it.threshold) / 1e6
-            )
-        });
-    let terms = policy.firewall.blocklist.len() as u64;
     [
-        ("Personal data", format!("{pii}{scopes}")),
-        (
-            "Blocklist",
-            if terms == 0 {
-                "Off".into()
-            } else {
-                counted(terms, "term")
-            },
-        ),
+        ("Personal data", personal_data),
+        ("Blocklist", blocklist),
         ("Classifier", classifier),
     ]
 }

@@ -8,69 +8,88 @@ use penstock_server::AccountUsage;
 use penstock_snapshot::Limit;
 
 use super::figures::{count, millis, share, usd};
-use super::lens::{Page, Shown};
+use super::insight_page::InsightPage;
 use super::table::{Cell, Pager, Table};
-use crate::Shared;
+use crate::SharedConsole;
+use crate::caller::Caller;
+use crate::ui::PageResult;
 
-const PAGE: usize = 100;
+const PAGE_SIZE: usize = 100;
 /// The share from which a limit is marked as near.
-const NEAR: f64 = 0.8;
+const NEAR_SHARE: f64 = 0.8;
 
 #[derive(Template)]
 #[template(path = "insight/limits.html")]
-struct Limits {
+struct LimitsPage {
     budgets: Table,
     rates: Table,
     pager: Pager,
 }
 
-pub async fn page(State(console): State<Shared>, page: Page) -> Shown {
-    let (caller, mut accounts) = (page.caller(), console.proxy.accounts());
-    // An environment counts the use of every organisation.
-    accounts.retain(|AccountUsage { org, project, .. }| {
-        org.as_ref()
-            .map_or(caller.is_own_org(), |org| *org == caller.org)
-            && (!caller.is_confined || project.as_ref() == Some(&caller.project))
-    });
-    let mut all: Vec<_> = accounts
-        .iter()
-        .flat_map(|it| it.limits.iter().map(move |each| (it, each)))
-        .collect();
-    all.sort_by(|(_, a), (_, b)| share(taken(b), b.amount).total_cmp(&share(taken(a), a.amount)));
-    let mut all: Vec<_> = all.into_iter().skip(page.offset as usize).collect();
-    let pager = Pager::by_offset(&page.at, &mut all, page.offset, PAGE);
-    let table = |label, of_budgets: bool| {
-        let rows = all
-            .iter()
-            .filter(|(_, it)| it.limit.is_budget() == of_budgets)
-            .map(|(it, each)| row(it, each));
-        Table::new(
-            label,
-            ["Whose", "Limit", "Used", "Of", "Share", "State", "Frees in"],
-            rows,
-        )
-    };
-    page.show(
-        "Limits",
-        &Limits {
-            budgets: table("Budgets", true),
-            rates: table("Rate limits", false),
-            pager,
-        },
-    )
+/// One limit of one key, project or environment.
+struct AccountLimit<'a> {
+    account: &'a AccountUsage,
+    usage: &'a LimitUsage,
 }
 
-/// With what open requests hold.
+impl AccountLimit<'_> {
+    fn fullness(&self) -> f64 {
+        share(taken(self.usage), self.usage.amount)
+    }
+}
+
+pub async fn page(State(console): State<SharedConsole>, page: InsightPage) -> PageResult {
+    let mut accounts = console.proxy.accounts();
+    accounts.retain(|account| may_see(page.caller(), account));
+    let mut limits = Vec::new();
+    for account in &accounts {
+        for usage in &account.limits {
+            limits.push(AccountLimit { account, usage });
+        }
+    }
+    limits.sort_by(|a, b| b.fullness().total_cmp(&a.fullness()));
+
+    let mut listed: Vec<_> = limits.into_iter().skip(page.offset as usize).collect();
+    let pager = Pager::by_offset(&page.url, &mut listed, page.offset, PAGE_SIZE);
+    let (budgets, rates): (Vec<_>, Vec<_>) = listed
+        .into_iter()
+        .partition(|limit| limit.usage.limit.is_budget());
+    let body = LimitsPage {
+        budgets: table("Budgets", &budgets),
+        rates: table("Rate limits", &rates),
+        pager,
+    };
+    page.show("Limits", &body)
+}
+
+fn may_see(caller: &Caller, account: &AccountUsage) -> bool {
+    let is_in_org = match &account.org {
+        Some(org) => *org == caller.org,
+        // An environment counts the use of every organisation.
+        None => caller.is_own_org(),
+    };
+    is_in_org && (!caller.is_confined || account.project.as_ref() == Some(&caller.project))
+}
+
+fn table(label: &str, limits: &[AccountLimit<'_>]) -> Table {
+    let columns = ["Whose", "Limit", "Used", "Of", "Share", "State", "Frees in"];
+    let rows = limits.iter().map(|limit| row(limit.account, limit.usage));
+    Table::new(label, columns, rows)
+}
+
+/// Returns what is used of a limit, including what calls in flight have reserved.
 fn taken(limit_usage: &LimitUsage) -> u64 {
     limit_usage.used.saturating_add(limit_usage.held)
 }
 
 fn row(account: &AccountUsage, limit_usage: &LimitUsage) -> [Cell; 7] {
-    let ((scope, name), limit, used) = (
-        account.subject.parts(),
-        limit_usage.limit,
-        taken(limit_usage),
-    );
+    let (scope, name) = account.subject.parts();
+    let limit = limit_usage.limit;
+    let used = taken(limit_usage);
+    let frees_in = match limit_usage.frees_at {
+        Some(time) => millis((time - now()).max(1) as f64),
+        None => String::new(),
+    };
     let amount = |amount| {
         Cell::number(if limit.counts_usd() {
             usd(amount)
@@ -81,7 +100,7 @@ fn row(account: &AccountUsage, limit_usage: &LimitUsage) -> [Cell; 7] {
     let (tone, state) = match share(used, limit_usage.amount) {
         _ if limit_usage.is_spent() => ("bad", "Spent"),
         _ if limit_usage.remaining() == 0 => ("bad", "Reached"),
-        NEAR.. => ("warn", "Near"),
+        NEAR_SHARE.. => ("warn", "Near"),
         _ => ("good", "Within"),
     };
     let label = match limit {
@@ -101,11 +120,6 @@ fn row(account: &AccountUsage, limit_usage: &LimitUsage) -> [Cell; 7] {
         amount(limit_usage.amount),
         Cell::share(used, limit_usage.amount).tone(tone),
         Cell::default().badge(tone, state),
-        Cell::number(
-            limit_usage
-                .frees_at
-                .map(|time| millis((time - now()).max(1) as f64))
-                .unwrap_or_default(),
-        ),
+        Cell::number(frees_in),
     ]
 }

@@ -3,13 +3,13 @@
 use penstock_ledger::Filter;
 use penstock_record::Record;
 
-use super::address::Address;
 use super::figures::when;
-use super::lens::Lens;
+use super::log_view::LogView;
+use super::page_url::PageUrl;
 use super::table::{Cell, Pager};
 use crate::failure::Failure;
 
-const PAGE: usize = 50;
+const PAGE_SIZE: usize = 50;
 
 pub struct Listing {
     pub records: Vec<Record>,
@@ -17,69 +17,72 @@ pub struct Listing {
 }
 
 impl Listing {
-    /// Where no index serves the filter, one page searches one stride of records, and the next goes on from there.
-    pub async fn read(lens: &Lens, filter: &Filter) -> Result<Self, Failure> {
-        let (store, at, mut filter) = (&lens.reader.store, &lens.at, filter.clone());
-        let cursor = Some(at.get("cursor")).filter(|cursor| !cursor.is_empty());
-        let unreadable = || Failure::invalid("cursor", "must be a request's id");
-        let position = cursor
-            .map(|id| Record::time_of(id).ok_or_else(unreadable))
-            .transpose()?;
-        let mut edge = None;
-        if !filter.is_indexed() && !lens.reads_all {
-            let mut rest = filter.clone();
-            rest.until = position.into_iter().chain(filter.until).min();
-            edge = store.scan_start(&rest).await?;
-            filter.from = edge.or(filter.from);
+    /// Reads the page at the URL's cursor. Where no index serves the filter, a page searches only
+    /// as many records as one scan may, and the next page goes on from there.
+    pub async fn read(view: &LogView, filter: &Filter) -> Result<Self, Failure> {
+        let store = &view.reader.store;
+        let url = &view.url;
+        let cursor = url.has("cursor").then(|| url.get("cursor"));
+        let cursor_time = cursor.map(time_of_cursor).transpose()?;
+
+        let mut filter = filter.clone();
+        let mut searched_since = None;
+        if !filter.is_indexed() && !view.reads_all {
+            let mut remaining = filter.clone();
+            remaining.until = cursor_time.into_iter().chain(filter.until).min();
+            searched_since = store.scan_start(&remaining).await?;
+            filter.from = searched_since.or(filter.from);
         }
-        let (mut records, mut pager) = (
-            store.newest(&filter, cursor, PAGE + 1).await?,
-            Pager::default(),
-        );
-        pager
-            .links
-            .extend(cursor.map(|_| ("Newest", at.with("cursor", ""))));
-        if records.len() > PAGE {
-            records.truncate(PAGE);
-            pager
-                .links
-                .push(("Older", at.with("cursor", &records[PAGE - 1].id)));
-        } else if let Some(edge) = edge {
-            pager.note = format!("Searched back to {} UTC.", when(edge));
-            pager.links.push((
-                "Search further",
-                at.with("cursor", &Record::id_at(edge, [0; 10])),
-            ));
-            pager
-                .links
-                .push(("Search the whole period", at.with("all", "true")));
+        let mut records = store.newest(&filter, cursor, PAGE_SIZE + 1).await?;
+
+        let mut pager = Pager::default();
+        if cursor.is_some() {
+            pager.add("Newest", url.without("cursor"));
+        }
+        if records.len() > PAGE_SIZE {
+            records.truncate(PAGE_SIZE);
+            pager.add("Older", url.with("cursor", &records[PAGE_SIZE - 1].id));
+        } else if let Some(since) = searched_since {
+            pager.note = format!("Searched back to {} UTC.", when(since));
+            let lowest_id = Record::id_at(since, [0; 10]);
+            pager.add("Search further", url.with("cursor", &lowest_id));
+            pager.add("Search the whole period", url.with("all", "true"));
         }
         Ok(Self { records, pager })
     }
 }
 
-pub fn time(at: &Address, record: &Record) -> Cell {
-    Cell::text(when(record.time)).link(at.request(&record.id))
+fn time_of_cursor(cursor: &str) -> Result<i64, Failure> {
+    Record::time_of(cursor).ok_or_else(|| Failure::invalid("cursor", "must be a request's id"))
 }
 
-pub fn user(at: &Address, id: &str) -> Cell {
-    Cell::text(id).link(at.on("/ui").with("user_id", id))
+pub fn time(url: &PageUrl, record: &Record) -> Cell {
+    Cell::text(when(record.time)).link(url.request(&record.id))
 }
 
-/// With why it failed, or that the cache answered.
+pub fn user(url: &PageUrl, id: &str) -> Cell {
+    Cell::text(id).link(url.with_same_filters("/ui").with("user_id", id))
+}
+
+/// Shows a request's status, with why it failed, and whether it was cached or retried.
 pub fn status(record: &Record) -> Cell {
-    let (status, outcome) = (record.status, &record.detail.outcome);
-    let cell = match record.failed {
-        true => Cell::default().badge("bad", format!("{status} {outcome}")),
-        false if outcome == "cancelled" => {
-            Cell::default().badge("warn", format!("{status} {outcome}"))
-        }
-        false => Cell::default().badge("good", status.to_string()),
+    let status = record.status;
+    let outcome = &record.detail.outcome;
+    let cell = if record.failed {
+        Cell::default().badge("bad", format!("{status} {outcome}"))
+    } else if outcome == "cancelled" {
+        Cell::default().badge("warn", format!("{status} {outcome}"))
+    } else {
+        Cell::default().badge("good", status.to_string())
     };
-    match record.detail.attempts.len() {
-        _ if record.detail.cache == "hit" => cell.badge("", "cached"),
-        tries @ 2.. => cell.badge("warn", format!("{tries} attempts")),
-        _ => cell,
+
+    let attempts = record.detail.attempts.len();
+    if record.detail.cache == "hit" {
+        cell.badge("", "cached")
+    } else if attempts > 1 {
+        cell.badge("warn", format!("{attempts} attempts"))
+    } else {
+        cell
     }
 }
 

@@ -1,16 +1,17 @@
 //! The pages that read the request log and the proxy's live state.
 
-mod address;
 mod chart;
 mod conversation;
 mod experiments;
 mod figures;
-mod form;
+mod filter_form;
 mod guardrails;
-mod lens;
+mod insight_page;
 mod limits;
 mod listing;
+mod log_view;
 mod overview;
+mod page_url;
 mod period;
 mod pools;
 mod projects;
@@ -23,9 +24,9 @@ mod sessions;
 mod table;
 mod users;
 
-use super::Pages;
+use super::PageRoutes;
 
-pub(super) fn pages(pages: Pages) -> Pages {
+pub(super) fn pages(pages: PageRoutes) -> PageRoutes {
     pages
         .get("/ui", overview::page)
         .get("/ui/requests", requests::page)

@@ -3,180 +3,171 @@
 use askama::Template;
 use penstock_ledger::{Dimension, Group, Totals};
 
-use super::address::Address;
 use super::chart::{Axis, Chart, Unit};
 use super::figures::{count, counted, error_rate, latency_at, percent, share, short, usd};
-use super::lens::{Lens, Shown, parts};
-use super::table::{Cell, Table, Tiles};
+use super::log_view::{LogView, group_values};
+use super::page_url::PageUrl;
+use super::table::{Cell, Table, Tile, Tiles};
+use crate::ui::PageResult;
 
-/// Rows in each table.
-const TOP: usize = 8;
+const MAX_ROWS: usize = 8;
 
 #[derive(Template)]
 #[template(path = "insight/overview.html")]
-struct Overview<'a> {
-    at: &'a Address,
+struct OverviewPage<'a> {
+    url: &'a PageUrl,
     tiles: Tiles,
     charts: [Chart; 4],
     tables: [(&'static str, Table); 2],
 }
 
-pub async fn page(mut lens: Lens) -> Shown {
-    lens.bound_sums().await?;
-    let spenders = if lens.reader.caller.is_confined {
-        Dimension::Key
-    } else {
-        Dimension::Project
-    };
-    let (steps, models, spenders) = tokio::try_join!(
-        async {
-            Ok(lens
-                .reader
-                .store
-                .series(&lens.filter, lens.period.step())
-                .await?)
-        },
-        lens.sums(
-            Dimension::Several(&[Dimension::Provider, Dimension::Model]),
-            TOP + 1
-        ),
-        lens.sums(spenders, TOP + 1),
-    )?;
-    let whole: Totals = steps.iter().map(|step| &step.totals).sum();
-    if whole.requests == 0 {
-        return lens.show_nothing("Overview");
-    }
-    let tables = [
-        ("Models", by_model(&lens.at, &models, &whole)),
-        by_spender(&lens, &spenders, &whole),
-    ];
-    let charts = charts(&Axis::of(lens.period), &steps);
-    lens.show(
-        "Overview",
-        &Overview {
-            at: &lens.at,
-            tiles: tiles(&whole),
-            charts,
-            tables,
-        },
-    )
+/// What the second table divides the spend by.
+struct Spender {
+    dimension: Dimension,
+    title: &'static str,
+    column: &'static str,
+    /// The parameter that filters by it.
+    parameter: &'static str,
 }
 
-fn tiles(whole: &Totals) -> Tiles {
+const BY_KEY: Spender = Spender {
+    dimension: Dimension::Key,
+    title: "Keys",
+    column: "Key",
+    parameter: "key",
+};
+const BY_PROJECT: Spender = Spender {
+    dimension: Dimension::Project,
+    title: "Projects",
+    column: "Project",
+    parameter: "project",
+};
+
+pub async fn page(mut view: LogView) -> PageResult {
+    view.limit_scan_unless_rolled_up().await?;
+    let spender = if view.reader.caller.is_confined {
+        BY_KEY
+    } else {
+        BY_PROJECT
+    };
+    let model = Dimension::Several(&[Dimension::Provider, Dimension::Model]);
+    // The tables leave out the group that has no name, so each reads one more than it shows.
+    let (steps, models, spenders) = tokio::try_join!(
+        view.series(),
+        view.totals_by(model, MAX_ROWS + 1),
+        view.totals_by(spender.dimension.clone(), MAX_ROWS + 1),
+    )?;
+    let overall: Totals = steps.iter().map(|step| &step.totals).sum();
+    if overall.requests == 0 {
+        return view.show_empty("Overview");
+    }
+
+    let url = &view.url;
+    let page = OverviewPage {
+        url,
+        tiles: tiles(&overall),
+        charts: charts(&Axis::of(view.period), &steps),
+        tables: [
+            ("Models", by_model(url, &models, &overall)),
+            (
+                spender.title,
+                by_spender(url, &spender, &spenders, &overall),
+            ),
+        ],
+    };
+    view.show("Overview", &page)
+}
+
+fn tiles(overall: &Totals) -> Tiles {
     let tokens = format!(
         "{} tokens in, {} out",
-        short(whole.input_tokens as f64),
-        short(whole.output_tokens as f64)
+        short(overall.input_tokens as f64),
+        short(overall.output_tokens as f64)
     );
     let slowest = format!(
         "95%: {} · 99%: {}",
-        latency_at(whole, 0.95),
-        latency_at(whole, 0.99)
+        latency_at(overall, 0.95),
+        latency_at(overall, 0.99)
     );
-    let basis = match whole.estimated {
-        0 => format!("{} a request", usd(whole.cost / whole.requests)),
+    let basis = match overall.estimated {
+        0 => format!("{} a request", usd(overall.cost / overall.requests)),
         estimated => format!("With estimates for {}", counted(estimated, "request")),
     };
-    let saved = percent(share(whole.saved, whole.cost.saturating_add(whole.saved)));
+    let saved = percent(share(
+        overall.saved,
+        overall.cost.saturating_add(overall.saved),
+    ));
     Tiles(vec![
-        ("Requests", count(whole.requests), tokens),
-        (
+        Tile::new("Requests", count(overall.requests), tokens),
+        Tile::new(
             "Errors",
-            error_rate(whole),
-            counted(whole.errors, "failed request"),
+            error_rate(overall),
+            counted(overall.errors, "failed request"),
         ),
-        ("Median latency", latency_at(whole, 0.5), slowest),
-        ("Spend", usd(whole.cost), basis),
-        (
+        Tile::new("Median latency", latency_at(overall, 0.5), slowest),
+        Tile::new("Spend", usd(overall.cost), basis),
+        Tile::new(
             "Saved by the cache",
-            usd(whole.saved),
+            usd(overall.saved),
             format!("{saved} of the cost without it"),
         ),
     ])
 }
 
 fn charts(axis: &Axis, steps: &[Group]) -> [Chart; 4] {
-    let sum =
-        |label, part: fn(&Totals) -> u64| axis.series(label, steps, |it| Some(part(it) as f64));
-    let latency = |label, at: f64| axis.series(label, steps, |it| it.latency_at(at));
-    let requests = [
-        sum(("Answered", "c0"), |it| it.requests - it.errors),
-        sum(("Failed", "alarm"), |it| it.errors),
-    ];
-    let errors = axis.series(("Failed", "alarm"), steps, |it| {
-        Some(share(it.errors, it.requests))
+    let sum = |name, class, figure: fn(&Totals) -> u64| {
+        axis.series(name, class, steps, |totals| Some(figure(totals) as f64))
+    };
+    let answered = sum("Answered", "c0", |totals| totals.requests - totals.errors);
+    let failed = sum("Failed", "alarm", |totals| totals.errors);
+    let spent = sum("Spent", "c0", |totals| totals.cost);
+    let saved = sum("Saved", "c1", |totals| totals.saved);
+    let median = axis.series("Median", "c0", steps, |totals| totals.latency_at(0.5));
+    let slow = axis.series("95%", "c2", steps, |totals| totals.latency_at(0.95));
+    let failed_share = axis.series("Failed", "alarm", steps, |totals| {
+        Some(share(totals.errors, totals.requests))
     });
     [
-        axis.bars("Requests", Unit::Count, &requests),
-        axis.bars(
-            "Spend",
-            Unit::Usd,
-            &[
-                sum(("Spent", "c0"), |it| it.cost),
-                sum(("Saved", "c1"), |it| it.saved),
-            ],
-        ),
-        axis.lines(
-            "Latency",
-            Unit::Millis,
-            &[latency(("Median", "c0"), 0.5), latency(("95%", "c2"), 0.95)],
-        ),
-        axis.lines("Error rate", Unit::Share, &[errors]),
+        axis.bars("Requests", Unit::Count, &[answered, failed]),
+        axis.bars("Spend", Unit::Usd, &[spent, saved]),
+        axis.lines("Latency", Unit::Millis, &[median, slow]),
+        axis.lines("Error rate", Unit::Share, &[failed_share]),
     ]
 }
 
-fn row(name: Cell, totals: &Totals, whole: &Totals) -> [Cell; 5] {
+fn row(name: Cell, totals: &Totals, overall: &Totals) -> [Cell; 5] {
     let errors = Cell::number(error_rate(totals));
     [
         name,
         Cell::count(totals.requests),
         errors,
         Cell::usd(totals.cost),
-        Cell::share(totals.cost, whole.cost),
+        Cell::share(totals.cost, overall.cost),
     ]
 }
 
-fn by_model(at: &Address, groups: &[Group], whole: &Totals) -> Table {
-    let named = groups.iter().map(|group| (parts(group), &group.totals));
-    let rows = named
-        .filter(|([provider, _], _)| !provider.is_empty())
-        .take(TOP)
-        .map(|([provider, model], totals)| {
-            let name = Cell::text(model)
-                .note(provider)
-                .link(at.with("provider", provider).with("model", model));
-            row(name, totals, whole)
-        });
-    Table::new(
-        "Models",
-        ["Model", "Requests", "Errors", "Spend", "Share of spend"],
-        rows,
-    )
+fn by_model(url: &PageUrl, groups: &[Group], overall: &Totals) -> Table {
+    let mut rows = Vec::new();
+    for group in groups {
+        let [provider, model] = group_values(group);
+        if !provider.is_empty() {
+            let link = url.with("provider", provider).with("model", model);
+            let name = Cell::text(model).note(provider).link(link);
+            rows.push(row(name, &group.totals, overall));
+        }
+    }
+    Table::new("Models", columns("Model"), rows.into_iter().take(MAX_ROWS))
 }
 
-fn by_spender(lens: &Lens, groups: &[Group], whole: &Totals) -> (&'static str, Table) {
-    let (title, head, name) = if lens.reader.caller.is_confined {
-        ("Keys", "Key", "key")
-    } else {
-        ("Projects", "Project", "project")
-    };
-    let rows = groups
-        .iter()
-        .filter(|group| !group.value.is_empty())
-        .take(TOP);
-    let rows = rows.map(|it| {
-        row(
-            Cell::text(&it.value).link(lens.at.with(name, &it.value)),
-            &it.totals,
-            whole,
-        )
+fn columns(first: &'static str) -> [&'static str; 5] {
+    [first, "Requests", "Errors", "Spend", "Share of spend"]
+}
+
+fn by_spender(url: &PageUrl, spender: &Spender, groups: &[Group], overall: &Totals) -> Table {
+    let named = groups.iter().filter(|group| !group.value.is_empty());
+    let rows = named.take(MAX_ROWS).map(|group| {
+        let name = Cell::text(&group.value).link(url.with(spender.parameter, &group.value));
+        row(name, &group.totals, overall)
     });
-    (
-        title,
-        Table::new(
-            title,
-            [head, "Requests", "Errors", "Spend", "Share of spend"],
-            rows,
-        ),
-    )
+    Table::new(spender.title, columns(spender.column), rows)
 }

@@ -1,9 +1,12 @@
-//! The span of time that a page covers. The usual ones end on whole hours or days, so that rollups alone answer them.
+//! The span of time that a page covers. The presets end on whole hours or days, so that rollups
+//! alone answer them.
 
 use penstock_ledger::step_start;
 use penstock_record::{DAY, HOUR};
 
 const MINUTE: i64 = 60_000;
+const WEEK: i64 = 7 * DAY;
+/// The lengths that a bar of a chart can have, short of whole weeks.
 const STEPS: [i64; 7] = [
     MINUTE,
     5 * MINUTE,
@@ -13,11 +16,12 @@ const STEPS: [i64; 7] = [
     6 * HOUR,
     DAY,
 ];
-/// The most bars in a chart, but for one that is begun.
+/// The most whole bars in a chart.
 const MAX_STEPS: i64 = 62;
 
+/// A period that ends now, which the parameter `range` chooses.
 #[derive(Clone, Copy, PartialEq, serde::Deserialize)]
-pub enum Range {
+pub enum Preset {
     #[serde(rename = "1h")]
     Hour,
     #[serde(rename = "24h")]
@@ -28,47 +32,79 @@ pub enum Range {
     Month,
 }
 
+/// A span in milliseconds since 1970, which includes `from` and excludes `until`.
 #[derive(Clone, Copy)]
 pub struct Period {
     pub from: i64,
     pub until: i64,
 }
 
-impl Range {
-    pub const ALL: [(Self, &str, &str); 4] = [
-        (Self::Hour, "1h", "1 hour"),
-        (Self::Day, "24h", "24 hours"),
-        (Self::Week, "7d", "7 days"),
-        (Self::Month, "30d", "30 days"),
-    ];
+impl Preset {
+    pub const ALL: [Self; 4] = [Self::Hour, Self::Day, Self::Week, Self::Month];
 
-    /// So many minutes, hours or days, of which the current one is the last, unless an end is given.
+    /// Returns the value of `range` that chooses it.
+    pub fn parameter(self) -> &'static str {
+        match self {
+            Self::Hour => "1h",
+            Self::Day => "24h",
+            Self::Week => "7d",
+            Self::Month => "30d",
+        }
+    }
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Hour => "1 hour",
+            Self::Day => "24 hours",
+            Self::Week => "7 days",
+            Self::Month => "30 days",
+        }
+    }
+
+    fn length(self) -> i64 {
+        match self {
+            Self::Hour => HOUR,
+            Self::Day => DAY,
+            Self::Week => WEEK,
+            Self::Month => 30 * DAY,
+        }
+    }
+
+    /// Returns the unit of time to which the end is rounded up.
+    fn unit(self) -> i64 {
+        match self {
+            Self::Hour => MINUTE,
+            Self::Day => HOUR,
+            Self::Week | Self::Month => DAY,
+        }
+    }
+
+    /// Fills in the ends that are not given. A period with a start of its own lasts until the end
+    /// of today.
     pub fn period(self, now: i64, from: Option<i64>, until: Option<i64>) -> Period {
-        let (count, unit) = [(60, MINUTE), (24, HOUR), (7, DAY), (30, DAY)][self as usize];
-        let last = if from.is_some() { DAY } else { unit };
-        let until = until.unwrap_or(step_start(now, last) + last);
+        let unit = if from.is_some() { DAY } else { self.unit() };
+        let until = until.unwrap_or(step_start(now, unit) + unit);
         Period {
-            from: from.unwrap_or(until - count * unit),
+            from: from.unwrap_or(until - self.length()),
             until,
         }
     }
 }
 
 impl Period {
-    /// The length of a chart's bars.
+    /// Returns the length of a chart's bars.
     pub fn step(self) -> i64 {
-        let least = (self.until - self.from + MAX_STEPS - 1) / MAX_STEPS;
-        STEPS
-            .into_iter()
-            .find(|step| *step >= least)
-            .unwrap_or((least + 7 * DAY - 1) / (7 * DAY) * 7 * DAY)
+        let shortest = (self.until - self.from + MAX_STEPS - 1) / MAX_STEPS;
+        let whole_weeks = (shortest + WEEK - 1) / WEEK * WEEK;
+        let step = STEPS.into_iter().find(|step| *step >= shortest);
+        step.unwrap_or(whole_weeks)
     }
 
-    /// When each of them starts.
+    /// Returns when each bar starts, up to the present.
     pub fn starts(self, now: i64) -> Vec<i64> {
         let step = self.step();
-        (step_start(self.from, step)..self.until.min(now + 1))
-            .step_by(step as usize)
-            .collect()
+        let first = step_start(self.from, step);
+        let end = self.until.min(now + 1);
+        (first..end).step_by(step as usize).collect()
     }
 }

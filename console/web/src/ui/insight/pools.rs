@@ -1,8 +1,10 @@
 //! The Routes and Functions that a caller may see.
 
-use crate::caller::Caller;
 use penstock_snapshot::{DEFAULT_NAME, Step};
 
+use crate::caller::Caller;
+
+/// A Route or a Function: the targets that a name stands for.
 pub struct Pool<'a> {
     /// What records call it.
     pub id: String,
@@ -14,7 +16,8 @@ pub struct Pool<'a> {
     pub steps: &'a [Step],
 }
 
-/// Those of its own projects, and within the Gateway's own organisation those that are for every project.
+/// Lists the pools of the caller's own projects. The Gateway's own organisation also sees those
+/// that are for every project.
 pub fn visible(caller: &Caller) -> Vec<Pool<'_>> {
     let routing = caller.routing();
     let routes = routing.routes.iter().map(|(name, route)| Pool {

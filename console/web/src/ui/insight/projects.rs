@@ -9,183 +9,192 @@ use penstock_manage::Capability;
 use penstock_record::{DAY, now};
 use penstock_snapshot::{DEFAULT_NAME, Limit, Role};
 
-use super::address::Address;
 use super::figures::{NONE, change, error_rate, millis, share, usd};
-use super::lens::{Lens, Shown, parts};
-use super::table::{Cell, Pager, Table, Tiles};
+use super::log_view::{LogView, group_values};
+use super::page_url::PageUrl;
+use super::table::{Cell, Pager, Segment, Table, Tile, Tiles};
 use crate::failure::Failure;
+use crate::ui::PageResult;
 
-const PAGE: usize = 50;
+const PAGE_SIZE: usize = 50;
 const MAX_GROUPS: usize = 20_000;
-/// The dearest environments have a colour each, and the rest share the last.
-const INKS: [&str; 5] = ["c0", "c1", "c2", "c3", "c4"];
+/// The CSS classes that colour the costliest environments.
+const ENVIRONMENT_CLASSES: [&str; 4] = ["c0", "c1", "c2", "c3"];
+/// The class that all other environments share.
+const OTHER_CLASS: &str = "c4";
+
+const PROJECT_COLUMNS: [&str; 9] = [
+    "Project",
+    "Requests",
+    "Errors",
+    "Mean latency",
+    "Feedback",
+    "Per 1M tokens",
+    "Spend",
+    "By environment",
+    "More",
+];
+const ENVIRONMENT_COLUMNS: [&str; 6] = [
+    "Environment",
+    "Spend",
+    "Share of spend",
+    "This month",
+    "Monthly cap",
+    "Share of cap",
+];
 
 #[derive(Template)]
 #[template(path = "insight/projects.html")]
-struct Projects<'a> {
-    /// The chosen project's name, and how it compares.
+struct ProjectsPage<'a> {
+    /// The chosen project's title, and how it compares with all of them.
     chosen: Option<(&'a str, Tiles)>,
     table: Table,
-    /// Where to make one, for those who may.
-    new: Option<Address>,
-    legend: Vec<(&'static str, &'a str)>,
+    /// The link for making a project, for those who may.
+    new: Option<PageUrl>,
+    legend: Vec<LegendEntry<'a>>,
     environments: Table,
     pager: Pager,
 }
 
-#[derive(Default)]
-struct Project<'a> {
-    title: &'a str,
-    /// Whether it is declared, and the caller is one of its admins.
-    has_settings: bool,
-    totals: Totals,
-    scored: Totals,
-    /// What it spent in each environment.
-    spent: BTreeMap<&'a str, u64>,
+struct LegendEntry<'a> {
+    class: &'static str,
+    environment: &'a str,
 }
 
-pub async fn page(mut lens: Lens) -> Shown {
-    let chosen = lens
-        .reader
-        .caller
-        .is_confined
-        .then(|| lens.reader.caller.project.clone());
-    let is_compared = !lens.actor().key.locked;
+/// The traffic of one project, or of several together.
+#[derive(Default)]
+struct ProjectTraffic<'a> {
+    name: &'a str,
+    title: &'a str,
+    /// Whether the project is declared, and the caller is one of its admins.
+    has_settings: bool,
+    totals: Totals,
+    /// The totals of its requests that have scores.
+    scored: Totals,
+    cost_by_environment: BTreeMap<&'a str, u64>,
+}
+
+pub async fn page(mut view: LogView) -> PageResult {
+    // The chosen project is compared with the others, unless the key is locked to it.
+    let is_compared = !view.actor().is_locked();
     if is_compared {
-        lens.filter = lens.filter.clone().without(&Dimension::Project);
+        view.filter = view.filter.clone().without(&Dimension::Project);
     }
-    lens.bound_sums().await?;
-    let scored = lens.scored().await?;
+    view.limit_scan_unless_rolled_up().await?;
+    let scored = view.feedback_filter().await?;
+
+    let by_environment = Dimension::Several(&[Dimension::Project, Dimension::Environment]);
     let by_project = Grouping {
         by: Some(Dimension::Project),
         limit: Some(MAX_GROUPS),
         ..Grouping::default()
     };
-    let (groups, scores) = tokio::try_join!(
-        lens.sums(
-            Dimension::Several(&[Dimension::Project, Dimension::Environment]),
-            MAX_GROUPS
-        ),
-        async { Ok(lens.reader.store.totals(&scored, &by_project).await?) },
+    let (traffic, scores) = tokio::try_join!(
+        view.totals_by(by_environment, MAX_GROUPS),
+        view.groups(&scored, &by_project)
     )?;
-    let all = gather(&lens, &groups, &scores);
-    let whole = sum(all.iter().map(|(_, project)| project));
-    let idle = Project::default();
-    let own = all
-        .iter()
-        .position(|(name, _)| Some(*name) == chosen.as_deref());
-    let mut spent: Vec<_> = whole
-        .spent
-        .iter()
-        .map(|(name, cost)| (*name, *cost))
-        .collect();
-    spent.sort_by_key(|(_, cost)| Reverse(*cost));
-    let legend: Vec<_> = spent
-        .iter()
-        .enumerate()
-        .map(|(at, (name, _))| (INKS[at.min(4)], *name))
-        .collect();
+    let projects = visible_projects(&view, &traffic, &scores);
+    let overall = sum(&projects);
 
-    let mut shown: Vec<_> = all.iter().skip(lens.offset as usize).collect();
-    let pager = Pager::by_offset(&lens.at, &mut shown, lens.offset, PAGE);
-    let most = all.first().map_or(0, |(_, project)| project.totals.cost);
-    let rows = shown
+    let caller = &view.reader.caller;
+    let chosen_index = projects
         .iter()
-        .map(|(name, project)| row(&lens.at, name, project, &legend, most));
-    let heads = [
-        "Project",
-        "Requests",
-        "Errors",
-        "Mean latency",
-        "Feedback",
-        "Per 1M tokens",
-        "Spend",
-        "By environment",
-        "More",
-    ];
-    let page = Projects {
-        chosen: own
-            .filter(|_| is_compared)
-            .map(|at| (all[at].1.title, compare(&all[at].1, &whole, at, all.len()))),
-        table: Table::new("Projects", heads, rows),
-        environments: environments(
-            &lens,
-            own.map_or(if chosen.is_some() { &idle } else { &whole }, |at| {
-                &all[at].1
-            }),
-        )
-        .await?,
-        new: lens
-            .actor()
-            .may(Capability::Projects)
-            .then(|| lens.at.to("/ui/projects/new")),
-        legend: legend
-            .into_iter()
-            .filter(|(ink, _)| *ink != INKS[4])
-            .collect(),
+        .position(|project| caller.is_confined && project.name == caller.project);
+    let no_traffic = ProjectTraffic::default();
+    let in_focus = match chosen_index {
+        Some(index) => &projects[index],
+        None if caller.is_confined => &no_traffic,
+        None => &overall,
+    };
+    let chosen = match chosen_index {
+        Some(index) if is_compared => {
+            let tiles = compare(in_focus, &overall, index + 1, projects.len());
+            Some((in_focus.title, tiles))
+        }
+        _ => None,
+    };
+
+    let mut listed: Vec<_> = projects.iter().skip(view.offset as usize).collect();
+    let pager = Pager::by_offset(&view.url, &mut listed, view.offset, PAGE_SIZE);
+    let highest_cost = projects.first().map_or(0, |project| project.totals.cost);
+    let mut legend = legend(&overall);
+    let rows = listed
+        .iter()
+        .map(|project| row(&view.url, project, &legend, highest_cost));
+    let table = Table::new("Projects", PROJECT_COLUMNS, rows);
+    legend.truncate(ENVIRONMENT_CLASSES.len());
+
+    let may_create = view.actor().may(Capability::Projects);
+    let page = ProjectsPage {
+        chosen,
+        table,
+        environments: environments(&view, in_focus).await?,
+        new: may_create.then(|| view.url.with_same_project("/ui/projects/new")),
+        legend,
         pager,
     };
-    lens.show("Projects", &page)
+    view.show("Projects", &page)
 }
 
-/// Those that the caller may see, among the declared ones and those that the log has, the dearest first.
-fn gather<'a>(
-    lens: &'a Lens,
-    groups: &'a [Group],
+/// Lists the projects that the caller may see, declared or only in the log, the costliest first.
+fn visible_projects<'a>(
+    view: &'a LogView,
+    traffic: &'a [Group],
     scores: &[Group],
-) -> Vec<(&'a str, Project<'a>)> {
-    let (caller, mut all) = (&lens.reader.caller, BTreeMap::new());
-    for (name, project) in &caller.routing().projects {
-        if project.org.as_deref().unwrap_or(DEFAULT_NAME) == caller.org {
-            let title = project.appearance.display_name.as_deref().unwrap_or(name);
-            let has_settings = lens.actor().role_in(name) >= Some(Role::Admin);
-            all.insert(
-                name.as_str(),
-                Project {
-                    title,
-                    has_settings,
-                    ..Project::default()
-                },
-            );
+) -> Vec<ProjectTraffic<'a>> {
+    let caller = &view.reader.caller;
+    let mut by_name = BTreeMap::new();
+    for (name, declared) in &caller.routing().projects {
+        if declared.org.as_deref().unwrap_or(DEFAULT_NAME) == caller.org {
+            let project = ProjectTraffic {
+                name,
+                title: declared.appearance.display_name.as_deref().unwrap_or(name),
+                has_settings: view.actor().role_in(name) >= Some(Role::Admin),
+                ..ProjectTraffic::default()
+            };
+            by_name.insert(name.as_str(), project);
         }
     }
-    for (group, [name, environment]) in groups.iter().map(|group| (group, parts(group))) {
-        if !name.is_empty() {
-            let project = all.entry(name).or_insert_with(|| Project {
-                title: name,
-                ..Project::default()
-            });
-            project.totals += &group.totals;
-            project.spent.insert(environment, group.totals.cost);
+    for group in traffic {
+        let [name, environment] = group_values(group);
+        if name.is_empty() {
+            continue;
         }
+        let project = by_name.entry(name).or_insert_with(|| ProjectTraffic {
+            name,
+            title: name,
+            ..ProjectTraffic::default()
+        });
+        project.totals += &group.totals;
+        project
+            .cost_by_environment
+            .insert(environment, group.totals.cost);
     }
     for group in scores {
-        all.get_mut(&*group.value)
-            .into_iter()
-            .for_each(|project| project.scored += &group.totals);
+        if let Some(project) = by_name.get_mut(&*group.value) {
+            project.scored += &group.totals;
+        }
     }
-    let mut all: Vec<_> = all
-        .into_iter()
-        .filter(|(name, _)| lens.actor().role_in(name).is_some())
-        .collect();
-    all.sort_by_key(|(_, project)| Reverse((project.totals.cost, project.totals.requests)));
-    all
+
+    let mut projects: Vec<_> = by_name.into_values().collect();
+    projects.retain(|project| view.actor().role_in(project.name).is_some());
+    projects.sort_by_key(|project| Reverse((project.totals.cost, project.totals.requests)));
+    projects
 }
 
-fn sum<'a>(projects: impl Iterator<Item = &'a Project<'a>>) -> Project<'a> {
-    let mut whole = Project::default();
+fn sum<'a>(projects: &[ProjectTraffic<'a>]) -> ProjectTraffic<'a> {
+    let mut overall = ProjectTraffic::default();
     for project in projects {
-        whole.totals += &project.totals;
-        whole.scored += &project.scored;
-        project
-            .spent
-            .iter()
-            .for_each(|(name, cost)| *whole.spent.entry(name).or_default() += cost);
+        overall.totals += &project.totals;
+        overall.scored += &project.scored;
+        for (environment, cost) in &project.cost_by_environment {
+            *overall.cost_by_environment.entry(environment).or_default() += cost;
+        }
     }
-    whole
+    overall
 }
 
-impl Project<'_> {
+impl<'a> ProjectTraffic<'a> {
     fn cost_per_million(&self) -> Option<f64> {
         (self.totals.tokens() > 0).then(|| share(self.totals.cost, self.totals.tokens()) * 1e6)
     }
@@ -193,6 +202,34 @@ impl Project<'_> {
     fn latency(&self) -> Option<f64> {
         (self.totals.requests > 0).then(|| self.totals.mean_latency())
     }
+
+    fn mean_score(&self) -> Option<f64> {
+        self.scored.mean_score()
+    }
+
+    fn cost_in(&self, environment: &str) -> u64 {
+        self.cost_by_environment
+            .get(environment)
+            .copied()
+            .unwrap_or(0)
+    }
+
+    /// Lists its environments, the costliest first.
+    fn environments(&self) -> Vec<&'a str> {
+        let mut names: Vec<_> = self.cost_by_environment.keys().copied().collect();
+        names.sort_by_key(|name| Reverse(self.cost_in(name)));
+        names
+    }
+}
+
+/// Gives each environment its colour, the costliest first.
+fn legend<'a>(overall: &ProjectTraffic<'a>) -> Vec<LegendEntry<'a>> {
+    let mut entries = Vec::new();
+    for (rank, environment) in overall.environments().into_iter().enumerate() {
+        let class = *ENVIRONMENT_CLASSES.get(rank).unwrap_or(&OTHER_CLASS);
+        entries.push(LegendEntry { class, environment });
+    }
+    entries
 }
 
 fn price(billionths: f64) -> String {
@@ -204,120 +241,128 @@ fn score(mean: f64) -> String {
 }
 
 fn row(
-    at: &Address,
-    name: &str,
-    project: &Project<'_>,
-    legend: &[(&'static str, &str)],
-    most: u64,
+    url: &PageUrl,
+    project: &ProjectTraffic<'_>,
+    legend: &[LegendEntry<'_>],
+    highest_cost: u64,
 ) -> [Cell; 9] {
-    let pieces = legend.iter().scan(0.0, |reached, (ink, environment)| {
-        let length = share(project.spent.get(environment).copied().unwrap_or(0), most) * 100.0;
-        Some((*ink, std::mem::replace(reached, *reached + length), length))
-    });
+    let mut segments = Vec::new();
+    let mut start = 0.0;
+    for entry in legend {
+        let length = share(project.cost_in(entry.environment), highest_cost) * 100.0;
+        if length > 0.0 {
+            segments.push(Segment {
+                class: entry.class,
+                start,
+                length,
+            });
+            start += length;
+        }
+    }
+
+    let name = project.name;
+    let requests = url.with_same_filters("/ui/requests").with("project", name);
+    let settings = url.with_same_project(&format!("/ui/projects/{name}/settings"));
     [
-        Cell::text(project.title).link(at.with("project", name)),
-        Cell::count(project.totals.requests).link(at.on("/ui/requests").with("project", name)),
+        Cell::text(project.title).link(url.with("project", name)),
+        Cell::count(project.totals.requests).link(requests),
         Cell::number(error_rate(&project.totals)),
         Cell::number(project.latency().map(millis).unwrap_or_default()),
-        Cell::number(project.scored.mean_score().map(score).unwrap_or_default()),
+        Cell::number(project.mean_score().map(score).unwrap_or_default()),
         Cell::number(project.cost_per_million().map(price).unwrap_or_default()),
         Cell::usd(project.totals.cost),
-        Cell::band(pieces.filter(|(.., length)| *length > 0.0).collect()),
-        Cell::text(if project.has_settings { "Settings" } else { "" })
-            .link(at.to(&format!("/ui/projects/{name}/settings"))),
+        Cell::band(segments),
+        Cell::text(if project.has_settings { "Settings" } else { "" }).link(settings),
     ]
 }
 
-fn compare(own: &Project<'_>, whole: &Project<'_>, place: usize, projects: usize) -> Tiles {
-    let tile = |name, own: Option<f64>, usual: Option<f64>, show: fn(f64) -> String| {
-        let against = own.zip(usual).and_then(|(own, usual)| {
-            Some(format!(
-                "{} on the average of {}",
-                change(own, usual)?,
-                show(usual)
-            ))
-        });
-        (
-            name,
-            own.map_or(NONE.into(), show),
-            against.unwrap_or_default(),
-        )
-    };
-    let spent = format!("{} of {}", usd(own.totals.cost), usd(whole.totals.cost));
+fn compare(
+    own: &ProjectTraffic<'_>,
+    overall: &ProjectTraffic<'_>,
+    rank: usize,
+    projects: usize,
+) -> Tiles {
+    let spent = format!("{} of {}", usd(own.totals.cost), usd(overall.totals.cost));
     Tiles(vec![
-        tile(
+        comparison(
             "Cost per 1M tokens",
             own.cost_per_million(),
-            whole.cost_per_million(),
+            overall.cost_per_million(),
             price,
         ),
-        tile(
-            "Feedback",
-            own.scored.mean_score(),
-            whole.scored.mean_score(),
-            score,
-        ),
-        tile("Mean latency", own.latency(), whole.latency(), millis),
-        (
-            "Rank by spend",
-            format!("{} of {projects}", place + 1),
-            spent,
-        ),
+        comparison("Feedback", own.mean_score(), overall.mean_score(), score),
+        comparison("Mean latency", own.latency(), overall.latency(), millis),
+        Tile::new("Rank by spend", format!("{rank} of {projects}"), spent),
     ])
 }
 
-/// With what the caller's own traffic has taken of each monthly cap.
-async fn environments(lens: &Lens, project: &Project<'_>) -> Result<Table, Failure> {
-    let caller = &lens.reader.caller;
+fn comparison(
+    name: &'static str,
+    own: Option<f64>,
+    average: Option<f64>,
+    format: fn(f64) -> String,
+) -> Tile {
+    let mut note = String::new();
+    if let (Some(own), Some(average)) = (own, average)
+        && let Some(difference) = change(own, average)
+    {
+        note = format!("{difference} on the average of {}", format(average));
+    }
+    Tile::new(name, own.map_or(NONE.into(), format), note)
+}
+
+/// Tabulates cost by environment, with what the caller's own traffic has taken of each monthly cap.
+async fn environments(view: &LogView, project: &ProjectTraffic<'_>) -> Result<Table, Failure> {
+    let mut this_month = view.reader.scope();
+    this_month.from = Some(month_start(now()));
+    let by_environment = Grouping {
+        by: Some(Dimension::Environment),
+        ..Grouping::default()
+    };
+    let month_totals = view.groups(&this_month, &by_environment).await?;
+
+    let names = project.environments().into_iter().take(PAGE_SIZE);
+    let rows = names.map(|name| {
+        let cost = project.cost_in(name);
+        let month = month_totals.iter().find(|group| group.value == name);
+        let month_cost = month.map_or(0, |group| group.totals.cost);
+        let cap = monthly_cap(view, name);
+        let label = if name.is_empty() {
+            "No environment"
+        } else {
+            name
+        };
+        [
+            Cell::text(label),
+            Cell::usd(cost),
+            Cell::share(cost, project.totals.cost),
+            Cell::usd(month_cost),
+            Cell::number(cap.map(usd).unwrap_or_default()),
+            cap.map(|cap| Cell::share(month_cost, cap))
+                .unwrap_or_default(),
+        ]
+    });
+    Ok(Table::new("Cost by environment", ENVIRONMENT_COLUMNS, rows))
+}
+
+/// Returns an environment's monthly budget. Only the Gateway's own organisation sees those.
+fn monthly_cap(view: &LogView, environment: &str) -> Option<u64> {
+    let caller = &view.reader.caller;
+    if !caller.is_own_org() {
+        return None;
+    }
     let limits = caller
         .routing()
         .policy
         .limits
         .environments
-        .iter()
-        .filter(|_| caller.is_own_org());
-    let caps: BTreeMap<_, _> = limits
-        .filter_map(|(name, it)| Some((name.as_str(), *it.amounts.get(&Limit::CostPerMonth)?)))
-        .collect();
-    let day = jiff::Timestamp::from_millisecond(now())
-        .unwrap_or_default()
-        .to_zoned(jiff::tz::TimeZone::UTC)
-        .day();
-    let mut month = lens.reader.scope();
-    month.from = Some(step_start(now(), DAY) - i64::from(day - 1) * DAY);
-    let grouping = Grouping {
-        by: Some(Dimension::Environment),
-        ..Grouping::default()
-    };
-    let months = lens.reader.store.totals(&month, &grouping).await?;
-    let mut spent: Vec<_> = project.spent.iter().collect();
-    spent.sort_by_key(|(_, cost)| Reverse(**cost));
-    let rows = spent.into_iter().take(PAGE).map(|(name, cost)| {
-        let so_far = months
-            .iter()
-            .find(|group| group.value == *name)
-            .map_or(0, |group| group.totals.cost);
-        let cap = caps.get(name).copied();
-        [
-            Cell::text(if name.is_empty() {
-                "No environment"
-            } else {
-                name
-            }),
-            Cell::usd(*cost),
-            Cell::share(*cost, project.totals.cost),
-            Cell::usd(so_far),
-            Cell::number(cap.map(usd).unwrap_or_default()),
-            cap.map(|cap| Cell::share(so_far, cap)).unwrap_or_default(),
-        ]
-    });
-    let heads = [
-        "Environment",
-        "Spend",
-        "Share of spend",
-        "This month",
-        "Monthly cap",
-        "Share of cap",
-    ];
-    Ok(Table::new("Cost by environment", heads, rows))
+        .get(environment)?;
+    limits.amounts.get(&Limit::CostPerMonth).copied()
+}
+
+/// Returns when the month that has this time began, in UTC.
+fn month_start(time: i64) -> i64 {
+    let timestamp = jiff::Timestamp::from_millisecond(time).unwrap_or_default();
+    let day_of_month = timestamp.to_zoned(jiff::tz::TimeZone::UTC).day();
+    step_start(time, DAY) - i64::from(day_of_month - 1) * DAY
 }

@@ -4,70 +4,72 @@ use askama::Template;
 use penstock_ledger::{Dimension, Group, Grouping};
 
 use super::figures::{error_rate, millis};
-use super::lens::{Lens, Shown};
-use super::table::{Cell, Pager, Table, Tabs};
+use super::log_view::LogView;
+use super::table::{Cell, Pager, Tab, Table, Tabs};
+use crate::ui::PageResult;
 
-/// The commonest are offered. Any other can be named in the address.
+/// How many of the commonest names are offered. Any other can be named in the URL.
 const MAX_NAMES: usize = 40;
 
 #[derive(Template)]
 #[template(path = "insight/properties.html")]
-struct Properties {
+struct PropertiesPage {
     names: Tabs,
     table: Table,
     pager: Pager,
 }
 
-pub async fn page(mut lens: Lens) -> Shown {
-    lens.bound().await?;
-    let (at, names) = (
-        &lens.at,
-        lens.reader
-            .store
-            .property_names(&lens.filter, MAX_NAMES)
-            .await?,
-    );
-    let name = Some(at.get("name"))
-        .filter(|it| !it.is_empty())
-        .or(names.first().map(String::as_str))
-        .unwrap_or("");
+const COLUMNS: [&str; 7] = [
+    "Value",
+    "Requests",
+    "Errors",
+    "Mean latency",
+    "Tokens",
+    "Spend",
+    "Share of spend",
+];
+
+pub async fn page(mut view: LogView) -> PageResult {
+    view.limit_scan().await?;
+    let url = &view.url;
+    let store = &view.reader.store;
+    let names = store.property_names(&view.filter, MAX_NAMES).await?;
+    let chosen = match url.get("name") {
+        "" => names.first().map_or("", String::as_str),
+        name => name,
+    };
+
     let by_value = Grouping {
-        by: Some(Dimension::Property(name.into())),
+        by: Some(Dimension::Property(chosen.into())),
         ..Grouping::default()
     };
-    let ((values, pager), whole) = tokio::try_join!(lens.page_of(by_value), lens.whole())?;
+    let ((values, pager), overall) = tokio::try_join!(view.page_of(by_value), view.totals())?;
     let rows = values.iter().map(|Group { value, totals, .. }| {
-        let about = |path| at.on(path).with("property", &format!("{name}:{value}"));
+        let property = format!("{chosen}:{value}");
+        let link_to = |path| url.with_same_filters(path).with("property", &property);
         [
-            Cell::text(value).link(about("/ui")),
-            Cell::count(totals.requests).link(about("/ui/requests")),
+            Cell::text(value).link(link_to("/ui")),
+            Cell::count(totals.requests).link(link_to("/ui/requests")),
             Cell::number(error_rate(totals)),
             Cell::number(millis(totals.mean_latency())),
             Cell::count(totals.tokens()),
             Cell::usd(totals.cost),
-            Cell::share(totals.cost, whole.cost),
+            Cell::share(totals.cost, overall.cost),
         ]
     });
-    let heads = [
-        "Value",
-        "Requests",
-        "Errors",
-        "Mean latency",
-        "Tokens",
-        "Spend",
-        "Share of spend",
-    ];
-    let links = names
-        .iter()
-        .map(|it| (it.clone(), at.with("name", it), it == name))
-        .collect();
-    let page = Properties {
+
+    let tabs = names.iter().map(|name| Tab {
+        text: name.clone(),
+        url: url.with("name", name),
+        is_current: name == chosen,
+    });
+    let page = PropertiesPage {
         names: Tabs {
             label: "Property",
-            links,
+            links: tabs.collect(),
         },
-        table: Table::new(name, heads, rows),
+        table: Table::new(chosen, COLUMNS, rows),
         pager,
     };
-    lens.show("Properties", &page)
+    view.show("Properties", &page)
 }

@@ -5,62 +5,53 @@ use std::collections::BTreeMap;
 use askama::Template;
 use penstock_record::{Record, Source};
 
-use super::address::Address;
 use super::conversation::{Conversation, clipped};
 use super::figures::{NONE, count, dated, micros, short, usd};
-use super::guardrails::finding;
-use super::lens::{Lens, Shown};
+use super::guardrails::add_finding;
 use super::listing;
-use super::table::{Cell, Table, Tiles};
+use super::log_view::LogView;
+use super::page_url::PageUrl;
+use super::table::{Cell, Segment, Table, Tile, Tiles};
 use crate::failure::Failure;
 use crate::input::Id;
+use crate::ui::PageResult;
 
 /// The most characters of each body.
-const MAX_BODY: usize = 200_000;
+const MAX_BODY_CHARS: usize = 200_000;
 
 #[derive(Template)]
 #[template(path = "insight/request.html")]
-struct Request<'a> {
+struct RequestPage<'a> {
     record: &'a Record,
     status: Cell,
     tiles: Tiles,
     conversation: Conversation,
-    /// Each one's name, headers and text.
+    /// The title, the headers and the text of each body.
     bodies: Vec<(&'static str, &'a BTreeMap<String, String>, String)>,
     tables: [(&'static str, Table); 4],
     lists: [(&'static str, Vec<(&'a str, Cell)>); 2],
 }
 
-pub async fn page(Id(id): Id, lens: Lens) -> Shown {
-    let found = lens.reader.store.get(&lens.reader.scope(), &id).await?;
-    let (record, at) = (&found.ok_or_else(|| Failure::missing("request"))?, &lens.at);
-    let bodies = record.bodies.iter().flat_map(|it| {
-        [
-            ("Request", &it.request_headers, &it.request),
-            ("Reply", &it.response_headers, &it.response),
-        ]
-    });
-    let properties = record.properties.iter().map(|(name, value)| {
-        (
-            name.as_str(),
-            Cell::text(value).link(
-                at.to("/ui/requests")
-                    .with("property", &format!("{name}:{value}")),
-            ),
-        )
-    });
-    let page = Request {
+pub async fn page(Id(id): Id, view: LogView) -> PageResult {
+    let found = view.reader.store.get(&view.reader.scope(), &id).await?;
+    let record = &found.ok_or_else(|| Failure::missing("request"))?;
+
+    let mut conversation = Conversation::default();
+    let mut bodies = Vec::new();
+    if let Some(captured) = record.bodies.as_deref() {
+        conversation = Conversation::whole(captured);
+        let request = clipped(&captured.request, MAX_BODY_CHARS);
+        let reply = clipped(&captured.response, MAX_BODY_CHARS);
+        bodies.push(("Request", &captured.request_headers, request));
+        bodies.push(("Reply", &captured.response_headers, reply));
+    }
+
+    let page = RequestPage {
         record,
         status: listing::status(record),
         tiles: tiles(record),
-        conversation: record
-            .bodies
-            .as_deref()
-            .map(Conversation::whole)
-            .unwrap_or_default(),
-        bodies: bodies
-            .map(|(name, headers, text)| (name, headers, clipped(text, MAX_BODY)))
-            .collect(),
+        conversation,
+        bodies,
         tables: [
             ("Attempts", attempts(record)),
             ("Stages", stages(record)),
@@ -68,50 +59,68 @@ pub async fn page(Id(id): Id, lens: Lens) -> Shown {
             ("Feedback", feedback(record)),
         ],
         lists: [
-            ("Details", facts(at, record)),
-            ("Properties", properties.collect()),
+            ("Details", facts(&view.url, record)),
+            ("Properties", properties(&view.url, record)),
         ],
     };
-    lens.show_timeless("Request", &page)
+    view.show_without_period("Request", &page)
+}
+
+/// Lists the request's properties, each with a link to the requests that share it.
+fn properties<'a>(url: &PageUrl, record: &'a Record) -> Vec<(&'a str, Cell)> {
+    let requests = url.with_same_project("/ui/requests");
+    let mut properties = Vec::new();
+    for (name, value) in &record.properties {
+        let link = requests.with("property", &format!("{name}:{value}"));
+        properties.push((name.as_str(), Cell::text(value).link(link)));
+    }
+    properties
 }
 
 fn tiles(record: &Record) -> Tiles {
     let detail = &record.detail;
-    let some = |number, what| {
-        if number > 0 {
-            format!("{} {what}. ", count(number))
-        } else {
-            String::new()
-        }
+    let mention = |tokens, what| match tokens {
+        0 => String::new(),
+        _ => format!("{} {what}. ", count(tokens)),
     };
-    let started = if record.ttft > 0 {
-        format!("The reply began after {}", micros(record.ttft))
-    } else {
-        String::new()
-    };
-    let input = some(record.cached_tokens, "read from the provider's cache")
-        + &some(detail.cache_write_tokens, "written to it");
-    let (cost, basis) = match record.saved {
-        _ if detail.unpriced => (NONE.into(), "The model has no price".into()),
-        _ if record.estimated => (usd(record.cost), "An estimate".into()),
-        0 => (usd(record.cost), String::new()),
-        saved => (usd(record.cost), format!("The cache saved {}", usd(saved))),
+    let cache_reads = mention(record.cached_tokens, "read from the provider's cache");
+    let cache_writes = mention(detail.cache_write_tokens, "written to it");
+    let reasoning = mention(detail.reasoning_tokens, "of reasoning");
+    let first_token = match record.ttft {
+        0 => String::new(),
+        ttft => format!("The reply began after {}", micros(ttft)),
     };
     Tiles(vec![
-        ("Latency", micros(record.latency), started),
-        ("Input tokens", count(record.input_tokens), input),
-        (
-            "Output tokens",
-            count(record.output_tokens),
-            some(detail.reasoning_tokens, "of reasoning"),
+        Tile::new("Latency", micros(record.latency), first_token),
+        Tile::new(
+            "Input tokens",
+            count(record.input_tokens),
+            cache_reads + &cache_writes,
         ),
-        ("Cost", cost, basis),
+        Tile::new("Output tokens", count(record.output_tokens), reasoning),
+        cost_tile(record),
     ])
 }
 
-fn facts<'a>(at: &Address, record: &'a Record) -> Vec<(&'a str, Cell)> {
+fn cost_tile(record: &Record) -> Tile {
+    if record.detail.unpriced {
+        return Tile::new("Cost", NONE.into(), "The model has no price".into());
+    }
+    let note = if record.estimated {
+        "An estimate".into()
+    } else if record.saved > 0 {
+        format!("The cache saved {}", usd(record.saved))
+    } else {
+        String::new()
+    };
+    Tile::new("Cost", usd(record.cost), note)
+}
+
+/// Lists what is known of the request, and leaves out what is empty.
+fn facts<'a>(url: &PageUrl, record: &'a Record) -> Vec<(&'a str, Cell)> {
     let detail = &record.detail;
-    let alike = |name, value: &str| Cell::text(value).link(at.to("/ui/requests").with(name, value));
+    let requests = url.with_same_project("/ui/requests");
+    let filter_link = |name, value: &str| Cell::text(value).link(requests.with(name, value));
     let source = match detail.source {
         Source::Proxy => "",
         Source::Ingest => "The ingest API",
@@ -119,7 +128,7 @@ fn facts<'a>(at: &Address, record: &'a Record) -> Vec<(&'a str, Cell)> {
     };
     let similarity = detail
         .similarity
-        .map(|it| format!("similarity {}", short(it.into())));
+        .map(|score| format!("similarity {}", short(score.into())));
     let facts = [
         (
             "Time",
@@ -131,10 +140,10 @@ fn facts<'a>(at: &Address, record: &'a Record) -> Vec<(&'a str, Cell)> {
         ),
         ("Reported through", Cell::text(source)),
         ("Asked for", Cell::text(&detail.requested_model)),
-        ("Route", alike("route", &record.route)),
-        ("Variant", alike("variant", &record.variant)),
-        ("Provider", alike("provider", &record.provider)),
-        ("Model", alike("model", &record.model)),
+        ("Route", filter_link("route", &record.route)),
+        ("Variant", filter_link("variant", &record.variant)),
+        ("Provider", filter_link("provider", &record.provider)),
+        ("Model", filter_link("model", &record.model)),
         (
             "Streamed",
             Cell::text(if detail.streamed { "Yes" } else { "" }),
@@ -144,17 +153,23 @@ fn facts<'a>(at: &Address, record: &'a Record) -> Vec<(&'a str, Cell)> {
             Cell::text(&*detail.cache).note(similarity.unwrap_or_default()),
         ),
         ("Project", Cell::text(&record.project)),
-        ("Environment", alike("environment", &record.environment)),
-        ("Key", alike("key", &record.key)),
-        ("User", listing::user(&at.to("/ui"), &record.user)),
+        (
+            "Environment",
+            filter_link("environment", &record.environment),
+        ),
+        ("Key", filter_link("key", &record.key)),
+        (
+            "User",
+            listing::user(&url.with_same_project("/ui"), &record.user),
+        ),
         (
             "Session",
-            Cell::text(&record.session).link(at.session(&record.session)),
+            Cell::text(&record.session).link(url.session(&record.session)),
         ),
-        ("Release", alike("release", &record.release)),
-        ("Trace group", alike("trace_group_id", &record.group)),
-        ("Thread", alike("thread_id", &record.thread)),
-        ("Run", alike("run_id", &record.run)),
+        ("Release", filter_link("release", &record.release)),
+        ("Trace group", filter_link("trace_group_id", &record.group)),
+        ("Thread", filter_link("thread_id", &record.thread)),
+        ("Run", filter_link("run_id", &record.run)),
         (
             "Trace",
             Cell::text(record.span.split('-').next().unwrap_or_default()),
@@ -166,23 +181,23 @@ fn facts<'a>(at: &Address, record: &'a Record) -> Vec<(&'a str, Cell)> {
         .collect()
 }
 
-/// Where something lies within the whole request.
-fn band(record: &Record, ink: &'static str, start: u64, length: u64) -> Cell {
+/// Draws where a span of microseconds lies within the whole request.
+fn band(record: &Record, class: &'static str, start: u64, length: u64) -> Cell {
+    // The shortest span stays visible, even at the very end.
+    const MIN_LENGTH: f64 = 0.6;
     let percent = |time: u64| time as f64 * 100.0 / record.latency.max(1) as f64;
-    Cell::band(vec![(
-        ink,
-        percent(start).min(99.4),
-        percent(length).max(0.6),
-    )])
+    Cell::band(vec![Segment {
+        class,
+        start: percent(start).min(100.0 - MIN_LENGTH),
+        length: percent(length).max(MIN_LENGTH),
+    }])
 }
 
 fn attempts(record: &Record) -> Table {
     let rows = record.detail.attempts.iter().map(|attempt| {
-        let (tone, ink) = if attempt.outcome == "ok" {
-            ("good", "c0")
-        } else {
-            ("bad", "alarm")
-        };
+        let is_ok = attempt.outcome == "ok";
+        let tone = if is_ok { "good" } else { "bad" };
+        let class = if is_ok { "c0" } else { "alarm" };
         let status = if attempt.status > 0 {
             attempt.status.to_string()
         } else {
@@ -192,51 +207,47 @@ fn attempts(record: &Record) -> Table {
             Cell::text(&attempt.provider).note(&attempt.model),
             Cell::default().badge(tone, format!("{status} {}", attempt.outcome).trim()),
             Cell::number(micros(attempt.latency_us)),
-            band(record, ink, attempt.start_us, attempt.latency_us),
+            band(record, class, attempt.start_us, attempt.latency_us),
         ]
     });
     Table::new("Attempts", ["Target", "Outcome", "Took", "When"], rows)
 }
 
 fn stages(record: &Record) -> Table {
-    let rows = record
-        .detail
-        .stages
-        .iter()
-        .scan(0, |reached: &mut u64, (name, length)| {
-            let start = std::mem::replace(reached, reached.saturating_add(*length));
-            let ink = if matches!(&**name, "dispatch" | "stream") {
-                "c0"
-            } else {
-                "c1"
-            };
-            let [starts, took] = [start, *length].map(|time| Cell::number(micros(time)));
-            Some([
-                Cell::text(&**name),
-                starts,
-                took,
-                band(record, ink, start, *length),
-            ])
-        });
-    Table::new("Stages", ["Stage", "Starts", "Took", "When"], rows)
+    let mut rows = Vec::new();
+    let mut start = 0;
+    for (name, length) in &record.detail.stages {
+        let is_upstream = matches!(&**name, "dispatch" | "stream");
+        let class = if is_upstream { "c0" } else { "c1" };
+        rows.push([
+            Cell::text(&**name),
+            Cell::number(micros(start)),
+            Cell::number(micros(*length)),
+            band(record, class, start, *length),
+        ]);
+        start = start.saturating_add(*length);
+    }
+    let columns = ["Stage", "Starts", "Took", "When"];
+    Table::new("Stages", columns, rows.into_iter())
 }
 
 fn findings(record: &Record) -> Table {
-    let rows = record
-        .detail
-        .findings
-        .iter()
-        .map(|it| [finding(Cell::default(), it), Cell::text(&it.note)]);
+    let rows = record.detail.findings.iter().map(|finding| {
+        [
+            add_finding(Cell::default(), finding),
+            Cell::text(&finding.note),
+        ]
+    });
     Table::new("Guardrails", ["Event", "Found"], rows)
 }
 
 fn feedback(record: &Record) -> Table {
     let rows = record.detail.feedback.iter();
-    let rows = rows.map(|it| {
+    let rows = rows.map(|feedback| {
         [
-            Cell::text(&it.name),
-            Cell::number(format!("{:.2}", it.score)),
-            Cell::text(&it.comment),
+            Cell::text(&feedback.name),
+            Cell::number(format!("{:.2}", feedback.score)),
+            Cell::text(&feedback.comment),
         ]
     });
     Table::new("Feedback", ["Name", "Score", "Comment"], rows)

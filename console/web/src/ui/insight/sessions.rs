@@ -2,98 +2,89 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use penstock_ledger::{Dimension, Group, Grouping, Ranking};
+use penstock_ledger::{Dimension, Grouping, Ranking};
 
 use super::figures::{millis, when};
-use super::form::Form;
-use super::lens::{Lens, Shown};
+use super::filter_form::FilterForm;
 use super::listing;
-use super::requests::List;
+use super::log_view::LogView;
+use super::requests::ListPage;
 use super::table::{Cell, Table};
+use crate::ui::PageResult;
 
-const ADVICE: &str = "No sessions here. Send the header x-penstock-session-id with each call of a conversation, \
-    and it can be replayed from this page.";
+const ADVICE: &str = "No sessions here. Send the header x-penstock-session-id with each call \
+    of a conversation, and it can be replayed from this page.";
 
-pub async fn page(mut lens: Lens) -> Shown {
-    lens.bound().await?;
-    let by = Dimension::Session;
-    let latest = Grouping {
-        by: Some(by.clone()),
+const COLUMNS: [&str; 9] = [
+    "Session",
+    "User",
+    "Last seen (UTC)",
+    "Lasted",
+    "Models",
+    "Requests",
+    "Errors",
+    "Tokens",
+    "Cost",
+];
+/// How many of a session's models are named.
+const MAX_MODELS: usize = 2;
+
+pub async fn page(mut view: LogView) -> PageResult {
+    view.limit_scan().await?;
+    let latest_first = Grouping {
+        by: Some(Dimension::Session),
         ranking: Ranking::Recency,
         ..Grouping::default()
     };
-    let (sessions, pager) = lens.page_of(latest).await?;
-    let (ids, store, at): (Vec<_>, _, _) = (
-        sessions.iter().map(|it| &*it.value).collect(),
-        &lens.reader.store,
-        &lens.at,
-    );
+    let (sessions, pager) = view.page_of(latest_first).await?;
+
+    let ids: Vec<&str> = sessions.iter().map(|session| &*session.value).collect();
+    let store = &view.reader.store;
     let (users, models) = tokio::try_join!(
-        store.values(&lens.filter, &by, &ids, &Dimension::User),
-        store.values(&lens.filter, &by, &ids, &Dimension::Model),
+        store.values(&view.filter, &Dimension::Session, &ids, &Dimension::User),
+        store.values(&view.filter, &Dimension::Session, &ids, &Dimension::Model),
     )?;
-    let rows = sessions.iter().map(
-        |Group {
-             value: id, totals, ..
-         }| {
-            [
-                Cell::text(id).link(at.session(id)),
-                listing::user(
-                    at,
-                    users
-                        .get(id)
-                        .and_then(BTreeSet::first)
-                        .map_or("", String::as_str),
-                ),
-                Cell::text(when(totals.last)),
-                Cell::number(if totals.requests > 1 {
-                    millis((totals.last - totals.first) as f64)
-                } else {
-                    String::new()
-                }),
-                listed(&models, id),
-                Cell::count(totals.requests),
-                Cell::count(totals.errors),
-                Cell::count(totals.tokens()),
-                Cell::usd(totals.cost),
-            ]
-        },
-    );
-    let heads = [
-        "Session",
-        "User",
-        "Last seen (UTC)",
-        "Lasted",
-        "Models",
-        "Requests",
-        "Errors",
-        "Tokens",
-        "Cost",
-    ];
-    let form = Form::new(at, &["session_id", "user_id", "model", "from", "to"]);
-    lens.show(
-        "Sessions",
-        &List {
-            form,
-            table: Table::new("Sessions", heads, rows),
-            pager,
-            advice: ADVICE,
-        },
-    )
+
+    let url = &view.url;
+    let rows = sessions.iter().map(|session| {
+        let id = &session.value;
+        let totals = &session.totals;
+        let user = users.get(id).and_then(BTreeSet::first);
+        let lasted = if totals.requests > 1 {
+            millis((totals.last - totals.first) as f64)
+        } else {
+            String::new()
+        };
+        [
+            Cell::text(id).link(url.session(id)),
+            listing::user(url, user.map_or("", String::as_str)),
+            Cell::text(when(totals.last)),
+            Cell::number(lasted),
+            models_cell(&models, id),
+            Cell::count(totals.requests),
+            Cell::count(totals.errors),
+            Cell::count(totals.tokens()),
+            Cell::usd(totals.cost),
+        ]
+    });
+    let page = ListPage {
+        form: FilterForm::new(url, &["session_id", "user_id", "model", "from", "to"]),
+        table: Table::new("Sessions", COLUMNS, rows),
+        pager,
+        advice: ADVICE,
+    };
+    view.show("Sessions", &page)
 }
 
-/// The first two of a group's values, and how many more it has.
-fn listed(values: &BTreeMap<String, BTreeSet<String>>, group: &str) -> Cell {
-    let all: Vec<_> = values
-        .get(group)
-        .into_iter()
-        .flatten()
-        .map(String::as_str)
-        .collect();
-    let more = if all.len() > 2 {
-        format!("+{}", all.len() - 2)
-    } else {
-        String::new()
+/// Names the first of a session's models, and says how many more it has.
+fn models_cell(by_session: &BTreeMap<String, BTreeSet<String>>, session: &str) -> Cell {
+    let Some(models) = by_session.get(session) else {
+        return Cell::default();
     };
-    Cell::text(all[..all.len().min(2)].join(", ")).note(more)
+    let named: Vec<&str> = models.iter().take(MAX_MODELS).map(String::as_str).collect();
+    let cell = Cell::text(named.join(", "));
+    match models.len() - named.len() {
+        0 => cell,
+        more => cell.note(format!("+{more}")),
+    }
 }

@@ -3,8 +3,8 @@
 use askama::Template;
 use askama::filters::HtmlSafe;
 
-use super::address::Address;
 use super::figures::{self, NONE};
+use super::page_url::PageUrl;
 
 #[derive(Template)]
 #[template(path = "insight/table.html")]
@@ -16,43 +16,70 @@ pub struct Table {
 
 pub struct Head {
     pub text: &'static str,
-    /// Where the table is sorted by it, and whether that is here.
-    pub sorting: Option<(Address, bool)>,
+    /// The link that sorts by this column, and whether the table is already sorted by it.
+    pub sorting: Option<(PageUrl, bool)>,
 }
 
 #[derive(Template, Default)]
 #[template(path = "insight/cell.html")]
 pub struct Cell {
     text: String,
-    link: Option<Address>,
-    /// In smaller letters, after the text.
+    link: Option<PageUrl>,
+    /// What follows the text, in smaller letters.
     note: String,
+    /// Each badge's class and text.
     badges: Vec<(&'static str, String)>,
     /// A bar's class, and how full it is.
     bar: Option<(&'static str, f64)>,
-    /// Pieces of a band: each one's class, start and length, in percent.
-    pieces: Vec<(&'static str, f64, f64)>,
+    /// The parts of a horizontal band.
+    segments: Vec<Segment>,
     is_number: bool,
 }
 
-/// A few figures in large type: each one's name, itself, and a line about it.
+/// A part of a band. Its start and length are percentages of the cell's width.
+pub struct Segment {
+    pub class: &'static str,
+    pub start: f64,
+    pub length: f64,
+}
+
+/// A figure in large type.
+pub struct Tile {
+    name: &'static str,
+    value: String,
+    /// The line under the figure.
+    note: String,
+}
+
+pub struct TextLink {
+    pub text: String,
+    pub url: PageUrl,
+}
+
+pub struct Tab {
+    pub text: String,
+    pub url: PageUrl,
+    pub is_current: bool,
+}
+
+/// A row of figures.
 #[derive(Template)]
 #[template(path = "insight/tiles.html")]
-pub struct Tiles(pub Vec<(&'static str, String, String)>);
+pub struct Tiles(pub Vec<Tile>);
 
 /// Links to the same page, of which one is the current.
 #[derive(Template)]
 #[template(path = "insight/tabs.html")]
 pub struct Tabs {
     pub label: &'static str,
-    pub links: Vec<(String, Address, bool)>,
+    pub links: Vec<Tab>,
 }
 
 #[derive(Template, Default)]
 #[template(path = "insight/pager.html")]
 pub struct Pager {
     pub note: String,
-    pub links: Vec<(&'static str, Address)>,
+    pub links: Vec<TextLink>,
 }
 
 impl HtmlSafe for Table {}
@@ -60,6 +87,21 @@ impl HtmlSafe for Cell {}
 impl HtmlSafe for Tiles {}
 impl HtmlSafe for Tabs {}
 impl HtmlSafe for Pager {}
+
+impl Tile {
+    pub fn new(name: &'static str, value: String, note: String) -> Self {
+        Self { name, value, note }
+    }
+}
+
+impl TextLink {
+    pub fn new(text: impl Into<String>, url: PageUrl) -> Self {
+        Self {
+            text: text.into(),
+            url,
+        }
+    }
+}
 
 impl Table {
     pub fn new<const N: usize>(
@@ -118,15 +160,15 @@ impl Cell {
         }
     }
 
-    pub fn band(pieces: Vec<(&'static str, f64, f64)>) -> Self {
+    pub fn band(segments: Vec<Segment>) -> Self {
         Self {
-            pieces,
+            segments,
             ..Self::default()
         }
     }
 
-    /// An empty cell stays without one.
-    pub fn link(self, to: Address) -> Self {
+    /// Makes the text a link. An empty cell gets none.
+    pub fn link(self, to: PageUrl) -> Self {
         Self {
             link: (!self.text.is_empty()).then_some(to),
             ..self
@@ -145,6 +187,7 @@ impl Cell {
         self
     }
 
+    /// Sets the class that colours the bar.
     pub fn tone(self, tone: &'static str) -> Self {
         Self {
             bar: self.bar.map(|(_, share)| (tone, share)),
@@ -153,7 +196,7 @@ impl Cell {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.text.is_empty() && self.badges.is_empty() && self.pieces.is_empty()
+        self.text.is_empty() && self.badges.is_empty() && self.segments.is_empty()
     }
 
     fn placeholder(&self) -> &'static str {
@@ -162,24 +205,25 @@ impl Cell {
 }
 
 impl Pager {
-    /// For a list that is read by its offset, one item more than a page at a time. That item is dropped.
-    pub fn by_offset<T>(at: &Address, items: &mut Vec<T>, offset: u64, size: usize) -> Self {
-        let to = |offset: u64| {
-            at.with(
-                "offset",
-                &if offset > 0 {
-                    offset.to_string()
-                } else {
-                    String::new()
-                },
-            )
+    /// Pages a list by its offset. The caller reads more items than a page has, which shows that
+    /// there is a next page, and this drops the surplus.
+    pub fn by_offset<T>(url: &PageUrl, items: &mut Vec<T>, offset: u64, size: usize) -> Self {
+        let url_at = |offset: u64| match offset {
+            0 => url.without("offset"),
+            _ => url.with("offset", &offset.to_string()),
         };
-        let previous = (offset > 0).then(|| ("Previous", to(offset.saturating_sub(size as u64))));
-        let next = (items.len() > size).then(|| ("Next", to(offset + size as u64)));
-        items.truncate(size);
-        Self {
-            note: String::new(),
-            links: previous.into_iter().chain(next).collect(),
+        let mut pager = Self::default();
+        if offset > 0 {
+            pager.add("Previous", url_at(offset.saturating_sub(size as u64)));
         }
+        if items.len() > size {
+            pager.add("Next", url_at(offset + size as u64));
+        }
+        items.truncate(size);
+        pager
+    }
+
+    pub fn add(&mut self, text: &str, url: PageUrl) {
+        self.links.push(TextLink::new(text, url));
     }
 }
