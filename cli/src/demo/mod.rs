@@ -5,7 +5,7 @@ mod scripts;
 mod week;
 
 use anyhow::{Context, Result};
-use penstock_meter::Saved;
+use penstock_meter::SavedBudget;
 use penstock_record::{DAY, Record, now};
 use penstock_server::Proxy;
 use penstock_snapshot::{Limit, LimitSubject};
@@ -55,7 +55,7 @@ async fn fill(proxy: &Proxy) -> Result<()> {
                 .iter()
                 .filter(|record| is_of(record, &account.subject));
             let used = own_records.map(|record| use_of(record, usage.limit)).sum();
-            budgets.push(Saved::with_use(account.subject.clone(), usage, used));
+            budgets.push(SavedBudget::with_use(account.subject.clone(), usage, used));
         }
     }
     proxy.meter.restore(budgets);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use penstock_jobs::Job;
-use penstock_meter::{Meter, Saved};
+use penstock_meter::{Meter, SavedBudget};
 use serde::{Deserialize, Serialize};
 
 use super::data;
@@ -18,7 +18,7 @@ const SAVE_INTERVAL: Duration = Duration::from_millis(500);
 #[derive(Default, Deserialize, Serialize)]
 struct SpendFile {
     format: u32,
-    budgets: Vec<Saved>,
+    budgets: Vec<SavedBudget>,
 }
 
 /// Writes the meter's budgets to a file, from a thread of its own.

@@ -23,7 +23,7 @@ const MAX_SESSIONS_PER_OWNER: i64 = 100;
 #[derive(Clone)]
 pub struct Session {
     pub id: String,
-    pub holder: SessionOwner,
+    pub owner: SessionOwner,
     pub org: String,
     /// When the session ends.
     pub until: i64,
@@ -111,7 +111,7 @@ impl Accounts {
         let row = database.fetch_optional(select, params![&id, now]).await?;
         let row: SessionRow = row.ok_or(Error::SignedOut)?;
 
-        let holder = match row.holder.parse() {
+        let owner = match row.holder.parse() {
             Ok(hash) => SessionOwner::Key(hash),
             Err(_) => SessionOwner::User(User {
                 id: row.holder,
@@ -121,7 +121,7 @@ impl Accounts {
         };
         Ok(Session {
             id,
-            holder,
+            owner,
             org: row.org,
             until: row.until_ms,
         })

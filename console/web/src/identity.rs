@@ -62,7 +62,7 @@ impl Identity {
 
     /// Returns the account of the person who has signed in, if one has.
     pub fn user(&self) -> Option<&User> {
-        match &self.session.as_ref()?.holder {
+        match &self.session.as_ref()?.owner {
             SessionOwner::User(user) => Some(user),
             SessionOwner::Key(_) => None,
         }
@@ -85,13 +85,13 @@ impl Identity {
 
         // In the API, `?project=` only narrows what a key sees. A browser or a person has no other
         // way to choose a project.
-        let owner = session.as_ref().map(|session| &session.holder);
+        let owner = session.as_ref().map(|session| &session.owner);
         if is_page || matches!(owner, Some(SessionOwner::User(_))) {
             copy_project_to_header(head)?;
         }
 
         let (caller, actor) = match &session {
-            Some(session) => match &session.holder {
+            Some(session) => match &session.owner {
                 SessionOwner::User(user) => {
                     let actor = person_actor(console, user, &session.org).await?;
                     (person_caller(console, user, &actor, head)?, actor)

@@ -21,5 +21,5 @@ pub use account::{Allowance, LimitUsage};
 pub use admission::{Refusal, Spend, Ticket};
 pub use meter::Meter;
 pub use price::cost;
-pub use saved::Saved;
+pub use saved::SavedBudget;
 pub use table::Prices;

@@ -12,7 +12,7 @@ use crate::{LimitUsage, Meter};
 
 /// One budget's use in its period. The names of these fields are stored in the data directory.
 #[derive(Debug, PartialEq, Deserialize, Serialize)]
-pub struct Saved {
+pub struct SavedBudget {
     subject: LimitSubject,
     limit: Limit,
     ends: Option<i64>,
@@ -21,7 +21,7 @@ pub struct Saved {
     alerted: BTreeSet<BudgetAlert>,
 }
 
-impl Saved {
+impl SavedBudget {
     /// Describes the same budget in the same period, with this much used.
     pub fn with_use(subject: LimitSubject, usage: &LimitUsage, used: u64) -> Self {
         Self {
@@ -40,7 +40,7 @@ impl Meter {
     ///
     /// What open requests hold counts as used, since nothing else is left of them after a crash.
     /// With Redis it does not, since Redis counts the holds of a proxy that has died.
-    pub fn save(&self) -> Option<Vec<Saved>> {
+    pub fn save(&self) -> Option<Vec<SavedBudget>> {
         if !self.has_unsaved_changes.swap(false, Ordering::Relaxed) {
             return None;
         }
@@ -52,7 +52,7 @@ impl Meter {
                     continue;
                 }
                 let held = if counts_holds { counter.held } else { 0 };
-                budgets.push(Saved {
+                budgets.push(SavedBudget {
                     subject: subject.clone(),
                     limit,
                     ends: counter.period_ends,
@@ -66,7 +66,7 @@ impl Meter {
     }
 
     /// Takes up where [`Self::save`] left off. Call it before any request.
-    pub fn restore(&self, budgets: Vec<Saved>) {
+    pub fn restore(&self, budgets: Vec<SavedBudget>) {
         for saved in budgets {
             let mut counter = Counter::default();
             counter.period_ends = saved.ends;

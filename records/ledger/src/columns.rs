@@ -113,7 +113,7 @@ macro_rules! labels {
             /// The reply's HTTP status.
             Status,
             /// The values of several dimensions of the rollups, with [`Self::JOINT`] between them.
-            Several(&'static [Self]),
+            Composite(&'static [Self]),
             /// The value of the caller's property of this name.
             Property(String),
             /// The gravest thing that a guard did.
@@ -133,7 +133,7 @@ macro_rules! labels {
                             $($field: $value,)*
                         }
                     }),)*
-                    Self::Status | Self::Several(_) | Self::Property(_) => None,
+                    Self::Status | Self::Composite(_) | Self::Property(_) => None,
                     Self::GuardOutcome => None,
                 }
             }
@@ -420,14 +420,14 @@ impl LabelColumn {
 }
 
 impl Dimension {
-    /// What stands between the values of [`Self::Several`].
+    /// What stands between the values of [`Self::Composite`].
     pub const JOINT: char = '\u{1f}';
 
     /// Returns whether the rollups can be filtered and grouped by it.
     pub fn is_rolled_up(&self) -> bool {
         match self.label() {
             Some(label) => label.lookup == Lookup::Rollup,
-            None => matches!(self, Self::Status | Self::Several(_)),
+            None => matches!(self, Self::Status | Self::Composite(_)),
         }
     }
 

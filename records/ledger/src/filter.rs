@@ -20,7 +20,7 @@ pub struct Filter {
     pub only_scored: bool,
     /// Whether to keep only the requests of experiments.
     pub only_variants: bool,
-    pub notes: Vec<DetailCondition>,
+    pub details: Vec<DetailCondition>,
 }
 
 impl Filter {
@@ -37,7 +37,7 @@ impl Filter {
             only_failed: false,
             only_scored: false,
             only_variants: false,
-            notes: Vec::new(),
+            details: Vec::new(),
         }
     }
 
@@ -90,7 +90,7 @@ impl Filter {
             || self.max_tokens.is_some()
             || self.only_failed
             || self.only_scored
-            || !self.notes.is_empty();
+            || !self.details.is_empty();
         let mut dimensions = self.equal.iter().map(|(dimension, _)| dimension);
         !needs_records && dimensions.all(Dimension::is_rolled_up)
     }

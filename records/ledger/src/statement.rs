@@ -54,7 +54,7 @@ impl StatementBuilder {
     pub fn value_of(&mut self, dimension: &Dimension) -> String {
         match dimension {
             Dimension::Status => "CAST(status AS TEXT)".into(),
-            Dimension::Several(parts) => {
+            Dimension::Composite(parts) => {
                 let parts: Vec<_> = parts.iter().map(|part| self.value_of(part)).collect();
                 let joint = format!(" || '{}' || ", Dimension::JOINT);
                 format!("({})", parts.join(&joint))
@@ -130,7 +130,7 @@ impl StatementBuilder {
         if filter.only_variants {
             conditions.push("variant <> ''".into());
         }
-        for condition in &filter.notes {
+        for condition in &filter.details {
             conditions.push(condition.to_sql(self.dialect));
         }
         conditions.join(" AND ")

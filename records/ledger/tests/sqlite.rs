@@ -274,7 +274,7 @@ async fn conditions_on_the_detail_match_only_the_field_itself() {
     .await;
     let times = async |condition| {
         let mut filter = everything();
-        filter.notes.push(condition);
+        filter.details.push(condition);
         log.times(&filter).await
     };
 

@@ -7,7 +7,7 @@ pub(super) const END_OF_TIME: i64 = MAX_TIME / DAY * DAY;
 
 /// A span of time that one table answers exactly.
 #[derive(Debug, PartialEq)]
-pub(super) struct Period {
+pub(super) struct TimeRange {
     /// The grain of the rollups that cover it, or `None` if the records must be read.
     pub grain: Option<i64>,
     pub from: i64,
@@ -15,12 +15,12 @@ pub(super) struct Period {
 }
 
 /// Covers a span with as few rows as possible. `grains` are those that may be used, longest first.
-pub(super) fn split(from: i64, until: i64, grains: &[i64]) -> Vec<Period> {
+pub(super) fn split(from: i64, until: i64, grains: &[i64]) -> Vec<TimeRange> {
     if from >= until {
         return Vec::new();
     }
     let Some((&grain, finer)) = grains.split_first() else {
-        return vec![Period {
+        return vec![TimeRange {
             grain: None,
             from,
             until,
@@ -34,7 +34,7 @@ pub(super) fn split(from: i64, until: i64, grains: &[i64]) -> Vec<Period> {
     }
 
     let mut periods = split(from, aligned_from, finer);
-    periods.push(Period {
+    periods.push(TimeRange {
         grain: Some(grain),
         from: aligned_from,
         until: aligned_until,

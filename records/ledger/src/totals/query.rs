@@ -123,7 +123,7 @@ impl PartsQuery {
         let mut rollup_periods = Vec::new();
         let mut record_periods = Vec::new();
         for period in periods::split(from, until, &usable_grains(filter, grouping)) {
-            let periods::Period { grain, from, until } = period;
+            let periods::TimeRange { grain, from, until } = period;
             match grain {
                 Some(grain) => rollup_periods.push(format!(
                     "grain = {grain} AND at_ms >= {from} AND at_ms < {until}"

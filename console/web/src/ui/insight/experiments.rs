@@ -15,7 +15,7 @@ use crate::ui::PageResult;
 
 const PAGE_SIZE: usize = 20;
 const MAX_GROUPS: usize = 5000;
-const VARIANT: Dimension = Dimension::Several(&[Dimension::Route, Dimension::Variant]);
+const VARIANT: Dimension = Dimension::Composite(&[Dimension::Route, Dimension::Variant]);
 
 #[derive(Template)]
 #[template(path = "insight/experiments.html")]

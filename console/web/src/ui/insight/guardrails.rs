@@ -58,11 +58,11 @@ struct GuardrailsPage {
 pub async fn page(mut view: LogView) -> PageResult {
     // The list pages through the whole period, so its filter is taken before the scan is limited.
     let mut listed = view.filter.clone();
-    listed.notes.push(DetailCondition::Guarded(None));
+    listed.details.push(DetailCondition::Guarded(None));
     view.limit_scan().await?;
     // The figures count every outcome, whichever tab is chosen.
     let mut charted = view.filter.clone();
-    charted.notes = vec![DetailCondition::Guarded(None)];
+    charted.details = vec![DetailCondition::Guarded(None)];
 
     let over_time = Grouping {
         by: Some(Dimension::GuardOutcome),

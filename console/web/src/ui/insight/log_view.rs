@@ -191,12 +191,12 @@ impl LogView {
         filter.until = Some(period.until);
 
         match query.cache {
-            Some(Cache::Hit) => filter.notes.push(DetailCondition::CacheHit),
-            Some(Cache::Miss) => filter.notes.push(DetailCondition::CacheMiss),
+            Some(Cache::Hit) => filter.details.push(DetailCondition::CacheHit),
+            Some(Cache::Miss) => filter.details.push(DetailCondition::CacheMiss),
             None => {}
         }
         if let Some(outcome) = query.guard {
-            filter.notes.push(DetailCondition::Guarded(Some(outcome)));
+            filter.details.push(DetailCondition::Guarded(Some(outcome)));
         }
         Self {
             page,
@@ -370,7 +370,7 @@ impl LogView {
     }
 }
 
-/// Splits the value of a group of [`Dimension::Several`] into one for each dimension. The last
+/// Splits the value of a group of [`Dimension::Composite`] into one for each dimension. The last
 /// takes the rest, so it can be any text.
 pub fn group_values<const N: usize>(group: &Group) -> [&str; N] {
     let mut values = group.value.splitn(N, Dimension::JOINT);

@@ -50,7 +50,7 @@ pub async fn page(mut view: LogView) -> PageResult {
     } else {
         BY_PROJECT
     };
-    let model = Dimension::Several(&[Dimension::Provider, Dimension::Model]);
+    let model = Dimension::Composite(&[Dimension::Provider, Dimension::Model]);
     // The tables leave out the group that has no name, so each reads one more than it shows.
     let (steps, models, spenders) = tokio::try_join!(
         view.series(),

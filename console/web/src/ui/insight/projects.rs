@@ -83,7 +83,7 @@ pub async fn page(mut view: LogView) -> PageResult {
     view.limit_scan_unless_rolled_up().await?;
     let scored = view.feedback_filter().await?;
 
-    let by_environment = Dimension::Several(&[Dimension::Project, Dimension::Environment]);
+    let by_environment = Dimension::Composite(&[Dimension::Project, Dimension::Environment]);
     let by_project = Grouping {
         by: Some(Dimension::Project),
         limit: Some(MAX_GROUPS),

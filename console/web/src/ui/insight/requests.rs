@@ -33,7 +33,7 @@ pub const FIELDS: [&str; 13] = [
 ];
 /// The fields that offer the values that occur in the period.
 const OFFERED: [&str; 4] = ["provider", "route", "environment", "model"];
-const OFFERED_DIMENSIONS: Dimension = Dimension::Several(&[
+const OFFERED_DIMENSIONS: Dimension = Dimension::Composite(&[
     Dimension::Provider,
     Dimension::Route,
     Dimension::Environment,

@@ -21,7 +21,7 @@ use crate::ui::PageResult;
 
 const PAGE_SIZE: usize = 20;
 const MAX_GROUPS: usize = 5000;
-const TARGET: Dimension = Dimension::Several(&[
+const TARGET: Dimension = Dimension::Composite(&[
     Dimension::Route,
     Dimension::Provider,
     Dimension::Variant,
