@@ -43,6 +43,9 @@ pub struct JobFailure {
 impl Job {
     /// Describes a job without which the proxy would answer wrongly, such as the one that learns
     /// of revoked keys.
+    ///
+    /// Returning `Ok` says that the work is done. A job that must never end returns an error if it
+    /// does.
     pub const fn essential(name: &'static str) -> Self {
         Self {
             name,

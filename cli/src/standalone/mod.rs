@@ -138,8 +138,9 @@ pub async fn serve(
         timeout: listeners.serving.drain_timeout,
     };
     let resource_limits = listeners.serving.resource_limits();
-    listen(proxy, ports, resource_limits, drain, stop).await?;
-    spend.save()
+    let served = listen(proxy, ports, resource_limits, drain, stop).await;
+    spend.save()?;
+    Ok(served?)
 }
 
 /// Serves each change to the files, and prints what differs from the last summary.

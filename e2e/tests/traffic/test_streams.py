@@ -64,6 +64,15 @@ def test_a_provider_that_refuses_stream_options_still_serves(serve, provider):
     assert ["stream_options" in request.json for request in provider.requests] == [True, False, False]
 
 
+def test_a_provider_that_refused_stream_options_is_asked_again_after_a_change(serve, provider):
+    provider.script(whole({"error": {"message": "unknown field stream_options"}}, 400))
+    gateway = serve(upstream("p", provider.url))
+    assert gateway.chat("m", stream=True).status == 200
+    gateway.apply([route("other", "p")], "more.yaml")
+    assert gateway.chat("m", stream=True).status == 200
+    assert "stream_options" in provider.last.json
+
+
 @pytest.mark.parametrize("ending", [b"\n", b"\r", b"\r\n"], ids=["LF", "CR", "CRLF"])
 @pytest.mark.parametrize("field", [b"data: ", b"data:"], ids=["space", "no space"])
 def test_a_stream_may_be_cut_at_any_byte(serve, provider, ending, field):

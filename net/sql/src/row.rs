@@ -61,12 +61,18 @@ impl<'a, T: AsRef<str> + ?Sized> From<&'a T> for SqlValue<'a> {
 pub struct Row {
     names: Arc<[String]>,
     values: Vec<SqlValue<'static>>,
+    /// The column after the one that was taken last. Most readers take them in order.
+    next_column: usize,
 }
 
 impl Row {
     /// Makes a row from the names that a whole answer shares, and a value for each.
     pub fn new(names: Arc<[String]>, values: Vec<SqlValue<'static>>) -> Self {
-        Self { names, values }
+        Self {
+            names,
+            values,
+            next_column: 0,
+        }
     }
 
     /// Returns the cell of this column, if the statement selected it.
@@ -77,7 +83,9 @@ impl Row {
 
     /// Moves the cell of this column out of the row.
     pub fn take(&mut self, name: &str) -> Option<SqlValue<'static>> {
-        let index = self.names.iter().position(|column| column == name)?;
+        let mut columns = (self.next_column..self.names.len()).chain(0..self.next_column);
+        let index = columns.find(|index| self.names[*index] == name)?;
+        self.next_column = index + 1;
         let cell = self.values.get_mut(index)?;
         Some(std::mem::replace(cell, SqlValue::Int(0)))
     }

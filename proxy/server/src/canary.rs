@@ -119,9 +119,12 @@ impl CanarySide {
         }
     }
 
-    /// Counts the error of a stream that started well and then broke.
+    /// Counts the error of a model's stream that started well and then broke.
     pub fn count_end(&self, report: &Report) {
-        if let (Outcome::Failed(_), Some(..400)) = (report.outcome, report.status) {
+        let is_call_to_model = report.api.is_some();
+        if is_call_to_model
+            && let (Outcome::Failed(_), Some(..400)) = (report.outcome, report.status)
+        {
             self.own_counters().errors.fetch_add(1, Ordering::Release);
         }
     }

@@ -135,6 +135,11 @@ impl TimeParam {
 impl IntoParams for Selection {
     fn into_params(location: impl Fn() -> Option<ParameterIn>) -> Vec<Parameter> {
         let mut parameters = SelectionParams::into_params(location);
+        // Generated clients may take parameters by position, so each keeps its released place.
+        let hash_position = parameters
+            .iter()
+            .position(|parameter| parameter.name == "api_key_hash");
+        let mut last_parameters = parameters.split_off(hash_position.unwrap_or(parameters.len()));
         for label in Dimension::LABELS.iter().filter_map(Dimension::label) {
             let Some(name) = label.filter_as else {
                 continue;
@@ -146,7 +151,11 @@ impl IntoParams for Selection {
                 .required(Required::False)
                 .schema(Some(String::schema()));
             parameters.push(parameter.build());
+            if name == "key" && hash_position.is_some() {
+                parameters.push(last_parameters.remove(0));
+            }
         }
+        parameters.extend(last_parameters);
         parameters
     }
 }

@@ -18,7 +18,7 @@ impl Router {
 
     /// Indexes a configuration that takes over from these routers.
     ///
-    /// A Provider that is unchanged keeps its connections, and what has been learnt about it.
+    /// A Provider keeps its connections, unless its certificate authority has changed.
     pub fn replacing(routing: &Routing, credentials: &Credentials, earlier: &[&Self]) -> Self {
         let factory = PoolFactory::new(routing, credentials, earlier);
         let mut router = Self::empty(&routing.policy);

@@ -38,7 +38,7 @@ impl<'a> PoolFactory<'a> {
                 .as_ref()
                 .and_then(|key| credentials.get(&key.id()));
             let ca = ca.map(ExposeSecret::expose_secret);
-            let provider = reuse_or_build(name, &settings.upstream, ca, earlier);
+            let provider = build_provider(name, &settings.upstream, ca, earlier);
             let built = BuiltProvider {
                 is_usable: !settings.suspended && provider.trust.is_some() == settings.ca.is_some(),
                 credential: factory.own_credential(settings),
@@ -202,29 +202,20 @@ fn workload_identity(cloud: &Cloud, settings: &snapshot::Provider) -> Option<Cre
     Some(Credential::sign_in(cloud.clone(), variables))
 }
 
-/// Returns an earlier router's provider if it is unchanged, or else builds one. Connections belong
-/// to a [`Trust`], so they last for as long as the certificate authority stays the same.
-fn reuse_or_build(
+/// Builds a provider. Connections belong to a [`Trust`], so it takes over an earlier router's for
+/// as long as the certificate authority stays the same.
+fn build_provider(
     name: &str,
     upstream: &Upstream,
     ca: Option<&str>,
     earlier: &[&Router],
 ) -> Arc<Provider> {
-    let mut trust = None;
-    for router in earlier {
-        let Some(IndexedProvider { provider, .. }) = router.providers.get(name) else {
-            continue;
-        };
-        if provider.trust.as_ref().and_then(Trust::as_pem) != ca {
-            continue;
-        }
-        if provider.upstream() == upstream {
-            return provider.clone();
-        }
-        trust.clone_from(&provider.trust);
-    }
+    let earlier_trust = earlier
+        .iter()
+        .filter_map(|router| router.providers.get(name)?.provider.trust.as_ref())
+        .find(|trust| trust.as_pem() == ca);
 
     let mut provider = Provider::from_upstream(name, upstream.clone());
-    provider.trust = trust.or_else(|| Trust::pem(ca?).ok());
+    provider.trust = earlier_trust.cloned().or_else(|| Trust::pem(ca?).ok());
     Arc::new(provider)
 }

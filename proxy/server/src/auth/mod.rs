@@ -26,11 +26,12 @@ pub(crate) fn authenticate<'a>(
 ) -> Result<RequestContext<'a>, Error> {
     let config = arrival.config;
     let subject = match arrival.signed_in {
+        // Only the configuration that serves the call can say whether it needs a key.
+        None | Some(Subject::Anonymous) => config.authenticate(head, Permission::Proxy)?,
         Some(subject) => {
             subject.require(Permission::Proxy)?;
             subject
         }
-        None => config.authenticate(head, Permission::Proxy)?,
     };
 
     let principal = match config.principal(subject, &head.headers) {

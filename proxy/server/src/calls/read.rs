@@ -61,14 +61,11 @@ pub(crate) async fn read<'a>(
                 provider_in_header,
             }))
         }
-        PathKind::Forward(destination) => {
-            body.announced_size(max_size)?;
-            Ok(ParsedRequest::Forward(Box::new(ForwardRequest {
-                destination,
-                head,
-                body,
-            })))
-        }
+        PathKind::Forward(destination) => Ok(ParsedRequest::Forward(Box::new(ForwardRequest {
+            destination,
+            head,
+            body,
+        }))),
         PathKind::Models { only } => Ok(ParsedRequest::ListModels { only }),
     }
 }

@@ -30,11 +30,7 @@ impl<'a> Subrequest<'a> {
     /// The future is boxed, since the pipeline's own future contains it.
     pub fn send(self, parent: &'a RequestContext<'_>) -> BoxFuture<'a, Result<Value, Error>> {
         Box::pin(async move {
-            let Ok(reply) = tokio::time::timeout(self.timeout, self.run(parent)).await else {
-                let message = format!("there was no answer within {:?}", self.timeout);
-                return Err(Error::new(504, "upstream_timeout", message));
-            };
-            serde_json::from_slice(&reply?)
+            serde_json::from_slice(&self.run(parent).await?)
                 .map_err(|_| Error::new(502, "upstream_bad_reply", "the answer is not JSON"))
         })
     }
@@ -67,16 +63,25 @@ impl<'a> Subrequest<'a> {
             response_headers: &mut HeaderMap::new(),
         };
 
-        match pipeline::run_stages(&mut cx, ParsedRequest::Model(model_request)).await {
-            Ok(response) => {
+        let stages = pipeline::run_stages(&mut cx, ParsedRequest::Model(model_request));
+        let error = match tokio::time::timeout(self.timeout, stages).await {
+            Ok(Ok(response)) => {
                 completion.start_reply(response.status(), response.headers());
-                Ok(response.into_body().collect().await?.to_bytes())
+                return Ok(response.into_body().collect().await?.to_bytes());
             }
-            Err(error) => {
+            Ok(Err(error)) => {
                 completion.fail(&parent.proxy.metrics, &error);
-                completion.start_reply(error.status(), &HeaderMap::new());
-                Err(error)
+                error
             }
-        }
+            // The engine has counted the call as cancelled, so only the record needs the cause.
+            Err(_) => {
+                let message = format!("there was no answer within {:?}", self.timeout);
+                let error = Error::new(504, "upstream_timeout", message);
+                completion.recorder.note_error(&error);
+                error
+            }
+        };
+        completion.start_reply(error.status(), &HeaderMap::new());
+        Err(error)
     }
 }

@@ -34,7 +34,13 @@ impl Drain {
         self.timeout
     }
 
-    /// Does the same for a proxy whose successor cannot start until it has exited.
+    /// Returns the time for the open requests of a proxy that can no longer be trusted with new
+    /// ones. Nothing replaces it until it has exited.
+    pub(super) fn after_failure(self) -> Duration {
+        self.timeout.min(LAST_REQUESTS)
+    }
+
+    /// Does what [`Self::before_closing`] does, for a proxy whose successor cannot start until it has exited.
     ///
     /// It goes on serving until a moment when no request is open, so that one long stream is not an
     /// outage for all other callers. Kubernetes sends traffic to a terminating pod for as long as

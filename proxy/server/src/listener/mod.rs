@@ -55,7 +55,8 @@ pub struct TrafficPorts {
 
 /// Serves until `stop` resolves and the open requests have finished.
 ///
-/// If an essential background job fails, it stops in the same way and returns that failure.
+/// If an essential background job fails, it accepts no more, and returns that failure once the
+/// open requests have had a short time to finish.
 pub async fn listen(
     proxy: Arc<Proxy>,
     ports: TrafficPorts,
@@ -69,11 +70,12 @@ pub async fn listen(
     let mut workers = Workers::start(&proxy, limits.workers, ports.idle_timeout);
 
     let mut time_to_close = pin!(async {
-        let outcome = tokio::select! {
-            _ = stop => Ok(()),
-            failure = penstock_jobs::essential_failure() => Err(io::Error::other(failure)),
-        };
-        (outcome, drain.before_closing(&proxy).await)
+        tokio::select! {
+            _ = stop => (Ok(()), drain.before_closing(&proxy).await),
+            failure = penstock_jobs::essential_failure() => {
+                (Err(io::Error::other(failure)), drain.after_failure())
+            }
+        }
     });
     let (outcome, time_left) = loop {
         tokio::select! {

@@ -198,3 +198,33 @@ async fn a_new_snapshot_keeps_the_health_of_a_target_and_the_use_of_a_limit() {
     assert_eq!(health, Some(penstock_engine::router::Condition::Failing(1)));
     assert_eq!(proxy.usage_of(Limit::TotalRequests).used, 1);
 }
+
+#[tokio::test]
+async fn an_anonymous_caller_of_the_console_needs_a_key_where_the_policy_asks_for_one() {
+    let proxy = Setup::new().start();
+    let request = http::Request::post(CHAT).body(prompt("hi").to_string().into());
+    let caller = Some(&crate::Subject::Anonymous);
+    let response = super::handle(proxy.proxy.clone(), request.unwrap(), caller).await;
+    assert_eq!(
+        Answer::read(response).await.outcome(),
+        "401 missing_api_key"
+    );
+}
+
+#[tokio::test]
+async fn a_subrequest_that_times_out_says_so_in_its_record() {
+    let mut setup = Setup::new();
+    setup.add_classifier().timeout = std::time::Duration::from_millis(20);
+    setup.routing.functions.get_mut("firewall").unwrap().steps[0].targets[0].provider =
+        "llm".into();
+    let proxy = setup.start();
+
+    let parent = proxy.record_of(&proxy.ask("stall").await).await;
+    let records = proxy.records().await;
+    let child = records
+        .iter()
+        .find(|record| record.id != parent.id)
+        .unwrap();
+    assert_eq!(child.status, 504);
+    assert_eq!(child.detail.outcome, "upstream_timeout");
+}

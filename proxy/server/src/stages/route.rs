@@ -23,6 +23,9 @@ pub(crate) fn resolve<'a>(
         ParsedRequest::Forward(request) => {
             let call = resolve_forward(cx, *request)?;
             set_pii_mode(call.pii_mode);
+            // Its body is not read, so this is the first moment at which its size can be refused.
+            call.body
+                .announced_size(cx.config.policy().max_request_size)?;
             Call::Forward(Box::new(call))
         }
         ParsedRequest::ListModels { only } => Call::ListModels { only },

@@ -90,7 +90,7 @@ impl Group {
     /// Reads `group_value`, `step_start`, and each measure under the name of its rollup column.
     fn from_row(mut row: Row) -> Self {
         let value = row.take("group_value").map(SqlValue::into_text);
-        let number = |name: &str| row.get(name).map(SqlValue::as_int);
+        let mut number = |name: &str| row.take(name).map(|cell| cell.as_int());
 
         let mut totals = Totals {
             first: number(FIRST_TIME).unwrap_or(0),

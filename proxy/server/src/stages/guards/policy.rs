@@ -117,7 +117,7 @@ impl<'a> ScopeAttributes<'a> {
         Self {
             org: &principal.tenant.org,
             project: &principal.tenant.project,
-            key: principal.subject.name(),
+            key: principal.subject.key().map(|key| key.name.as_str()),
             path,
             api_path: None,
         }
