@@ -1,6 +1,10 @@
 //! The console's listener: the pages under `/ui`, the API under `/api`, and the OpenAPI document
 //! that is made from the API's handlers.
 
+// A handler awaits the accounts, which await sqlx. In a release build those futures nest deeper
+// than the default allows.
+#![recursion_limit = "256"]
+
 mod access;
 mod api;
 mod audit;
