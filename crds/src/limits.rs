@@ -52,7 +52,8 @@ pub struct PolicyLimits {
     /// For all the keys of an environment together, by its name.
     #[schemars(extend("maxProperties" = 64))]
     pub environments: BTreeMap<String, Limits>,
-    /// The most output tokens that are held against budgets while a request is open. Default: 4096.
+    /// The most output tokens that an open request holds, unless its key's recent answers were
+    /// longer. Default: 4096.
     #[schemars(range(min = 1, max = 100_000_000))]
     pub hold_output_tokens: Option<u32>,
 }

@@ -13,7 +13,7 @@ use crate::driver::Translated;
 use crate::event_forwarder::EventForwarder;
 use crate::redact::SecretRedactor;
 use crate::reply::{AcceptedReply, ReplyContent};
-use crate::{Api, Engine, Error, HttpRequest, Pool, Provider, Request, Target, headers};
+use crate::{Api, Engine, Error, HttpRequest, Pool, Provider, Request, Target, Usage, headers};
 
 pub(crate) const MAX_REPLY_BYTES: usize = 256 << 20;
 pub(crate) const MAX_ERROR_BYTES: usize = 1 << 20;
@@ -173,12 +173,9 @@ impl<'a> Attempt<'a> {
 
         if !status.is_success() {
             let body = deadline.enforce(reader.collect(MAX_ERROR_BYTES)).await;
-            return Err(error_from_status(
-                target,
-                status,
-                headers,
-                &body.unwrap_or_default(),
-            ));
+            let body = body.unwrap_or_default();
+            let error = error_from_status(target, status, headers, &body);
+            return Err(error.with_usage(self.usage_in(&body)));
         }
 
         let content = if let Some(framing) = self.framing(&headers) {
@@ -209,7 +206,7 @@ impl<'a> Attempt<'a> {
         if let Some(fault) = watcher.whole(&body).map_err(Error::bad_reply)? {
             let error = error_from_fault(self.secret(), &fault);
             if error.is_retryable() {
-                return Err(error);
+                return Err(error.with_usage(watcher.usage()));
             }
         }
 
@@ -217,6 +214,13 @@ impl<'a> Attempt<'a> {
             .issuers()
             .remember(watcher.take_issued(), self.target.account());
         Ok(ReplyContent::Whole(body, watcher.usage()))
+    }
+
+    /// Returns the usage that an error's body reports, if it reports any.
+    fn usage_in(&self, body: &[u8]) -> Option<Usage> {
+        let mut watcher = Watcher::new(self.request.api);
+        watcher.whole(body).ok()?;
+        watcher.usage()
     }
 
     /// Returns how a reply with these headers separates its events, if it is a stream.

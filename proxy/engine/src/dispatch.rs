@@ -6,6 +6,7 @@ use backon::{BackoffBuilder, ExponentialBuilder};
 use penstock_translate::scrub;
 use tokio::time::Instant;
 
+use crate::credential::fingerprint;
 use crate::driver::Translated;
 use crate::health::Availability;
 use crate::reply::AcceptedReply;
@@ -77,6 +78,10 @@ impl Engine {
                     result => return result,
                 }
                 self.health().record_failure(candidate.id, &failure);
+                if request.tenant.is_some() && failure.retry_after().is_some() {
+                    let own_id = tenants_health_id(candidate.id, request);
+                    self.health().record_failure(own_id, &failure);
+                }
                 candidate.paused = failure.retry_after();
             }
             if queue.iter().all(Candidate::is_ruled_out) {
@@ -140,7 +145,7 @@ impl Engine {
     }
 
     /// Moves failing and paused targets to the back, and refuses at once if every target has asked
-    /// for a pause.
+    /// this request's tenant for a pause.
     fn queue<'a>(
         &self,
         request: &Request,
@@ -164,13 +169,27 @@ impl Engine {
                 preferred.is_some_and(|account| account != candidate.target.account()),
             )
         });
-        match queue.first().map(|first| first.availability) {
-            Some(Availability::Paused(wait)) => {
-                let message = "every target has asked for a pause; call again after Retry-After";
-                Err(Error::new(429, "all_targets_busy", message).with_retry_after(Some(wait)))
-            }
-            _ => Ok(queue),
+        let all_are_paused = queue
+            .first()
+            .is_some_and(|first| matches!(first.availability, Availability::Paused(_)));
+        if !all_are_paused {
+            return Ok(queue);
         }
+
+        // A provider may refuse one large request and take the next, so another tenant's pause
+        // stops nothing.
+        for candidate in &mut queue {
+            let own_id = tenants_health_id(candidate.id, request);
+            if let Availability::Paused(wait) = self.health().availability(own_id) {
+                candidate.paused = Some(wait);
+            }
+        }
+        if queue.iter().all(Candidate::is_ruled_out) {
+            let wait = queue.iter().filter_map(|candidate| candidate.paused).min();
+            let message = "every target has asked for a pause; call again after Retry-After";
+            return Err(Error::new(429, "all_targets_busy", message).with_retry_after(wait));
+        }
+        Ok(queue)
     }
 
     /// Returns the request as this target needs it, unless that would change its meaning.
@@ -233,6 +252,14 @@ fn health_id(target: &Target, request: &Request) -> u64 {
         &callers,
         request.api == Api::CountTokens,
     )
+}
+
+/// Returns the key of the pauses that a target has asked of this request's tenant.
+fn tenants_health_id(target_id: u64, request: &Request) -> u64 {
+    match request.tenant {
+        Some(tenant) => fingerprint((target_id, tenant)),
+        None => target_id,
+    }
 }
 
 fn backoff_delays(pool: &Pool) -> impl Iterator<Item = Duration> + use<> {

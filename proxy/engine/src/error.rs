@@ -8,7 +8,7 @@ use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use penstock_protocol::{BadPayload, Format, error_body};
 
-use crate::{ReplyBody, Report, headers};
+use crate::{ReplyBody, Report, Usage, headers};
 
 /// A 429 that does not say how long to wait is given this.
 const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(1);
@@ -26,6 +26,8 @@ struct ErrorDetails {
     /// The upstream's own reply, when the caller should get that.
     reply: Option<(HeaderMap, Bytes)>,
     report: Option<Report>,
+    /// The tokens that the provider reported before it failed.
+    usage: Option<Usage>,
 }
 
 impl Error {
@@ -40,6 +42,7 @@ impl Error {
             retry_after: None,
             reply: None,
             report: None,
+            usage: None,
         }))
     }
 
@@ -102,6 +105,15 @@ impl Error {
     pub(crate) fn with_reply(mut self, headers: HeaderMap, body: Bytes) -> Self {
         self.0.reply = Some((headers, body));
         self
+    }
+
+    pub(crate) fn with_usage(mut self, usage: Option<Usage>) -> Self {
+        self.0.usage = usage;
+        self
+    }
+
+    pub(crate) fn usage(&self) -> Option<Usage> {
+        self.0.usage
     }
 
     pub(crate) fn with_report(mut self, report: Report) -> Self {

@@ -16,6 +16,8 @@ use crate::{Api, Attempt, Credential, Engine, Error, Outcome, Report};
 const OPENING_GRACE: Duration = Duration::from_millis(200);
 /// How long a finished stream gets to close, so that its connection can be used again.
 const CLOSING_GRACE: Duration = Duration::from_secs(1);
+/// How long the usage is waited for, after a caller has left with what may be the whole answer.
+const USAGE_GRACE: Duration = Duration::from_secs(10);
 const MAX_WRITE_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -56,7 +58,7 @@ pub(crate) struct EventForwarder {
     /// Whether the task has yielded to the connection since the last read.
     yielded: bool,
     /// How long to read on for the usage if the caller leaves.
-    pub read_after_cancel: Option<Duration>,
+    read_after_cancel: Option<Duration>,
     failure: Option<StreamFailure>,
 }
 
@@ -119,7 +121,7 @@ impl EventForwarder {
         let can_retry =
             |failure: &mut StreamFailure| failure.before_output && failure.error.is_retryable();
         match self.failure.take_if(can_retry) {
-            Some(failure) => Err(failure.error),
+            Some(failure) => Err(failure.error.with_usage(self.watcher.usage())),
             None => Ok(()),
         }
     }
@@ -149,9 +151,16 @@ impl EventForwarder {
         Poll::Ready((!self.out.is_empty()).then(|| self.out.split().freeze()))
     }
 
-    /// Reads to the end, and keeps none of it.
-    pub async fn discard(&mut self) {
-        while self.stage < StreamStage::Ended {
+    /// Returns how long to read on for the usage once the caller has left, if at all.
+    pub fn time_to_read_on(&self) -> Option<Duration> {
+        let grace = self.watcher.may_be_complete().then_some(USAGE_GRACE);
+        self.read_after_cancel.max(grace)
+    }
+
+    /// Reads to the end, and keeps none of it. Unless the Provider has `readAfterCancel`, it gives
+    /// up when the model turns out to be writing still.
+    pub async fn read_on_for_usage(&mut self) {
+        while self.stage < StreamStage::Ended && self.time_to_read_on().is_some() {
             let read = self.reader.next().await;
             self.handle_read(read);
             self.out.clear();

@@ -181,13 +181,13 @@ impl Drop for Reply {
 
         if let Some(outcome) = events.outcome() {
             self.reporter.finish(outcome);
-        } else if let Some(timeout) = events.read_after_cancel
+        } else if let Some(timeout) = events.time_to_read_on()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
             // The caller has left, but the usage comes at the end of the stream.
             let mut reporter = self.reporter.hand_over();
             runtime.spawn(async move {
-                let _ended_or_not = tokio::time::timeout(timeout, events.discard()).await;
+                let _ended_or_not = tokio::time::timeout(timeout, events.read_on_for_usage()).await;
                 events.report_usage(&mut reporter.report);
                 reporter.finish(Outcome::Cancelled);
             });

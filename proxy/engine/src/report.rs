@@ -98,6 +98,9 @@ pub struct AttemptReport {
     pub status: Option<u16>,
     /// Why it failed. A provider's own message may quote the request.
     pub error: Option<String>,
+    /// The tokens that the provider reported, if the attempt failed. Those of the attempt that
+    /// answered are in [`Report::usage`].
+    pub usage: Option<Usage>,
     /// The time from the start of the request until it began.
     pub started: Duration,
     /// The time until it failed or its reply started.
@@ -186,6 +189,7 @@ impl ReportWriter {
             outcome: Outcome::Pending,
             status: None,
             error: None,
+            usage: None,
             started: self.attempt_started - self.started,
             latency: Duration::ZERO,
         };
@@ -203,6 +207,9 @@ impl ReportWriter {
                 self.close_attempt(Outcome::Ok, Some(status), None);
             }
             Err(error) => {
+                if let Some(attempt) = self.report.attempts.last_mut() {
+                    attempt.usage = error.usage();
+                }
                 let status = Some(error.status().as_u16());
                 self.close_attempt(
                     Outcome::Failed(error.code()),

@@ -63,6 +63,9 @@ pub struct Request {
     pub scopes: Option<Scopes>,
     /// Tags for the report. They override the pool's and the provider's.
     pub metadata: Metadata,
+    /// Tells apart callers who must not shut each other out. When every target has asked for a
+    /// pause, only the tenants that were told so are refused unsent.
+    pub tenant: Option<u64>,
     pub(crate) stored: Option<StoredResponseCall>,
     /// The [`Target::address`] of each target that is left out.
     pub(crate) excluded: Vec<usize>,
@@ -87,6 +90,7 @@ impl Request {
             query: None,
             scopes: None,
             metadata: Metadata::new(),
+            tenant: None,
             stored: None,
             excluded: Vec::new(),
         }

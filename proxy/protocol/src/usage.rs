@@ -32,6 +32,18 @@ impl Usage {
         self.prompt().saturating_add(self.output)
     }
 
+    /// Returns the tokens of two calls together.
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            input: self.input.saturating_add(other.input),
+            cache_read: self.cache_read.saturating_add(other.cache_read),
+            cache_write: self.cache_write.saturating_add(other.cache_write),
+            cache_write_1h: self.cache_write_1h.saturating_add(other.cache_write_1h),
+            output: self.output.saturating_add(other.output),
+            reasoning: self.reasoning.saturating_add(other.reasoning),
+        }
+    }
+
     /// Reads the `usage` of any OpenAI operation, in which the input count includes cached tokens.
     pub fn from_openai(usage: &Value) -> Self {
         Self::read_openai(|path| count(usage, path))

@@ -54,6 +54,7 @@ pub struct Watcher {
     issued: Vec<String>,
     /// The length of the output since the usage was last reported.
     output_bytes: u64,
+    may_be_complete: bool,
 }
 
 impl Watcher {
@@ -63,6 +64,7 @@ impl Watcher {
             usage: None,
             issued: Vec::new(),
             output_bytes: 0,
+            may_be_complete: false,
         }
     }
 
@@ -77,11 +79,19 @@ impl Watcher {
         self.output_bytes.div_ceil(BYTES_PER_TOKEN)
     }
 
+    /// Returns whether the stream's last output has been closed, by a finish reason or by the end
+    /// of its block. If no more output follows, the usage is about to.
+    pub fn may_be_complete(&self) -> bool {
+        self.may_be_complete
+    }
+
     /// Adds the texts in an event to the estimate of the output. Each is at least one token.
     fn count_output(&mut self, event: &[u8]) {
+        let mut has_finish_reason = false;
         for name_end in NAME_END.find_iter(event) {
             let before = &event[..name_end];
-            if !OUTPUT_FIELDS.iter().any(|name| before.ends_with(name)) {
+            let is_reason = before.ends_with(b"_reason");
+            if !is_reason && !OUTPUT_FIELDS.iter().any(|name| before.ends_with(name)) {
                 continue;
             }
             let value = event[name_end + NAME_END.needle().len()..].trim_ascii_start();
@@ -90,10 +100,17 @@ impl Watcher {
             };
 
             let mut quotes = memchr::memchr_iter(b'"', text);
-            if let Some(length @ 1..) = quotes.find(|quote| !text[..*quote].ends_with(b"\\")) {
+            let Some(length @ 1..) = quotes.find(|quote| !text[..*quote].ends_with(b"\\")) else {
+                continue;
+            };
+            if is_reason {
+                has_finish_reason = true;
+            } else {
                 self.output_bytes += BYTES_PER_TOKEN.max(length as u64);
+                self.may_be_complete = false;
             }
         }
+        self.may_be_complete |= has_finish_reason;
     }
 
     /// Returns the ids and encrypted items, seen since the last call, that only this upstream's
@@ -200,7 +217,8 @@ impl Watcher {
             | "speech.audio.done"
             | "image_generation.completed"
             | "image_edit.completed" => Seen::End,
-            _ => {
+            other => {
+                self.may_be_complete |= other.ends_with("_stop") || other.ends_with(".done");
                 if let Some(item) = event.raw("item")
                     && let Some(content) = state::encrypted(item.as_bytes())
                 {

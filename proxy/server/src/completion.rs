@@ -102,9 +102,19 @@ impl Completion {
         self.recorder.note_response(status, headers);
     }
 
+    /// Settles all of the call's attempts, and returns what they used together.
     fn settle(&self, report: &Report) -> Charge {
         let mut permit = lock(&self.permit);
-        let charge = permit.charge_for(report);
+        let of_answer = permit.charge_for_answer(report);
+        // A later hit saves the answer's cost, and not that of the failures before it.
+        if let Some(writer) = self.cache_writer.get() {
+            lock(writer).note_end(report, of_answer.unwrap_or_default());
+        }
+
+        let parts = of_answer
+            .into_iter()
+            .chain(permit.charge_for_failures(report));
+        let charge = parts.reduce(Charge::plus).unwrap_or_default();
         permit.add(charge);
         permit.settle();
         if let Some(parent) = &self.parent {
@@ -124,9 +134,6 @@ impl Hooks for Completion {
 
     fn request_finished(&self, report: &Report) {
         let charge = self.settle(report);
-        if let Some(writer) = self.cache_writer.get() {
-            lock(writer).note_end(report, charge);
-        }
         if let Some(side) = &self.canary_side {
             side.count_end(report);
         }

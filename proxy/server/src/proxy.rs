@@ -25,6 +25,7 @@ use crate::metrics::Metrics;
 use crate::pipeline;
 use crate::services::AppliedTelemetry;
 use crate::stages::guards::ScoreCache;
+use crate::stages::limits::UsageHistories;
 
 pub struct Proxy {
     /// It keeps the proxy's limits and budgets.
@@ -36,6 +37,7 @@ pub struct Proxy {
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) cache: Arc<Cache>,
     pub(crate) classifier_scores: ScoreCache,
+    pub(crate) usage_histories: UsageHistories,
     pub(crate) telemetry: Arc<Telemetry>,
     pub(crate) applied_telemetry: ArcSwapOption<AppliedTelemetry>,
     pub(crate) webhook: Arc<Webhook>,
@@ -87,6 +89,7 @@ impl Proxy {
             engine: engine.builtin_drivers().hooks(metrics.clone()).build(),
             cache: Arc::default(),
             classifier_scores: ScoreCache::default(),
+            usage_histories: UsageHistories::default(),
             telemetry: Telemetry::new(&metrics.registry)?,
             applied_telemetry: ArcSwapOption::empty(),
             alert_evaluator: AlertEvaluator::new(ledger.clone(), webhook.clone()),

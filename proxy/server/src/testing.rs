@@ -2,6 +2,7 @@
 //!
 //! A test edits a [`Setup`], starts it, and calls the pipeline as the listener would.
 
+use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -228,9 +229,14 @@ impl TestProxy {
         self.send(post(CHAT), &prompt(text)).await
     }
 
+    /// Has the providers give these replies to the next attempts, in place of any earlier script.
+    pub fn script(&self, replies: impl IntoIterator<Item = BoxFuture<'static, HttpResponse>>) {
+        *self.providers.script.lock().unwrap() = replies.into_iter().collect();
+    }
+
     /// Returns what the providers have been sent.
     pub fn sent(&self) -> Vec<SentRequest> {
-        self.providers.0.lock().unwrap().clone()
+        self.providers.sent.lock().unwrap().clone()
     }
 
     pub fn providers_called(&self) -> Vec<String> {
@@ -336,7 +342,11 @@ pub struct SentRequest {
 /// | `stall` | `llm` goes silent: before a whole reply, or after the first event of a stream |
 /// | `cut` | A stream breaks after its first event |
 #[derive(Clone, Default)]
-struct FakeProviders(Arc<Mutex<Vec<SentRequest>>>);
+struct FakeProviders {
+    sent: Arc<Mutex<Vec<SentRequest>>>,
+    /// These replies come first, whatever the prompt says.
+    script: Arc<Mutex<VecDeque<BoxFuture<'static, HttpResponse>>>>,
+}
 
 impl Transport for FakeProviders {
     fn send(&self, request: HttpRequest) -> BoxFuture<'_, Result<HttpResponse, Error>> {
@@ -348,10 +358,14 @@ impl Transport for FakeProviders {
                 headers: request.headers,
                 body: String::from_utf8(pieces.concat()).unwrap(),
             };
-            self.0.lock().unwrap().push(sent.clone());
+            self.sent.lock().unwrap().push(sent.clone());
+            let scripted = self.script.lock().unwrap().pop_front();
             // A real provider never answers before other requests have had a turn.
             tokio::task::yield_now().await;
-            Ok(reply_to(&sent).await)
+            match scripted {
+                Some(reply) => Ok(reply.await),
+                None => Ok(reply_to(&sent).await),
+            }
         }
         .boxed()
     }

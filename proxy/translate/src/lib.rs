@@ -17,6 +17,7 @@ mod family;
 mod fields;
 mod gemini;
 mod media;
+mod media_tokens;
 mod names;
 mod ollama;
 mod opaque_state;

@@ -1,5 +1,6 @@
 //! Which records a query is about.
 
+use crate::store::QueryScope;
 use crate::{DetailCondition, Dimension};
 
 /// The conditions that a record must meet. There is no way to ask about two organisations at once.
@@ -55,6 +56,15 @@ impl Filter {
     pub fn without(mut self, dimension: &Dimension) -> Self {
         self.equal.retain(|(other, _)| other != dimension);
         self
+    }
+
+    pub(crate) fn scope(&self) -> QueryScope {
+        let mut conditions = self.equal.iter();
+        let project = conditions.find(|(dimension, _)| *dimension == Dimension::Project);
+        QueryScope {
+            org: self.org.clone(),
+            project: project.map(|(_, name)| name.clone()),
+        }
     }
 
     /// Returns the part of the filter that an index serves.

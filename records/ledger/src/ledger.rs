@@ -1,7 +1,7 @@
 //! The log as a proxy sees it: a queue to put records in, and a store to query.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
@@ -12,10 +12,8 @@ use prometheus::Registry;
 use tokio::sync::oneshot;
 
 use crate::LogStore;
+use crate::queue_space::{Fit, QueueSpace};
 use crate::writer::{DropReason, FlushRequest, LedgerMetrics, QueuedRecord, WriterHandle};
-
-/// Records beyond this much memory are dropped. That happens only if the disk stalls as well.
-const MAX_QUEUED_BYTES: usize = 128 << 20;
 
 /// Where the log is kept, and for how long.
 #[derive(Clone, Debug)]
@@ -33,7 +31,7 @@ pub struct Ledger {
     pub(crate) write_error: ArcSwapOption<String>,
     /// The writer starts when the log is first turned on.
     writer: OnceLock<WriterHandle>,
-    pub(crate) queued_bytes: AtomicUsize,
+    pub(crate) queue_space: QueueSpace,
     is_generated: AtomicBool,
     pub(crate) metrics: LedgerMetrics,
 }
@@ -47,7 +45,7 @@ impl Ledger {
             store: ArcSwapOption::empty(),
             write_error: ArcSwapOption::empty(),
             writer: OnceLock::new(),
-            queued_bytes: AtomicUsize::new(0),
+            queue_space: QueueSpace::default(),
             is_generated: AtomicBool::new(false),
             metrics: LedgerMetrics::register(registry)?,
         }))
@@ -130,16 +128,38 @@ impl Ledger {
     /// Queues a record, which is redacted before it is written anywhere.
     ///
     /// This neither waits nor wakes another thread.
-    pub fn record(&self, record: Record, redact: Option<Redact>) {
+    pub fn record(&self, mut record: Record, redact: Option<Redact>) {
         let Some(writer) = self.writer.get() else {
             return;
         };
-        let size = record.size();
-        let has_room = self.queued_bytes.fetch_add(size, Ordering::Relaxed) <= MAX_QUEUED_BYTES;
-        let is_queued = has_room && writer.records.send(QueuedRecord { record, redact }).is_ok();
-        if !is_queued {
-            self.queued_bytes.fetch_sub(size, Ordering::Relaxed);
+        let counter = self.queue_space.counter_of(&record);
+        match self.queue_space.fit(counter) {
+            Fit::Whole => {}
+            Fit::WithoutBodies => self.drop_bodies(&mut record),
+            Fit::Nothing => return self.metrics.count_dropped(DropReason::QueueFull, 1),
+        }
+
+        let claim = self.queue_space.claim(counter, record.size());
+        let queued = QueuedRecord {
+            record,
+            redact,
+            claim,
+        };
+        if writer.records.send(queued).is_err() {
+            self.queue_space.give_back(claim);
             self.metrics.count_dropped(DropReason::QueueFull, 1);
+        }
+    }
+
+    /// Empties a record's bodies to save room, and marks them as cut short.
+    pub(crate) fn drop_bodies(&self, record: &mut Record) {
+        if let Some(bodies) = &mut record.bodies
+            && bodies.request.len() + bodies.response.len() > 0
+        {
+            bodies.request = String::new();
+            bodies.response = String::new();
+            bodies.truncated = true;
+            self.metrics.bodies_dropped.inc();
         }
     }
 

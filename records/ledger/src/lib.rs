@@ -9,6 +9,7 @@ mod detail;
 mod filter;
 mod histogram;
 mod ledger;
+mod queue_space;
 mod rollup;
 mod row;
 mod scan;

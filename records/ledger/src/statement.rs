@@ -3,6 +3,7 @@
 use penstock_record::Record;
 
 use crate::row::replace_nul;
+use crate::store::QueryScope;
 use crate::{Dimension, Filter, GuardOutcome};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -16,6 +17,8 @@ pub(crate) enum Dialect {
 pub(crate) struct StatementBuilder {
     pub dialect: Dialect,
     pub parameters: Vec<String>,
+    /// Whose records the statement reads, if it has a filter.
+    pub scope: Option<QueryScope>,
 }
 
 impl StatementBuilder {
@@ -23,6 +26,7 @@ impl StatementBuilder {
         Self {
             dialect,
             parameters: Vec::new(),
+            scope: None,
         }
     }
 
@@ -93,6 +97,7 @@ impl StatementBuilder {
     ///
     /// Some look redundant. They repeat the condition of a partial index, so that it can be used.
     pub fn conditions_without_time(&mut self, filter: &Filter) -> String {
+        self.scope = Some(filter.scope());
         let uses_partial_index = filter.uses_partial_index();
         let mut conditions = vec![format!("org = {}", self.bind(&filter.org))];
         if filter.org != "default" && !uses_partial_index {

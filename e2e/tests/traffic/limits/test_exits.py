@@ -31,13 +31,45 @@ def leave_a_stream(gateway, path=CHAT):
         assert any(b"word" in line for line in reply)
 
 
-@pytest.mark.parametrize(
-    "reply", [whole({}, 500), whole({}, 400), reset, stall], ids=["500", "400", "reset", "timeout"]
-)
+@pytest.mark.parametrize("reply", [whole({}, 500), whole({}, 400), reset], ids=["500", "400", "reset"])
 def test_a_failure_before_the_reply_costs_nothing(selling, provider, reply):
-    gateway, provider.reply = selling(timeout="200ms"), reply
+    gateway, provider.reply = selling(), reply
     assert gateway.post(CHAT, asking(), as_key()).status >= 400
     assert settles(gateway) == 0
+
+
+def test_a_whole_reply_that_times_out_costs_its_input_and_the_output_that_it_held(selling, provider):
+    gateway, provider.reply = selling(timeout="200ms"), stall
+    assert gateway.post(CHAT, asking(), as_key()).status == 504
+    assert settles(gateway) == 3 + 100
+
+
+def test_a_failure_costs_the_usage_that_it_reports(selling, provider):
+    gateway = selling()
+    provider.reply = whole({"error": {"message": "it broke"}, "usage": {"prompt_tokens": 200}}, 500)
+    assert gateway.post(CHAT, asking(), as_key()).status == 500
+    assert settles(gateway) == 2
+
+
+@pytest.mark.parametrize(
+    ("path", "type_", "events", "last_read"),
+    [
+        (CHAT, "OpenAI", answers.completion_events("word", usage=True), b'"stop"'),
+        (MESSAGES, "Anthropic", answers.message_events("word"), b"content_block_stop"),
+    ],
+    ids=["finish reason", "end of the block"],
+)
+def test_a_caller_that_leaves_with_the_whole_answer_pays_what_the_provider_reports(
+    selling, provider, path, type_, events, last_read
+):
+    gateway, gate = selling(type=type_), threading.Event()
+    count = next(index for index, event in enumerate(events, 1) if last_read in event)
+    provider.script(stream(*events[:count], gate, *events[count:]))
+    with contextlib.closing(Client(gateway.url, as_key())) as client, client.open(path, asking(stream=True)) as reply:
+        assert any(last_read in line for line in reply)
+    wait_for(lambda: gateway.metric("penstock_open_requests") == 0, "the gateway to see the caller leave")
+    gate.set()
+    assert settles(gateway) == 7.11
 
 
 def test_a_reply_without_usage_is_estimated_and_says_so(selling, provider):

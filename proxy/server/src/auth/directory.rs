@@ -1,6 +1,7 @@
 //! The keys and projects of one configuration, and which project a request is made for.
 
 use std::collections::{BTreeSet, HashMap};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName};
@@ -58,6 +59,11 @@ impl Directory {
             projects,
             default_projects,
         }
+    }
+
+    pub fn has_several_tenants(&self) -> bool {
+        let has_other_project = self.projects.keys().any(|name| name != DEFAULT_NAME);
+        has_other_project || self.default_projects.len() > 1
     }
 
     /// Chooses by the key's lock, then the header, then the key's default project, and last the
@@ -169,8 +175,10 @@ fn index_tokens(
 impl Tenant {
     fn declared(name: &str, settings: &Project, policy: &PolicyLimits, meter: &Meter) -> Self {
         let account = LimitSubject::Project(name.to_owned());
+        let org = settings.org.as_deref().unwrap_or(DEFAULT_NAME);
         Self {
-            org: settings.org.clone().unwrap_or(DEFAULT_NAME.into()),
+            id: tenant_id(org, name),
+            org: org.to_owned(),
             project: name.to_owned(),
             is_declared: true,
             allowance: meter.allow(account, settings.limits.or(&policy.per_project)),
@@ -185,6 +193,7 @@ impl Tenant {
             _ => format!("{org}/{DEFAULT_NAME}"),
         });
         Self {
+            id: tenant_id(org, DEFAULT_NAME),
             org: org.to_owned(),
             project: DEFAULT_NAME.to_owned(),
             is_declared: false,
@@ -195,6 +204,10 @@ impl Tenant {
             },
         }
     }
+}
+
+fn tenant_id(org: &str, project: &str) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one((org, project))
 }
 
 impl ActiveConfig {

@@ -49,6 +49,8 @@ pub(super) struct Grant {
 pub struct Tenant {
     pub org: String,
     pub project: String,
+    /// A hash of the two names. Shares of the proxy's memory, and providers' pauses, go by it.
+    pub(crate) id: u64,
     /// Whether a Project resource declares it. Each organisation also has an implied `default`.
     pub(super) is_declared: bool,
     pub(super) settings: Project,

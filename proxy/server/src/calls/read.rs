@@ -7,7 +7,7 @@ use penstock_engine::{Api, Error, Format, Request};
 
 use super::{ForwardDestination, ForwardRequest, ModelRequest, ParsedRequest};
 use crate::context::RequestContext;
-use crate::listener::RequestBody;
+use crate::listener::{BodyShare, RequestBody};
 
 /// A caller names a Provider in this header.
 pub(crate) const PROVIDER_HEADER: HeaderName = HeaderName::from_static("x-penstock-provider");
@@ -48,8 +48,12 @@ pub(crate) async fn read<'a>(
             api_path,
             provider_in_path,
         } => {
-            let budget = &cx.proxy.capacity.bodies;
-            let bytes = body.read(&head.headers, max_size, budget).await?;
+            let is_shared = cx.config.directory.has_several_tenants();
+            let share = BodyShare {
+                room: &cx.proxy.capacity.bodies,
+                tenant: is_shared.then_some(cx.principal.tenant.id),
+            };
+            let bytes = body.read(&head.headers, max_size, share).await?;
             let mut request = Request::at(head.method, api_path, head.headers, bytes)?;
             request.id = cx.completion.id;
             request.query = head.uri.query().map(str::to_owned);

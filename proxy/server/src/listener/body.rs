@@ -1,6 +1,5 @@
 //! Reads a request's body, within its limits of size and time.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
@@ -12,7 +11,7 @@ use http_body_util::BodyExt;
 use penstock_engine::Error;
 use tokio::time::{Instant, timeout};
 
-use super::capacity::{BodyMemory, Quota};
+use super::capacity::BodyShare;
 use super::decompress::decompress;
 
 const MAX_SILENCE: Duration = Duration::from_secs(60);
@@ -59,12 +58,12 @@ impl RequestBody {
         mut self,
         headers: &HeaderMap,
         max_size: usize,
-        quota: &Arc<Quota>,
+        share: BodyShare<'_>,
     ) -> Result<Bytes, Error> {
         let announced = self.announced_size(max_size)?;
-        quota.check_room_for_body(announced)?;
+        share.check_room_for(announced)?;
         let started = Instant::now();
-        let mut memory = BodyMemory::default();
+        let mut memory = None;
 
         // Most bodies come in one piece, which is not copied.
         let mut bytes = self.next_piece(max_size).await?.unwrap_or_default();
@@ -73,18 +72,22 @@ impl RequestBody {
             all.extend_from_slice(&std::mem::take(&mut bytes));
             while let Some(piece) = self.next_piece(max_size).await? {
                 self.refuse_if_slow(started)?;
-                memory.grow_to(quota, self.received)?;
+                share.grow(&mut memory, self.received)?;
                 all.extend_from_slice(&piece);
             }
             bytes = all.freeze();
         }
-        memory.grow_to(quota, bytes.len())?;
+        share.grow(&mut memory, bytes.len())?;
 
         match headers.get(CONTENT_ENCODING) {
             Some(encoding) if encoding != "identity" => {
-                decompress(encoding, bytes, max_size, quota, memory).await
+                let memory = memory.unwrap_or_else(|| share.open());
+                decompress(encoding, bytes, max_size, memory).await
             }
-            _ => Ok(memory.attach_to(bytes)),
+            _ => match memory {
+                Some(memory) => Ok(memory.attach_to(bytes)),
+                None => Ok(bytes),
+            },
         }
     }
 
@@ -170,10 +173,11 @@ mod tests {
             Ok::<_, Error>(vec![b' '; piece_size])
         });
         let body = RequestBody::new(Body::from_stream(pieces));
-        match body
-            .read(&HeaderMap::new(), 32 << 20, &Arc::default())
-            .await
-        {
+        let share = BodyShare {
+            room: &Default::default(),
+            tenant: None,
+        };
+        match body.read(&HeaderMap::new(), 32 << 20, share).await {
             Ok(bytes) => Ok(bytes.len()),
             Err(error) => Err(error.code()),
         }

@@ -1,7 +1,6 @@
 //! Undoes a request's `Content-Encoding`, without letting a small body become a huge one.
 
 use std::io::Read;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
@@ -11,7 +10,7 @@ use ruzstd::decoding::StreamingDecoder;
 use tokio::sync::Semaphore;
 
 use super::body::too_large;
-use super::capacity::{BodyMemory, Quota};
+use super::capacity::BodyMemory;
 
 /// The size and the memory are checked after every this many bytes.
 const CHUNK_SIZE: u64 = 256 << 10;
@@ -30,7 +29,6 @@ struct Output {
     plain: Vec<u8>,
     compressed_size: usize,
     max_size: usize,
-    quota: Arc<Quota>,
     memory: BodyMemory,
 }
 
@@ -39,7 +37,6 @@ pub(super) async fn decompress(
     encoding: &HeaderValue,
     compressed: Bytes,
     max_size: usize,
-    quota: &Arc<Quota>,
     memory: BodyMemory,
 ) -> Result<Bytes, Error> {
     let encoding = encoding.as_bytes().to_ascii_lowercase();
@@ -47,7 +44,6 @@ pub(super) async fn decompress(
         plain: Vec::new(),
         compressed_size: compressed.len(),
         max_size,
-        quota: quota.clone(),
         memory,
     };
     let permit = DECODERS.acquire().await;
@@ -97,7 +93,7 @@ impl Output {
                 return Err(too_large(self.max_size));
             }
             let size = self.compressed_size + self.plain.len();
-            self.memory.grow_to(&self.quota, size)?;
+            self.memory.grow_to(size)?;
         }
     }
 }

@@ -25,7 +25,7 @@ use tokio::time::sleep;
 
 pub use self::admin::{admin_routes, metrics_reply};
 pub(crate) use self::body::RequestBody;
-pub(crate) use self::capacity::Capacity;
+pub(crate) use self::capacity::{BodyShare, Capacity};
 pub use self::connection::DEFAULT_IDLE_TIMEOUT;
 pub use self::drain::Drain;
 pub use self::routes::{Peer, serve_routes, serve_routes_with_tls};

@@ -41,6 +41,7 @@ pub(crate) fn resolve_model<'a>(
     model_request: ModelRequest<'_>,
 ) -> Result<ModelCall<'a>, Error> {
     let mut request = model_request.request;
+    request.tenant = Some(cx.principal.tenant.id);
     let tenant = cx.principal.routing_tenant();
     let mut query = Query::new(request.api, request.payload.model());
     query.prefixed = model_request.provider_in_path;

@@ -1,5 +1,6 @@
 #![allow(clippy::unwrap_used)]
 
+mod estimates;
 mod pairs;
 mod replies;
 mod requests;

@@ -3,6 +3,7 @@
 mod clickhouse;
 mod clickhouse_http;
 mod relational;
+mod turns;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -17,6 +18,8 @@ use tokio::sync::OnceCell;
 
 use self::clickhouse::ClickHouseBackend;
 use self::relational::RelationalBackend;
+pub(crate) use self::turns::QueryScope;
+use self::turns::QueryTurns;
 use crate::statement::{Dialect, StatementBuilder};
 
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -30,6 +33,7 @@ pub struct LogStore {
     address: DatabaseAddress,
     backend: OnceCell<Backend>,
     warning: ArcSwapOption<String>,
+    turns: QueryTurns,
 }
 
 enum Backend {
@@ -66,6 +70,7 @@ impl LogStore {
             address,
             backend: OnceCell::new(),
             warning: ArcSwapOption::empty(),
+            turns: QueryTurns::default(),
         }
     }
 
@@ -117,6 +122,10 @@ impl LogStore {
         sql: &str,
     ) -> Result<Vec<Row>, Error> {
         with_timeout(async {
+            let _turn = match &builder.scope {
+                Some(scope) => self.turns.take(scope).await,
+                None => Vec::new(),
+            };
             match self.backend().await? {
                 Backend::Relational(database) => database.query(sql, &builder.parameters).await,
                 Backend::ClickHouse(server) => server.query(sql, &builder.parameters).await,

@@ -33,6 +33,7 @@ impl DropReason {
 pub(crate) struct LedgerMetrics {
     pub written: IntCounter,
     dropped: IntCounterVec,
+    pub bodies_dropped: IntCounter,
     pub spool_bytes: IntGauge,
 }
 
@@ -47,6 +48,10 @@ impl LedgerMetrics {
                 Opts::new("penstock_log_dropped_total", "Records that were lost."),
                 &["reason"],
             )?,
+            bodies_dropped: IntCounter::new(
+                "penstock_log_bodies_dropped_total",
+                "Records that were kept without their bodies, for lack of room.",
+            )?,
             spool_bytes: IntGauge::new(
                 "penstock_log_spool_bytes",
                 "What waits on disk for the store.",
@@ -54,6 +59,7 @@ impl LedgerMetrics {
         };
         registry.register(Box::new(metrics.written.clone()))?;
         registry.register(Box::new(metrics.dropped.clone()))?;
+        registry.register(Box::new(metrics.bodies_dropped.clone()))?;
         registry.register(Box::new(metrics.spool_bytes.clone()))?;
 
         // Each series starts at 0, so that the first loss shows as a rise.

@@ -6,7 +6,6 @@ mod thread;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use penstock_record::Record;
@@ -34,6 +33,8 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 const CLOSE_POLL_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_BATCH_BYTES: usize = 8 << 20;
 const SPOOL_FILE_BYTES: u64 = 100 << 20;
+/// Beyond this the spool takes no more bodies, which would soon push its oldest records out.
+const MAX_SPOOLED_WITH_BODIES: u64 = SPOOL_FILE_BYTES;
 
 type StoreTask = JoinHandle<Result<(), Error>>;
 
@@ -123,7 +124,7 @@ impl Writer {
         let is_recent = |time: Instant| time.elapsed() < FEW_INSERTS_INTERVAL;
         self.wants_few_inserts()
             && self.last_write.is_some_and(is_recent)
-            && self.ledger.queued_bytes.load(Ordering::Relaxed) < MAX_BATCH_BYTES
+            && self.ledger.queue_space.used() < MAX_BATCH_BYTES
     }
 
     /// Writes the records that are queued at this moment. Later ones wait, so that this ends.
@@ -132,15 +133,22 @@ impl Writer {
         while remaining > 0 {
             self.last_write = Some(Instant::now());
             let mut batch = Vec::new();
+            let mut claims = Vec::new();
             let mut bytes = 0;
+            let keeps_bodies = self.spooled_bytes() < MAX_SPOOLED_WITH_BODIES;
             while batch.len() < remaining && bytes < MAX_BATCH_BYTES {
-                let Ok(QueuedRecord { mut record, redact }) = self.queue.try_recv() else {
+                let Ok(queued) = self.queue.try_recv() else {
                     break;
                 };
-                bytes += record.size();
-                if let Some(redact) = redact {
+                let mut record = queued.record;
+                if !keeps_bodies {
+                    self.ledger.drop_bodies(&mut record);
+                }
+                if let Some(redact) = queued.redact {
                     redact(&mut record);
                 }
+                bytes += queued.claim.bytes;
+                claims.push(queued.claim);
                 batch.push(record);
             }
             if batch.is_empty() {
@@ -149,7 +157,9 @@ impl Writer {
 
             remaining -= batch.len();
             self.store_or_spool(batch.into()).await;
-            self.ledger.queued_bytes.fetch_sub(bytes, Ordering::Relaxed);
+            for claim in claims {
+                self.ledger.queue_space.give_back(claim);
+            }
         }
     }
 

@@ -8,10 +8,12 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::Writer;
 use crate::Ledger;
+use crate::queue_space::SpaceClaim;
 
 pub(crate) struct QueuedRecord {
     pub record: Record,
     pub redact: Option<Redact>,
+    pub claim: SpaceClaim,
 }
 
 /// Asks the writer to write what is queued at once.

@@ -3,6 +3,7 @@
 //! What the call may cost is held while it runs. The [`Permit`] then replaces that by what it did
 //! cost.
 
+mod history;
 mod pricing;
 mod refusal;
 
@@ -12,6 +13,7 @@ use penstock_engine::{Error, Report};
 use penstock_meter::{Allowance, Refusal, Spend, Ticket};
 use penstock_snapshot::Limit;
 
+pub(crate) use self::history::UsageHistories;
 pub(crate) use self::pricing::Charge;
 use self::pricing::Pricing;
 use crate::calls::{Call, ForwardCall, ModelCall};
@@ -45,7 +47,9 @@ pub(crate) async fn admit(cx: &mut RequestContext<'_>, call: &mut Call<'_>) -> R
     let mut permit = Permit::default();
     let hold = match call {
         Call::Model(call) => {
-            permit.pricing = Pricing::of(cx.config, call);
+            let is_held = counted.dollars || counted.tokens;
+            let history = is_held.then(|| cx.proxy.usage_histories.of(cx.principal));
+            permit.pricing = Pricing::of(cx.config, call, history);
             estimate(permit.pricing.as_ref(), call, counted)?
         }
         Call::Forward(call) => {
@@ -133,12 +137,14 @@ impl Counted {
 }
 
 impl Permit {
-    /// Works out what the call used, from the engine's report.
-    pub fn charge_for(&self, report: &Report) -> Charge {
-        let pricing = self.pricing.as_ref();
-        pricing
-            .and_then(|pricing| pricing.charge(report))
-            .unwrap_or_default()
+    /// Works out what the answer used, from the engine's report.
+    pub fn charge_for_answer(&self, report: &Report) -> Option<Charge> {
+        self.pricing.as_ref()?.charge_for_answer(report)
+    }
+
+    /// Works out what the attempts that failed used, if any of them did.
+    pub fn charge_for_failures(&self, report: &Report) -> Option<Charge> {
+        self.pricing.as_ref()?.charge_for_failures(report)
     }
 
     /// Adds a part of what is to be settled: the call's own use, or a subrequest's.

@@ -2,34 +2,39 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use memchr::memmem;
-use penstock_engine::{Api, Error, Outcome, Report, Usage};
+use penstock_engine::{Api, AttemptReport, Error, Outcome, Payload, Report, Usage};
 use penstock_meter::{Prices, cost};
 use penstock_protocol::Metering;
 use penstock_snapshot::{Price, Usd};
 use penstock_translate::count;
 
+use super::history::UsageHistory;
 use crate::calls::ModelCall;
 use crate::config::ActiveConfig;
 
-/// The most output that is held for one choice, unless the policy says otherwise.
+/// The output that is held for one choice, unless the policy says otherwise or the caller's recent
+/// answers were longer.
 const DEFAULT_HELD_OUTPUT: u32 = 4096;
 /// OpenAI takes no larger `n`.
 const MAX_CHOICES: u64 = 128;
-const BYTES_PER_TOKEN: u64 = 4;
-/// A body up to this size is estimated as text, whatever it holds.
-const MAX_SIZE_WITHOUT_MEDIA: usize = 4096;
 
-/// What pricing needs to know of a call, once the engine has taken its request.
+/// What pricing needs to know of a call, once the engine has taken its request. It keeps no part of
+/// the body, which a long stream would otherwise hold in memory.
 pub(super) struct Pricing {
     prices: Arc<Prices>,
     api: Api,
     service_tier: Option<ServiceTier>,
     streams: bool,
-    input: Input,
+    choices: u64,
+    /// The estimated tokens of the input that is in the body.
+    sent_input: u64,
+    /// The tokens that are held for input that the provider has stored, if the call refers to any.
+    stored_input: Option<u64>,
     /// The output that the call may have, up to the most that is held.
     held_output: u64,
+    /// This is `None` unless the call holds tokens for a model that writes text.
+    history: Option<Arc<UsageHistory>>,
 }
 
 /// The `service_tier` that a request asks for.
@@ -37,14 +42,6 @@ struct ServiceTier {
     name: String,
     /// The Providers that get the field. Translation leaves it out for the others.
     providers: Vec<Arc<str>>,
-}
-
-enum Input {
-    Text {
-        bytes: u64,
-    },
-    /// A body with images or files, whose size says nothing about its tokens.
-    Media(Bytes),
 }
 
 /// What a call used.
@@ -57,23 +54,44 @@ pub(crate) struct Charge {
     pub is_estimated: bool,
 }
 
+impl Charge {
+    /// Returns the charge for two attempts together. What has a price is counted.
+    pub fn plus(self, other: Self) -> Self {
+        let cost = match (self.cost, other.cost) {
+            (Some(own), Some(other)) => Some(Usd(own.0.saturating_add(other.0))),
+            (own, other) => own.or(other),
+        };
+        Self {
+            usage: self.usage.plus(other.usage),
+            cost,
+            is_estimated: self.is_estimated || other.is_estimated,
+        }
+    }
+}
+
 impl Pricing {
     /// Returns `None` for a call that uses no tokens.
-    pub fn of(config: &ActiveConfig, call: &ModelCall<'_>) -> Option<Self> {
+    pub fn of(
+        config: &ActiveConfig,
+        call: &ModelCall<'_>,
+        history: Option<Arc<UsageHistory>>,
+    ) -> Option<Self> {
         let api = call.request.api;
         let payload = &call.request.payload;
-        let body = payload.bytes();
-        let text = Input::Text {
-            bytes: body.len() as u64,
-        };
-        let (input, held_output) = match api.metering() {
+        let history = history.filter(|_| api.generates_text());
+        let (sent_input, output_per_choice) = match api.metering() {
             Metering::Free => return None,
-            Metering::InputAndOutput if has_media(body) => {
-                (Input::Media(body.clone()), held_output(config, call))
-            }
-            Metering::InputAndOutput => (text, held_output(config, call)),
-            Metering::Input => (text, 0),
-            Metering::Reported => (Input::Text { bytes: 0 }, 0),
+            Metering::InputAndOutput => (
+                count::estimate_by_size(payload.bytes()),
+                held_output_per_choice(config, call, history.as_deref()),
+            ),
+            Metering::Input => (count::estimate_by_size(payload.bytes()), 0),
+            Metering::Reported => (0, 0),
+        };
+        let choices = payload.get("n").unwrap_or(1).clamp(1, MAX_CHOICES);
+        let stored_input = match &history {
+            Some(history) if refers_to_stored_input(api, payload) => Some(history.stored_input()),
+            _ => None,
         };
 
         let service_tier = payload.get("service_tier").map(|name| {
@@ -91,8 +109,11 @@ impl Pricing {
             api,
             service_tier,
             streams: payload.streams(api),
-            input,
-            held_output,
+            choices,
+            sent_input,
+            stored_input,
+            held_output: output_per_choice.saturating_mul(choices),
+            history,
         })
     }
 
@@ -100,7 +121,7 @@ impl Pricing {
     pub fn held_usage(&self) -> Usage {
         let mut usage = Usage::default();
         // The third on top is for text that packs badly, and for cache writes.
-        usage.input = self.input.tokens() * 4 / 3;
+        usage.input = (self.sent_input * 4 / 3).saturating_add(self.stored_input.unwrap_or(0));
         usage.output = self.held_output;
         usage
     }
@@ -126,36 +147,76 @@ impl Pricing {
         }
     }
 
-    /// Returns `None` if no provider took the call on.
-    pub fn charge(&self, report: &Report) -> Option<Charge> {
+    /// Returns `None` if no provider took the call on. What the provider has reported goes into
+    /// the caller's history.
+    pub fn charge_for_answer(&self, report: &Report) -> Option<Charge> {
         let last = report.attempts.last()?;
         if !matches!(last.outcome, Outcome::Ok | Outcome::Cancelled) {
             return None;
         }
 
         let reported = report.usage.unwrap_or_default();
-        let mut usage = reported;
-        let is_complete = report.outcome == Outcome::Ok && reported.total() > 0;
-        if !is_complete {
-            if reported.prompt() == 0 {
-                usage.input = self.input.tokens();
-            }
-            // A provider does not notice that nobody waits for a whole reply, and writes it all.
-            let is_abandoned = last.outcome == Outcome::Cancelled && !self.streams;
-            let unreported_output = if is_abandoned {
-                self.held_output
-            } else {
-                report.uncounted_output
-            };
-            usage.output = usage.output.saturating_add(unreported_output);
+        if let Some(history) = &self.history
+            && reported.prompt() > 0
+        {
+            let output = reported.output.saturating_add(report.uncounted_output);
+            let had_stored_input = self.stored_input.is_some();
+            history.note_call(reported.prompt(), output / self.choices, had_stored_input);
         }
 
-        let price = self.price(&last.provider, last.model.as_deref());
-        Some(Charge {
+        let is_complete = report.outcome == Outcome::Ok && reported.total() > 0;
+        let usage = if is_complete {
+            reported
+        } else if last.outcome == Outcome::Cancelled {
+            self.with_estimates(reported, self.output_of_unread_reply())
+        } else {
+            self.with_estimates(reported, report.uncounted_output)
+        };
+        Some(self.charge(last, usage, usage != reported))
+    }
+
+    /// Returns `None` unless an attempt that failed has used tokens.
+    pub fn charge_for_failures(&self, report: &Report) -> Option<Charge> {
+        let charges = report.attempts.iter().filter_map(|attempt| {
+            if let Some(reported) = attempt.usage.filter(|usage| usage.total() > 0) {
+                return Some(self.charge(attempt, reported, false));
+            }
+            // In both cases the provider has taken the request, and has set to work.
+            let Outcome::Failed("upstream_timeout" | "upstream_cut") = attempt.outcome else {
+                return None;
+            };
+            let usage = self.with_estimates(Usage::default(), self.output_of_unread_reply());
+            Some(self.charge(attempt, usage, true))
+        });
+        charges.reduce(Charge::plus)
+    }
+
+    /// Returns the output of a reply that was given up before it started. A provider notices that
+    /// nobody reads a stream. It does not notice that nobody waits for a whole reply, and writes it
+    /// all.
+    fn output_of_unread_reply(&self) -> u64 {
+        if self.streams { 0 } else { self.held_output }
+    }
+
+    /// Adds to what a provider has reported the input that it has not, and this much output.
+    fn with_estimates(&self, reported: Usage, unreported_output: u64) -> Usage {
+        let mut usage = reported;
+        if reported.prompt() == 0 {
+            usage.input = self
+                .sent_input
+                .saturating_add(self.stored_input.unwrap_or(0));
+        }
+        usage.output = usage.output.saturating_add(unreported_output);
+        usage
+    }
+
+    fn charge(&self, attempt: &AttemptReport, usage: Usage, is_estimated: bool) -> Charge {
+        let price = self.price(&attempt.provider, attempt.model.as_deref());
+        Charge {
             usage,
             cost: price.map(|price| cost(&price, &usage)),
-            is_estimated: usage != reported,
-        })
+            is_estimated,
+        }
     }
 
     fn price(&self, provider: &str, model: Option<&str>) -> Option<Arc<Price>> {
@@ -166,29 +227,29 @@ impl Pricing {
     }
 }
 
-impl Input {
-    fn tokens(&self) -> u64 {
-        match self {
-            Self::Text { bytes } => bytes.div_ceil(BYTES_PER_TOKEN),
-            Self::Media(body) => count::estimate(body),
-        }
-    }
+/// Returns whether the provider adds input of its own: an earlier response, a conversation, a saved
+/// prompt, or a file that it has or fetches.
+fn refers_to_stored_input(api: Api, payload: &Payload) -> bool {
+    const CONTINUATIONS: [&str; 3] = ["previous_response_id", "conversation", "prompt"];
+    const REFERENCES: [&[u8]; 3] = [b"\"file_id\"", b"\"file_url\"", b"\"item_reference\""];
+
+    let has_field = |name: &&str| payload.raw(name).is_some_and(|json| json != b"null");
+    // Within a prompt's text, the quotes would be escaped.
+    let has_reference = |name: &&[u8]| memmem::find(payload.bytes(), name).is_some();
+    (api == Api::Responses && CONTINUATIONS.iter().any(has_field))
+        || REFERENCES.iter().any(has_reference)
 }
 
-fn has_media(body: &[u8]) -> bool {
-    body.len() > MAX_SIZE_WITHOUT_MEDIA && memmem::find(body, b"base64").is_some()
-}
-
-fn held_output(config: &ActiveConfig, call: &ModelCall<'_>) -> u64 {
-    let payload = &call.request.payload;
+fn held_output_per_choice(
+    config: &ActiveConfig,
+    call: &ModelCall<'_>,
+    history: Option<&UsageHistory>,
+) -> u64 {
     let configured = config.policy().limits.hold_output_tokens;
-    let most = u64::from(configured.unwrap_or(DEFAULT_HELD_OUTPUT));
-    let per_choice = payload
-        .output_limit(call.request.api)
-        .unwrap_or(most)
-        .min(most);
-    let choices = payload.get("n").unwrap_or(1).clamp(1, MAX_CHOICES);
-    per_choice * choices
+    let configured = u64::from(configured.unwrap_or(DEFAULT_HELD_OUTPUT));
+    let most = configured.max(history.map_or(0, UsageHistory::peak_output));
+    let asked_for = call.request.payload.output_limit(call.request.api);
+    asked_for.unwrap_or(most).min(most)
 }
 
 fn unpriced(provider: &str, model: Option<&str>) -> Error {

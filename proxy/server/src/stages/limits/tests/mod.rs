@@ -1,3 +1,6 @@
+mod exits;
+mod holds;
+
 use penstock_snapshot::Limit;
 use serde_json::{Value, json};
 
