@@ -190,6 +190,16 @@ spec:
                       description: 'What it costs, in US dollars for a million tokens. Default: the built-in table''s price, if it has one.'
                       type: object
                       properties:
+                        audioInput:
+                          description: 'Input that is audio. Default: as input.'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
+                        audioOutput:
+                          description: 'Output that is audio. Default: as output.'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
                         cacheRead:
                           description: 'Input that is read from a cache. Default: as input.'
                           maxLength: 32
@@ -205,6 +215,16 @@ spec:
                           maxLength: 32
                           type: string
                           pattern: ^[0-9]+(\.[0-9]+)?$
+                        imageInput:
+                          description: 'Input that is an image. Default: as input.'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
+                        imageOutput:
+                          description: 'Output that is an image. Default: as output.'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
                         input:
                           description: Input that is not cached.
                           maxLength: 32
@@ -215,8 +235,18 @@ spec:
                           maxLength: 32
                           type: string
                           pattern: ^[0-9]+(\.[0-9]+)?$
+                        perFileSearch:
+                          description: 'US dollars for each search of stored files by the provider''s own tool. Default: "0".'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
                         perRequest:
-                          description: 'US dollars for each request that is answered, as for speech or images. Default: "0".'
+                          description: 'US dollars for each request that is answered, or for each image that it makes. Default: "0".'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
+                        perWebSearch:
+                          description: 'US dollars for each search of the web by the provider''s own tool. Default: "0".'
                           maxLength: 32
                           type: string
                           pattern: ^[0-9]+(\.[0-9]+)?$
@@ -237,6 +267,16 @@ spec:
                                 maximum: 1000000000.0
                                 minimum: 1.0
                                 type: integer
+                              audioInput:
+                                description: 'Input that is audio. Default: as input.'
+                                maxLength: 32
+                                type: string
+                                pattern: ^[0-9]+(\.[0-9]+)?$
+                              audioOutput:
+                                description: 'Output that is audio. Default: as output.'
+                                maxLength: 32
+                                type: string
+                                pattern: ^[0-9]+(\.[0-9]+)?$
                               cacheRead:
                                 description: 'Input that is read from a cache. Default: as input.'
                                 maxLength: 32
@@ -249,6 +289,16 @@ spec:
                                 pattern: ^[0-9]+(\.[0-9]+)?$
                               cacheWrite1h:
                                 description: 'Input that is written to a cache for an hour. Default: as cacheWrite.'
+                                maxLength: 32
+                                type: string
+                                pattern: ^[0-9]+(\.[0-9]+)?$
+                              imageInput:
+                                description: 'Input that is an image. Default: as input.'
+                                maxLength: 32
+                                type: string
+                                pattern: ^[0-9]+(\.[0-9]+)?$
+                              imageOutput:
+                                description: 'Output that is an image. Default: as output.'
                                 maxLength: 32
                                 type: string
                                 pattern: ^[0-9]+(\.[0-9]+)?$

@@ -99,6 +99,9 @@ pub struct Policy {
     pub allowed_hosts: Vec<String>,
     /// Limits for keys, projects and environments.
     pub limits: Option<PolicyLimits>,
+    /// The price of a model that has none, which is marked as an estimate. Without it, such a model
+    /// is refused under a limit in dollars.
+    pub default_price: Option<crate::Price>,
     /// What goes into the request log.
     pub logging: Option<Logging>,
     /// Personal data and secrets in what is sent and stored.

@@ -64,8 +64,12 @@ pub struct PolicyLimits {
 pub struct Price {
     #[serde(flatten)]
     pub rates: Rates,
-    /// US dollars for each request that is answered, as for speech or images. Default: "0".
+    /// US dollars for each request that is answered, or for each image that it makes. Default: "0".
     pub per_request: Option<Money>,
+    /// US dollars for each search of the web by the provider's own tool. Default: "0".
+    pub per_web_search: Option<Money>,
+    /// US dollars for each search of stored files by the provider's own tool. Default: "0".
+    pub per_file_search: Option<Money>,
     /// Other rates for all the tokens of a request with a long input. A rate that a tier omits is
     /// as before it.
     #[schemars(length(max = 8))]
@@ -97,4 +101,12 @@ pub struct Rates {
     pub cache_write_1h: Option<Money>,
     /// Output that is reasoning. Default: as output.
     pub reasoning: Option<Money>,
+    /// Input that is audio. Default: as input.
+    pub audio_input: Option<Money>,
+    /// Input that is an image. Default: as input.
+    pub image_input: Option<Money>,
+    /// Output that is audio. Default: as output.
+    pub audio_output: Option<Money>,
+    /// Output that is an image. Default: as output.
+    pub image_output: Option<Money>,
 }

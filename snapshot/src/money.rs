@@ -80,6 +80,10 @@ pub struct Price {
     pub tiers: Vec<(u64, Rates)>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub per_request: Usd,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub per_web_search: Usd,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub per_file_search: Usd,
 }
 
 /// The rate of each kind of token.
@@ -92,4 +96,13 @@ pub struct Rates {
     pub cache_write_1h: Rate,
     pub output: Rate,
     pub reasoning: Rate,
+    /// Without a rate of their own, audio and images cost as much as other input or output.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub audio_input: Option<Rate>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub image_input: Option<Rate>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub audio_output: Option<Rate>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub image_output: Option<Rate>,
 }

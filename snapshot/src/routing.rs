@@ -75,6 +75,9 @@ pub struct Policy {
     pub allowed_hosts: Vec<BaseUrl>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub limits: PolicyLimits,
+    /// The price of a model that has none. What it gives is an estimate.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub default_price: Option<Price>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub logging: Logging,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -102,6 +105,7 @@ impl Default for Policy {
             backoff_base: Duration::from_millis(500),
             allowed_hosts: Vec::new(),
             limits: PolicyLimits::default(),
+            default_price: None,
             logging: Logging::default(),
             pii: Pii::default(),
             firewall: Firewall::default(),

@@ -470,6 +470,141 @@ spec:
                         maxLength: 32
                         type: string
                         pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                  defaultPrice:
+                    description: The price of a model that has none, which is marked as an estimate. Without it, such a model is refused under a limit in dollars.
+                    type: object
+                    properties:
+                      audioInput:
+                        description: 'Input that is audio. Default: as input.'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      audioOutput:
+                        description: 'Output that is audio. Default: as output.'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      cacheRead:
+                        description: 'Input that is read from a cache. Default: as input.'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      cacheWrite:
+                        description: 'Input that is written to a cache. Default: as input.'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      cacheWrite1h:
+                        description: 'Input that is written to a cache for an hour. Default: as cacheWrite.'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      imageInput:
+                        description: 'Input that is an image. Default: as input.'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      imageOutput:
+                        description: 'Output that is an image. Default: as output.'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      input:
+                        description: Input that is not cached.
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      output:
+                        description: Output.
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      perFileSearch:
+                        description: 'US dollars for each search of stored files by the provider''s own tool. Default: "0".'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      perRequest:
+                        description: 'US dollars for each request that is answered, or for each image that it makes. Default: "0".'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      perWebSearch:
+                        description: 'US dollars for each search of the web by the provider''s own tool. Default: "0".'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      reasoning:
+                        description: 'Output that is reasoning. Default: as output.'
+                        maxLength: 32
+                        type: string
+                        pattern: ^[0-9]+(\.[0-9]+)?$
+                      tiers:
+                        type: array
+                        description: Other rates for all the tokens of a request with a long input. A rate that a tier omits is as before it.
+                        items:
+                          description: The rates for a long input.
+                          properties:
+                            above:
+                              description: It applies to a request with more input tokens than this, cached ones included.
+                              format: int32
+                              maximum: 1000000000.0
+                              minimum: 1.0
+                              type: integer
+                            audioInput:
+                              description: 'Input that is audio. Default: as input.'
+                              maxLength: 32
+                              type: string
+                              pattern: ^[0-9]+(\.[0-9]+)?$
+                            audioOutput:
+                              description: 'Output that is audio. Default: as output.'
+                              maxLength: 32
+                              type: string
+                              pattern: ^[0-9]+(\.[0-9]+)?$
+                            cacheRead:
+                              description: 'Input that is read from a cache. Default: as input.'
+                              maxLength: 32
+                              type: string
+                              pattern: ^[0-9]+(\.[0-9]+)?$
+                            cacheWrite:
+                              description: 'Input that is written to a cache. Default: as input.'
+                              maxLength: 32
+                              type: string
+                              pattern: ^[0-9]+(\.[0-9]+)?$
+                            cacheWrite1h:
+                              description: 'Input that is written to a cache for an hour. Default: as cacheWrite.'
+                              maxLength: 32
+                              type: string
+                              pattern: ^[0-9]+(\.[0-9]+)?$
+                            imageInput:
+                              description: 'Input that is an image. Default: as input.'
+                              maxLength: 32
+                              type: string
+                              pattern: ^[0-9]+(\.[0-9]+)?$
+                            imageOutput:
+                              description: 'Output that is an image. Default: as output.'
+                              maxLength: 32
+                              type: string
+                              pattern: ^[0-9]+(\.[0-9]+)?$
+                            input:
+                              description: Input that is not cached.
+                              maxLength: 32
+                              type: string
+                              pattern: ^[0-9]+(\.[0-9]+)?$
+                            output:
+                              description: Output.
+                              maxLength: 32
+                              type: string
+                              pattern: ^[0-9]+(\.[0-9]+)?$
+                            reasoning:
+                              description: 'Output that is reasoning. Default: as output.'
+                              maxLength: 32
+                              type: string
+                              pattern: ^[0-9]+(\.[0-9]+)?$
+                          required:
+                          - above
+                          type: object
+                        maxItems: 8
                   defaultProvider:
                     description: The Provider for requests that nothing else takes.
                     maxLength: 253
@@ -595,7 +730,7 @@ spec:
                         description: For all the keys of an environment together, by its name.
                         maxProperties: 64
                       holdOutputTokens:
-                        description: 'The most output tokens that are held against budgets while a request is open. Default: 4096.'
+                        description: 'The most output tokens that an open request holds, unless its key''s recent answers were longer. Default: 4096.'
                         format: int32
                         maximum: 100000000.0
                         minimum: 1.0
@@ -1537,6 +1672,16 @@ spec:
                       description: 'What it costs, in US dollars for a million tokens. Default: the built-in table''s price, if it has one.'
                       type: object
                       properties:
+                        audioInput:
+                          description: 'Input that is audio. Default: as input.'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
+                        audioOutput:
+                          description: 'Output that is audio. Default: as output.'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
                         cacheRead:
                           description: 'Input that is read from a cache. Default: as input.'
                           maxLength: 32
@@ -1552,6 +1697,16 @@ spec:
                           maxLength: 32
                           type: string
                           pattern: ^[0-9]+(\.[0-9]+)?$
+                        imageInput:
+                          description: 'Input that is an image. Default: as input.'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
+                        imageOutput:
+                          description: 'Output that is an image. Default: as output.'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
                         input:
                           description: Input that is not cached.
                           maxLength: 32
@@ -1562,8 +1717,18 @@ spec:
                           maxLength: 32
                           type: string
                           pattern: ^[0-9]+(\.[0-9]+)?$
+                        perFileSearch:
+                          description: 'US dollars for each search of stored files by the provider''s own tool. Default: "0".'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
                         perRequest:
-                          description: 'US dollars for each request that is answered, as for speech or images. Default: "0".'
+                          description: 'US dollars for each request that is answered, or for each image that it makes. Default: "0".'
+                          maxLength: 32
+                          type: string
+                          pattern: ^[0-9]+(\.[0-9]+)?$
+                        perWebSearch:
+                          description: 'US dollars for each search of the web by the provider''s own tool. Default: "0".'
                           maxLength: 32
                           type: string
                           pattern: ^[0-9]+(\.[0-9]+)?$
@@ -1584,6 +1749,16 @@ spec:
                                 maximum: 1000000000.0
                                 minimum: 1.0
                                 type: integer
+                              audioInput:
+                                description: 'Input that is audio. Default: as input.'
+                                maxLength: 32
+                                type: string
+                                pattern: ^[0-9]+(\.[0-9]+)?$
+                              audioOutput:
+                                description: 'Output that is audio. Default: as output.'
+                                maxLength: 32
+                                type: string
+                                pattern: ^[0-9]+(\.[0-9]+)?$
                               cacheRead:
                                 description: 'Input that is read from a cache. Default: as input.'
                                 maxLength: 32
@@ -1596,6 +1771,16 @@ spec:
                                 pattern: ^[0-9]+(\.[0-9]+)?$
                               cacheWrite1h:
                                 description: 'Input that is written to a cache for an hour. Default: as cacheWrite.'
+                                maxLength: 32
+                                type: string
+                                pattern: ^[0-9]+(\.[0-9]+)?$
+                              imageInput:
+                                description: 'Input that is an image. Default: as input.'
+                                maxLength: 32
+                                type: string
+                                pattern: ^[0-9]+(\.[0-9]+)?$
+                              imageOutput:
+                                description: 'Output that is an image. Default: as output.'
                                 maxLength: 32
                                 type: string
                                 pattern: ^[0-9]+(\.[0-9]+)?$

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use crate::body_reader::{BodyReader, Deadline};
 use crate::dispatch::no_target;
-use crate::driver::Translated;
+use crate::driver::{Translated, UpstreamBilling};
 use crate::event_forwarder::EventForwarder;
 use crate::redact::SecretRedactor;
 use crate::reply::{AcceptedReply, ReplyContent};
@@ -178,9 +178,11 @@ impl<'a> Attempt<'a> {
             return Err(error.with_usage(self.usage_in(&body)));
         }
 
+        let upstream_billing = head.extensions.get::<UpstreamBilling>().cloned();
         let content = if let Some(framing) = self.framing(&headers) {
             add_stream_headers(&mut headers, framing);
             let mut events = Box::new(EventForwarder::new(engine, self, reader, framing));
+            events.upstream_billing = upstream_billing;
             deadline.enforce(events.wait_for_first_event()).await?;
             events.wait_for_first_output(has_successor).await?;
             ReplyContent::Events(events)
@@ -190,7 +192,7 @@ impl<'a> Attempt<'a> {
         } else {
             deadline.enforce(reader.wait_for_first_chunk()).await?;
             let body = reader.collect(MAX_REPLY_BYTES).await?;
-            self.accept_whole_body(engine, body)?
+            self.accept_whole_body(engine, body, upstream_billing)?
         };
         Ok(AcceptedReply {
             status,
@@ -201,7 +203,12 @@ impl<'a> Attempt<'a> {
 
     /// Reads the usage of a reply that is not a stream. Fails if the body is really an error that
     /// another attempt may not meet.
-    fn accept_whole_body(&self, engine: &Engine, body: Bytes) -> Result<ReplyContent, Error> {
+    fn accept_whole_body(
+        &self,
+        engine: &Engine,
+        body: Bytes,
+        upstream_billing: Option<UpstreamBilling>,
+    ) -> Result<ReplyContent, Error> {
         let mut watcher = Watcher::new(self.request.api);
         if let Some(fault) = watcher.whole(&body).map_err(Error::bad_reply)? {
             let error = error_from_fault(self.secret(), &fault);
@@ -213,7 +220,11 @@ impl<'a> Attempt<'a> {
         engine
             .issuers()
             .remember(watcher.take_issued(), self.target.account());
-        Ok(ReplyContent::Whole(body, watcher.usage()))
+        let mut usage = watcher.usage();
+        if let Some(billing) = upstream_billing {
+            billing.restore(&mut usage);
+        }
+        Ok(ReplyContent::Whole(body, usage))
     }
 
     /// Returns the usage that an error's body reports, if it reports any.

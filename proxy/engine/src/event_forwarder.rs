@@ -9,6 +9,7 @@ use penstock_protocol::{Fault, Frame, Framer, Framing, MAX_FRAME, Seen, Watcher,
 
 use crate::attempt::error_from_fault;
 use crate::body_reader::BodyReader;
+use crate::driver::UpstreamBilling;
 use crate::redact::SecretRedactor;
 use crate::{Api, Attempt, Credential, Engine, Error, Outcome, Report};
 
@@ -59,6 +60,8 @@ pub(crate) struct EventForwarder {
     yielded: bool,
     /// How long to read on for the usage if the caller leaves.
     read_after_cancel: Option<Duration>,
+    /// This is set for a stream that is translated.
+    pub upstream_billing: Option<UpstreamBilling>,
     failure: Option<StreamFailure>,
 }
 
@@ -85,6 +88,7 @@ impl EventForwarder {
             closed: false,
             yielded: false,
             read_after_cancel: attempt.provider().upstream().read_after_cancel,
+            upstream_billing: None,
             failure: None,
         }
     }
@@ -170,6 +174,9 @@ impl EventForwarder {
     /// Writes the tokens that the stream has used so far into the report.
     pub fn report_usage(&self, report: &mut Report) {
         report.usage = self.watcher.usage();
+        if let Some(billing) = &self.upstream_billing {
+            billing.restore(&mut report.usage);
+        }
         report.uncounted_output = self.watcher.estimated_output();
     }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use genai_prices::{PriceRequest, UsageKey};
 use jiff::Timestamp;
+use penstock_protocol::ServiceTier;
 use penstock_snapshot::{Endpoint, Price, Provider, ProviderType, Rate, Rates, Usd};
 
 use crate::vendor::Vendor;
@@ -18,8 +19,6 @@ const MAX_CACHED_PRICES: usize = 4096;
 /// This is more tokens than any model takes.
 const MAX_TOKENS: u64 = 1 << 24;
 const MAX_TIERS: usize = 8;
-/// The table has prices of their own for these service tiers.
-const PRICED_SERVICE_TIERS: [&str; 3] = ["flex", "priority", "fast"];
 
 /// What one thread has looked up in the table, by a hash of the question.
 #[derive(Default)]
@@ -72,13 +71,13 @@ impl Prices {
         }
     }
 
-    /// `model` is the one that is sent, and `service_tier` the one that the request asks for.
+    /// Returns the price of the model that is sent. A Provider's own price holds in every tier.
     pub fn of(
         &self,
         provider: &str,
         model: &str,
         endpoint: Endpoint,
-        service_tier: Option<&str>,
+        service_tier: Option<ServiceTier>,
     ) -> Option<Arc<Price>> {
         self.0.get(provider)?.price(model, endpoint, service_tier)
     }
@@ -117,26 +116,24 @@ impl ProviderPrices {
         &self,
         model: &str,
         endpoint: Endpoint,
-        service_tier: Option<&str>,
+        service_tier: Option<ServiceTier>,
     ) -> Option<Arc<Price>> {
         if let Some(own) = self.own.get(model) {
             return Some(own.clone());
         }
         let is_billed_by_token = match endpoint {
-            Endpoint::Chat | Endpoint::Embeddings => true,
-            // These go by the second, the character or the picture, which replies do not report.
-            Endpoint::AudioSpeech | Endpoint::AudioTranscription | Endpoint::ImageGeneration => {
-                false
-            }
+            Endpoint::Chat | Endpoint::Embeddings | Endpoint::ImageGeneration => true,
+            // These go by the second or the character, or their replies need not report tokens.
+            Endpoint::AudioSpeech | Endpoint::AudioTranscription => false,
         };
         if !is_billed_by_token || !self.may_be_in_table() {
             return None;
         }
 
-        let service_tier = service_tier.filter(|tier| PRICED_SERVICE_TIERS.contains(tier));
+        let service_tier = service_tier.filter(|tier| *tier != ServiceTier::Standard);
         let now = Timestamp::now();
         let half_hour = now.as_second() / PRICE_LIFETIME_SECONDS;
-        PRICE_CACHE.with_borrow_mut(|cache| {
+        let price = PRICE_CACHE.with_borrow_mut(|cache| {
             if cache.prices.len() >= MAX_CACHED_PRICES {
                 cache.prices.clear();
             }
@@ -151,7 +148,13 @@ impl ProviderPrices {
             entry
                 .or_insert_with(|| self.look_up(model, service_tier, now))
                 .clone()
-        })
+        })?;
+        // The table has no price for a picture, so a model that is billed by those would be free.
+        let has_free_output = price.rates.image_output.unwrap_or(price.rates.output) == Rate(0);
+        if endpoint == Endpoint::ImageGeneration && has_free_output {
+            return None;
+        }
+        Some(price)
     }
 
     fn may_be_in_table(&self) -> bool {
@@ -180,7 +183,7 @@ impl ProviderPrices {
     fn look_up(
         &self,
         model: &str,
-        service_tier: Option<&str>,
+        service_tier: Option<ServiceTier>,
         now: Timestamp,
     ) -> Option<Arc<Price>> {
         let price_at = |vendor| {
@@ -209,16 +212,20 @@ impl ProviderPrices {
 struct TableEntry<'a> {
     vendor: &'a Vendor,
     model: &'a str,
-    service_tier: Option<&'a str>,
+    service_tier: Option<ServiceTier>,
     now: Timestamp,
 }
 
 impl TableEntry<'_> {
     fn price(&self) -> Option<Price> {
+        let per_request = self.total(&[])?;
+        let fee = |kind| Some(to_usd(self.total(&[(kind, 1)])? - per_request));
         let mut price = Price {
             rates: self.rates(1)?,
             tiers: Vec::new(),
-            per_request: Usd((self.total(&[])? * 1e9).round() as u64),
+            per_request: to_usd(per_request),
+            per_web_search: fee(UsageKey::WEB_SEARCHES)?,
+            per_file_search: fee(UsageKey::STORAGE_SEARCHES)?,
         };
         let highest_rates = self.rates(MAX_TOKENS)?;
         let mut rates = price.rates;
@@ -267,8 +274,14 @@ impl TableEntry<'_> {
             ))
         };
 
+        let of_media_output = |kind| of_output(&[UsageKey::OUTPUT_TOKENS, kind]);
+
         Some(Rates {
             input: rate(without_output - without_tokens, input),
+            audio_input: of_input(&[UsageKey::INPUT_AUDIO_TOKENS]),
+            image_input: of_input(&[UsageKey::INPUT_IMAGE_TOKENS]),
+            audio_output: of_media_output(UsageKey::OUTPUT_AUDIO_TOKENS),
+            image_output: of_media_output(UsageKey::OUTPUT_IMAGE_TOKENS),
             cache_read: of_input(&[UsageKey::CACHE_READ_TOKENS])?,
             cache_write: of_input(&[UsageKey::CACHE_WRITE_TOKENS])?,
             cache_write_1h: of_input(&[
@@ -288,10 +301,17 @@ impl TableEntry<'_> {
             .collect();
         let mut request = PriceRequest::new(self.model, &usage).with_timestamp(self.now);
         request.provider_id = Some(self.vendor.id());
-        request
-            .price_context
-            .extend(self.service_tier.map(|tier| ("service_tier", tier)));
+        if let Some(tier) = self.service_tier {
+            // The table has OpenAI's tiers under the first name, and Anthropic's under the second.
+            request = request
+                .with_price_context("service_tier", tier.name())
+                .with_price_context("speed", tier.name());
+        }
         let result = self.vendor.calculator()?.calculate(&request).ok()?;
         Some(result.total_price)
     }
+}
+
+fn to_usd(dollars: f64) -> Usd {
+    Usd((dollars * 1e9).round() as u64)
 }

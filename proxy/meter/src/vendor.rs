@@ -1,7 +1,7 @@
 //! The table of genai-prices, read one vendor at a time.
 //!
-//! Reading all of it takes 15 MiB, which the allocator then keeps. The crate does not give out its
-//! data, so the file is a copy, and a test fails when the two differ.
+//! Reading all of it takes 15 MiB, which the allocator then keeps. The crate only calculates. The
+//! data is newer than its own, and `genai-prices/refresh.py` brings it up to date.
 
 use std::sync::{LazyLock, OnceLock};
 
@@ -110,12 +110,10 @@ mod tests {
 
     use super::*;
 
-    const STALE: &str = "copy the crate's data/prices.json to proxy/meter/genai-prices";
-
     /// It asks for every model: at its own vendor, at two that resell others', and at none.
     #[test]
-    fn the_parts_give_the_prices_of_the_crates_whole_table() {
-        let whole = Calculator::bundled();
+    fn the_parts_give_the_prices_of_the_whole_table() {
+        let whole = &Calculator::from_json(TABLE).unwrap();
         let usage = Usage::from_iter([
             (UsageKey::INPUT_TOKENS, 3e5),
             (UsageKey::CACHE_READ_TOKENS, 7e3),
@@ -136,7 +134,7 @@ mod tests {
                     let vendor = id.map_or_else(|| Vendor::of(model), Vendor::named);
                     let found = vendor
                         .and_then(|vendor| price(vendor.calculator()?, model, Some(vendor.id())));
-                    assert_eq!(found, price(whole, model, id), "{model} at {id:?}: {STALE}");
+                    assert_eq!(found, price(whole, model, id), "{model} at {id:?}");
                     priced += usize::from(found.is_some());
                 }
             }

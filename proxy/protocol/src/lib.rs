@@ -4,6 +4,7 @@
 //! Only the fields that a gateway needs are read. Everything else stays the bytes that it came as.
 
 mod api;
+mod billing;
 mod error;
 mod frame;
 mod json;
@@ -21,7 +22,7 @@ pub use error::{Fault, error_body, error_event};
 pub use frame::{Frame, Framer, Framing, MAX_FRAME, TooLong};
 pub use payload::{BadPayload, Payload};
 pub use summary::{ReplySummary, Summarizer};
-pub use usage::Usage;
+pub use usage::{BillingDetails, ServiceTier, Usage};
 pub use watch::{NotJson, Seen, Watcher};
 
 /// Some clients and servers put this before UTF-8 text.

@@ -17,6 +17,80 @@ pub struct Usage {
     pub output: u64,
     /// The part of `output` that was reasoning.
     pub reasoning: u64,
+    /// The part of all input that the provider read to compact a conversation.
+    pub compaction_input: u64,
+    /// What else decides the bill.
+    pub details: BillingDetails,
+}
+
+/// What a provider reports beside the numbers of tokens, and prices differently.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BillingDetails {
+    /// The tier that served, if the reply names one.
+    pub tier: Option<ServiceTier>,
+    /// The parts of the input that were audio, and images.
+    pub audio_input: u64,
+    pub image_input: u64,
+    /// The parts of the output that were audio, and images.
+    pub audio_output: u64,
+    pub image_output: u64,
+    /// How many images an API for images has returned.
+    pub images: u64,
+    /// How often the provider's own tools have searched the web, and stored files.
+    pub web_searches: u64,
+    pub file_searches: u64,
+}
+
+/// A class of service with prices of its own: OpenAI's `service_tier`, or Anthropic's `speed`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ServiceTier {
+    Standard,
+    Flex,
+    Priority,
+    Fast,
+    Ultrafast,
+}
+
+impl ServiceTier {
+    /// Returns the tier of this name. `auto` names none.
+    pub fn named(name: &str) -> Option<Self> {
+        match name {
+            "default" | "standard" | "scale" => Some(Self::Standard),
+            "flex" => Some(Self::Flex),
+            "priority" => Some(Self::Priority),
+            "fast" => Some(Self::Fast),
+            "ultrafast" => Some(Self::Ultrafast),
+            _ => None,
+        }
+    }
+
+    /// Returns the name that OpenAI has for it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Standard => "default",
+            Self::Flex => "flex",
+            Self::Priority => "priority",
+            Self::Fast => "fast",
+            Self::Ultrafast => "ultrafast",
+        }
+    }
+}
+
+impl BillingDetails {
+    fn plus(self, other: Self) -> Self {
+        Self {
+            tier: self.tier.or(other.tier),
+            audio_input: self.audio_input.saturating_add(other.audio_input),
+            image_input: self.image_input.saturating_add(other.image_input),
+            audio_output: self.audio_output.saturating_add(other.audio_output),
+            image_output: self.image_output.saturating_add(other.image_output),
+            images: self.images.saturating_add(other.images),
+            web_searches: self.web_searches.saturating_add(other.web_searches),
+            file_searches: self.file_searches.saturating_add(other.file_searches),
+        }
+    }
 }
 
 impl Usage {
@@ -41,6 +115,8 @@ impl Usage {
             cache_write_1h: self.cache_write_1h.saturating_add(other.cache_write_1h),
             output: self.output.saturating_add(other.output),
             reasoning: self.reasoning.saturating_add(other.reasoning),
+            compaction_input: self.compaction_input.saturating_add(other.compaction_input),
+            details: self.details.plus(other.details),
         }
     }
 
@@ -91,6 +167,17 @@ impl Usage {
             cache_write_1h: input_detail("cache_write_1h_tokens").unwrap_or(0),
             output,
             reasoning: stated_reasoning.max(unstated_output),
+            compaction_input: 0,
+            details: BillingDetails {
+                audio_input: input_detail("audio_tokens")
+                    // Transcriptions spell the name of their details differently.
+                    .or_else(|| count(&["input_token_details", "audio_tokens"]))
+                    .unwrap_or(0),
+                image_input: input_detail("image_tokens").unwrap_or(0),
+                audio_output: output_detail("audio_tokens").unwrap_or(0),
+                image_output: output_detail("image_tokens").unwrap_or(0),
+                ..BillingDetails::default()
+            },
         }
     }
 
@@ -109,6 +196,14 @@ impl Usage {
     /// even if it is smaller.
     pub fn update_from_anthropic(&mut self, usage: &Value) {
         self.read_anthropic(|path| count(usage, path));
+        self.note_tier(usage["speed"].as_str());
+    }
+
+    /// Notes the tier that a reply names, if it names one.
+    pub fn note_tier(&mut self, name: Option<&str>) {
+        if let Some(tier) = name.and_then(ServiceTier::named) {
+            self.details.tier = Some(tier);
+        }
     }
 
     pub(crate) fn read_anthropic(&mut self, count: impl Fn(&[&str]) -> Option<u64>) {
@@ -128,6 +223,10 @@ impl Usage {
         update(
             &mut self.reasoning,
             &["output_tokens_details", "thinking_tokens"],
+        );
+        update(
+            &mut self.details.web_searches,
+            &["server_tool_use", "web_search_requests"],
         );
     }
 }

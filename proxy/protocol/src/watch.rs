@@ -3,9 +3,10 @@
 use std::sync::LazyLock;
 
 use memchr::memmem::Finder;
+use penstock_snapshot::Endpoint;
 
 use crate::json::Object;
-use crate::{Api, Fault, Format, Frame, Usage, state};
+use crate::{Api, Fault, Format, Frame, Usage, billing, state};
 
 static USAGE: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(b"\"usage\""));
 static ERROR: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(b"\"error\""));
@@ -51,6 +52,8 @@ pub struct NotJson;
 pub struct Watcher {
     api: Api,
     usage: Option<Usage>,
+    /// This is kept apart, since each report of usage replaces the totals of the last.
+    compaction: Option<Box<Usage>>,
     issued: Vec<String>,
     /// The length of the output since the usage was last reported.
     output_bytes: u64,
@@ -62,6 +65,7 @@ impl Watcher {
         Self {
             api,
             usage: None,
+            compaction: None,
             issued: Vec::new(),
             output_bytes: 0,
             may_be_complete: false,
@@ -71,7 +75,11 @@ impl Watcher {
     /// Returns the usage that the upstream has reported so far.
     pub fn usage(&self) -> Option<Usage> {
         // Reading a stored response repeats the usage of the call that made it.
-        self.usage.filter(|_| self.api != Api::StoredResponse)
+        let usage = self.usage.filter(|_| self.api != Api::StoredResponse)?;
+        Some(match &self.compaction {
+            Some(compaction) => usage.plus(**compaction),
+            None => usage,
+        })
     }
 
     /// Returns about how many tokens a stream has put out since it last reported its usage.
@@ -234,13 +242,24 @@ impl Watcher {
     fn read_reply(&mut self, reply: &Object<'_>) {
         let before = self.usage;
         match (self.api.format(), reply.object("usage")) {
-            (Format::OpenAI, Some(usage)) => self.usage = Some(Usage::read_openai(usage.counts())),
-            (Format::Anthropic, Some(usage)) => self
-                .usage
-                .get_or_insert_default()
-                .read_anthropic(usage.counts()),
+            (Format::OpenAI, Some(reported)) => {
+                let usage = self.usage.insert(Usage::read_openai(reported.counts()));
+                usage.note_tier(reply.get("service_tier"));
+                billing::count_searches(reply, usage);
+            }
+            (Format::Anthropic, Some(reported)) => {
+                let usage = self.usage.get_or_insert_default();
+                usage.read_anthropic(reported.counts());
+                usage.note_tier(reported.get("speed"));
+                if let Some(compaction) = billing::compaction(&reported) {
+                    self.compaction = Some(Box::new(compaction));
+                }
+            }
             (Format::Ollama, _) => self.usage = ollama_usage(reply).or(self.usage),
             _ => {}
+        }
+        if self.api.endpoint() == Endpoint::ImageGeneration {
+            billing::count_images(reply, &mut self.usage);
         }
         if self.usage != before {
             self.output_bytes = 0;

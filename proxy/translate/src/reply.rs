@@ -89,6 +89,12 @@ impl ReplyTranslator {
         }
     }
 
+    /// Returns what the upstream has reported so far that decides its bill. The caller's format
+    /// may have no words for it.
+    pub fn billing_details(&self) -> penstock_protocol::BillingDetails {
+        self.assembler.answer.usage.details
+    }
+
     /// Adds what these bytes amount to, if anything yet, to `out`. What is there before an error
     /// still holds.
     pub fn push(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), ReplyError> {

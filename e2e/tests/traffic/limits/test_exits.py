@@ -15,6 +15,7 @@ from ..resources import MESSAGES, key
 from .accounts import BY_THE_TOKEN, as_key, budget, priced, settles
 
 TEN_TOKENS = answers.chat_chunk("word" * 10)
+FINISH = answers.event({"choices": [{"index": 0, "delta": {}, "finish_reason": "stop"}]})
 
 
 def asking(**fields):
@@ -54,7 +55,7 @@ def test_a_failure_costs_the_usage_that_it_reports(selling, provider):
 @pytest.mark.parametrize(
     ("path", "type_", "events", "last_read"),
     [
-        (CHAT, "OpenAI", answers.completion_events("word", usage=True), b'"stop"'),
+        (CHAT, "OpenAI", [TEN_TOKENS, FINISH, *answers.completion_events("", usage=True)[2:]], b'"stop"'),
         (MESSAGES, "Anthropic", answers.message_events("word"), b"content_block_stop"),
     ],
     ids=["finish reason", "end of the block"],

@@ -3,7 +3,7 @@
 use penstock_crds::{self as crds, GatewaySpec, Kind};
 use penstock_snapshot::{BaseUrl, Logging, Policy};
 
-use super::{Scope, cache, guards, limits, units};
+use super::{Scope, cache, guards, limits, price, units};
 use crate::problem::Findings;
 
 pub(super) fn build(gateway: &GatewaySpec, scope: &Scope<'_>, findings: &mut Findings) -> Policy {
@@ -45,6 +45,10 @@ pub(super) fn build(gateway: &GatewaySpec, scope: &Scope<'_>, findings: &mut Fin
         backoff_base: retry.backoff_base.unwrap_or(defaults.backoff_base),
         allowed_hosts: allowed_hosts(spec, findings),
         limits: limits::of_policy(spec.limits.as_ref(), findings),
+        default_price: spec
+            .default_price
+            .as_ref()
+            .map(|written| price::build(written, "spec.policy.defaultPrice", findings)),
         logging: logging(&spec.logging.clone().unwrap_or_default(), findings),
         pii: guards::pii(spec.pii.as_ref(), scope, findings),
         firewall: guards::firewall(spec.firewall.as_ref(), scope, findings),

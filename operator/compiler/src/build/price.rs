@@ -1,4 +1,4 @@
-//! Builds the prices that a Provider sets for its models.
+//! Builds the prices that a Provider sets for its models, and the policy's default.
 
 use std::collections::BTreeMap;
 
@@ -18,19 +18,23 @@ pub(super) fn of_models(models: &[Model], findings: &mut Findings) -> BTreeMap<S
     prices
 }
 
-fn build(spec: &crds::Price, field: &str, findings: &mut Findings) -> Price {
+pub(super) fn build(spec: &crds::Price, field: &str, findings: &mut Findings) -> Price {
     if spec.per_request.is_none() && (spec.rates.input.is_none() || spec.rates.output.is_none()) {
         findings.invalid(
             field,
             r#"needs input and output, or perRequest; write "0" for what is free"#,
         );
     }
-    let mut price = Price::default();
-    if let Some(amount) = &spec.per_request
-        && let Some(usd) = findings.check(&format!("{field}.perRequest"), amount.0.parse())
-    {
-        price.per_request = usd;
-    }
+    let mut fee = |name: &str, amount: &Option<Money>| match amount {
+        Some(amount) => findings.check(&format!("{field}.{name}"), amount.0.parse()),
+        None => None,
+    };
+    let mut price = Price {
+        per_request: fee("perRequest", &spec.per_request).unwrap_or_default(),
+        per_web_search: fee("perWebSearch", &spec.per_web_search).unwrap_or_default(),
+        per_file_search: fee("perFileSearch", &spec.per_file_search).unwrap_or_default(),
+        ..Price::default()
+    };
 
     let mut written = WrittenRates::default();
     written.overlay(&spec.rates, field, findings);
@@ -60,6 +64,10 @@ struct WrittenRates {
     cache_write: Option<Rate>,
     cache_write_1h: Option<Rate>,
     reasoning: Option<Rate>,
+    audio_input: Option<Rate>,
+    image_input: Option<Rate>,
+    audio_output: Option<Rate>,
+    image_output: Option<Rate>,
 }
 
 impl WrittenRates {
@@ -81,6 +89,10 @@ impl WrittenRates {
             &spec.cache_write_1h,
         );
         set(&mut self.reasoning, "reasoning", &spec.reasoning);
+        set(&mut self.audio_input, "audioInput", &spec.audio_input);
+        set(&mut self.image_input, "imageInput", &spec.image_input);
+        set(&mut self.audio_output, "audioOutput", &spec.audio_output);
+        set(&mut self.image_output, "imageOutput", &spec.image_output);
     }
 
     fn with_defaults(&self) -> Rates {
@@ -94,6 +106,10 @@ impl WrittenRates {
             cache_write,
             cache_write_1h: self.cache_write_1h.unwrap_or(cache_write),
             reasoning: self.reasoning.unwrap_or(output),
+            audio_input: self.audio_input,
+            image_input: self.image_input,
+            audio_output: self.audio_output,
+            image_output: self.image_output,
         }
     }
 }

@@ -6,7 +6,7 @@ mod translating;
 
 pub use self::http::HttpDriver;
 pub use self::mock::MockDriver;
-pub(crate) use self::translating::{Translated, TranslatingDriver, destination};
+pub(crate) use self::translating::{Translated, TranslatingDriver, UpstreamBilling, destination};
 use crate::{Api, Attempt, BoxFuture, Error, HttpResponse, Provider, Transport};
 
 /// Speaks to one kind of provider. The engine does the rest: order, timeouts, retries, usage and

@@ -1,13 +1,14 @@
 //! The built-in driver for a provider whose format is not the caller's.
 
 use std::iter;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, StatusCode};
-use penstock_protocol::error_body;
+use penstock_protocol::{BillingDetails, Usage, error_body};
 use penstock_translate::embeddings::Embeddings;
 use penstock_translate::{
     Destination, ReplyError, Translation, Untranslatable, UpstreamRequest, Wire, count, fault,
@@ -36,6 +37,24 @@ pub(crate) enum Translated {
     Embeddings(Embeddings),
     /// The provider's own way to count, if it has one.
     Count(Option<UpstreamRequest>),
+}
+
+/// Carries what a provider reports about its bill past the translation, which may lose it. It is
+/// among the extensions of a translated reply, and is filled as the body is read.
+#[derive(Clone, Default)]
+pub(crate) struct UpstreamBilling(Arc<Mutex<BillingDetails>>);
+
+impl UpstreamBilling {
+    fn set(&self, details: BillingDetails) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = details;
+    }
+
+    /// Puts the details into the usage that was read from the translated reply.
+    pub fn restore(&self, usage: &mut Option<Usage>) {
+        if let Some(usage) = usage {
+            usage.details = *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        }
+    }
 }
 
 impl Translated {
@@ -206,6 +225,9 @@ fn translate_reply(
     let content_type = HeaderValue::from_static(translator.content_type());
     head.headers.insert(CONTENT_TYPE, content_type);
 
+    let billing = UpstreamBilling::default();
+    head.extensions.insert(billing.clone());
+
     let credential = attempt.target.credential.clone();
     let chunks_then_end = body.into_stream().map(Some).chain(stream::iter([None]));
     let translated = chunks_then_end.flat_map(move |chunk| {
@@ -216,6 +238,9 @@ fn translate_reply(
             Some(Err(error)) => Err(error),
             None => translator.finish(&mut out).map_err(to_error),
         };
+        if translator.billing_details() != BillingDetails::default() {
+            billing.set(translator.billing_details());
+        }
         // Even empty output is passed on, since it shows that the provider is not silent.
         let output = iter::once(Ok(Bytes::from(out)));
         stream::iter(output.chain(result.err().map(Err)))

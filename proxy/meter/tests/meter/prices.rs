@@ -1,11 +1,16 @@
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use genai_prices::{Calculator, PriceRequest, UsageKey};
 use penstock_meter::{Prices, cost};
-use penstock_protocol::Usage;
+use penstock_protocol::{ServiceTier, Usage};
 use penstock_snapshot::{Endpoint, Price, Provider, Usd};
 use proptest::prelude::*;
 use serde_json::{Value, json};
+
+static TABLE: LazyLock<Calculator> = LazyLock::new(|| {
+    Calculator::from_json(include_str!("../../genai-prices/prices.json")).unwrap()
+});
 
 fn provider(type_: &str, url: &str, more: Value) -> Prices {
     let mut provider =
@@ -116,7 +121,10 @@ fn the_service_tier_changes_the_price() {
             .rates
             .output
     };
-    assert!(output(Some("flex")) < output(None) && output(None) < output(Some("priority")));
+    assert!(
+        output(Some(ServiceTier::Flex)) < output(None)
+            && output(None) < output(Some(ServiceTier::Priority))
+    );
 }
 
 /// Returns a usage with every kind of token. A large scale reaches the tiers for long prompts.
@@ -128,6 +136,12 @@ fn mixed_usage(scale: u64) -> Usage {
     usage.cache_write_1h = 101;
     usage.output = 997;
     usage.reasoning = 211;
+    usage.details.audio_input = 53;
+    usage.details.image_input = 59;
+    usage.details.audio_output = 61;
+    usage.details.image_output = 67;
+    usage.details.web_searches = 2;
+    usage.details.file_searches = 3;
     usage
 }
 
@@ -140,13 +154,19 @@ fn tables_total(vendor: &str, model: &str, usage: &Usage) -> Option<f64> {
         (UsageKey::CACHE_WRITE_1H_TOKENS, usage.cache_write_1h),
         (UsageKey::OUTPUT_TOKENS, usage.output),
         (UsageKey::OUTPUT_REASONING_TOKENS, usage.reasoning),
+        (UsageKey::INPUT_AUDIO_TOKENS, usage.details.audio_input),
+        (UsageKey::INPUT_IMAGE_TOKENS, usage.details.image_input),
+        (UsageKey::OUTPUT_AUDIO_TOKENS, usage.details.audio_output),
+        (UsageKey::OUTPUT_IMAGE_TOKENS, usage.details.image_output),
+        (UsageKey::WEB_SEARCHES, usage.details.web_searches),
+        (UsageKey::STORAGE_SEARCHES, usage.details.file_searches),
     ];
     let counts = counts
         .into_iter()
         .map(|(kind, count)| (kind, count as f64))
         .collect();
     let request = PriceRequest::new(model, &counts).with_provider_id(vendor);
-    let total = Calculator::bundled().calculate(&request).ok()?;
+    let total = TABLE.calculate(&request).ok()?;
     Some(total.total_price)
 }
 
@@ -159,11 +179,10 @@ fn the_rates_that_are_read_off_give_the_tables_own_totals() {
         ("aws", "https://bedrock-runtime.us-east-1.amazonaws.com"),
         ("perplexity", "https://api.perplexity.ai"),
     ];
-    let table = Calculator::bundled();
     let mut compared = 0;
     for (vendor, url) in vendors {
         let prices = provider("OpenAI", url, json!({}));
-        let listed = table.find_provider(Some(vendor), None).unwrap().unwrap();
+        let listed = TABLE.find_provider(Some(vendor), None).unwrap().unwrap();
         for (model, scale) in listed.models().zip([1, 300].into_iter().cycle()) {
             let model = model.id();
             let usage = mixed_usage(scale);

@@ -99,7 +99,9 @@ impl ReplyReader {
     fn read(&mut self, reply: &Value, field: &str, events: &mut Vec<Event>) {
         let places = [&reply["usage"], &reply["x_groq"]["usage"]];
         if let Some(usage) = places.into_iter().find(|usage| usage.is_object()) {
-            events.push(Event::Usage(Usage::from_openai(usage)));
+            let mut usage = Usage::from_openai(usage);
+            usage.note_tier(reply["service_tier"].as_str());
+            events.push(Event::Usage(usage));
         }
         // Azure opens with a chunk that has no choices, id or model.
         let Some(choice) = reply["choices"].get(0) else {

@@ -87,5 +87,19 @@ fn usage(counts: &Value) -> Usage {
         .saturating_add(count(&counts["toolUsePromptTokenCount"]))
         .saturating_sub(usage.cache_read);
     usage.output = count(&counts["candidatesTokenCount"]).saturating_add(usage.reasoning);
+
+    let tokens_of = |list: &str, modality: &str| {
+        let mut parts = counts[list].as_array().into_iter().flatten();
+        let part = parts.find(|part| part["modality"] == modality);
+        part.map_or(0, |part| count(&part["tokenCount"]))
+    };
+    let uncached_input = |modality| {
+        let cached = tokens_of("cacheTokensDetails", modality);
+        tokens_of("promptTokensDetails", modality).saturating_sub(cached)
+    };
+    usage.details.audio_input = uncached_input("AUDIO");
+    usage.details.image_input = uncached_input("IMAGE");
+    usage.details.audio_output = tokens_of("candidatesTokensDetails", "AUDIO");
+    usage.details.image_output = tokens_of("candidatesTokensDetails", "IMAGE");
     usage
 }

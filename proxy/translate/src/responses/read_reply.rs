@@ -110,10 +110,8 @@ impl ReplyReader {
             ("incomplete", _) => StopReason::Length,
             _ => StopReason::Done,
         };
-        events.extend([
-            Event::Usage(Usage::from_openai(&response["usage"])),
-            Event::Stop(stop),
-            Event::End,
-        ]);
+        let mut usage = Usage::from_openai(&response["usage"]);
+        usage.note_tier(response["service_tier"].as_str());
+        events.extend([Event::Usage(usage), Event::Stop(stop), Event::End]);
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use memchr::memmem;
 use penstock_engine::{Api, AttemptReport, Error, Outcome, Payload, Report, Usage};
 use penstock_meter::{Prices, cost};
-use penstock_protocol::Metering;
-use penstock_snapshot::{Price, Usd};
+use penstock_protocol::{Format, Metering, ServiceTier};
+use penstock_snapshot::{Endpoint, Price, Routing, Usd};
 use penstock_translate::count;
 
 use super::history::UsageHistory;
@@ -16,6 +16,8 @@ use crate::config::ActiveConfig;
 /// The output that is held for one choice, unless the policy says otherwise or the caller's recent
 /// answers were longer.
 const DEFAULT_HELD_OUTPUT: u32 = 4096;
+/// This is what GPT Image 1 uses for its largest and best image.
+const HELD_TOKENS_PER_IMAGE: u64 = 6240;
 /// OpenAI takes no larger `n`.
 const MAX_CHOICES: u64 = 128;
 
@@ -23,8 +25,10 @@ const MAX_CHOICES: u64 = 128;
 /// the body, which a long stream would otherwise hold in memory.
 pub(super) struct Pricing {
     prices: Arc<Prices>,
+    /// This is set only if its policy has a default price.
+    routing: Option<Arc<Routing>>,
     api: Api,
-    service_tier: Option<ServiceTier>,
+    requested_tier: Option<RequestedTier>,
     streams: bool,
     choices: u64,
     /// The estimated tokens of the input that is in the body.
@@ -37,9 +41,9 @@ pub(super) struct Pricing {
     history: Option<Arc<UsageHistory>>,
 }
 
-/// The `service_tier` that a request asks for.
-struct ServiceTier {
-    name: String,
+/// The `service_tier` or `speed` that a request asks for. It counts until a reply names its own.
+struct RequestedTier {
+    tier: ServiceTier,
     /// The Providers that get the field. Translation leaves it out for the others.
     providers: Vec<Arc<str>>,
 }
@@ -86,6 +90,9 @@ impl Pricing {
                 held_output_per_choice(config, call, history.as_deref()),
             ),
             Metering::Input => (count::estimate_by_size(payload.bytes()), 0),
+            Metering::Reported if api.endpoint() == Endpoint::ImageGeneration => {
+                (0, HELD_TOKENS_PER_IMAGE)
+            }
             Metering::Reported => (0, 0),
         };
         let choices = payload.get("n").unwrap_or(1).clamp(1, MAX_CHOICES);
@@ -94,20 +101,12 @@ impl Pricing {
             _ => None,
         };
 
-        let service_tier = payload.get("service_tier").map(|name| {
-            let native = call
-                .pool
-                .providers()
-                .filter(|provider| provider.speaks(api));
-            ServiceTier {
-                name,
-                providers: native.map(|provider| provider.name().clone()).collect(),
-            }
-        });
+        let has_default_price = config.policy().default_price.is_some();
         Some(Self {
             prices: config.prices.clone(),
+            routing: has_default_price.then(|| config.routing.clone()),
             api,
-            service_tier,
+            requested_tier: RequestedTier::of(call),
             streams: payload.streams(api),
             choices,
             sent_input,
@@ -123,7 +122,16 @@ impl Pricing {
         // The third on top is for text that packs badly, and for cache writes.
         usage.input = (self.sent_input * 4 / 3).saturating_add(self.stored_input.unwrap_or(0));
         usage.output = self.held_output;
+        self.count_as_images(&mut usage);
         usage
+    }
+
+    /// Marks the estimated output of an API for images as the images that were asked for.
+    fn count_as_images(&self, usage: &mut Usage) {
+        if self.api.endpoint() == Endpoint::ImageGeneration && usage.details.images == 0 {
+            usage.details.images = self.choices;
+            usage.details.image_output = usage.output;
+        }
     }
 
     /// Returns the cost of the held tokens at the dearest target.
@@ -134,11 +142,12 @@ impl Pricing {
         let mut highest = None;
         let mut first_unpriced = None;
         call.request.narrow(call.pool, |provider, model| {
-            let Some(price) = self.price(provider.name(), model) else {
+            let listed = self.listed_price(provider.name(), model, None);
+            let Some(price) = listed.as_deref().or(self.default_price()) else {
                 first_unpriced.get_or_insert_with(|| unpriced(provider.name(), model));
                 return false;
             };
-            highest = highest.max(Some(cost(&price, &usage)));
+            highest = highest.max(Some(cost(price, &usage)));
             true
         });
         match (highest, first_unpriced) {
@@ -207,23 +216,60 @@ impl Pricing {
                 .saturating_add(self.stored_input.unwrap_or(0));
         }
         usage.output = usage.output.saturating_add(unreported_output);
+        if unreported_output > 0 {
+            self.count_as_images(&mut usage);
+        }
         usage
     }
 
     fn charge(&self, attempt: &AttemptReport, usage: Usage, is_estimated: bool) -> Charge {
-        let price = self.price(&attempt.provider, attempt.model.as_deref());
+        let model = attempt.model.as_deref();
+        let listed = self.listed_price(&attempt.provider, model, usage.details.tier);
+        let price = listed.as_deref().or(self.default_price());
         Charge {
             usage,
-            cost: price.map(|price| cost(&price, &usage)),
-            is_estimated,
+            cost: price.map(|price| cost(price, &usage)),
+            is_estimated: is_estimated || (listed.is_none() && price.is_some()),
         }
     }
 
-    fn price(&self, provider: &str, model: Option<&str>) -> Option<Arc<Price>> {
-        let applies = |tier: &&ServiceTier| tier.providers.iter().any(|name| &**name == provider);
-        let tier = self.service_tier.as_ref().filter(applies);
-        let tier = tier.map(|tier| tier.name.as_str());
+    /// Returns the price that a Provider or the built-in table has for a model.
+    fn listed_price(
+        &self,
+        provider: &str,
+        model: Option<&str>,
+        served_tier: Option<ServiceTier>,
+    ) -> Option<Arc<Price>> {
+        let tier = served_tier.or_else(|| self.requested_tier.as_ref()?.at(provider));
         self.prices.of(provider, model?, self.api.endpoint(), tier)
+    }
+
+    fn default_price(&self) -> Option<&Price> {
+        self.routing.as_ref()?.policy.default_price.as_ref()
+    }
+}
+
+impl RequestedTier {
+    fn of(call: &ModelCall<'_>) -> Option<Self> {
+        let api = call.request.api;
+        let field = match api.format() {
+            Format::Anthropic => "speed",
+            _ => "service_tier",
+        };
+        let tier = ServiceTier::named(&call.request.payload.get::<String>(field)?)?;
+        let native = call
+            .pool
+            .providers()
+            .filter(|provider| provider.speaks(api));
+        Some(Self {
+            tier,
+            providers: native.map(|provider| provider.name().clone()).collect(),
+        })
+    }
+
+    fn at(&self, provider: &str) -> Option<ServiceTier> {
+        let is_asked = self.providers.iter().any(|name| &**name == provider);
+        is_asked.then_some(self.tier)
     }
 }
 
@@ -256,7 +302,7 @@ fn unpriced(provider: &str, model: Option<&str>) -> Error {
     let model = model.unwrap_or_default();
     let message = format!(
         "a limit in dollars applies, and the model {model:?} has no price; \
-         set spec.models[].price for it on Provider {provider}"
+         set spec.models[].price for it on Provider {provider}, or the policy's defaultPrice"
     );
     Error::new(403, "unpriced_model", message)
 }
