@@ -1,5 +1,8 @@
 //! One try at one target, up to the moment that its reply can be passed on.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
 use bytes::Bytes;
 use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
@@ -13,6 +16,7 @@ use crate::driver::{Translated, UpstreamBilling};
 use crate::event_forwarder::EventForwarder;
 use crate::redact::SecretRedactor;
 use crate::reply::{AcceptedReply, ReplyContent};
+use crate::transport::CONNECT_TIMEOUT;
 use crate::{Api, Engine, Error, HttpRequest, Pool, Provider, Request, Target, Usage, headers};
 
 pub(crate) const MAX_REPLY_BYTES: usize = 256 << 20;
@@ -27,6 +31,8 @@ pub struct Attempt<'a> {
     pub(crate) history: Option<(&'static str, String)>,
     /// The translated request, when the target has another format.
     pub(crate) translated: Option<Box<Translated>>,
+    /// This is set only if the timeout is so short that it may pass before connecting does.
+    is_connecting: OnceLock<Arc<AtomicBool>>,
 }
 
 impl<'a> Attempt<'a> {
@@ -36,6 +42,7 @@ impl<'a> Attempt<'a> {
             target,
             history: None,
             translated: None,
+            is_connecting: OnceLock::new(),
         }
     }
 
@@ -107,6 +114,7 @@ impl<'a> Attempt<'a> {
             None => Method::POST,
         };
         let mut outgoing = HttpRequest::new(method, target.provider.url(path), body);
+        outgoing.is_connecting = self.is_connecting.get().cloned();
 
         headers::copy_query(
             request.query.as_deref(),
@@ -152,7 +160,11 @@ impl<'a> Attempt<'a> {
             request, target, ..
         } = *self;
         let timeout = target.own_timeout(request.model.as_deref());
-        let deadline = Deadline::after(timeout.unwrap_or(pool.timeout));
+        let timeout = timeout.unwrap_or(pool.timeout);
+        if timeout <= CONNECT_TIMEOUT {
+            self.is_connecting.get_or_init(Arc::default);
+        }
+        let deadline = Deadline::after(timeout);
         let driver = engine
             .driver_for(target, request.api)
             .ok_or_else(no_target)?;
@@ -160,7 +172,8 @@ impl<'a> Attempt<'a> {
 
         let (head, body) = deadline
             .enforce(driver.send(self, &transport))
-            .await?
+            .await
+            .map_err(|error| self.note_if_unsent(error))?
             .into_parts();
         if headers::is_compressed(&head.headers) {
             return Err(Error::bad_reply(
@@ -225,6 +238,13 @@ impl<'a> Attempt<'a> {
             billing.restore(&mut usage);
         }
         Ok(ReplyContent::Whole(body, usage))
+    }
+
+    /// Says in an error that no tokens were used, if there was no connection yet.
+    fn note_if_unsent(&self, error: Error) -> Error {
+        let flag = self.is_connecting.get();
+        let is_unsent = flag.is_some_and(|is_connecting| is_connecting.load(Ordering::Relaxed));
+        error.with_usage(is_unsent.then(Usage::default))
     }
 
     /// Returns the usage that an error's body reports, if it reports any.

@@ -107,8 +107,9 @@ impl Error {
         self
     }
 
+    /// Notes the usage, unless code that was closer to the provider has done so.
     pub(crate) fn with_usage(mut self, usage: Option<Usage>) -> Self {
-        self.0.usage = usage;
+        self.0.usage = self.0.usage.or(usage);
         self
     }
 

@@ -118,7 +118,8 @@ impl Health {
             paused_until: now,
         });
         if let Some(pause) = error.retry_after() {
-            record.paused_until = now + pause.min(MAX_PAUSE);
+            // A short pause for one tenant must not end a long one for another.
+            record.paused_until = record.paused_until.max(now + pause.min(MAX_PAUSE));
         } else {
             record.failures = record.failures.saturating_add(1);
             record.recheck_at = now + RECHECK_INTERVAL;

@@ -98,8 +98,8 @@ pub struct AttemptReport {
     pub status: Option<u16>,
     /// Why it failed. A provider's own message may quote the request.
     pub error: Option<String>,
-    /// The tokens that the provider reported, if the attempt failed. Those of the attempt that
-    /// answered are in [`Report::usage`].
+    /// The tokens that the provider reported, if the attempt failed. They are 0 if it is known that
+    /// nothing was sent. Those of the attempt that answered are in [`Report::usage`].
     pub usage: Option<Usage>,
     /// The time from the start of the request until it began.
     pub started: Duration,

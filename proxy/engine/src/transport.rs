@@ -1,12 +1,14 @@
 //! Sends HTTP requests.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{fmt, iter};
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
+use http::header::CONTENT_LENGTH;
 use http::{HeaderMap, Method};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -17,7 +19,7 @@ use url::Url;
 use crate::{BoxFuture, Error};
 
 const HTTP2_KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(30);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// This is below the 60 s after which common load balancers drop a connection.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(50);
 
@@ -44,6 +46,8 @@ pub struct HttpRequest {
     pub body: Body,
     /// The private authority to trust, if any.
     pub trust: Option<Trust>,
+    /// The built-in transport keeps this true until it has a connection to send the body on.
+    pub(crate) is_connecting: Option<Arc<AtomicBool>>,
 }
 
 impl HttpRequest {
@@ -55,6 +59,7 @@ impl HttpRequest {
             headers: HeaderMap::new(),
             body: body.into(),
             trust: None,
+            is_connecting: None,
         }
     }
 }
@@ -169,10 +174,17 @@ impl Transport for ReqwestTransport {
         Box::pin(async move {
             let mut outgoing = reqwest::Request::new(request.method, request.url);
             *outgoing.headers_mut() = request.headers;
-            *outgoing.body_mut() = Some(match request.body {
-                Body::Whole(bytes) => bytes.into(),
-                Body::Stream(stream) => reqwest::Body::wrap_stream(stream),
-            });
+            let body = match (request.body, request.is_connecting) {
+                (Body::Whole(bytes), Some(is_connecting)) if !bytes.is_empty() => {
+                    outgoing
+                        .headers_mut()
+                        .insert(CONTENT_LENGTH, bytes.len().into());
+                    body_that_notes_connection(bytes, is_connecting)
+                }
+                (Body::Whole(bytes), _) => bytes.into(),
+                (Body::Stream(stream), _) => reqwest::Body::wrap_stream(stream),
+            };
+            *outgoing.body_mut() = Some(body);
 
             let trust = request.trust.as_ref().unwrap_or(&self.0);
             let client = trust.client().map_err(unreachable_error)?;
@@ -189,6 +201,15 @@ impl Transport for ReqwestTransport {
             Ok(response)
         })
     }
+}
+
+/// A body is first read when there is a connection to write it to.
+fn body_that_notes_connection(bytes: Bytes, is_connecting: Arc<AtomicBool>) -> reqwest::Body {
+    is_connecting.store(true, Ordering::Relaxed);
+    reqwest::Body::wrap_stream(stream::once(async move {
+        is_connecting.store(false, Ordering::Relaxed);
+        Ok::<_, Error>(bytes)
+    }))
 }
 
 fn unreachable_error(error: reqwest::Error) -> Error {

@@ -14,8 +14,9 @@ const TOKENS_PER_VIDEO_SECOND: u64 = 300;
 /// Compressed recordings are taken to have low bit rates, 32 and 500 kbit/s, and so to be long.
 const COMPRESSED_AUDIO_BYTES_PER_SECOND: u64 = 4000;
 const VIDEO_BYTES_PER_SECOND: u64 = 62_500;
-/// No WAV file has a lower rate than a telephone's, whatever its header says.
+/// A WAV file's header is believed from a telephone's rate up to that of 48 kHz stereo.
 const MIN_WAV_BYTES_PER_SECOND: u64 = 8000;
+const MAX_WAV_BYTES_PER_SECOND: u64 = 192_000;
 const BYTES_PER_PAGE: u64 = 100_000;
 const BYTES_PER_TOKEN: u64 = 4;
 /// This many characters hold the 48 bytes that tell a file's kind.
@@ -39,6 +40,9 @@ enum FileKind {
 /// The text may be taken straight from JSON, with its slashes and line breaks escaped.
 pub(crate) fn estimate(text: &[u8]) -> Option<u64> {
     let base64 = without_data_prefix(text);
+    if !is_base64(base64) {
+        return None;
+    }
     let head = decode(base64, HEAD_LENGTH)?;
     let size = base64.len() as u64 * 3 / 4;
     Some(match FileKind::of(&head) {
@@ -51,6 +55,17 @@ pub(crate) fn estimate(text: &[u8]) -> Option<u64> {
         FileKind::Text => size.div_ceil(BYTES_PER_TOKEN),
         FileKind::Other => TOKENS_PER_IMAGE * (1 + size / BYTES_PER_PAGE),
     })
+}
+
+/// Checks all of the text, so that prose cannot hide behind the head of an image.
+fn is_base64(text: &[u8]) -> bool {
+    let is_allowed = |byte: u8| {
+        byte.is_ascii_alphanumeric() | matches!(byte, b'+' | b'/' | b'=' | b'\\' | b'\r' | b'\n')
+    };
+    // Without an early exit within a block, the compiler checks many bytes at once.
+    let is_block_allowed =
+        |block: &[u8]| block.iter().fold(true, |all, byte| all & is_allowed(*byte));
+    text.chunks(256).all(is_block_allowed)
 }
 
 fn without_data_prefix(text: &[u8]) -> &[u8] {
@@ -120,7 +135,8 @@ impl FileKind {
             Self::Pdf
         } else if has(8, &[b"WAVE"]) {
             Self::Audio {
-                bytes_per_second: wav_byte_rate(head).max(MIN_WAV_BYTES_PER_SECOND),
+                bytes_per_second: wav_byte_rate(head)
+                    .clamp(MIN_WAV_BYTES_PER_SECOND, MAX_WAV_BYTES_PER_SECOND),
             }
         } else if has(0, &[b"ID3", b"OggS", b"fLaC"])
             || has(8, &[b"M4A ", b"AIFF"])

@@ -89,10 +89,10 @@ impl ReplyTranslator {
         }
     }
 
-    /// Returns what the upstream has reported so far that decides its bill. The caller's format
-    /// may have no words for it.
-    pub fn billing_details(&self) -> penstock_protocol::BillingDetails {
-        self.assembler.answer.usage.details
+    /// Returns the usage that the upstream has reported so far. The caller's format may have no
+    /// words for all of it, and a reply that fails has no place for it.
+    pub fn usage(&self) -> penstock_protocol::Usage {
+        self.assembler.answer.usage
     }
 
     /// Adds what these bytes amount to, if anything yet, to `out`. What is there before an error

@@ -121,3 +121,15 @@ def test_the_default_price_serves_a_model_without_one_and_is_marked_as_an_estima
     unknown, known = (call(gateway, model=model).headers for model in ("our-fine-tune", "gpt-5.4"))
     assert (unknown["x-penstock-cost"], unknown["x-penstock-estimated"]) == ("0.06", "true")
     assert (known["x-penstock-cost"], known.get("x-penstock-estimated")) == ("0.0175", None)
+
+
+def test_an_image_whose_tokens_are_not_reported_is_estimated(charged):
+    reply = whole({"data": [{"b64_json": "AAAA"}]})
+    # 6,240 tokens at $40.
+    assert charged("OpenAI", IMAGES, {"model": "gpt-image-1", "prompt": "A cat"}, reply) == Decimal("0.2496")
+
+
+def test_a_default_price_for_tokens_does_not_make_speech_free(start, provider):
+    gateway = start(upstream("p", provider.url), BUDGET, defaultPrice={"input": "10", "output": "50"})
+    refusal = gateway.post("/v1/audio/speech", {"model": "tts-1", "input": "Hi"}, as_key())
+    assert refusal.error == (403, "unpriced_model")

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import socket
 import threading
 
 import pytest
@@ -43,6 +44,23 @@ def test_a_whole_reply_that_times_out_costs_its_input_and_the_output_that_it_hel
     gateway, provider.reply = selling(timeout="200ms"), stall
     assert gateway.post(CHAT, asking(), as_key()).status == 504
     assert settles(gateway) == 3 + 100
+
+
+def test_a_timeout_before_there_is_a_connection_costs_nothing(start):
+    # It accepts, and never answers the TLS handshake.
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"https://127.0.0.1:{silent.getsockname()[1]}"
+        gateway = start(priced(url, BY_THE_TOKEN, timeout="200ms"), key("k", limits={"costPerMonth": "9000"}))
+        assert gateway.post(CHAT, asking(), as_key()).error == (504, "upstream_timeout")
+    assert settles(gateway) == 0
+
+
+def test_a_translated_failure_costs_the_usage_that_it_reports(selling, provider):
+    gateway = selling(type="Gemini")
+    usage = {"promptTokenCount": 200, "candidatesTokenCount": 5}
+    provider.reply = whole({"candidates": [{"finishReason": "MALFORMED_FUNCTION_CALL"}], "usageMetadata": usage})
+    assert gateway.post(CHAT, asking(), as_key()).status >= 500
+    assert settles(gateway) == 7
 
 
 def test_a_failure_costs_the_usage_that_it_reports(selling, provider):

@@ -238,9 +238,12 @@ fn translate_reply(
             Some(Err(error)) => Err(error),
             None => translator.finish(&mut out).map_err(to_error),
         };
-        if translator.billing_details() != BillingDetails::default() {
-            billing.set(translator.billing_details());
+        let usage = translator.usage();
+        if usage.details != BillingDetails::default() {
+            billing.set(usage.details);
         }
+        let reported = (usage.total() > 0).then_some(usage);
+        let result = result.map_err(|error| error.with_usage(reported));
         // Even empty output is passed on, since it shows that the provider is not silent.
         let output = iter::once(Ok(Bytes::from(out)));
         stream::iter(output.chain(result.err().map(Err)))

@@ -47,6 +47,7 @@ fn a_file_is_estimated_as_what_it_is_in_every_format() {
         ("PDF", file(b"%PDF /Pages /Page /Page /Page "), 3 * 1600),
         ("WAV of 32 s", wav(32_000), 32 * 32),
         ("WAV without a rate", wav(0), 126 * 32),
+        ("WAV with an absurd rate", wav(u32::MAX), 6 * 32),
         ("MP3", file(b"ID3\x04"), 251 * 32),
         ("MP4", file(b"\0\0\0\x20ftypisom"), 17 * 300),
         ("text", text, 250_000),
@@ -81,6 +82,7 @@ fn base64_in_a_prompts_text_is_text() {
         json!({"messages": [{"role": "user", "content": image}]}),
         json!({"messages": [{"role": "user", "content": format!("\"url\":\"{image}")}]}),
         json!({"input": [image]}),
+        json!({"source": {"type": "text", "data": format!("{image} and then prose")}}),
     ] {
         let body = body.to_string();
         let as_text = body.len().div_ceil(4) as u64;

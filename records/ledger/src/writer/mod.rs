@@ -135,15 +135,11 @@ impl Writer {
             let mut batch = Vec::new();
             let mut claims = Vec::new();
             let mut bytes = 0;
-            let keeps_bodies = self.spooled_bytes() < MAX_SPOOLED_WITH_BODIES;
             while batch.len() < remaining && bytes < MAX_BATCH_BYTES {
                 let Ok(queued) = self.queue.try_recv() else {
                     break;
                 };
                 let mut record = queued.record;
-                if !keeps_bodies {
-                    self.ledger.drop_bodies(&mut record);
-                }
                 if let Some(redact) = queued.redact {
                     redact(&mut record);
                 }
@@ -163,7 +159,7 @@ impl Writer {
         }
     }
 
-    async fn store_or_spool(&mut self, batch: Arc<[Record]>) {
+    async fn store_or_spool(&mut self, mut batch: Arc<[Record]>) {
         let delivery = match self.pending_task {
             Some(_) => Delivery::Unsent,
             None => Delivery::Sent,
@@ -172,6 +168,11 @@ impl Writer {
             return;
         }
 
+        if self.spooled_bytes() >= MAX_SPOOLED_WITH_BODIES {
+            for record in Arc::make_mut(&mut batch) {
+                self.ledger.drop_bodies(record);
+            }
+        }
         let appended = self
             .spool()
             .and_then(|spool| spool.append(&batch, delivery));

@@ -67,7 +67,12 @@ impl UsageHistory {
         self.output.get()
     }
 
-    /// Returns how many tokens to expect of input that the provider has stored.
+    /// Returns the most tokens that one call has had lately, in and out together.
+    pub fn peak_context(&self) -> u64 {
+        self.context.get()
+    }
+
+    /// Returns how many tokens to hold for input that the provider has stored.
     pub fn stored_input(&self) -> u64 {
         if self.has_used_stored_input.load(Relaxed) {
             self.context.get()

@@ -33,8 +33,8 @@ pub(super) struct Pricing {
     choices: u64,
     /// The estimated tokens of the input that is in the body.
     sent_input: u64,
-    /// The tokens that are held for input that the provider has stored, if the call refers to any.
-    stored_input: Option<u64>,
+    /// Whether the provider adds input of its own. It is looked for only if there is a history.
+    has_stored_input: bool,
     /// The output that the call may have, up to the most that is held.
     held_output: u64,
     /// This is `None` unless the call holds tokens for a model that writes text.
@@ -96,10 +96,7 @@ impl Pricing {
             Metering::Reported => (0, 0),
         };
         let choices = payload.get("n").unwrap_or(1).clamp(1, MAX_CHOICES);
-        let stored_input = match &history {
-            Some(history) if refers_to_stored_input(api, payload) => Some(history.stored_input()),
-            _ => None,
-        };
+        let has_stored_input = history.is_some() && refers_to_stored_input(api, payload);
 
         let has_default_price = config.policy().default_price.is_some();
         Some(Self {
@@ -110,7 +107,7 @@ impl Pricing {
             streams: payload.streams(api),
             choices,
             sent_input,
-            stored_input,
+            has_stored_input,
             held_output: output_per_choice.saturating_mul(choices),
             history,
         })
@@ -120,10 +117,17 @@ impl Pricing {
     pub fn held_usage(&self) -> Usage {
         let mut usage = Usage::default();
         // The third on top is for text that packs badly, and for cache writes.
-        usage.input = (self.sent_input * 4 / 3).saturating_add(self.stored_input.unwrap_or(0));
+        usage.input = self.sent_input * 4 / 3;
+        if let Some(history) = self.history_of_stored_input() {
+            usage.input = usage.input.saturating_add(history.stored_input());
+        }
         usage.output = self.held_output;
         self.count_as_images(&mut usage);
         usage
+    }
+
+    fn history_of_stored_input(&self) -> Option<&UsageHistory> {
+        self.history.as_deref().filter(|_| self.has_stored_input)
     }
 
     /// Marks the estimated output of an API for images as the images that were asked for.
@@ -169,8 +173,11 @@ impl Pricing {
             && reported.prompt() > 0
         {
             let output = reported.output.saturating_add(report.uncounted_output);
-            let had_stored_input = self.stored_input.is_some();
-            history.note_call(reported.prompt(), output / self.choices, had_stored_input);
+            history.note_call(
+                reported.prompt(),
+                output / self.choices,
+                self.has_stored_input,
+            );
         }
 
         let is_complete = report.outcome == Outcome::Ok && reported.total() > 0;
@@ -187,8 +194,8 @@ impl Pricing {
     /// Returns `None` unless an attempt that failed has used tokens.
     pub fn charge_for_failures(&self, report: &Report) -> Option<Charge> {
         let charges = report.attempts.iter().filter_map(|attempt| {
-            if let Some(reported) = attempt.usage.filter(|usage| usage.total() > 0) {
-                return Some(self.charge(attempt, reported, false));
+            if let Some(reported) = attempt.usage {
+                return (reported.total() > 0).then(|| self.charge(attempt, reported, false));
             }
             // In both cases the provider has taken the request, and has set to work.
             let Outcome::Failed("upstream_timeout" | "upstream_cut") = attempt.outcome else {
@@ -211,9 +218,10 @@ impl Pricing {
     fn with_estimates(&self, reported: Usage, unreported_output: u64) -> Usage {
         let mut usage = reported;
         if reported.prompt() == 0 {
+            let history = self.history_of_stored_input();
             usage.input = self
                 .sent_input
-                .saturating_add(self.stored_input.unwrap_or(0));
+                .max(history.map_or(0, UsageHistory::peak_context));
         }
         usage.output = usage.output.saturating_add(unreported_output);
         if unreported_output > 0 {
@@ -222,10 +230,20 @@ impl Pricing {
         usage
     }
 
-    fn charge(&self, attempt: &AttemptReport, usage: Usage, is_estimated: bool) -> Charge {
+    fn charge(&self, attempt: &AttemptReport, mut usage: Usage, mut is_estimated: bool) -> Charge {
         let model = attempt.model.as_deref();
         let listed = self.listed_price(&attempt.provider, model, usage.details.tier);
         let price = listed.as_deref().or(self.default_price());
+
+        // An image that is priced by the token is never free, even if none were reported.
+        if self.api.endpoint() == Endpoint::ImageGeneration
+            && usage.output == 0
+            && price.is_some_and(|price| price.per_request == Usd(0))
+        {
+            usage.output = self.held_output;
+            usage.details.image_output = self.held_output;
+            is_estimated = true;
+        }
         Charge {
             usage,
             cost: price.map(|price| cost(price, &usage)),
@@ -245,7 +263,13 @@ impl Pricing {
     }
 
     fn default_price(&self) -> Option<&Price> {
-        self.routing.as_ref()?.policy.default_price.as_ref()
+        let price = self.routing.as_ref()?.policy.default_price.as_ref()?;
+        let has_tokens = match self.api.endpoint() {
+            Endpoint::Chat | Endpoint::Embeddings | Endpoint::ImageGeneration => true,
+            Endpoint::AudioSpeech | Endpoint::AudioTranscription => false,
+        };
+        // A price for tokens would make a call free that need not report any.
+        (has_tokens || price.per_request > Usd(0)).then_some(price)
     }
 }
 
@@ -277,13 +301,30 @@ impl RequestedTier {
 /// prompt, or a file that it has or fetches.
 fn refers_to_stored_input(api: Api, payload: &Payload) -> bool {
     const CONTINUATIONS: [&str; 3] = ["previous_response_id", "conversation", "prompt"];
-    const REFERENCES: [&[u8]; 3] = [b"\"file_id\"", b"\"file_url\"", b"\"item_reference\""];
 
     let has_field = |name: &&str| payload.raw(name).is_some_and(|json| json != b"null");
-    // Within a prompt's text, the quotes would be escaped.
-    let has_reference = |name: &&[u8]| memmem::find(payload.bytes(), name).is_some();
-    (api == Api::Responses && CONTINUATIONS.iter().any(has_field))
-        || REFERENCES.iter().any(has_reference)
+    if api == Api::Responses && CONTINUATIONS.iter().any(has_field) {
+        return true;
+    }
+    let body = payload.bytes();
+    let is_reference =
+        |text: &[u8]| text.starts_with(b"url\"") || text.starts_with(b"item_reference\"");
+    string_values(body, b"\"file_id\"").next().is_some()
+        || string_values(body, b"\"file_url\"").next().is_some()
+        || string_values(body, b"\"type\"").any(is_reference)
+}
+
+/// Finds the fields of this name, at any depth, whose value is a string. It returns the rest of the
+/// body from the start of each string's text.
+///
+/// A tool's parameter of that name has an object as its value. Within a prompt's text, the quotes
+/// would be escaped.
+fn string_values<'a>(body: &'a [u8], quoted_name: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+    memmem::find_iter(body, quoted_name).filter_map(move |at| {
+        let after_name = body[at + quoted_name.len()..].trim_ascii_start();
+        let value = after_name.strip_prefix(b":")?.trim_ascii_start();
+        value.strip_prefix(b"\"")
+    })
 }
 
 fn held_output_per_choice(

@@ -68,6 +68,7 @@ async fn stored_input_is_held_at_the_size_that_the_keys_calls_have_shown() {
         ("conversation", json!("conv_1")),
         ("prompt", json!({"id": "pmpt_1"})),
         ("input", file),
+        ("input", json!([{"type": "item_reference", "id": "msg_1"}])),
     ] {
         let proxy = start();
         let plain = json!({"model": "chat", "input": "go on", "max_output_tokens": 1});
@@ -82,4 +83,19 @@ async fn stored_input_is_held_at_the_size_that_the_keys_calls_have_shown() {
         assert_eq!(held(&stored).await, 201_000, "{field}");
         assert_eq!(held(&plain).await, 0, "{field}");
     }
+}
+
+#[tokio::test]
+async fn a_document_by_url_is_stored_input_and_a_tools_parameter_named_file_id_is_not() {
+    let proxy = start();
+    let mut body = prompt("hi");
+    body["max_tokens"] = 1.into();
+    body["tools"] = json!([{"parameters": {"properties": {"file_id": {"type": "string"}}}}]);
+    assert_eq!(held_by(&proxy, post(CHAT), &body).await, 0);
+
+    let source = json!({"type": "url", "url": "https://example.com/book.pdf"});
+    body["messages"][0]["content"] = json!([{"type": "document", "source": source}]);
+    assert_eq!(held_by(&proxy, post(CHAT), &body).await / 1000, 100);
+    // What was only a guess for the hold is not charged to a caller that leaves.
+    assert!(proxy.usage_of(Limit::TokensPerDay).used < 200);
 }
